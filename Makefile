@@ -1,0 +1,37 @@
+PYTHON ?= $(shell command -v python3.11 || echo python3)
+BIN := .venv/bin
+INSTALLED := .venv/.installed
+
+.PHONY: help install demo test lint format protos check-protos
+
+help: ## List these targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-13s %s\n", $$1, $$2 }' Makefile
+
+install: $(INSTALLED) ## Build .venv; every target below does so when it must
+
+demo: $(INSTALLED) ## Take a short tour on a local cluster
+	$(BIN)/rjcache demo
+
+test: $(INSTALLED) ## Run the tests; ARGS goes to pytest
+	$(BIN)/pytest $(ARGS)
+
+lint: $(INSTALLED) ## Check lint, formatting and types
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+format: $(INSTALLED) ## Sort imports and format
+	$(BIN)/ruff check --select I --fix .
+	$(BIN)/ruff format .
+
+protos: $(INSTALLED) ## Generate rjcache/v1 from protos/
+	$(BIN)/python protos/generate.py
+
+check-protos: $(INSTALLED) ## Fail if rjcache/v1 is out of date
+	$(BIN)/python protos/generate.py --check
+
+$(INSTALLED): pyproject.toml constraints.txt
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check \
+		--constraint constraints.txt --editable '.[local,dev]'
+	touch $@
