@@ -3,6 +3,7 @@
 import pickle
 from typing import Any, Literal, Protocol, runtime_checkable
 
+from rjcache._core.limits import INT64
 from rjcache._errors import CacheError
 from rjcache._packing import pack, unpack
 from rjcache.v1.cache_pb2 import (
@@ -12,11 +13,11 @@ from rjcache.v1.cache_pb2 import (
     ENCODING_MSGPACK,
     ENCODING_PICKLE,
     ENCODING_TEXT,
+    Encoding,
 )
 
 # Fixed, so that a client on a newer Python writes nothing that an older one cannot read.
 _PICKLE_PROTOCOL = 5
-_INT64 = range(-(2**63), 2**63)
 _SERIALIZER_CHOICES = 'None, "pickle" or an object with dumps() and loads()'
 
 
@@ -41,7 +42,7 @@ class Codec:
         self._pickles = isinstance(serializer, str)
         self._custom = None if isinstance(serializer, str) else serializer
 
-    def encode(self, value: Any) -> tuple[bytes, int]:
+    def encode(self, value: Any) -> tuple[bytes, Encoding.ValueType]:
         """Return (data, encoding), or raise TypeError if the value cannot be stored."""
         kind = type(value)
         # A custom serializer may compress or encrypt, so strings must not slip past it.
@@ -53,7 +54,7 @@ class Codec:
                     return value.encode(), ENCODING_TEXT
                 except UnicodeEncodeError:
                     pass  # A lone surrogate is not UTF-8, but both serializers can carry it.
-        if kind is int and value in _INT64:
+        if kind is int and value in INT64:
             return b"%d" % value, ENCODING_INTEGER
         if self._custom is not None:
             return _dump_custom(self._custom, value), ENCODING_CUSTOM
@@ -108,7 +109,7 @@ def _dump_pickle(value: Any) -> bytes:
 def _load_integer(data: bytes) -> int:
     number = int(data)
     # int() alone would also take spaces, underscores and any size.
-    if number not in _INT64 or b"%d" % number != data:
+    if number not in INT64 or b"%d" % number != data:
         raise ValueError("not a signed 64-bit integer in plain decimal")
     return number
 

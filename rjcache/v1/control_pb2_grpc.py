@@ -45,7 +45,8 @@ class CoordinatorServicer:
     """Missing associated documentation comment in .proto file."""
 
     def Report(self, request_iterator, context):
-        """A node sends its load a few times a second. Each report gets one answer.
+        """Each report gets one answer. All nodes are answered together, a few times a second, so that
+        their next reports describe one moment.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -32,13 +32,17 @@ class CoordinatorStub:
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> CoordinatorAsyncStub: ...
     Report: _grpc.StreamStreamMultiCallable[_control_pb2.Load, _control_pb2.Allowance]
-    """A node sends its load a few times a second. Each report gets one answer."""
+    """Each report gets one answer. All nodes are answered together, a few times a second, so that
+    their next reports describe one moment.
+    """
 
 @_typing.type_check_only
 class CoordinatorAsyncStub(CoordinatorStub):
     def __init__(self, channel: _aio.Channel) -> None: ...
     Report: _aio.StreamStreamMultiCallable[_control_pb2.Load, _control_pb2.Allowance]  # type: ignore[assignment]
-    """A node sends its load a few times a second. Each report gets one answer."""
+    """Each report gets one answer. All nodes are answered together, a few times a second, so that
+    their next reports describe one moment.
+    """
 
 class CoordinatorServicer(metaclass=_abc_1.ABCMeta):
     @_abc_1.abstractmethod
@@ -47,6 +51,8 @@ class CoordinatorServicer(metaclass=_abc_1.ABCMeta):
         request_iterator: _MaybeAsyncIterator[_control_pb2.Load],
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_control_pb2.Allowance], _abc.AsyncIterator[_control_pb2.Allowance]]:
-        """A node sends its load a few times a second. Each report gets one answer."""
+        """Each report gets one answer. All nodes are answered together, a few times a second, so that
+        their next reports describe one moment.
+        """
 
 def add_CoordinatorServicer_to_server(servicer: CoordinatorServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -1,0 +1,23 @@
+"""The protocol's version and sizes, which both ends must agree on."""
+
+PROTOCOL = 1
+
+MAX_KEY = 4096
+MAX_NAMESPACE = 250
+DEFAULT_MAX_VALUE = 16 * 2**20
+# The most that a node's --max-value may be.
+LARGEST_VALUE = 256 * 2**20
+
+# A node refuses a request with more keys than this.
+MAX_BATCH_KEYS = 4096
+# Routers send far fewer, so that one message never holds a node for long.
+BATCH_KEYS = 512
+# A message takes no further key once its keys and values pass this.
+BATCH_BYTES = 2**20
+
+INT64 = range(-(2**63), 2**63)
+
+
+def max_frame(max_value: int) -> int:
+    """The largest message that a node with this value limit has to take."""
+    return max_value + 2 * BATCH_BYTES

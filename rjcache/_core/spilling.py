@@ -1,0 +1,135 @@
+"""Storing values around full nodes: a copy at a holder, then a pointer at the home."""
+
+from collections.abc import Iterator, Sequence
+
+from rjcache._core.delivery import Answer, Courier
+from rjcache._core.loads import should_spill
+from rjcache._core.placement import place
+from rjcache._core.ports import Failure
+from rjcache._core.ring import Member, Ring
+from rjcache._core.view import View
+from rjcache._errors import Unavailable
+from rjcache.v1 import node_pb2 as pb
+
+_HOLDERS_TRIED = 16
+_JUMPS = 256
+
+
+async def store(
+    courier: Courier,
+    op: pb.Op.ValueType,
+    keys: Sequence[bytes],
+    writes: Sequence[pb.Write],
+    deadline: float,
+    *,
+    refused: bool = False,
+) -> list[Answer]:
+    """Deliver writes that carry values. `refused` says that the homes have answered "full"."""
+    view = courier.view
+    ring = await view.connect(deadline)
+    sending = list(writes)
+    if refused or view.loads.full:
+        for index in await _spill(courier, ring, keys, sending, deadline, refused):
+            sending[index] = _evicting(writes[index])
+    answers = await courier.deliver(op, keys, sending, deadline)
+
+    turned_away = [index for index, answer in enumerate(answers) if needs_another_place(answer)]
+    if turned_away:
+        again = [keys[index] for index in turned_away]
+        if refused:
+            evicting = [_evicting(writes[index]) for index in turned_away]
+            retried = await courier.deliver(op, again, evicting, deadline)
+        else:
+            values = [writes[index] for index in turned_away]
+            retried = await store(courier, op, again, values, deadline, refused=True)
+        for index, answer in zip(turned_away, retried, strict=True):
+            answers[index] = answer
+    return answers
+
+
+def needs_another_place(answer: Answer) -> bool:
+    if isinstance(answer, Unavailable):
+        return False
+    return answer.outcome in (pb.OUTCOME_FULL, pb.OUTCOME_BAD_HOLDER)
+
+
+async def _spill(
+    courier: Courier,
+    ring: Ring,
+    keys: Sequence[bytes],
+    writes: list[pb.Write],
+    deadline: float,
+    refused: bool,
+) -> list[int]:
+    """Turn the writes that should spill into pointers. Returns those that found no holder."""
+    view = courier.view
+    walks = {
+        index: _holders(view, ring, key, len(writes[index].value))
+        for index, key in enumerate(keys)
+        if refused or _home_is_full(view, ring, key, writes[index])
+    }
+    homeless = set(walks)
+    # The other half of the time is for the home.
+    give_up = (courier.clock.now() + deadline) / 2
+    while walks and (wait := give_up - courier.clock.now()) > 0:
+        groups: dict[Member, list[int]] = {}
+        for index, holders in list(walks.items()):
+            if holder := next(holders, None):
+                groups.setdefault(holder, []).append(index)
+            else:
+                del walks[index]
+        calls = []
+        for holder, group in groups.items():
+            request = view.request(ring, holder, pb.OP_HOLD, wait)
+            for index in group:
+                request.keys.append(keys[index])
+                request.writes.append(writes[index])
+                request.writes[-1].token = courier.clock.random_id()
+            calls.append((holder, request))
+        replies = await courier.network.call_all(calls)
+        for (holder, request), reply in zip(calls, replies, strict=True):
+            if view.learn(holder, reply) or isinstance(reply, Failure):
+                continue
+            for index, sent, result in zip(
+                groups[holder], request.writes, reply.results, strict=True
+            ):
+                if result.outcome == pb.OUTCOME_DONE:
+                    sent.value, sent.holder = b"", holder.incarnation
+                    writes[index] = sent
+                    homeless.remove(index)
+                    del walks[index]
+    return sorted(homeless)
+
+
+def _home_is_full(view: View, ring: Ring, key: bytes, write: pb.Write) -> bool:
+    if view.loads.crowded or (write.HasField("ttl") and write.ttl <= 0):
+        return False
+    pressure = view.loads.pressure(ring.home(key).incarnation)
+    return should_spill(pressure, write.encoding, len(write.value))
+
+
+def _holders(view: View, ring: Ring, key: bytes, size: int) -> Iterator[Member]:
+    """Where to offer a copy: RJ-CH's choice, and its next one after each refusal."""
+    tried = {ring.home(key)}
+
+    def is_untried(member: Member) -> bool:
+        reachable = member.incarnation not in view.suspects
+        return member not in tried and reachable and size <= member.max_value
+
+    def has_room(member: Member) -> bool:
+        return member.incarnation not in view.loads.full and is_untried(member)
+
+    # If all those with room refuse, the table is old, and the rest are no longer above the bound.
+    for suits in (has_room, is_untried):
+        while len(tried) < min(len(ring.members), _HOLDERS_TRIED + 1) and not view.loads.crowded:
+            holder = place(key, ring.owners, suits, _JUMPS)
+            if holder is None:
+                break
+            tried.add(holder)
+            yield holder
+
+
+def _evicting(write: pb.Write) -> pb.Write:
+    forced = pb.Write(evict=True)
+    forced.MergeFrom(write)
+    return forced

@@ -1,0 +1,35 @@
+"""The errors that callers see."""
+
+from collections.abc import Iterable, Sequence
+
+
+class CacheError(Exception):
+    """The base of every error that is rjcache's own."""
+
+
+class KeyTooLarge(CacheError):
+    """The key is longer than the protocol allows."""
+
+
+class _AboutKeys(CacheError):
+    def __init__(self, message: str, keys: Iterable[str | bytes] = ()) -> None:
+        super().__init__(message)
+        # After a batch call, the keys that failed, as they were given.
+        self.keys = list(keys)
+
+
+class ValueTooLarge(_AboutKeys):
+    """The encoded value is larger than its home accepts."""
+
+
+class Unauthorized(CacheError):
+    """The cluster refused this client's token, or one side did not trust the other."""
+
+
+class Unavailable(_AboutKeys):
+    """A node could not be reached. The message says whether a write may have been applied."""
+
+
+def list_keys(keys: Sequence[str | bytes]) -> str:
+    """A few of them, fit for a message."""
+    return ", ".join([*(repr(key[:40]) for key in keys[:3]), *(["..."] if keys[3:] else [])])
