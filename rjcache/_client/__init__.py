@@ -1,0 +1,1 @@
+"""The two clients: thin shells around the same operations."""

@@ -1,0 +1,124 @@
+"""`AsyncClient`."""
+
+import asyncio
+from collections.abc import AsyncGenerator, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+from rjcache._client.merging import Merger
+from rjcache._client.operations import K, Operations
+from rjcache._client.options import Configured, Default, Key, Options, Ttl
+from rjcache._client.results import Location, Status, Versioned
+from rjcache._core.ring import Member
+from rjcache._core.router import Router
+from rjcache._net.access import Access
+from rjcache._net.direct_async import AsyncDirect
+from rjcache._net.runtime import AsyncClock
+
+if TYPE_CHECKING:
+    from rjcache._net.over_grpc import AsyncGrpc
+
+
+class _OnLoop:
+    """Connections belong to the event loop that made them, and close when it ends."""
+
+    def __init__(self, options: Options, access: Access) -> None:
+        self.network: AsyncDirect | AsyncGrpc
+        if options.url.over_grpc:
+            from rjcache._net import over_grpc
+
+            self.network = over_grpc.AsyncGrpc(access)
+        else:
+            self.network = AsyncDirect(access)
+
+        async def discover(timeout: float) -> Sequence[Member]:
+            if options.url.cluster is None:
+                return options.url.find_members(timeout, access)
+            return await asyncio.to_thread(options.url.find_members, timeout, access)
+
+        router = Router(AsyncClock(), self.network, discover, options.timeout)
+        self.operations = Operations(options, router, Merger(router, options.timeout).send)
+        # asyncio's only hook for a loop's end: it closes the async generators that have started.
+        self._closer = _close_at_the_end(self.network)
+        next(self._closer.asend(None).__await__(), None)
+
+
+async def _close_at_the_end(network: "AsyncDirect | AsyncGrpc") -> AsyncGenerator[None, None]:
+    try:
+        yield
+    finally:
+        await network.close()
+
+
+class AsyncClient(Configured):
+    """`Client` for asyncio, with the same arguments and methods. Several loops can share one."""
+
+    def _prepare(self) -> None:
+        self._on_loops: dict[asyncio.AbstractEventLoop, _OnLoop] = {}
+
+    async def get(self, key: Key, default: Any = None) -> Any:
+        return await self._here().get(key, default)
+
+    async def put(self, key: Key, value: Any, ttl: Ttl | Default = Default.TTL) -> None:
+        await self._here().put(key, value, ttl)
+
+    async def delete(self, key: Key) -> bool:
+        return await self._here().delete(key)
+
+    async def get_many(self, keys: Iterable[K]) -> dict[K, Any]:
+        return await self._here().get_many(keys)
+
+    async def put_many(self, mapping: Mapping[K, Any], ttl: Ttl | Default = Default.TTL) -> None:
+        await self._here().put_many(mapping, ttl)
+
+    async def delete_many(self, keys: Iterable[Key]) -> int:
+        return await self._here().delete_many(keys)
+
+    async def add(self, key: Key, value: Any, ttl: Ttl | Default = Default.TTL) -> bool:
+        return await self._here().add(key, value, ttl)
+
+    async def get_versioned(self, key: Key) -> Versioned | None:
+        return await self._here().get_versioned(key)
+
+    async def replace(
+        self, key: Key, value: Any, version: int, ttl: Ttl | Default = Default.TTL
+    ) -> bool:
+        return await self._here().replace(key, value, version, ttl)
+
+    async def incr(
+        self, key: Key, delta: int = 1, *, initial: int | None = 0, ttl: Ttl | Default = Default.TTL
+    ) -> int:
+        return await self._here().incr(key, delta, initial, ttl)
+
+    async def touch(self, key: Key, ttl: Ttl) -> bool:
+        return await self._here().touch(key, ttl)
+
+    async def clear(self) -> None:
+        await self._here().clear()
+
+    async def locate(self, key: Key) -> Location:
+        return await self._here().locate(key)
+
+    async def status(self) -> Status:
+        return await self._here().status()
+
+    async def close(self) -> None:
+        """Close this loop's connections. A later call opens new ones."""
+        if on_loop := self._on_loops.get(asyncio.get_running_loop()):
+            await on_loop.network.close()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    def _here(self) -> Operations:
+        loop = asyncio.get_running_loop()
+        try:
+            return self._on_loops[loop].operations
+        except KeyError:
+            for other in list(self._on_loops):
+                if other.is_closed():
+                    self._on_loops.pop(other, None)
+            on_loop = self._on_loops[loop] = _OnLoop(self._options, self._access)
+            return on_loop.operations

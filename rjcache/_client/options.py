@@ -1,0 +1,125 @@
+"""A client's arguments, checked once."""
+
+import enum
+import logging
+import math
+import numbers
+from datetime import timedelta
+from typing import Literal
+
+from rjcache._client.results import Counters
+from rjcache._client.url import parse_url
+from rjcache._codec import Codec, Serializer
+from rjcache._core.keys import prefix_for
+from rjcache._errors import Unavailable
+from rjcache._net import clocks
+from rjcache._net.access import TLS, Access
+
+log = logging.getLogger("rjcache")
+
+# Failures closer together than this are one outage, and get one line in the log.
+_OUTAGE_GAP = 60.0
+
+
+class Default(enum.Enum):
+    TTL = "default_ttl"
+
+    def __repr__(self) -> str:
+        return self.value
+
+
+Key = str | bytes
+Ttl = float | timedelta | None
+
+
+def seconds(ttl: Ttl) -> float | None:
+    if ttl is None:
+        return None
+    if isinstance(ttl, timedelta):
+        return ttl.total_seconds()
+    if isinstance(ttl, bool) or not isinstance(ttl, int | float | numbers.Real):
+        raise TypeError(f"a TTL is seconds, a timedelta or None, not {type(ttl).__name__}")
+    try:
+        value = float(ttl)
+    except OverflowError:
+        value = math.inf if ttl > 0 else 0.0
+    if math.isnan(value):
+        raise ValueError("a TTL cannot be NaN")
+    return None if value == math.inf else value
+
+
+class Configured:
+    """The constructor that both clients share. Nothing connects until the first call."""
+
+    def __init__(
+        self,
+        url: str | None = None,
+        *,
+        namespace: str = "",
+        default_ttl: Ttl = None,
+        timeout: float = 1.0,
+        strict: bool = False,
+        serializer: Literal["pickle"] | Serializer | None = None,
+        token: str | None = None,
+        tls: TLS | bool | None = None,
+    ) -> None:
+        self._options = Options(url, namespace, default_ttl, timeout, strict, serializer)
+        self._access = _access(token, tls)
+        self._prepare()
+
+    @property
+    def counters(self) -> Counters:
+        return self._options.counters
+
+    def _prepare(self) -> None:
+        """Set up what a subclass needs, without I/O."""
+
+
+class Options:
+    def __init__(
+        self,
+        url: str | None,
+        namespace: str,
+        default_ttl: Ttl,
+        timeout: float,
+        strict: bool,
+        serializer: Literal["pickle"] | Serializer | None,
+    ) -> None:
+        if not isinstance(namespace, str):
+            raise TypeError(f"the namespace must be a str, not {type(namespace).__name__}")
+        if not isinstance(timeout, int | float):
+            raise TypeError(f"the timeout must be seconds, not {type(timeout).__name__}")
+        if not 0 < timeout <= 86_400:
+            raise ValueError(f"the timeout must be above 0 and at most a day, not {timeout}")
+        self.url = parse_url(url)
+        self.namespace = namespace.encode()
+        self.prefix = prefix_for(self.namespace)
+        self.timeout = float(timeout)
+        self.codec = Codec(serializer)
+        self.counters = Counters()
+        self._default_ttl = seconds(default_ttl)
+        self._strict = strict
+        self._failed_at = -math.inf
+
+    def ttl(self, ttl: Ttl | Default) -> float | None:
+        return self._default_ttl if ttl is Default.TTL else seconds(ttl)
+
+    def read_failed(self, error: Unavailable, count: int = 1) -> None:
+        self.counters.failed_reads += count
+        if self._strict:
+            raise error
+        now = clocks.now()
+        if now - self._failed_at > _OUTAGE_GAP:
+            log.warning("reads that fail are counted as misses: %s", error)
+        self._failed_at = now
+
+
+def _access(token: str | None, tls: TLS | bool | None) -> Access:
+    if not isinstance(tls, TLS | bool | None):
+        raise TypeError(f"tls must be True or an rjcache.TLS, not {type(tls).__name__}")
+    if not isinstance(token, str | None):
+        raise TypeError(f"the token must be a str, not {type(token).__name__}")
+    access = Access(token or "", TLS() if tls is True else tls or None)
+    # Unreadable files are a mistake to report now, not a reason to miss later.
+    _ = access.ssl_context
+    return access

@@ -1,0 +1,77 @@
+"""What the clients return."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from rjcache._core.ring import Member
+from rjcache.v1 import node_pb2 as pb
+
+
+class Versioned(NamedTuple):
+    value: Any
+    # Opaque: good only for equality, and for `replace`.
+    version: int
+
+
+class Location(NamedTuple):
+    home: str
+    # None when the key is absent.
+    holder: str | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class NodeStatus:
+    id: str
+    address: str
+    # serving, settling, draining, fenced or unreachable.
+    state: str
+    items: int
+    bytes: int
+    full: bool
+    requests: int
+    hits: int
+    misses: int
+    epoch: int
+    max_items: int | None
+    max_memory: int
+    # The loads at which the node counts as full, once a coordinator has said.
+    item_bound: int | None
+    byte_bound: int | None
+
+
+@dataclass(frozen=True)
+class Status:
+    epoch: int
+    nodes: list[NodeStatus]
+
+
+@dataclass(slots=True)
+class Counters:
+    """One client's keys so far. Threads can race on them, so treat them as statistics."""
+
+    hits: int = 0
+    misses: int = 0
+    # Reads that could not reach a node. They are not among the misses.
+    failed_reads: int = 0
+    failed_writes: int = 0
+
+
+def node_status(member: Member, address: str, state: pb.NodeState | None) -> NodeStatus:
+    if state is None:
+        state = pb.NodeState(state="unreachable")
+    return NodeStatus(
+        id=member.id,
+        address=address,
+        state=state.state,
+        items=state.load.items,
+        bytes=state.load.bytes,
+        full=state.full,
+        requests=state.requests,
+        hits=state.hits,
+        misses=state.misses,
+        epoch=state.epoch,
+        max_items=state.load.max_items or None,
+        max_memory=state.load.max_memory,
+        item_bound=state.item_bound or None,
+        byte_bound=state.byte_bound or None,
+    )

@@ -1,0 +1,65 @@
+"""The four forms of URL."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from rjcache._core.registry import check_name
+from rjcache._core.ring import Member
+from rjcache._net.access import Access
+from rjcache._net.addresses import DIRECT_PORT, ETCD_PORT, GRPC_PORT, normalise
+
+DEFAULT_URL = f"rjcache://127.0.0.1:{DIRECT_PORT}"
+_PORTS = {
+    "rjcache": DIRECT_PORT,
+    "rjcache+grpc": GRPC_PORT,
+    "etcd": ETCD_PORT,
+    "etcd+grpc": ETCD_PORT,
+}
+
+
+@dataclass(frozen=True)
+class Url:
+    addresses: tuple[str, ...]
+    over_grpc: bool
+    # Only when the addresses are etcd's.
+    cluster: str | None
+
+    def find_members(self, timeout: float, access: Access) -> Sequence[Member]:
+        """Where to ask for the ring. With an etcd URL, this blocks."""
+        if self.cluster is None:
+            return [Member(address, 0, address, address) for address in self.addresses]
+        from rjcache._net.etcd import read_ring
+
+        return read_ring(self.addresses, self.cluster, timeout, access.tls).members
+
+
+def parse_url(url: str | None) -> Url:
+    if url is None:
+        url = os.environ.get("RJCACHE_URL") or DEFAULT_URL
+    if not isinstance(url, str):
+        raise TypeError(f"the URL must be a str, not {type(url).__name__}")
+    if "@" in url or "?" in url:
+        # The URL is not quoted, as it may hold a secret.
+        raise ValueError("the URL takes no user, password or query: pass those as arguments")
+    try:
+        return _parse(url.strip())
+    except ValueError as error:
+        raise ValueError(f"malformed URL {url!r}: {error}") from None
+
+
+def _parse(url: str) -> Url:
+    scheme, separator, rest = url.partition("://")
+    scheme = scheme.lower()
+    if not separator or scheme not in _PORTS:
+        raise ValueError(f"it must start with one of {', '.join(f'{name}://' for name in _PORTS)}")
+    hosts, _, path = rest.removesuffix("/").partition("/")
+    addresses = tuple(normalise(host, _PORTS[scheme]) for host in hosts.split(","))
+    over_grpc = scheme.endswith("+grpc")
+    if scheme.startswith("etcd"):
+        if not path:
+            raise ValueError("it must end with the cluster's name, as in /default")
+        return Url(addresses, over_grpc, check_name("the cluster name", path))
+    if path:
+        raise ValueError("only an etcd URL takes a path")
+    return Url(addresses, over_grpc, None)

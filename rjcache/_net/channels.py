@@ -1,0 +1,87 @@
+"""gRPC channels and servers, with the options that every one of them needs."""
+
+import asyncio
+import os
+from pathlib import Path
+
+# gRPC's core would log broken connections, which are reported here in better words. It reads this
+# once, as it loads.
+os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+
+import grpc
+
+from rjcache._net.access import TLS, Access
+from rjcache._net.framing import MAX_REPLY
+
+__all__ = [
+    "async_channel",
+    "blocking_channel",
+    "grpc",
+    "metadata_for",
+    "new_server",
+    "reraise_if_task_cancelled",
+]
+
+Options = list[tuple[str, int | str]]
+
+_CLIENT_OPTIONS: Options = [
+    ("grpc.max_receive_message_length", MAX_REPLY),
+    # The default grows to two minutes, so a node that came back would be ignored for as long.
+    ("grpc.initial_reconnect_backoff_ms", 100),
+    ("grpc.max_reconnect_backoff_ms", 500),
+    # Otherwise a new channel would share a broken one's connection.
+    ("grpc.use_local_subchannel_pool", 1),
+    ("grpc.enable_http_proxy", 0),
+]
+
+
+def blocking_channel(address: str, tls: TLS | None) -> grpc.Channel:
+    if tls is None:
+        return grpc.insecure_channel(address, _CLIENT_OPTIONS)
+    return grpc.secure_channel(address, _credentials(tls), _secure_options(tls))
+
+
+def async_channel(address: str, tls: TLS | None) -> grpc.aio.Channel:
+    if tls is None:
+        return grpc.aio.insecure_channel(address, _CLIENT_OPTIONS)
+    return grpc.aio.secure_channel(address, _credentials(tls), _secure_options(tls))
+
+
+def metadata_for(access: Access) -> tuple[tuple[str, str], ...]:
+    return (("authorization", f"Bearer {access.token}"),) if access.token else ()
+
+
+def reraise_if_task_cancelled() -> None:
+    """grpc.aio also raises CancelledError in a call whose channel was closed under it."""
+    task = asyncio.current_task()
+    if task is None or task.cancelling():
+        raise asyncio.CancelledError
+
+
+def new_server(address: str, max_message: int) -> grpc.aio.Server:
+    options: Options = [
+        ("grpc.max_receive_message_length", max_message),
+        # Two daemons on one port would silently share its callers.
+        ("grpc.so_reuseport", 0),
+    ]
+    server = grpc.aio.server(options=options)
+    try:
+        server.add_insecure_port(address)
+    except RuntimeError:
+        raise OSError(
+            f"cannot listen on {address}: the port is in use, or the host is not this machine"
+        ) from None
+    return server
+
+
+def _secure_options(tls: TLS) -> Options:
+    if tls.server_name is None:
+        return _CLIENT_OPTIONS
+    return [*_CLIENT_OPTIONS, ("grpc.ssl_target_name_override", tls.server_name)]
+
+
+def _credentials(tls: TLS) -> grpc.ChannelCredentials:
+    ca, key, cert = (
+        Path(path).read_bytes() if path else None for path in (tls.ca, tls.key, tls.cert)
+    )
+    return grpc.ssl_channel_credentials(ca, key, cert)

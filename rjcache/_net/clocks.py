@@ -1,0 +1,24 @@
+"""Real time."""
+
+import functools
+import os
+import time
+from collections.abc import Callable
+
+# A lease must also run out while the machine is suspended, which CLOCK_MONOTONIC skips on Linux.
+now: Callable[[], float] = functools.partial(
+    time.clock_gettime, getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
+)
+
+
+def random_id() -> int:
+    # From the system, so that neither a fork nor `random.seed` can repeat one.
+    return int.from_bytes(os.urandom(8)) or 1
+
+
+class BlockingClock:
+    now = staticmethod(now)
+    random_id = staticmethod(random_id)
+
+    async def sleep(self, seconds: float) -> None:
+        time.sleep(seconds)

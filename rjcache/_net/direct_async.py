@@ -1,0 +1,176 @@
+"""The direct transport on asyncio: one connection to each node, shared by all calls."""
+
+import asyncio
+from collections.abc import Sequence
+from typing import cast
+
+from rjcache._core.ports import Failure
+from rjcache._core.ring import Member
+from rjcache._errors import Unauthorized
+from rjcache._net.access import Access, check_welcome
+from rjcache._net.addresses import split_address
+from rjcache._net.failures import GOODBYE, LINK_ERRORS, failure_from
+from rjcache._net.framing import MAX_HELLO, MAX_REPLY, FrameReader, frame
+from rjcache.v1 import node_pb2 as pb
+
+_TIMED_OUT = Failure("timed out", maybe_applied=True)
+_NOT_CONNECTED = Failure("timed out", maybe_applied=False)
+_CONNECT_WITHIN = 2.0
+
+_Waiter = asyncio.Future[pb.Reply | Failure]
+
+
+def _settle(waiter: _Waiter, outcome: pb.Reply | Failure) -> None:
+    if not waiter.done():
+        waiter.set_result(outcome)
+
+
+class _Connection(asyncio.Protocol):
+    """Replies are matched by id, so one that comes late finds no waiter and is dropped."""
+
+    def __init__(self, address: str) -> None:
+        self._address = address
+        self._loop = asyncio.get_running_loop()
+        self._reader = FrameReader(MAX_HELLO)
+        self._waiters: dict[int, _Waiter] = {}
+        self._next_id = 0
+        self._received = 0
+        self.is_open = False
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self.is_open = True
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._end(failure_from(exc or EOFError(), self._address, sent=True))
+
+    def data_received(self, data: bytes) -> None:
+        self._received += len(data)
+        self._reader.feed(data)
+        try:
+            while (message := self._reader.take()) is not None:
+                reply = pb.Reply.FromString(message)
+                if reply.status == pb.STATUS_GOODBYE:
+                    self._end(GOODBYE)
+                elif waiter := self._waiters.get(reply.id):
+                    _settle(waiter, reply)
+        except LINK_ERRORS as error:
+            self._end(failure_from(error, self._address, sent=True))
+
+    async def greet(self, hello: pb.Hello) -> Failure | None:
+        welcome = await self._exchange(0, hello.SerializeToString(), _CONNECT_WITHIN)
+        if isinstance(welcome, Failure):
+            return Failure(welcome.cause, maybe_applied=False)
+        check_welcome(welcome, self._address)
+        self._reader.limit = MAX_REPLY
+        return None
+
+    async def call(self, request: pb.Request, timeout: float) -> pb.Reply | Failure:
+        request.id = self._next_id = self._next_id + 1
+        received = self._received
+        reply = await self._exchange(request.id, request.SerializeToString(), timeout)
+        if reply is _TIMED_OUT and received == self._received:
+            # The link may be dead. Calls already on it keep their time; new ones get a new link.
+            self.is_open = False
+        if not self.is_open and not self._waiters:
+            self.close()
+        return reply
+
+    def close(self) -> None:
+        self._end(Failure("the connection was closed", maybe_applied=True))
+
+    async def _exchange(self, id_: int, message: bytes, timeout: float) -> pb.Reply | Failure:
+        if not self.is_open or self._transport.is_closing():
+            return Failure("it closed the connection", maybe_applied=False)
+        waiter: _Waiter = self._loop.create_future()
+        self._waiters[id_] = waiter
+        timer = self._loop.call_later(timeout, _settle, waiter, _TIMED_OUT)
+        try:
+            self._transport.write(frame(message))
+            return await waiter
+        finally:
+            timer.cancel()
+            del self._waiters[id_]
+
+    def _end(self, failure: Failure) -> None:
+        self.is_open = False
+        self._transport.abort()
+        for waiter in self._waiters.values():
+            _settle(waiter, failure)
+
+
+class AsyncDirect:
+    def __init__(self, access: Access) -> None:
+        self._access = access
+        self._connections: dict[str, _Connection] = {}
+        self._dialling: dict[str, asyncio.Task[_Connection | Failure | Unauthorized]] = {}
+
+    async def call(self, member: Member, request: pb.Request) -> pb.Reply | Failure:
+        address, timeout = member.address, request.timeout
+        connection = self._connections.get(address)
+        if connection is not None and connection.is_open:
+            return await connection.call(request, timeout)
+
+        loop = asyncio.get_running_loop()
+        deadline = loop.time() + timeout
+        if (dialling := self._dialling.get(address)) is None:
+            dialling = self._dialling[address] = loop.create_task(self._dial(address))
+            dialling.add_done_callback(lambda _: self._dialling.pop(address, None))
+        await asyncio.wait([dialling], timeout=timeout)
+        if not dialling.done() or dialling.cancelled() or loop.time() >= deadline:
+            return _NOT_CONNECTED
+        dialled = dialling.result()
+        if isinstance(dialled, Unauthorized):
+            raise Unauthorized(*dialled.args)
+        if isinstance(dialled, Failure):
+            return dialled
+        return await dialled.call(request, deadline - loop.time())
+
+    async def call_all(
+        self, calls: Sequence[tuple[Member, pb.Request]]
+    ) -> list[pb.Reply | Failure]:
+        if len(calls) == 1:
+            return [await self.call(*calls[0])]
+        return await asyncio.gather(*(self.call(member, request) for member, request in calls))
+
+    async def close(self) -> None:
+        for dialling in list(self._dialling.values()):
+            dialling.cancel()
+        for connection in self._connections.values():
+            connection.close()
+        self._connections = {}
+        # Transports let go of their sockets on the loop's next turn.
+        await asyncio.sleep(0)
+
+    async def _dial(self, address: str) -> _Connection | Failure | Unauthorized:
+        """The error is returned, since every caller may have stopped waiting for it."""
+        try:
+            try:
+                return await self._connect(address)
+            except LINK_ERRORS as error:
+                return failure_from(error, address, sent=False)
+        except Unauthorized as error:
+            return error
+
+    async def _connect(self, address: str) -> _Connection | Failure:
+        access = self._access
+        host, port = split_address(address)
+        async with asyncio.timeout(_CONNECT_WITHIN):
+            _, connection = await asyncio.get_running_loop().create_connection(
+                lambda: _Connection(address),
+                host,
+                port,
+                ssl=access.ssl_context,
+                server_hostname=access.server_name(host),
+            )
+        try:
+            failure = await connection.greet(access.hello())
+        except BaseException:
+            connection.close()
+            raise
+        if failure:
+            connection.close()
+            return failure
+        self._connections = {key: old for key, old in self._connections.items() if old.is_open}
+        self._connections[address] = connection
+        return connection

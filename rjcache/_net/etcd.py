@@ -1,0 +1,162 @@
+"""The only module that speaks to etcd."""
+
+import asyncio
+import math
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from time import monotonic
+from typing import Any, cast
+
+from rjcache._net.channels import async_channel, blocking_channel, grpc, reraise_if_task_cancelled
+
+# isort: split
+from pyetcd import etcdrpc
+
+from rjcache._core.ports import EtcdError, Record
+from rjcache._core.registry import Paths
+from rjcache._core.ring import Ring
+from rjcache._errors import Unavailable
+from rjcache._net.access import TLS
+from rjcache.v1.control_pb2 import Leader
+
+_rpc: Any = etcdrpc
+# A member that has lost its quorum then fails at once, instead of when the call times out.
+_REQUIRE_LEADER = (("hasleader", "true"),)
+
+
+def _range(path: str) -> dict[str, bytes]:
+    key = path.encode()
+    # "0" is the character after "/".
+    return {"key": key, "range_end": key[:-1] + b"0"} if path.endswith("/") else {"key": key}
+
+
+def _cause(error: grpc.RpcError) -> str:
+    call = cast(grpc.Call, error)
+    if call.code() == grpc.StatusCode.DEADLINE_EXCEEDED:
+        return "timed out"
+    return (call.details() or call.code().name).rpartition(": ")[2]
+
+
+class _Endpoint:
+    def __init__(self, address: str, tls: TLS | None) -> None:
+        self.address = address
+        self.channel = async_channel(address, tls)
+        self.kv = _rpc.KVStub(self.channel)
+        self.lease = _rpc.LeaseStub(self.channel)
+        self.watch = _rpc.WatchStub(self.channel)
+
+
+class AsyncEtcd:
+    """Uses one member at a time, and moves to the next when a call fails."""
+
+    def __init__(self, addresses: Sequence[str], timeout: float, tls: TLS | None = None) -> None:
+        self._addresses = list(addresses)
+        self._timeout = timeout
+        self._tls = tls
+        self._endpoint = _Endpoint(self._addresses[0], tls)
+
+    async def grant(self, ttl: float) -> int:
+        request = _rpc.LeaseGrantRequest(TTL=math.ceil(ttl))
+        return int((await self._call(lambda at, **kw: at.lease.LeaseGrant(request, **kw))).ID)
+
+    async def renew(self, lease: int) -> bool:
+        async def keep_alive(at: _Endpoint, **options: Any) -> Any:
+            call = at.lease.LeaseKeepAlive(iter([_rpc.LeaseKeepAliveRequest(ID=lease)]), **options)
+            return [response async for response in call]
+
+        responses = await self._call(keep_alive)
+        if not responses:
+            raise EtcdError("etcd closed the stream without renewing the lease")
+        return bool(responses[0].TTL > 0)
+
+    async def revoke(self, lease: int) -> None:
+        request = _rpc.LeaseRevokeRequest(ID=lease)
+        await self._call(lambda at, **kw: at.lease.LeaseRevoke(request, **kw))
+
+    async def read(self, *paths: str) -> dict[str, Record]:
+        request = _rpc.TxnRequest(success=[{"request_range": _range(path)} for path in paths])
+        reply = await self._call(lambda at, **kw: at.kv.Txn(request, **kw))
+        return {
+            found.key.decode(errors="replace"): Record(found.value, found.mod_revision, found.lease)
+            for response in reply.responses
+            for found in response.response_range.kvs
+        }
+
+    async def write(
+        self, values: Mapping[str, bytes], *, expect: Mapping[str, int], lease: int = 0
+    ) -> bool:
+        request = _rpc.TxnRequest(
+            compare=[
+                {"key": key.encode(), "target": "MOD", "result": "EQUAL", "mod_revision": revision}
+                for key, revision in expect.items()
+            ],
+            success=[
+                {"request_put": {"key": key.encode(), "value": value, "lease": lease}}
+                for key, value in values.items()
+            ],
+        )
+        return bool((await self._call(lambda at, **kw: at.kv.Txn(request, **kw))).succeeded)
+
+    async def watch(self, prefix: str, on_change: Callable[[], None]) -> None:
+        # etcd keeps a watch going after the requests have ended.
+        requests = iter([_rpc.WatchRequest(create_request=_range(prefix))])
+        call = self._endpoint.watch.Watch(requests, metadata=_REQUIRE_LEADER)
+        try:
+            async for response in call:
+                on_change()
+                if response.canceled:
+                    return
+        except grpc.RpcError:
+            return
+        except asyncio.CancelledError:
+            reraise_if_task_cancelled()
+        finally:
+            call.cancel()
+
+    async def close(self) -> None:
+        await self._endpoint.channel.close()
+
+    async def _call(self, method: Callable[..., Awaitable[Any]]) -> Any:
+        at = self._endpoint
+        try:
+            return await method(at, timeout=self._timeout, metadata=_REQUIRE_LEADER)
+        except asyncio.CancelledError:
+            reraise_if_task_cancelled()
+            raise EtcdError(f"etcd at {at.address}: the connection was closed") from None
+        except grpc.RpcError as error:
+            if at is self._endpoint:
+                self._addresses.append(self._addresses.pop(0))
+                self._endpoint = _Endpoint(self._addresses[0], self._tls)
+                # This also ends a watch that has gone silent there.
+                await at.channel.close()
+            raise EtcdError(f"etcd at {at.address}: {_cause(error)}") from None
+
+
+def read_ring(
+    endpoints: Sequence[str], cluster: str, timeout: float, tls: TLS | None = None
+) -> Ring:
+    stored = _read_once(endpoints, Paths(cluster).ring, timeout, tls)
+    if stored is None:
+        raise Unavailable(
+            f"etcd has no ring for the cluster {cluster!r}: "
+            "check its name, and that a coordinator and a node are running"
+        )
+    return Ring.decode(stored)
+
+
+def read_leader(endpoints: Sequence[str], cluster: str, timeout: float) -> str | None:
+    stored = _read_once(endpoints, Paths(cluster).leader, timeout, None)
+    return None if stored is None else Leader.FromString(stored).id
+
+
+def _read_once(endpoints: Sequence[str], key: str, timeout: float, tls: TLS | None) -> bytes | None:
+    deadline, causes = monotonic() + timeout, []
+    for position, address in enumerate(endpoints):
+        share = (deadline - monotonic()) / (len(endpoints) - position)
+        with blocking_channel(address, tls) as channel:
+            try:
+                reply = _rpc.KVStub(channel).Range(_rpc.RangeRequest(**_range(key)), share)
+            except grpc.RpcError as error:
+                causes.append(f"{address}: {_cause(error)}")
+            else:
+                return bytes(reply.kvs[0].value) if reply.kvs else None
+    raise Unavailable(f"no etcd answered ({'; '.join(causes)}): check the address")

@@ -1,0 +1,54 @@
+"""The direct transport's frames: four bytes of length, big-endian, then one protobuf message."""
+
+import struct
+
+from rjcache._core.limits import LARGEST_VALUE, max_frame
+
+_LENGTH = struct.Struct(">I")
+MAX_HELLO = 8192
+MAX_REPLY = max_frame(LARGEST_VALUE)
+
+
+class FrameTooLarge(Exception):
+    pass
+
+
+def frame(message: bytes) -> bytes:
+    return _LENGTH.pack(len(message)) + message
+
+
+class FrameReader:
+    """Cuts a stream into messages. It holds only what has arrived, whatever a length says."""
+
+    def __init__(self, limit: int) -> None:
+        self.limit = limit
+        self._buffer: bytes | bytearray = b""
+        self._start = 0
+
+    @property
+    def buffered(self) -> int:
+        return len(self._buffer) - self._start
+
+    def feed(self, data: bytes) -> None:
+        if not self._buffer:
+            self._buffer = data
+            return
+        if self._start or isinstance(self._buffer, bytes):
+            self._buffer, self._start = bytearray(memoryview(self._buffer)[self._start :]), 0
+        self._buffer += data
+
+    def take(self) -> bytes | None:
+        """The next whole message, if there is one."""
+        buffer, start = self._buffer, self._start + _LENGTH.size
+        if len(buffer) < start:
+            return None
+        (length,) = _LENGTH.unpack_from(buffer, self._start)
+        if length > self.limit:
+            raise FrameTooLarge(f"a frame of {length:,} bytes is over the limit of {self.limit:,}")
+        end = start + length
+        if len(buffer) < end:
+            return None
+        self._buffer, self._start = (b"", 0) if len(buffer) == end else (buffer, end)
+        return (
+            buffer[start:end] if isinstance(buffer, bytes) else bytes(memoryview(buffer)[start:end])
+        )
