@@ -1,0 +1,1 @@
+"""The coordinator daemon. It has no public Python names: run `rjcache-coordinator`."""

@@ -1,0 +1,1 @@
+"""A coordinator's decisions, which reach the world only through `rjcache._core.ports`."""

@@ -1,0 +1,57 @@
+"""Who the next ring's members are, given who is registered."""
+
+from dataclasses import replace
+
+from rjcache._core.registry import Snapshot
+from rjcache._core.ring import Member, Ring
+
+
+def candidates(snapshot: Snapshot) -> list[Member]:
+    """The registered nodes that mean to stay."""
+    members = (snapshot.registrations[id_].member for id_ in sorted(snapshot.registrations))
+    return [Member.from_message(member) for member in members if not member.draining]
+
+
+def is_settled(ring: Ring, snapshot: Snapshot) -> bool:
+    """Whether no registered member has a hand-off left."""
+    return all(
+        (registration.cluster, registration.settled) == ring.id[:2]
+        for member in ring.members
+        if (registration := snapshot.registration_of(member))
+    )
+
+
+def next_members(ring: Ring, snapshot: Snapshot) -> list[Member] | None:
+    """None if the ring should stay as it is.
+
+    A member that has lost its lease goes at once. Joins and drains wait until the ring has settled,
+    so that a key is never more than one donor away.
+    """
+    registered = {
+        member: registration
+        for member in ring.members
+        if (registration := snapshot.registration_of(member))
+    }
+    members = list(registered)
+    newcomers = [new for new in candidates(snapshot) if new.incarnation not in ring.by_incarnation]
+    if is_settled(ring, snapshot):
+        planned = [
+            replace(member, draining=registration.member.draining)
+            for member, registration in registered.items()
+            if not member.draining
+        ]
+        if _can_own_cells(planned + newcomers):
+            members = planned + newcomers
+    elif not _can_own_cells(members):
+        members += newcomers
+    if not _can_own_cells(members) or _roles(members) == _roles(list(ring.members)):
+        return None
+    return members
+
+
+def _can_own_cells(members: list[Member]) -> bool:
+    return not all(member.draining for member in members)
+
+
+def _roles(members: list[Member]) -> set[tuple[int, bool]]:
+    return {(member.incarnation, member.draining) for member in members}

@@ -1,0 +1,1 @@
+"""The cache daemon. It has no public Python names: run `rjcache-node`."""

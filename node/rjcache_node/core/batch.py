@@ -1,0 +1,139 @@
+"""One request's keys at their home: most are decided at once, and the rest after a wait."""
+
+from collections.abc import Sequence
+
+from rjcache._core.limits import BATCH_BYTES
+from rjcache._core.ports import Runtime
+from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.entries import Pointer
+from rjcache_node.core.home import Home, Need
+from rjcache_node.core.peers import Peers
+from rjcache_node.core.recipient import HandOff, Recipient
+from rjcache_node.core.standing import Standing
+from rjcache_node.core.timing import expiry
+
+_NO_ARGUMENTS = pb.Write()
+DEFERRED = pb.Result(outcome=pb.OUTCOME_DEFERRED)
+_NOT_YET = pb.Result(outcome=pb.OUTCOME_NOT_HOME)
+_UNREACHABLE = pb.Result(outcome=pb.OUTCOME_UNREACHABLE)
+# A peer that failed to answer is not waited for again this soon.
+_PEER_REST = 0.25
+
+
+class Batch:
+    __slots__ = ("copies", "keys", "needs", "op", "reply_bytes", "results", "writes")
+
+    def __init__(self, op: int, keys: Sequence[bytes], writes: Sequence[pb.Write]) -> None:
+        self.op = op
+        self.keys = keys
+        self.writes = writes or [_NO_ARGUMENTS] * len(keys)
+        self.results = [_NOT_YET] * len(keys)
+        self.needs: dict[int, Need] = {}
+        self.copies: dict[Pointer, pb.Result] = {}
+        self.reply_bytes = 0
+
+    def decide(self, home: Home, indexes: Sequence[int], now: float) -> None:
+        op, keys, writes, copies = self.op, self.keys, self.writes, self.copies
+        self.needs = {}
+        for index in indexes:
+            if self.reply_bytes > BATCH_BYTES:
+                self.results[index] = DEFERRED
+                continue
+            result = home.apply(op, keys[index], writes[index], copies, now)
+            if isinstance(result, pb.Result):
+                self.results[index] = result
+                if op == pb.OP_GET:
+                    self.reply_bytes += len(result.value)
+            else:
+                self.needs[index] = result
+
+
+class Waiter:
+    """Gets what a batch needs. Everything is then decided afresh, as anything may have changed."""
+
+    def __init__(
+        self, runtime: Runtime, standing: Standing, home: Home, recipient: Recipient, peers: Peers
+    ) -> None:
+        self._runtime = runtime
+        self._standing = standing
+        self._home = home
+        self._recipient = recipient
+        self._peers = peers
+        self._resting_until: dict[int, float] = {}
+
+    async def finish(self, batch: Batch, deadline: float) -> None:
+        while batch.needs and (wait := deadline - self._runtime.now()) > 0:
+            await self._meet_a_need(batch, wait)
+            now = self._runtime.now()
+            if not self._standing.fence.is_open(now):
+                return
+            batch.decide(self._home, list(batch.needs), now)
+
+    async def _meet_a_need(self, batch: Batch, wait: float) -> None:
+        needs = batch.needs
+        need = next((need for need in needs.values() if isinstance(need, HandOff | Pointer)), None)
+        if isinstance(need, HandOff):
+            group = [index for index, other in needs.items() if other is need]
+            await self._fetch(batch, need, group, wait / 2)
+        elif isinstance(need, Pointer):
+            pointers = {
+                index: other
+                for index, other in needs.items()
+                if isinstance(other, Pointer) and other.holder == need.holder
+            }
+            await self._read_copies(batch, need.holder, pointers, wait / 2)
+        else:
+            await self._standing.changed.wait(wait)
+
+    async def _fetch(self, batch: Batch, hand_off: HandOff, group: list[int], wait: float) -> None:
+        donor, keys = hand_off.donor.incarnation, [batch.keys[index] for index in group]
+        if not self._is_resting(donor):
+            if await self._recipient.fetch(hand_off, keys, wait):
+                return
+            self._rest(donor)
+        if batch.op == pb.OP_DELETE:
+            # An invalidation must not depend on a third node.
+            for key in keys:
+                hand_off.settle(key)
+        elif not hand_off.is_over:
+            _give_up(batch, group)
+
+    async def _read_copies(
+        self, batch: Batch, incarnation: int, pointers: dict[int, Pointer], wait: float
+    ) -> None:
+        holder, reply = self._standing.member(incarnation), None
+        if holder and not self._is_resting(incarnation):
+            request = self._peers.request(pb.OP_READ_COPY, holder, wait)
+            for index, pointer in pointers.items():
+                request.keys.append(batch.keys[index])
+                ttl = expiry(batch.writes[index], 0) if batch.op == pb.OP_TOUCH else None
+                request.writes.add(token=pointer.token, ttl=ttl)
+            if (reply := await self._peers.ask(holder, request)) is None:
+                self._rest(incarnation)
+        if reply is not None:
+            for pointer, result in zip(pointers.values(), reply.results, strict=True):
+                if result.outcome != pb.OUTCOME_DEFERRED:
+                    batch.copies[pointer] = result if batch.op == pb.OP_GET else _bare(result)
+        elif batch.op == pb.OP_DELETE:
+            batch.copies.update(dict.fromkeys(pointers.values(), pb.Result()))
+        elif self._standing.member(incarnation):
+            _give_up(batch, list(pointers))
+
+    def _is_resting(self, peer: int) -> bool:
+        return peer in self._resting_until and self._runtime.now() < self._resting_until[peer]
+
+    def _rest(self, peer: int) -> None:
+        now = self._runtime.now()
+        resting = {other: until for other, until in self._resting_until.items() if until > now}
+        self._resting_until = {**resting, peer: now + _PEER_REST}
+
+
+def _give_up(batch: Batch, group: Sequence[int]) -> None:
+    for index in group:
+        batch.results[index] = _UNREACHABLE
+        del batch.needs[index]
+
+
+def _bare(copy: pb.Result) -> pb.Result:
+    """Only a read needs the value, and a batch of anything else must not pile values up."""
+    return pb.Result(outcome=copy.outcome, encoding=copy.encoding)

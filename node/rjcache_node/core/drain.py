@@ -1,0 +1,110 @@
+"""Leaving without costing a hit: the ring takes this node's cells, and it moves its copies."""
+
+import logging
+import math
+
+from rjcache._core.ports import Runtime
+from rjcache._core.router import Router
+from rjcache._core.session import Session
+from rjcache._errors import CacheError, Unavailable
+from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.donor import Donor
+from rjcache_node.core.holdings import Holdings, parse_copy_key
+from rjcache_node.core.membership import Membership
+from rjcache_node.core.standing import Standing
+from rjcache_node.core.timing import time_left
+
+log = logging.getLogger("rjcache.node")
+
+_CHECK_EVERY = 0.05
+# Long enough for a standby to take over from a coordinator that resigned.
+_PATIENCE = 1.0
+_TRIES = 3
+
+
+class Drain:
+    def __init__(
+        self,
+        runtime: Runtime,
+        session: Session,
+        standing: Standing,
+        holdings: Holdings,
+        donor: Donor,
+        router: Router,
+    ) -> None:
+        self._runtime = runtime
+        self._session = session
+        self._standing = standing
+        self._holdings = holdings
+        self._donor = donor
+        self._router = router
+        self._moving = False
+        self._moved = False
+
+    @property
+    def has_copies_to_move(self) -> bool:
+        me = self._standing.in_ring
+        return me is not None and me.draining and not self._moved
+
+    async def run(self, membership: Membership, timeout: float) -> str:
+        """Returns once this node may stop: with "" if it handed everything off, or else why not."""
+        clock = self._runtime
+        self._standing.leaving = True
+        self._session.wake()
+        deadline, stuck_since = clock.now() + timeout, math.inf
+        while self._standing.in_ring:
+            if self.has_copies_to_move and not self._moving:
+                self._moving = True
+                clock.spawn(self._move_copies())
+            obstacle = self._obstacle(membership)
+            stuck_since = min(stuck_since, clock.now()) if obstacle else math.inf
+            if clock.now() - stuck_since > _PATIENCE:
+                return obstacle
+            if clock.now() > deadline:
+                return "the drain timeout has passed"
+            await self._standing.changed.wait(_CHECK_EVERY)
+        return ""
+
+    def _obstacle(self, membership: Membership) -> str:
+        me, snapshot = self._standing.in_ring, membership.snapshot
+        if self._session.trouble or snapshot is None:
+            return "etcd is away"
+        if all(other.member.draining for other in snapshot.registrations.values()):
+            return "no node is staying"
+        under_way = me and me.draining and (self._donor.is_busy or self.has_copies_to_move)
+        return "" if snapshot.leader or under_way else "no coordinator leads"
+
+    async def _move_copies(self) -> None:
+        cursor = None
+        while cursor != 0:
+            found, cursor = self._holdings.store.scan(cursor or 0)
+            copies = [stored for stored, _ in found if parse_copy_key(stored)]
+            for _ in range(_TRIES):
+                copies = await self._move(copies)
+            await self._runtime.sleep(0)
+        self._moved = True
+        self._session.wake()
+
+    async def _move(self, copies: list[bytes]) -> list[bytes]:
+        """Returns those that could not be moved. Sending one twice is harmless."""
+        now = self._runtime.now()
+        sent, keys, writes = [], [], []
+        for stored in copies:
+            copy, parsed = self._holdings.find(stored, 0, now), parse_copy_key(stored)
+            if copy and parsed:
+                sent.append(stored)
+                keys.append(parsed[0])
+                ttl = time_left(copy.expires, now)
+                writes.append(
+                    pb.Write(value=copy.payload, encoding=copy.encoding, ttl=ttl, expect=parsed[1])
+                )
+        try:
+            answers = await self._router.many(pb.OP_MOVE, keys, writes)
+        except CacheError as error:
+            log.warning("could not move %d copies: %s", len(keys), error)
+            return []
+        return [
+            stored
+            for stored, answer in zip(sent, answers, strict=True)
+            if isinstance(answer, Unavailable)
+        ]

@@ -1,0 +1,51 @@
+"""Rule 3: a node serves as home only while it can be sure that no other node does."""
+
+import math
+
+# The part of a lease or a word that is given up, to allow for clocks that run at different rates.
+MARGIN = 0.1
+
+
+def trusted_until(sent: float, duration: float) -> float:
+    """Counted from the asking, since the answer may have waited anywhere for any time."""
+    return sent + duration * (1 - MARGIN)
+
+
+class Fence:
+    """Open while the lease is good, or every other member vouches.
+
+    Once it has closed, it takes both to open it again. A lease alone could come from an etcd
+    restored to before this node was removed, and words alone from members as much out of date.
+    """
+
+    def __init__(self) -> None:
+        self.open_until = -math.inf
+        self._lease_until = -math.inf
+        self._vouched_until = -math.inf
+
+    def is_open(self, now: float) -> bool:
+        return now < self.open_until
+
+    def could_open(self, now: float) -> bool:
+        return self.is_open(now) or now < self._lease_until
+
+    def lease_holds(self, until: float, now: float) -> None:
+        self._lease_until = until
+        if self.is_open(now):
+            self.open_until = max(until, self._vouched_until)
+
+    def lease_lost(self, now: float) -> None:
+        self.lease_holds(-math.inf, now)
+
+    def vouched(self, until: float, now: float) -> None:
+        if now < until and self.could_open(now):
+            self._vouched_until = until
+            self.open_until = max(until, self._lease_until)
+
+    def start_afresh(self) -> None:
+        """For a node that has just read a new ring, or has none: only the lease counts."""
+        self._vouched_until = -math.inf
+        self.open_until = self._lease_until
+
+    def shut(self) -> None:
+        self.open_until = self._lease_until = self._vouched_until = -math.inf

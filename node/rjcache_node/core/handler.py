@@ -1,0 +1,189 @@
+"""The one handler behind both transports."""
+
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+from rjcache._core.keys import prefix_for
+from rjcache._core.limits import BATCH_BYTES
+from rjcache._core.ports import Runtime
+from rjcache._core.ring import Ring
+from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.batch import DEFERRED, Batch, Waiter
+from rjcache_node.core.donor import Donor
+from rjcache_node.core.holder import Holder
+from rjcache_node.core.holdings import Holdings
+from rjcache_node.core.home import Home
+from rjcache_node.core.recipient import Recipient
+from rjcache_node.core.standing import Standing
+from rjcache_node.core.validation import fault_in, fault_in_arguments
+from rjcache_node.core.vouching import Vouching
+
+Later = Coroutine[Any, Any, pb.Reply]
+
+_HOME_OPS = range(pb.OP_GET, pb.OP_MOVE + 1)
+# The rest of the caller's timeout is for it to hear that nothing was applied.
+_SHARE_OF_TIMEOUT = 0.8
+_LONGEST_WAIT = 30.0
+
+
+class Handler:
+    def __init__(
+        self,
+        runtime: Runtime,
+        standing: Standing,
+        holdings: Holdings,
+        home: Home,
+        holder: Holder,
+        donor: Donor,
+        recipient: Recipient,
+        vouching: Vouching,
+        waiter: Waiter,
+        describe: Callable[[], pb.NodeState],
+        on_progress: Callable[[], None],
+    ) -> None:
+        self._runtime = runtime
+        self._standing = standing
+        self._holdings = holdings
+        self._home = home
+        self._donor = donor
+        self._recipient = recipient
+        self._vouching = vouching
+        self._waiter = waiter
+        self._describe = describe
+        self._on_progress = on_progress
+        self._holder_ops = {
+            pb.OP_HOLD: holder.hold,
+            pb.OP_READ_COPY: holder.read,
+            pb.OP_RELEASE: holder.release,
+        }
+        self.requests = 0
+
+    def handle(self, request: pb.Request) -> pb.Reply | Later:
+        """Most requests are answered at once. Only those that must wait cost a coroutine."""
+        standing, op = self._standing, request.op
+        keys, writes = request.keys[:], request.writes[:]
+        if fault := fault_in(op, keys, writes):
+            return pb.Reply(id=request.id, status=pb.STATUS_INVALID, error=fault)
+        ring, now = standing.ring, self._runtime.now()
+        if request.member != standing.me.incarnation and (request.member or op != pb.OP_VIEW):
+            return self._refuse(request, pb.STATUS_MISDIRECTED, "another node has its address")
+        if op == pb.OP_VIEW:
+            return self._view(request, now)
+        if ring is None or request.cluster != ring.id.cluster or request.epoch > standing.epoch:
+            return self._catch_up(request, now)
+        if op not in _HOME_OPS:
+            return self._serve_other(ring, request, keys, writes, now)
+        if not standing.fence.is_open(now):
+            return self._fenced(request)
+
+        self.requests += len(keys)
+        batch = Batch(op, keys, writes)
+        batch.decide(self._home, range(len(keys)), now)
+        if batch.needs:
+            return self._finish(request, batch, _deadline(request, now))
+        return self._answer(request, batch.results)
+
+    async def _finish(self, request: pb.Request, batch: Batch, deadline: float) -> pb.Reply:
+        await self._waiter.finish(batch, deadline)
+        return self._answer(request, batch.results)
+
+    def _catch_up(self, request: pb.Request, now: float) -> pb.Reply | Later:
+        ring = self._standing.ring
+        if ring is not None and request.cluster != ring.id.cluster:
+            return self._refuse(request, pb.STATUS_NOT_READY, "it has another cluster's ring")
+        return self._once(lambda: self._standing.epoch >= request.epoch > 0, request, now)
+
+    async def _once(
+        self, is_ready: Callable[[], bool], request: pb.Request, now: float
+    ) -> pb.Reply:
+        deadline = _deadline(request, now)
+        while not is_ready():
+            if (wait := deadline - self._runtime.now()) <= 0:
+                return self._refuse(request, pb.STATUS_NOT_READY, "a change of ring is under way")
+            await self._standing.changed.wait(wait)
+        request.timeout = max(request.timeout - (self._runtime.now() - now), 0)
+        reply = self.handle(request)
+        return reply if isinstance(reply, pb.Reply) else await reply
+
+    def _view(self, request: pb.Request, now: float) -> pb.Reply:
+        if self._standing.ring is None:
+            return self._refuse(request, pb.STATUS_NOT_READY, "it has no ring yet")
+        return self._answer(request) if self._standing.fence.is_open(now) else self._fenced(request)
+
+    def _serve_other(
+        self, ring: Ring, request: pb.Request, keys: list[bytes], writes: list[pb.Write], now: float
+    ) -> pb.Reply | Later:
+        if fault := fault_in_arguments(request):
+            return self._refuse(request, pb.STATUS_INVALID, fault)
+        op = request.op
+        if serve := self._holder_ops.get(op):
+            self.requests += len(keys) if op != pb.OP_RELEASE else 0
+            return self._each(request, lambda index: serve(keys[index], writes[index], now))
+        if op == pb.OP_FETCH:
+            return self._each(request, lambda i: self._donor.fetch(ring, request, keys[i], now))
+        if op == pb.OP_CLEAR:
+            return self._clear(request, now)
+        reply = self._answer(request)
+        if op == pb.OP_SCAN:
+            self._donor.scan(ring, request, reply, now)
+        elif op == pb.OP_END_HAND_OFF:
+            self._donor.end(request)
+            self._on_progress()
+        elif op == pb.OP_VOUCH:
+            reply.word = self._vouching.give_word(request, now)
+        elif op == pb.OP_STATUS:
+            reply.state.CopyFrom(self._describe())
+        return reply
+
+    def _clear(self, request: pb.Request, now: float) -> pb.Reply | Later:
+        standing = self._standing
+        if request.epoch != standing.epoch:
+            return self._refuse(request, pb.STATUS_NOT_READY, "the ring has changed")
+        if not standing.fence.is_open(now):
+            return self._fenced(request)
+        # Until the barrier, a node that the ring has dropped may be serving these keys uncleared.
+        if standing.at_barrier:
+            return self._once(lambda: not standing.at_barrier, request, now)
+        prefix = prefix_for(request.namespace)
+        self._recipient.clear(prefix)
+        self._holdings.clear(prefix)
+        return self._answer(request)
+
+    def _each(self, request: pb.Request, serve: Callable[[int], pb.Result]) -> pb.Reply:
+        results, size = [], 0
+        for index in range(len(request.keys)):
+            result = serve(index) if size <= BATCH_BYTES else DEFERRED
+            size += len(result.value)
+            results.append(result)
+        return self._answer(request, results)
+
+    def _fenced(self, request: pb.Request) -> pb.Reply:
+        return self._refuse(request, pb.STATUS_FENCED, "it cannot confirm that it is a member")
+
+    def _refuse(self, request: pb.Request, status: pb.Status.ValueType, error: str) -> pb.Reply:
+        reply = self._answer(request)
+        reply.status, reply.error = status, error
+        return reply
+
+    def _answer(self, request: pb.Request, results: list[pb.Result] | None = None) -> pb.Reply:
+        """A reply that also brings whatever the caller's view lacks."""
+        standing, ring = self._standing, self._standing.ring
+        reply = pb.Reply(id=request.id, results=results)
+        if ring is None:
+            return reply
+        if request.cluster != ring.id.cluster:
+            # An address can pass to an unrelated cluster's node, which must not recruit callers.
+            is_ours = request.member == standing.me.incarnation
+            if request.member and not (is_ours and standing.fence.is_open(self._runtime.now())):
+                return reply
+            reply.view.ring = ring.encoded
+        elif request.epoch < standing.epoch:
+            reply.view.ring = ring.encoded
+        if request.loads != standing.loads.version:
+            reply.view.loads.CopyFrom(standing.loads.message)
+        return reply
+
+
+def _deadline(request: pb.Request, now: float) -> float:
+    timeout = request.timeout
+    return now + (min(timeout * _SHARE_OF_TIMEOUT, _LONGEST_WAIT) if timeout > 0 else 0)

@@ -1,0 +1,149 @@
+"""The entries that count. A store can hold others for a while, since purging takes time."""
+
+from collections import deque
+from collections.abc import Callable
+
+from rjcache._core.keys import prefix_of
+from rjcache._core.placement import jump
+from rjcache._core.ports import Runtime
+from rjcache_node.core.entries import HEADER, Entry, Pointer, unpack
+from rjcache_node.core.settings import Limits
+from rjcache_node.core.standing import Standing
+from rjcache_node.core.store import Store
+
+# No namespace is this long, so copies never collide with the keys of this node's own cells.
+_COPY_MARK = b"\xff"
+_TOKEN_SIZE = 8
+_MOST_RELEASES_QUEUED = 100_000
+_TIDY_INTERVAL = 0.25
+_BREATH = 0.001
+
+
+def copy_key(key: bytes, token: int) -> bytes:
+    """Rule 1: a copy is found only by its token, so no pointer can lead to another write's."""
+    return _COPY_MARK + key + token.to_bytes(_TOKEN_SIZE)
+
+
+def parse_copy_key(stored: bytes) -> tuple[bytes, int] | None:
+    if not stored.startswith(_COPY_MARK):
+        return None
+    return stored[1:-_TOKEN_SIZE], int.from_bytes(stored[-_TOKEN_SIZE:])
+
+
+def stored_since(epoch: int, since: int) -> bool:
+    """Rule 2: what was stored before a cell got its owner may have been rewritten elsewhere."""
+    return epoch >= since
+
+
+class Holdings:
+    def __init__(self, runtime: Runtime, standing: Standing, limits: Limits) -> None:
+        self._runtime = runtime
+        self._standing = standing
+        self.store = Store(limits.max_memory, limits.max_items, self._pointer_dropped)
+        # By cell that was given away and is still being fetched: when this node had got it.
+        self.given_since: dict[int, int] = {}
+        # Copies that no pointer leads to any more. One that is never released is evicted in time.
+        self.releases: deque[tuple[bytes, Pointer]] = deque(maxlen=_MOST_RELEASES_QUEUED)
+        self.releases_queued = runtime.signal()
+        # Each clear starts a generation. These hold the oldest that still counts.
+        self._generation = 0
+        self._floor = 0
+        self._floor_by_prefix: dict[bytes, int] = {}
+        self._purge_wanted = False
+        # While this is so, the node's load is overstated.
+        self.has_moved_keys = False
+        self._moved_since_purge_began = False
+
+    def find(self, key: bytes, since: int, now: float) -> Entry | None:
+        """The entry under a key whose cell this node got at `since`. 0 suits a copy."""
+        packed = self.store.get(key)
+        if packed is None:
+            return None
+        entry = unpack(packed)
+        if now < entry.expires and self._counts(key, entry.epoch, entry.generation, since):
+            return entry
+        return None
+
+    def save(
+        self, key: bytes, kind: int, payload: bytes, version: int, expires: float, now: float
+    ) -> None:
+        if expires <= now:
+            self.store.remove(key)
+        else:
+            header = HEADER.pack(kind, self._standing.epoch, self._generation, version, expires)
+            self.store.put(key, header + payload, now)
+
+    def release(self, key: bytes, pointer: Pointer) -> None:
+        self.releases.append((key, pointer))
+        self.releases_queued.notify()
+
+    def clear(self, prefix: bytes) -> None:
+        self._generation += 1
+        self._floor_by_prefix[prefix] = self._generation
+        # One shard at once, which for a small store is all of it.
+        self._purge_from(0)
+        self._purge_wanted = True
+
+    def drop_everything(self) -> None:
+        self._generation += 1
+        self._floor = self._generation
+        self.purge_moved_keys()
+
+    def purge_moved_keys(self) -> None:
+        if self.store.bytes:
+            self._purge_wanted = self.has_moved_keys = self._moved_since_purge_began = True
+
+    async def keep_tidy(self, on_purged: Callable[[], None]) -> None:
+        """Expire and purge in the background, a shard at a time."""
+        while True:
+            await self._runtime.sleep(_TIDY_INTERVAL)
+            if self._purge_wanted:
+                await self._purge()
+                on_purged()
+            cursor = None
+            while cursor != 0:
+                worked, cursor = self.store.tidy(cursor or 0, self._runtime.now())
+                if worked:
+                    await self._runtime.sleep(_BREATH)
+
+    async def _purge(self) -> None:
+        self._purge_wanted = self._moved_since_purge_began = False
+        generation = self._generation
+        cursor = 0
+        while cursor := self._purge_from(cursor):
+            await self._runtime.sleep(_BREATH)
+        self._floor_by_prefix = {
+            prefix: floor for prefix, floor in self._floor_by_prefix.items() if floor > generation
+        }
+        self.has_moved_keys = self._moved_since_purge_began
+
+    def _purge_from(self, cursor: int) -> int:
+        found, cursor = self.store.scan(cursor)
+        for key, packed in found:
+            if self._is_garbage(key, packed):
+                self.store.remove(key)
+        return cursor
+
+    def _is_garbage(self, key: bytes, packed: bytes) -> bool:
+        _, epoch, generation, _, _ = HEADER.unpack_from(packed)
+        since = 0
+        if not key.startswith(_COPY_MARK):
+            cell = jump(key, 0, len(self._standing.since))
+            since = self._standing.since[cell] or self.given_since.get(cell, 0)
+            if not since:
+                return True
+        return not self._counts(key, epoch, generation, since)
+
+    def _counts(self, key: bytes, epoch: int, generation: int, since: int) -> bool:
+        if generation != self._generation:
+            prefix = prefix_of(key.removeprefix(_COPY_MARK))
+            if generation < self._floor or generation < self._floor_by_prefix.get(prefix, 0):
+                return False
+        return stored_since(epoch, since)
+
+    def _pointer_dropped(self, key: bytes, packed: bytes) -> None:
+        entry = unpack(packed)
+        since = self._standing.since[jump(key, 0, len(self._standing.since))]
+        # A pointer in a cell that has moved may live on at the new home.
+        if since and stored_since(entry.epoch, since):
+            self.release(key, entry.pointer)

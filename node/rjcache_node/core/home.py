@@ -1,0 +1,206 @@
+"""The operations on a key, decided at its home, which is its only authority."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+from rjcache._core.limits import INT64
+from rjcache._core.loads import should_spill
+from rjcache._core.placement import jump
+from rjcache.v1 import node_pb2 as pb
+from rjcache.v1.cache_pb2 import ENCODING_INTEGER
+from rjcache_node.core.entries import POINTER, Entry, Pointer
+from rjcache_node.core.holdings import Holdings
+from rjcache_node.core.recipient import HandOff, Recipient
+from rjcache_node.core.standing import Standing
+from rjcache_node.core.timing import expiry
+
+
+class AtBarrier:
+    """The key's cell may not be served yet."""
+
+
+# What an operation has to wait for before it can be decided. Nothing has changed meanwhile.
+Need = AtBarrier | HandOff | Pointer
+# The holders' answers so far, for one request.
+Copies = Mapping[Pointer, pb.Result]
+
+
+class _Found(NamedTuple):
+    entry: Entry
+    # The value, wherever it is held.
+    encoding: int
+    value: bytes
+
+
+_Decide = Callable[[bytes, pb.Write, _Found | None, float], pb.Result]
+
+_DONE = pb.Result()
+_MISS = pb.Result(outcome=pb.OUTCOME_MISS)
+_NOT_HOME = pb.Result(outcome=pb.OUTCOME_NOT_HOME)
+
+
+class Home:
+    """The caller checks the fence."""
+
+    def __init__(
+        self, standing: Standing, holdings: Holdings, recipient: Recipient, first_version: int
+    ) -> None:
+        self._standing = standing
+        self._holdings = holdings
+        self._recipient = recipient
+        # Counting on from a random start keeps versions apart across homes and restarts.
+        self._version = first_version
+        self.hits = 0
+        self.misses = 0
+        self.spills = 0
+        self._deciders: dict[int, _Decide] = {
+            pb.OP_GET: self._get,
+            pb.OP_DELETE: self._delete,
+            pb.OP_ADD: self._add,
+            pb.OP_REPLACE: self._replace,
+            pb.OP_INCR: self._incr,
+            pb.OP_TOUCH: self._touch,
+            pb.OP_LOCATE: self._locate,
+        }
+
+    def apply(
+        self, op: int, key: bytes, write: pb.Write, copies: Copies, now: float
+    ) -> pb.Result | Need:
+        standing = self._standing
+        cell = jump(key, 0, len(standing.since))
+        since = standing.since[cell]
+        if not since:
+            return _NOT_HOME
+        if since > standing.open_through:
+            return AtBarrier()
+        hand_off = self._recipient.by_cell.get(cell)
+        if op == pb.OP_PUT:
+            result = self._store(key, write, now)
+            if hand_off and result.outcome in (pb.OUTCOME_DONE, pb.OUTCOME_TOO_LARGE):
+                hand_off.settle(key)
+            return result
+        # Every other operation looks before it acts, and the fetch settles the key.
+        if hand_off and hand_off.wants(key):
+            return hand_off
+
+        entry = self._holdings.find(key, since, now)
+        if op == pb.OP_MOVE:
+            return self._move(key, write, entry, now)
+        if entry is None:
+            found = None
+        elif entry.kind != POINTER:
+            found = _Found(entry, entry.kind, entry.payload)
+        elif (copy := self._copy_behind(entry.pointer, copies)) is None:
+            return entry.pointer
+        elif copy.outcome == pb.OUTCOME_DONE:
+            found = _Found(entry, copy.encoding, copy.value)
+        else:
+            self._holdings.store.remove(key)
+            found = None
+        return self._deciders[op](key, write, found, now)
+
+    def _copy_behind(self, pointer: Pointer, copies: Copies) -> pb.Result | None:
+        return copies.get(pointer) if self._standing.member(pointer.holder) else _MISS
+
+    def _get(self, key: bytes, _: pb.Write, found: _Found | None, now: float) -> pb.Result:
+        if found is None:
+            self.misses += 1
+            return _MISS
+        self.hits += 1
+        entry, encoding, value = found
+        if entry.kind == POINTER and self._has_room_for(key, value):
+            self._holdings.save(key, encoding, value, entry.version, entry.expires, now)
+        return pb.Result(value=value, encoding=encoding, version=entry.version)  # type: ignore[arg-type]
+
+    def _locate(self, _key: bytes, _: pb.Write, found: _Found | None, _now: float) -> pb.Result:
+        if found is None:
+            return _MISS
+        spilled = found.entry.kind == POINTER
+        me = self._standing.me.incarnation
+        return pb.Result(holder=found.entry.pointer.holder if spilled else me)
+
+    def _delete(self, key: bytes, _: pb.Write, found: _Found | None, _now: float) -> pb.Result:
+        self._holdings.store.remove(key)
+        return _DONE if found else _MISS
+
+    def _add(self, key: bytes, write: pb.Write, found: _Found | None, now: float) -> pb.Result:
+        return self._decline(key, write) if found else self._store(key, write, now)
+
+    def _replace(self, key: bytes, write: pb.Write, found: _Found | None, now: float) -> pb.Result:
+        if found and found.entry.version == write.expect:
+            return self._store(key, write, now)
+        return self._decline(key, write)
+
+    def _move(self, key: bytes, write: pb.Write, entry: Entry | None, now: float) -> pb.Result:
+        if entry and entry.kind == POINTER and entry.pointer.token == write.expect:
+            return self._store(key, write, now, keeping=entry)
+        return self._decline(key, write)
+
+    def _incr(self, key: bytes, write: pb.Write, found: _Found | None, now: float) -> pb.Result:
+        if found and found.encoding != ENCODING_INTEGER:
+            return pb.Result(outcome=pb.OUTCOME_NOT_INTEGER)
+        if found:
+            number, expires = int(found.value), found.entry.expires
+        elif write.HasField("initial"):
+            number, expires = write.initial, expiry(write, now)
+        else:
+            return _MISS
+        number += write.delta
+        if number not in INT64:
+            return pb.Result(outcome=pb.OUTCOME_OVERFLOW)
+        value = b"%d" % number
+        self._holdings.save(key, ENCODING_INTEGER, value, self._new_version(), expires, now)
+        return pb.Result(value=value, encoding=ENCODING_INTEGER)
+
+    def _touch(self, key: bytes, write: pb.Write, found: _Found | None, now: float) -> pb.Result:
+        if found is None:
+            return _MISS
+        entry = found.entry
+        self._holdings.save(key, entry.kind, entry.payload, entry.version, expiry(write, now), now)
+        return _DONE
+
+    def _store(
+        self, key: bytes, write: pb.Write, now: float, keeping: Entry | None = None
+    ) -> pb.Result:
+        standing, holdings = self._standing, self._holdings
+        kind, payload = int(write.encoding), write.value
+        expires = keeping.expires if keeping else expiry(write, now)
+        if write.holder:
+            if not standing.takes_copies(write.holder):
+                return self._decline(key, write, pb.OUTCOME_BAD_HOLDER)
+            kind, payload = POINTER, Pointer(write.holder, write.token).pack()
+            self.spills += 1
+        elif len(payload) > standing.me.max_value:
+            holdings.store.remove(key)
+            return pb.Result(outcome=pb.OUTCOME_TOO_LARGE)
+        elif (
+            (pressure := holdings.store.pressure(key, len(payload)))
+            and not (write.evict or standing.loads.crowded or expires <= now)
+            and should_spill(pressure, kind, len(payload))
+        ):
+            return pb.Result(outcome=pb.OUTCOME_FULL)
+        version = keeping.version if keeping else self._new_version()
+        holdings.save(key, kind, payload, version, expires, now)
+        return _DONE
+
+    def _decline(
+        self, key: bytes, write: pb.Write, outcome: pb.Outcome.ValueType = pb.OUTCOME_MISS
+    ) -> pb.Result:
+        if write.holder:
+            self._holdings.release(key, Pointer(write.holder, write.token))
+        return pb.Result(outcome=outcome)
+
+    def _has_room_for(self, key: bytes, value: bytes) -> bool:
+        """Judged by the load as it is now: a burst of reads could outrun the load table."""
+        store, allowance = self._holdings.store, self._standing.allowance
+        return (
+            len(value) <= self._standing.me.max_value
+            and not store.pressure(key, len(value))
+            and store.items + 1 < (allowance.item_bound or math.inf)
+            and store.bytes + len(value) < (allowance.byte_bound or math.inf)
+        )
+
+    def _new_version(self) -> int:
+        self._version = self._version % (2**64 - 1) + 1
+        return self._version

@@ -1,0 +1,182 @@
+"""A node's part in the registry: following the ring, and saying how far it has got."""
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+from rjcache._core.barrier import barrier_passed
+from rjcache._core.ports import Runtime
+from rjcache._core.registry import Registry, Snapshot
+from rjcache._core.ring import FORMAT, Ring
+from rjcache._core.session import Session
+from rjcache._errors import CacheError
+from rjcache.v1 import control_pb2 as pb
+from rjcache_node.core.donor import Donor
+from rjcache_node.core.fence import trusted_until
+from rjcache_node.core.holdings import Holdings
+from rjcache_node.core.recipient import Recipient
+from rjcache_node.core.standing import Standing
+from rjcache_node.core.vouching import Vouching
+
+log = logging.getLogger("rjcache.node")
+
+_FASTEST_POLL = 0.005
+_SLOWEST_POLL = 0.2
+# etcd looks for lapsed leases only twice a second.
+_LAPSE_SLACK = 1.5
+
+
+class IdInUse(CacheError):
+    """Another running node is registered under this id."""
+
+
+class Membership:
+    def __init__(
+        self,
+        runtime: Runtime,
+        registry: Registry,
+        session: Session,
+        standing: Standing,
+        holdings: Holdings,
+        donor: Donor,
+        recipient: Recipient,
+        vouching: Vouching,
+        is_settled: Callable[[], bool],
+    ) -> None:
+        self._runtime = runtime
+        self._registry = registry
+        self._session = session
+        self._standing = standing
+        self._holdings = holdings
+        self._donor = donor
+        self._recipient = recipient
+        self._vouching = vouching
+        self._is_settled = is_settled
+        self.snapshot: Snapshot | None = None
+        self._stopped = False
+        self._clusters: set[int] = set()
+        self._refused_cluster = 0
+        self._adopted_at = 0.0
+        self._acknowledge_at = 0.0
+        self._id_taken_since = math.inf
+
+    async def run(self) -> None:
+        await self._session.run(self._step, self._registry.watch_lead)
+
+    async def stop(self) -> None:
+        if self._stopped:
+            return
+        # In this order: once the lease is gone, others may serve these cells.
+        self._stopped = True
+        self._standing.fence.shut()
+        await self._session.close()
+
+    async def _step(self) -> float:
+        standing, registry, me = self._standing, self._registry, self._standing.me
+        reads_all = standing.at_barrier or standing.leaving
+        snapshot = await (registry.read_all() if reads_all else registry.read_for(me.id))
+        if self._stopped:
+            return 0.0
+        self.snapshot, now = snapshot, self._runtime.now()
+
+        # A lease counts only together with a ring read after it, so these two must not be parted.
+        registered = registry.is_registered(snapshot, me.id, self._session.lease)
+        if registered:
+            standing.fence.lease_holds(trusted_until(self._session.renewed_at, me.lease_ttl), now)
+        else:
+            standing.fence.lease_lost(now)
+        self._follow(snapshot.ring, now)
+
+        if (ring := standing.ring) and not standing.stranded:
+            self._donor.give_up_on_silent(ring, now)
+            if reads_all and standing.at_barrier and barrier_passed(ring, snapshot):
+                standing.open_through = standing.epoch
+        standing.changed.notify()
+
+        if self._id_is_free(snapshot, now):
+            registration = self._registration(now)
+            if not registered or registration != snapshot.registrations[me.id]:
+                await registry.register(snapshot, registration, self._session.lease)
+                return 0.0
+        return self._pause(now)
+
+    def _follow(self, ring: Ring | None, now: float) -> None:
+        standing, known = self._standing, self._standing.ring
+        if known and self._has_gone_back(ring, known):
+            if not standing.stranded:
+                log.warning("etcd has lost the ring or gone back; asking for a new cluster")
+            standing.stranded = True
+            self._refused_cluster = ring.id.cluster if ring else 0
+            standing.fence.shut()
+        elif ring and (known is None or ring.id != known.id):
+            self._adopt(ring, known, now)
+        elif not standing.in_ring:
+            standing.fence.start_afresh()
+
+    def _has_gone_back(self, ring: Ring | None, known: Ring) -> bool:
+        if ring is None:
+            return True
+        if self._standing.stranded or ring.id.cluster != known.id.cluster:
+            return ring.id.cluster in self._clusters
+        return ring.contradicts(known.id)
+
+    def _adopt(self, ring: Ring, known: Ring | None, now: float) -> None:
+        standing = self._standing
+        # Entries are good only if nothing can have happened to their keys behind this node's back.
+        continuous = (
+            known is not None
+            and ring.follows(known.id)
+            and standing.is_serving(now)
+            and standing.me.incarnation in ring.by_incarnation
+        )
+        had = standing.since if continuous else None
+        if not continuous:
+            self._holdings.drop_everything()
+        standing.adopt(ring, continuous=continuous)
+        self._donor.follow(ring, had, now)
+        self._recipient.follow(ring, continuous=continuous)
+        self._clusters.add(ring.id.cluster)
+        self._adopted_at = now
+        self._acknowledge_at = max(self._vouching.may_acknowledge_at(), now + ring.quarantine)
+        cells = len(standing.since) - standing.since.count(0)
+        log.info("epoch %d: %d members, %d cells here", ring.id.epoch, len(ring.members), cells)
+
+    def _registration(self, now: float) -> pb.Registration:
+        standing, ring = self._standing, self._standing.ring
+        member = replace(standing.me, draining=standing.leaving).to_message()
+        registration = pb.Registration(format=FORMAT, member=member)
+        if standing.stranded:
+            registration.stranded, registration.cluster = True, self._refused_cluster
+        elif ring:
+            registration.cluster, registration.seen = ring.id.cluster, ring.id.epoch
+            if now >= self._acknowledge_at:
+                registration.acknowledged = ring.id.epoch
+            if self._is_settled():
+                registration.settled = ring.id.epoch
+        return registration
+
+    def _id_is_free(self, snapshot: Snapshot, now: float) -> bool:
+        """A crashed predecessor's registration lapses by itself. A running node's does not."""
+        me = self._standing.me
+        other = snapshot.registrations.get(me.id)
+        if other is None or other.member.incarnation == me.incarnation:
+            self._id_taken_since = math.inf
+            return True
+        # A lease can outlast its TTL while etcd is away, so only steady time counts.
+        patience = other.member.lease_ttl + _LAPSE_SLACK
+        self._id_taken_since = min(self._id_taken_since, now)
+        if now - self._id_taken_since > patience and self._session.is_steady_for(patience):
+            raise IdInUse(
+                f"the id {me.id!r} is in use by the node at {other.member.address}: "
+                "give this one another --id"
+            )
+        return False
+
+    def _pause(self, now: float) -> float:
+        standing = self._standing
+        if standing.at_barrier and not standing.stranded:
+            return min(max((now - self._adopted_at) / 4, _FASTEST_POLL), _SLOWEST_POLL)
+        if standing.leaving or self._id_taken_since < math.inf:
+            return _SLOWEST_POLL
+        return self._acknowledge_at - now + 0.001 if now < self._acknowledge_at else math.inf

@@ -1,0 +1,138 @@
+"""A whole node, put together from its parts."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from rjcache._core.loads import REPORT_INTERVAL, LoadTable
+from rjcache._core.ports import Network, Runtime
+from rjcache._core.registry import Registry
+from rjcache._core.ring import Member
+from rjcache._core.router import Router
+from rjcache._core.session import Session
+from rjcache.v1 import control_pb2, node_pb2
+from rjcache_node.core.batch import Waiter
+from rjcache_node.core.donor import Donor
+from rjcache_node.core.drain import Drain
+from rjcache_node.core.handler import Handler
+from rjcache_node.core.holder import Holder
+from rjcache_node.core.holdings import Holdings
+from rjcache_node.core.home import Home
+from rjcache_node.core.membership import Membership
+from rjcache_node.core.peers import Peers
+from rjcache_node.core.recipient import Recipient
+from rjcache_node.core.settings import Limits
+from rjcache_node.core.standing import Standing
+from rjcache_node.core.vouching import Vouching
+
+_ROUTING_TIMEOUT = 2.0
+
+
+class Reporter(Protocol):
+    async def report(self, address: str, load: control_pb2.Load) -> control_pb2.Allowance | None:
+        """The answer of the coordinator at this address, if it gives one in good time."""
+
+
+class Node:
+    def __init__(
+        self,
+        runtime: Runtime,
+        network: Network,
+        registry: Registry,
+        reporter: Reporter,
+        me: Member,
+        limits: Limits,
+    ) -> None:
+        self._runtime = runtime
+        self._reporter = reporter
+        self._rate = 0.0
+        self.session = session = Session(runtime, registry, me.lease_ttl)
+        self.standing = standing = Standing(runtime, me)
+        self.holdings = holdings = Holdings(runtime, standing, limits)
+        # For what this node sends on as a client would.
+        self.router = Router(runtime, network, self._myself, _ROUTING_TIMEOUT)
+        peers = Peers(network, standing)
+        self.recipient = recipient = Recipient(runtime, standing, holdings, peers, session.wake)
+        self.home = home = Home(standing, holdings, recipient, runtime.random_id())
+        self._donor = donor = Donor(standing, holdings)
+        self._holder = Holder(standing, holdings, peers)
+        self._vouching = vouching = Vouching(runtime, standing, peers)
+        self._drain = Drain(runtime, session, standing, holdings, donor, self.router)
+        self._membership = Membership(
+            runtime, registry, session, standing, holdings, donor, recipient, vouching,
+            self._is_settled,
+        )  # fmt: skip
+        self.handler = Handler(
+            runtime, standing, holdings, home, self._holder, donor, recipient, vouching,
+            Waiter(runtime, standing, home, recipient, peers), self.describe, session.wake,
+        )  # fmt: skip
+
+    def start(self) -> None:
+        self._runtime.spawn(self._membership.run())
+        self._runtime.spawn(self._vouching.keep_asking())
+        self._runtime.spawn(self.holdings.keep_tidy(self.session.wake))
+        self._runtime.spawn(self._holder.keep_releasing())
+        self._runtime.spawn(self._keep_reporting())
+
+    async def drain(self, timeout: float) -> str:
+        """Returns "" once everything is handed off, or else why it could not be."""
+        return await self._drain.run(self._membership, timeout)
+
+    async def stop(self) -> None:
+        await self._membership.stop()
+
+    def describe(self) -> node_pb2.NodeState:
+        standing, store = self.standing, self.holdings.store
+        if standing.leaving:
+            state = "draining"
+        elif not standing.is_serving(self._runtime.now()):
+            state = "fenced"
+        else:
+            state = "serving" if self._is_settled() else "settling"
+        return node_pb2.NodeState(
+            state=state,
+            epoch=standing.epoch,
+            load=self._load(),
+            full=standing.me.incarnation in standing.loads.full or store.items == store.max_items,
+            item_bound=standing.allowance.item_bound,
+            byte_bound=standing.allowance.byte_bound,
+            requests=self.handler.requests,
+            hits=self.home.hits,
+            misses=self.home.misses,
+        )
+
+    def _is_settled(self) -> bool:
+        return not (
+            self.standing.at_barrier
+            or self.recipient.hand_offs
+            or self._donor.is_busy
+            or self._drain.has_copies_to_move
+            or (self.holdings.has_moved_keys and not self.standing.leaving)
+        )
+
+    def _load(self) -> control_pb2.Load:
+        store = self.holdings.store
+        return control_pb2.Load(
+            incarnation=self.standing.me.incarnation,
+            items=store.items,
+            bytes=store.bytes,
+            max_items=store.max_items or 0,
+            max_memory=store.max_memory,
+            rate=self._rate,
+        )
+
+    async def _keep_reporting(self) -> None:
+        standing, clock = self.standing, self._runtime
+        then, served = clock.now(), 0
+        while True:
+            # The answer comes on the coordinator's beat, so this wakes just before the next one.
+            await clock.sleep(REPORT_INTERVAL * 0.8)
+            now, requests = clock.now(), self.handler.requests
+            self._rate, then, served = (requests - served) / (now - then), now, requests
+            snapshot = self._membership.snapshot
+            if snapshot and snapshot.leader:
+                allowance = await self._reporter.report(snapshot.leader.address, self._load())
+                if allowance is not None:
+                    standing.allowance, standing.loads = allowance, LoadTable(allowance.table)
+
+    async def _myself(self, _timeout: float) -> Sequence[Member]:
+        return [self.standing.me]

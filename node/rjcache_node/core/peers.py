@@ -1,0 +1,42 @@
+"""Calls from one node to another."""
+
+from collections.abc import Sequence
+
+from rjcache._core.ports import Failure, Network
+from rjcache._core.ring import Member
+from rjcache._errors import Unauthorized
+from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.standing import Standing
+
+
+class Peers:
+    def __init__(self, network: Network, standing: Standing) -> None:
+        self._network = network
+        self._standing = standing
+
+    def request(self, op: pb.Op.ValueType, peer: Member, timeout: float) -> pb.Request:
+        ring = self._standing.ring
+        assert ring is not None, "peers are known only from a ring"
+        return pb.Request(
+            op=op,
+            member=peer.incarnation,
+            cluster=ring.id.cluster,
+            epoch=ring.id.epoch,
+            nonce=ring.id.nonce,
+            loads=self._standing.loads.version,
+            timeout=timeout,
+        )
+
+    async def ask(self, peer: Member, request: pb.Request) -> pb.Reply | None:
+        return (await self.ask_all([(peer, request)]))[0]
+
+    async def ask_all(self, calls: Sequence[tuple[Member, pb.Request]]) -> list[pb.Reply | None]:
+        """None for each peer that did not serve its request, for whatever reason."""
+        try:
+            replies = await self._network.call_all(calls)
+        except Unauthorized:
+            return [None] * len(calls)
+        return [
+            None if isinstance(reply, Failure) or reply.status != pb.STATUS_OK else reply
+            for reply in replies
+        ]

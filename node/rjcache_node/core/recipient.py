@@ -1,0 +1,192 @@
+"""Rule 5, the taking side: fetching the keys of gained cells from their donors.
+
+A key is fetched when it is first requested. A sweep fetches the rest, so that the hand-off ends.
+"""
+
+import logging
+from collections.abc import Callable, Sequence
+
+from rjcache._core.keys import prefix_of
+from rjcache._core.limits import BATCH_KEYS
+from rjcache._core.ports import Runtime
+from rjcache._core.ring import Member, Ring
+from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.entries import POINTER, Pointer
+from rjcache_node.core.holdings import Holdings
+from rjcache_node.core.peers import Peers
+from rjcache_node.core.shards import spot
+from rjcache_node.core.standing import Standing
+from rjcache_node.core.timing import expiry
+
+log = logging.getLogger("rjcache.node")
+
+# After each step the sweep rests for this many times as long as the step took.
+_REST_PER_WORK = 1.0
+_LONGEST_REST = 0.1
+_RETRY_PAUSE = 0.05
+
+
+class HandOff:
+    """The cells gained from one donor at one epoch."""
+
+    def __init__(self, donor: Member, since: int) -> None:
+        self.donor = donor
+        self.since = since
+        self.is_over = False
+        # Every key at a spot below this is settled, so `_settled` can forget those.
+        self.cursor = 0
+        self._settled: dict[int, set[bytes]] = {}
+        self._cleared: set[bytes] = set()
+
+    def wants(self, key: bytes) -> bool:
+        """Whether the donor still has the last word on a key.
+
+        Without this, a fetch could leave, the key be deleted here, and the reply bring it back.
+        """
+        place = spot(key)
+        return not (
+            self.is_over
+            or place < self.cursor
+            or key in self._settled.get(place, ())
+            or prefix_of(key) in self._cleared
+        )
+
+    def settle(self, key: bytes) -> None:
+        if (place := spot(key)) >= self.cursor:
+            self._settled.setdefault(place, set()).add(key)
+
+    def clear(self, prefix: bytes) -> None:
+        self._cleared.add(prefix)
+
+    def advance(self, cursor: int) -> None:
+        for place in range(self.cursor, cursor):
+            self._settled.pop(place, None)
+        self.cursor = cursor
+
+
+class Recipient:
+    def __init__(
+        self,
+        runtime: Runtime,
+        standing: Standing,
+        holdings: Holdings,
+        peers: Peers,
+        on_finished: Callable[[], None],
+    ) -> None:
+        self._runtime = runtime
+        self._standing = standing
+        self._holdings = holdings
+        self._peers = peers
+        self._on_finished = on_finished
+        self.by_cell: dict[int, HandOff] = {}
+        self.hand_offs: list[HandOff] = []
+        self.keys_received = 0
+
+    def follow(self, ring: Ring, *, continuous: bool) -> None:
+        for hand_off in list(self.hand_offs):
+            # A donor that has left the ring no longer hears of clears.
+            if not continuous or hand_off.donor.incarnation not in ring.by_incarnation:
+                self._finish(hand_off)
+        since = self._standing.since
+        self.by_cell = {
+            cell: hand_off
+            for cell, hand_off in self.by_cell.items()
+            if since[cell] == hand_off.since
+        }
+        begun: dict[Member, HandOff] = {}
+        for cell, donor in enumerate(ring.donors):
+            if donor and since[cell]:
+                if donor not in begun:
+                    begun[donor] = HandOff(donor, since[cell])
+                self.by_cell[cell] = begun[donor]
+        self.hand_offs += begun.values()
+        if begun:
+            self._runtime.spawn(self._sweep_all(list(begun.values()), ring.lease_ttl))
+
+    def clear(self, prefix: bytes) -> None:
+        for hand_off in self.hand_offs:
+            hand_off.clear(prefix)
+
+    async def fetch(self, hand_off: HandOff, keys: Sequence[bytes], timeout: float) -> bool:
+        """Settle at least some of these keys. False if the donor did not answer."""
+        request = self._request(pb.OP_FETCH, hand_off, timeout)
+        request.keys.extend(keys)
+        sent = self._runtime.now()
+        reply = await self._peers.ask(hand_off.donor, request)
+        if reply is None:
+            return False
+        now = self._runtime.now()
+        for key, result in zip(keys, reply.results, strict=True):
+            if result.outcome != pb.OUTCOME_DEFERRED and self._may_install(hand_off, key):
+                hand_off.settle(key)
+                if result.outcome == pb.OUTCOME_DONE:
+                    self._install(key, result, expiry(result, sent), now)
+        return True
+
+    def _may_install(self, hand_off: HandOff, key: bytes) -> bool:
+        ring = self._standing.ring
+        still_ours = ring is not None and self.by_cell.get(ring.cell(key)) is hand_off
+        return still_ours and hand_off.wants(key)
+
+    def _install(self, key: bytes, result: pb.Result, expires: float, now: float) -> None:
+        kind, payload = int(result.encoding), result.value
+        if result.holder:
+            kind, payload = POINTER, Pointer(result.holder, result.token).pack()
+        elif len(payload) > self._standing.me.max_value:
+            return
+        self._holdings.save(key, kind, payload, result.version, expires, now)
+        self.keys_received += 1
+
+    async def _sweep_all(self, hand_offs: Sequence[HandOff], patience: float) -> None:
+        """One step from each donor in turn, so that many donors cost no more than one."""
+        standing, clock = self._standing, self._runtime
+        while standing.open_through < hand_offs[0].since and not hand_offs[0].is_over:
+            await standing.changed.wait(patience)
+        progressed = dict.fromkeys(hand_offs, clock.now())
+        while going := [hand_off for hand_off in hand_offs if not hand_off.is_over]:
+            for hand_off in going:
+                began = clock.now()
+                if await self._sweep_step(hand_off, patience / 4):
+                    progressed[hand_off] = clock.now()
+                    await clock.sleep(min((clock.now() - began) * _REST_PER_WORK, _LONGEST_REST))
+                elif clock.now() - progressed[hand_off] < patience:
+                    await clock.sleep(_RETRY_PAUSE)
+                elif not hand_off.is_over:
+                    log.warning("abandoned the hand-off from %s: no answer", hand_off.donor.id)
+                    self._finish(hand_off)
+
+    async def _sweep_step(self, hand_off: HandOff, timeout: float) -> bool:
+        request = self._request(pb.OP_SCAN, hand_off, timeout)
+        request.cursor = hand_off.cursor
+        reply = await self._peers.ask(hand_off.donor, request)
+        if reply is None:
+            return False
+        keys = list(reply.keys)
+        while keys := [key for key in keys if self._may_install(hand_off, key)]:
+            if not await self.fetch(hand_off, keys[: BATCH_KEYS // 2], timeout):
+                return False
+        if reply.cursor:
+            hand_off.advance(reply.cursor)
+        else:
+            self._finish(hand_off)
+        return True
+
+    def _finish(self, hand_off: HandOff) -> None:
+        if hand_off.is_over:
+            return
+        hand_off.is_over = True
+        self.hand_offs.remove(hand_off)
+        self.by_cell = {
+            cell: other for cell, other in self.by_cell.items() if other is not hand_off
+        }
+        self._runtime.spawn(self._thank(hand_off))
+        self._on_finished()
+
+    async def _thank(self, hand_off: HandOff) -> None:
+        request = self._request(pb.OP_END_HAND_OFF, hand_off, self._standing.me.lease_ttl)
+        await self._peers.ask(hand_off.donor, request)
+
+    def _request(self, op: pb.Op.ValueType, hand_off: HandOff, timeout: float) -> pb.Request:
+        request = self._peers.request(op, hand_off.donor, timeout)
+        request.recipient, request.since = self._standing.me.incarnation, hand_off.since
+        return request

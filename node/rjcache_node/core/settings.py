@@ -1,0 +1,35 @@
+"""A node's limits, checked together at start."""
+
+import math
+from dataclasses import dataclass
+
+from rjcache._core.limits import DEFAULT_MAX_VALUE, LARGEST_VALUE
+from rjcache._core.sizes import format_size
+
+_LEAST_MEMORY = 32 * 2**10
+
+
+@dataclass(frozen=True)
+class Limits:
+    max_memory: int
+    max_items: int | None = None
+    max_value: int = DEFAULT_MAX_VALUE
+
+    def __post_init__(self) -> None:
+        if not _LEAST_MEMORY <= self.max_memory < 2**63:
+            raise ValueError(f"--max-memory must be at least {format_size(_LEAST_MEMORY)}")
+        if self.max_items is not None and not 1 <= self.max_items < 2**63:
+            raise ValueError("--max-items must be at least 1")
+        if not 1 <= self.max_value <= LARGEST_VALUE:
+            raise ValueError(f"--max-value must be from 1 byte to {format_size(LARGEST_VALUE)}")
+
+    @property
+    def largest_value(self) -> int:
+        """A value has to fit in memory together with the longest key."""
+        return min(self.max_value, self.max_memory - _LEAST_MEMORY // 2)
+
+
+def check_seconds(option: str, seconds: float) -> float:
+    if not 0 <= seconds < math.inf:
+        raise ValueError(f"{option} must be a number of seconds, not {seconds}")
+    return seconds

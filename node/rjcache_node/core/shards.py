@@ -1,0 +1,104 @@
+"""Many small TTL caches that split and merge, so that no step over one of them takes long.
+
+Each shard covers a range of spots, a spot being the top bits of a key's hash. A walk that keeps its
+place as a spot therefore meets every key once, however the shards change under it.
+"""
+
+import math
+from collections.abc import Iterator
+
+from cachetools import Cache, TLRUCache
+
+from rjcache._core.placement import murmur3
+from rjcache_node.core.entries import expiry_of
+
+_SPOT_BITS = 14
+SPOTS = 1 << _SPOT_BITS
+SPLIT_ABOVE = 1024
+MERGE_BELOW = 256
+
+
+def spot(key: bytes) -> int:
+    return murmur3(key, 0) >> (32 - _SPOT_BITS)
+
+
+def _expires(_key: bytes, packed: bytes, _now: float) -> float:
+    expires = expiry_of(packed)
+    # Entries that never expire share one float.
+    return math.inf if expires == math.inf else expires
+
+
+class Shard:
+    __slots__ = ("cache", "count", "span", "start")
+
+    def __init__(self, start: int, span: int) -> None:
+        self.start = start
+        self.span = span
+        self.count = 0
+        # Its timer stands at zero, so entries leave only in `expire(now)`, where they are counted.
+        self.cache = TLRUCache[bytes, bytes, float](math.inf, _expires, timer=float)
+
+    @property
+    def next_cursor(self) -> int:
+        """Where a walk goes on, or 0 at the end."""
+        return (self.start + self.span) % SPOTS
+
+    def add(self, key: bytes, packed: bytes) -> None:
+        self.cache[key] = packed
+        self.count += 1
+
+    def peek(self, key: bytes) -> bytes | None:
+        """Without counting as a use."""
+        return Cache.__getitem__(self.cache, key) if Cache.__contains__(self.cache, key) else None
+
+    def items(self) -> list[tuple[bytes, bytes]]:
+        return [(key, Cache.__getitem__(self.cache, key)) for key in Cache.__iter__(self.cache)]
+
+    def take_all(self) -> Iterator[tuple[bytes, bytes]]:
+        """Least recently used first."""
+        return (self.cache.popitem() for _ in range(self.count))
+
+
+class Shards:
+    def __init__(self) -> None:
+        self.at = [Shard(0, SPOTS)] * SPOTS
+        self._turn = 0
+
+    def split(self, shard: Shard) -> None:
+        half = shard.span // 2
+        if half:
+            self._install(Shard(shard.start, half))
+            self._install(Shard(shard.start + half, half))
+            for key, packed in shard.take_all():
+                self.at[spot(key)].add(key, packed)
+
+    def merge_if_sparse(self, shard: Shard) -> bool:
+        """This also gives back the shards' tables, which never shrink by themselves."""
+        if shard.span == SPOTS:
+            return False
+        sibling = self.at[shard.start ^ shard.span]
+        if sibling.span != shard.span or shard.count + sibling.count >= MERGE_BELOW:
+            return False
+        merged = Shard(min(shard.start, sibling.start), shard.span * 2)
+        by_age = [
+            (rank / half.count, key, packed)
+            for half in (shard, sibling)
+            for rank, (key, packed) in enumerate(half.take_all())
+        ]
+        for _, key, packed in sorted(by_age):
+            merged.add(key, packed)
+        self._install(merged)
+        return True
+
+    def next_to_evict(self) -> Shard:
+        """The more crowded of two. Keeping shards even keeps their oldest entries equally old."""
+        first, second = self._next_in_turn(), self._next_in_turn()
+        return first if first.count * second.span >= second.count * first.span else second
+
+    def _next_in_turn(self) -> Shard:
+        # An odd stride near SPOTS / φ visits every spot, each far from the last few.
+        self._turn = (self._turn + 10_125) % SPOTS
+        return self.at[self._turn]
+
+    def _install(self, shard: Shard) -> None:
+        self.at[shard.start : shard.start + shard.span] = [shard] * shard.span

@@ -1,0 +1,68 @@
+"""Where a node stands in the cluster: its ring, its cells, and whether it may serve them.
+
+state      when                                          as home it serves
+fenced     in no ring, or the fence is closed            nothing
+settling   at the barrier, or giving or taking cells     all but the cells behind the barrier
+serving    otherwise                                     its cells
+draining   told to leave                                 its cells, until the ring takes them
+"""
+
+from collections.abc import Sequence
+
+from rjcache._core.loads import LoadTable
+from rjcache._core.ports import Runtime
+from rjcache._core.ring import Member, Ring
+from rjcache.v1 import control_pb2 as pb
+from rjcache_node.core.fence import Fence
+
+
+class Standing:
+    def __init__(self, runtime: Runtime, me: Member) -> None:
+        self.me = me
+        self.fence = Fence()
+        self.ring: Ring | None = None
+        self.epoch = 0
+        # By cell: the epoch at which this node got it, or 0 if it is not this node's.
+        self.since: Sequence[int] = (0,)
+        # Cells gained up to this epoch are past the barrier.
+        self.open_through = 0
+        # The ring in etcd does not descend from ours, so neither can be trusted.
+        self.stranded = False
+        self.leaving = False
+        self.loads = LoadTable()
+        self.allowance = pb.Allowance()
+        # Notified when the ring, the barrier or the fence may have let a request through.
+        self.changed = runtime.signal()
+
+    def adopt(self, ring: Ring, *, continuous: bool) -> None:
+        mine = ring.by_incarnation.get(self.me.incarnation)
+        self.ring, self.epoch = ring, ring.id.epoch
+        self.since = [
+            since if owner is mine else 0
+            for owner, since in zip(ring.owners, ring.since, strict=True)
+        ]
+        # A ring is published only after the barrier of the one before has passed.
+        self.open_through = self.epoch - 1 if continuous else 0
+        if max(self.since) <= self.open_through:
+            self.open_through = self.epoch
+        self.stranded = False
+        self.fence.start_afresh()
+
+    def member(self, incarnation: int) -> Member | None:
+        return self.ring.by_incarnation.get(incarnation) if self.ring else None
+
+    @property
+    def in_ring(self) -> Member | None:
+        """This node as the ring has it."""
+        return self.member(self.me.incarnation)
+
+    @property
+    def at_barrier(self) -> bool:
+        return self.open_through < self.epoch
+
+    def takes_copies(self, incarnation: int) -> bool:
+        member = self.member(incarnation)
+        return member is not None and not member.draining
+
+    def is_serving(self, now: float) -> bool:
+        return self.in_ring is not None and self.fence.is_open(now)

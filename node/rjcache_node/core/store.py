@@ -1,0 +1,117 @@
+"""Packed entries within a limit on items and on bytes. It knows nothing of the cluster."""
+
+import math
+from collections.abc import Callable
+
+from rjcache._core.loads import Pressure
+from rjcache_node.core.entries import HEADER, POINTER
+from rjcache_node.core.shards import SPLIT_ABOVE, Shard, Shards, spot
+
+# What cachetools and the allocator spend on an entry, in a shard that has seen many overwrites.
+ENTRY_OVERHEAD = 420
+
+
+def cost(key: bytes, packed_size: int) -> int:
+    # An overwritten entry's key lingers in the shard's heap of expiries, so keys count twice.
+    return ENTRY_OVERHEAD + 2 * len(key) + packed_size
+
+
+class Store:
+    def __init__(
+        self,
+        max_memory: int,
+        max_items: int | None,
+        on_pointer_dropped: Callable[[bytes, bytes], None],
+    ) -> None:
+        self.max_memory = max_memory
+        self.max_items = max_items
+        self.items = 0
+        self.bytes = 0
+        self.evictions = 0
+        self.expiries = 0
+        self._item_limit = max_items or math.inf
+        self._on_pointer_dropped = on_pointer_dropped
+        self._shards = Shards()
+        self._last_split = -math.inf
+
+    def get(self, key: bytes) -> bytes | None:
+        """An entry, perhaps expired. This counts as a use."""
+        try:
+            return self._shards.at[spot(key)].cache[key]
+        except KeyError:
+            return None
+
+    def pressure(self, key: bytes, value_size: int) -> Pressure:
+        """The limit, if any, for which storing such a value would evict another."""
+        items, size = self.items + 1, self.bytes + cost(key, HEADER.size + value_size)
+        if items <= self._item_limit and size <= self.max_memory:
+            return Pressure.NONE
+        if old := self._shards.at[spot(key)].peek(key):
+            items -= old[0] != POINTER
+            size -= cost(key, len(old))
+        if items > self._item_limit:
+            return Pressure.ITEMS
+        return Pressure.BYTES if size > self.max_memory else Pressure.NONE
+
+    def put(self, key: bytes, packed: bytes, now: float) -> None:
+        """Evicts what it must."""
+        shard = self._shards.at[spot(key)]
+        if old := shard.peek(key):
+            del shard.cache[key]
+            same_pointer = old[0] == packed[0] == POINTER and packed.endswith(old[HEADER.size :])
+            self._forget(shard, key, old, report=not same_pointer)
+        is_item, size = packed[0] != POINTER, cost(key, len(packed))
+        while self.bytes and (
+            self.items + is_item > self._item_limit or self.bytes + size > self.max_memory
+        ):
+            self._evict_one(now)
+        shard.add(key, packed)
+        self.items += is_item
+        self.bytes += size
+        # Shards fill at the same pace, so one batch could otherwise split a great many of them.
+        if shard.count > SPLIT_ABOVE and now != self._last_split:
+            self._last_split = now
+            self._shards.split(shard)
+
+    def remove(self, key: bytes) -> None:
+        shard = self._shards.at[spot(key)]
+        if old := shard.peek(key):
+            del shard.cache[key]
+            self._forget(shard, key, old)
+
+    def scan(self, cursor: int) -> tuple[list[tuple[bytes, bytes]], int]:
+        """Some entries, and the cursor for the next ones. Start at 0, and stop when it is 0."""
+        shard = self._shards.at[cursor]
+        found = shard.items()
+        if cursor > shard.start:
+            found = [item for item in found if spot(item[0]) >= cursor]
+        return found, shard.next_cursor
+
+    def tidy(self, cursor: int, now: float) -> tuple[bool, int]:
+        """Expire one shard's entries. Returns whether there was work, and a cursor as `scan`."""
+        shard = self._shards.at[cursor]
+        worked = self._expire(shard, now)
+        if self._shards.merge_if_sparse(shard):
+            return True, self._shards.at[cursor].next_cursor
+        return worked, shard.next_cursor
+
+    def _evict_one(self, now: float) -> None:
+        shard = self._shards.next_to_evict()
+        if shard.count and not self._expire(shard, now):
+            self._forget(shard, *shard.cache.popitem())
+            self.evictions += 1
+
+    def _expire(self, shard: Shard, now: float) -> bool:
+        expired = shard.cache.expire(now)
+        for key, packed in expired:
+            self._forget(shard, key, packed)
+        self.expiries += len(expired)
+        return bool(expired)
+
+    def _forget(self, shard: Shard, key: bytes, packed: bytes, *, report: bool = True) -> None:
+        shard.count -= 1
+        self.bytes -= cost(key, len(packed))
+        if packed[0] != POINTER:
+            self.items -= 1
+        elif report:
+            self._on_pointer_dropped(key, packed)

@@ -1,0 +1,156 @@
+"""The direct transport's listening side."""
+
+import asyncio
+import logging
+from typing import cast
+
+from google.protobuf.message import DecodeError
+
+from rjcache._net.addresses import split_address
+from rjcache._net.failures import LINGER
+from rjcache._net.framing import MAX_HELLO, FrameReader, FrameTooLarge, frame
+from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.handler import Handler, Later
+from rjcache_node.greeting import welcome
+
+log = logging.getLogger("rjcache.node")
+
+# Requests of one connection that are waiting, on a barrier or a peer. Past this it is not read.
+MAX_WAITING = 256
+_LONGEST_GOODBYE = 2.0
+
+
+class DirectServer:
+    def __init__(self, handler: Handler, max_frame: int) -> None:
+        self.handler = handler
+        self.max_frame = max_frame
+        self.connections: set[_Connection] = set()
+        self.emptied = asyncio.Event()
+        self._listener: asyncio.Server | None = None
+
+    async def listen(self, address: str) -> None:
+        try:
+            self._listener = await asyncio.get_running_loop().create_server(
+                lambda: _Connection(self), *split_address(address), backlog=1024
+            )
+        except OSError as error:
+            cause = (error.strerror or str(error)).rpartition(": ")[2]
+            raise OSError(f"cannot listen on {address}: {cause}") from None
+
+    async def close(self) -> None:
+        if self._listener:
+            self._listener.close()
+        self.emptied.clear()
+        for connection in list(self.connections):
+            connection.say_goodbye()
+        if self.connections:
+            try:
+                await asyncio.wait_for(self.emptied.wait(), _LONGEST_GOODBYE)
+            except TimeoutError:
+                log.warning("%d connections had requests still waiting", len(self.connections))
+
+
+class _Connection(asyncio.Protocol):
+    def __init__(self, server: DirectServer) -> None:
+        self._server = server
+        self._handle = server.handler.handle
+        self._reader = FrameReader(MAX_HELLO)
+        self._waiting: set[asyncio.Task[None]] = set()
+        self._greeted = False
+        self._peer_is_slow = False
+        self._paused = False
+        self._last_words: pb.Reply | None = None
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._server.connections.add(self)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._server.connections.discard(self)
+        if not self._server.connections:
+            self._server.emptied.set()
+
+    def pause_writing(self) -> None:
+        self._peer_is_slow = True
+
+    def resume_writing(self) -> None:
+        self._peer_is_slow = False
+        self._serve()
+
+    def data_received(self, data: bytes) -> None:
+        if self._last_words is None:
+            self._reader.feed(data)
+            self._serve()
+
+    def say_goodbye(self, cause: str = "it is shutting down") -> None:
+        self._end_with(pb.Reply(status=pb.STATUS_GOODBYE, error=cause))
+
+    def _serve(self) -> None:
+        """A caller that does not read its replies is not read either, so nothing piles up."""
+        try:
+            while self._last_words is None and not self._transport.is_closing():
+                if self._peer_is_slow or len(self._waiting) >= MAX_WAITING:
+                    self._pause(True)
+                    return
+                if (message := self._reader.take()) is None:
+                    break
+                if not self._greeted:
+                    self._greet(pb.Hello.FromString(message))
+                elif isinstance(reply := self._handle(pb.Request.FromString(message)), pb.Reply):
+                    self._transport.write(frame(reply.SerializeToString()))
+                else:
+                    task = asyncio.create_task(self._answer_later(reply))
+                    self._waiting.add(task)
+                    task.add_done_callback(self._answered)
+        except FrameTooLarge as error:
+            self.say_goodbye(str(error))
+        except DecodeError:
+            self.say_goodbye("a frame is not a message of the direct protocol")
+        if self._paused:
+            self._pause(False)
+
+    def _greet(self, hello: pb.Hello) -> None:
+        reply = welcome(hello)
+        if reply.status != pb.STATUS_OK:
+            self._end_with(reply)
+            return
+        self._greeted = True
+        self._reader.limit = self._server.max_frame
+        self._send(reply)
+
+    async def _answer_later(self, later: Later) -> None:
+        self._send(await later)
+
+    def _answered(self, task: "asyncio.Task[None]") -> None:
+        self._waiting.discard(task)
+        if task.cancelled() or task.exception():
+            # Its outcome is unknown, which a goodbye would deny.
+            self._transport.abort()
+            if not task.cancelled():
+                log.error("a request failed", exc_info=task.exception())
+        elif self._last_words is None:
+            self._serve()
+        elif not self._waiting:
+            self._hang_up(self._last_words)
+
+    def _end_with(self, last_words: pb.Reply) -> None:
+        if self._last_words is None:
+            self._last_words = last_words
+            self._reader = FrameReader(0)
+            if not self._waiting:
+                self._hang_up(last_words)
+
+    def _hang_up(self, last_words: pb.Reply) -> None:
+        self._send(last_words)
+        # Closing on unread data would reset the connection, and the caller could lose the goodbye.
+        self._pause(False)
+        asyncio.get_running_loop().call_later(LINGER, self._transport.abort)
+
+    def _send(self, reply: pb.Reply) -> None:
+        if not self._transport.is_closing():
+            self._transport.write(frame(reply.SerializeToString()))
+
+    def _pause(self, paused: bool) -> None:
+        if paused != self._paused and not self._transport.is_closing():
+            self._paused = paused
+            (self._transport.pause_reading if paused else self._transport.resume_reading)()

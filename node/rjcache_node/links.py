@@ -1,0 +1,64 @@
+"""The node's outgoing connections: to other nodes, and to the leading coordinator."""
+
+import asyncio
+from typing import Any
+
+from rjcache._core.ports import Failure
+from rjcache._core.ring import Member
+from rjcache._net.access import Access
+from rjcache._net.channels import async_channel, grpc, metadata_for, reraise_if_task_cancelled
+from rjcache._net.direct_async import AsyncDirect
+from rjcache.v1 import control_pb2
+from rjcache.v1 import node_pb2 as pb
+from rjcache.v1.control_pb2_grpc import CoordinatorStub
+from rjcache_node.core.handler import Handler
+
+_REPORT_TIMEOUT = 2.0
+
+
+class PeerNetwork(AsyncDirect):
+    """The direct transport, but a node calls itself without a socket."""
+
+    def __init__(self, access: Access, me: Member) -> None:
+        super().__init__(access)
+        self._me = me
+        self.handler: Handler | None = None
+
+    async def call(self, member: Member, request: pb.Request) -> pb.Reply | Failure:
+        if member.incarnation != self._me.incarnation or self.handler is None:
+            return await super().call(member, request)
+        reply = self.handler.handle(request)
+        return reply if isinstance(reply, pb.Reply) else await reply
+
+
+class LoadReporter:
+    def __init__(self, access: Access) -> None:
+        self._access = access
+        self._address = ""
+        self._channel: grpc.aio.Channel | None = None
+        self._stream: Any = None
+
+    async def report(self, address: str, load: control_pb2.Load) -> control_pb2.Allowance | None:
+        if address != self._address:
+            await self.close()
+            self._address, self._channel = address, async_channel(address, self._access.tls)
+            self._stream = CoordinatorStub(self._channel).Report(
+                metadata=metadata_for(self._access)
+            )
+        try:
+            async with asyncio.timeout(_REPORT_TIMEOUT):
+                await self._stream.write(load)
+                answer = await self._stream.read()
+            if isinstance(answer, control_pb2.Allowance):
+                return answer
+        except asyncio.CancelledError:
+            reraise_if_task_cancelled()
+        except (grpc.RpcError, TimeoutError, asyncio.InvalidStateError):
+            pass
+        await self.close()
+        return None
+
+    async def close(self) -> None:
+        channel, self._channel, self._address = self._channel, None, ""
+        if channel is not None:
+            await channel.close()
