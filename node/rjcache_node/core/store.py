@@ -92,7 +92,8 @@ class Store:
         shard = self._shards.at[cursor]
         worked = self._expire(shard, now)
         if self._shards.merge_if_sparse(shard):
-            return True, self._shards.at[cursor].next_cursor
+            worked, shard = True, self._shards.at[cursor]
+            self._expire(shard, now)
         return worked, shard.next_cursor
 
     def _evict_one(self, now: float) -> None:
