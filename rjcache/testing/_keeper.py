@@ -1,0 +1,109 @@
+"""The process that owns a local cluster's children and folder, and outlives their creator.
+
+A killed process cannot clean up, so this one does it. It runs as a script on the standard library
+alone, takes one JSON request a line on standard input, and answers each on standard output.
+"""
+
+import contextlib
+import ctypes
+import json
+import os
+import select
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from typing import Any
+
+_POLL_INTERVAL = 0.1
+_PR_SET_PDEATHSIG = 1
+
+
+class Keeper:
+    def __init__(self) -> None:
+        self.folder = tempfile.mkdtemp(prefix="rjcache-")
+        self._children: dict[str, subprocess.Popen[bytes]] = {}
+
+    def spawn(self, name: str, command: list[str], log: str) -> int:
+        with open(log, "ab") as output:
+            child = subprocess.Popen(
+                command,
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                process_group=0,
+                preexec_fn=_die_with_parent,
+            )
+        self._children[name] = child
+        return child.pid
+
+    def send(self, name: str, number: int) -> None:
+        child = self._children[name]
+        # Until a child is reaped, no other process can have its id.
+        if child.poll() is None:
+            with contextlib.suppress(ProcessLookupError, PermissionError):
+                os.killpg(child.pid, number)
+
+    def exit_codes(self) -> dict[str, int | None]:
+        return {name: child.poll() for name, child in self._children.items()}
+
+    def clean_up(self) -> None:
+        for name in self._children:
+            self.send(name, signal.SIGKILL)
+        for child in self._children.values():
+            child.wait()
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+
+def _die_with_parent() -> None:
+    # For when the keeper itself is killed.
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+
+
+def _requests(owner: int, stop_signals: list[int]) -> Iterator[dict[str, Any]]:
+    pending = b""
+    # The end of the pipe is not enough: a fork of the owner would hold it open.
+    while not stop_signals and os.getppid() == owner:
+        if select.select([0], [], [], _POLL_INTERVAL)[0]:
+            received = os.read(0, 65536)
+            if not received:
+                return
+            *lines, pending = (pending + received).split(b"\n")
+            yield from map(json.loads, lines)
+        else:
+            yield {}
+
+
+def _answer(**fields: object) -> None:
+    os.write(1, json.dumps(fields).encode() + b"\n")
+
+
+def main(owner: int) -> None:
+    stop_signals: list[int] = []
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        signal.signal(number, lambda received, _: stop_signals.append(received))
+    keeper = Keeper()
+    try:
+        _answer(id=0, result=keeper.folder)
+        for request in _requests(owner, stop_signals):
+            if not request:
+                # Reaps those that something else has killed.
+                keeper.exit_codes()
+                continue
+            try:
+                result = getattr(keeper, request["method"])(*request["arguments"])
+            except OSError as error:
+                _answer(id=request["id"], error=str(error))
+            else:
+                _answer(id=request["id"], result=result)
+    except BrokenPipeError:
+        pass
+    finally:
+        keeper.clean_up()
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]))
