@@ -1,0 +1,29 @@
+"""The `rjcache` command."""
+
+import typer
+
+from rjcache._cli import demo, keys, replay, status, up
+from rjcache._command import run
+
+app = typer.Typer(
+    name="rjcache",
+    help="A distributed cache with bounded loads. Start with `rjcache demo` or `rjcache up`.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+for command in (
+    up.up,
+    demo.demo,
+    keys.get,
+    keys.put,
+    keys.delete,
+    keys.locate,
+    status.status,
+    replay.replay,
+):
+    app.command()(command)
+
+
+def main() -> None:
+    run(app)

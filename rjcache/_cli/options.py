@@ -1,0 +1,22 @@
+"""Options that several commands share."""
+
+from typing import Annotated
+
+import typer
+
+Url = Annotated[
+    str | None,
+    typer.Option(
+        "--url",
+        metavar="URL",
+        help="The cluster. Defaults to RJCACHE_URL, then to rjcache://127.0.0.1:7400.",
+    ),
+]
+Namespace = Annotated[str, typer.Option("--namespace", help="The namespace of the keys.")]
+Timeout = Annotated[
+    float, typer.Option("--timeout", metavar="SECONDS", help="How long one call may take.")
+]
+Json = Annotated[bool, typer.Option("--json", help="Report as JSON.")]
+
+# Longer than the library's, since a command has no origin to fall back on.
+TIMEOUT = 5.0

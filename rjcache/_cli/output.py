@@ -1,0 +1,60 @@
+"""Writing what came from a cache or a file without letting it drive the terminal."""
+
+import base64
+import json
+import math
+import sys
+from datetime import date
+
+from rich.console import Console
+
+_KEPT_IN_TEXT = "\n\t"
+
+
+def printable(text: str, keep: str = "") -> str:
+    return "".join(
+        char if char.isprintable() or char in keep else char.encode("unicode_escape").decode()
+        for char in text
+    )
+
+
+def console(*, stderr: bool = False) -> Console:
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+
+
+def tell(message: str) -> None:
+    """One line for people, on standard error."""
+    print(printable(message), file=sys.stderr, flush=True)
+
+
+def print_json(report: object) -> None:
+    print(json.dumps(_plain(report)), flush=True)
+
+
+def print_value(value: object) -> None:
+    """Escaped on a terminal. In a pipe, text is exact with a line end, and bytes are exact."""
+    if isinstance(value, bytes):
+        if not sys.stdout.isatty():
+            sys.stdout.buffer.write(value)
+            sys.stdout.buffer.flush()
+            return
+        value = value.decode(errors="backslashreplace")
+    text = value if isinstance(value, str) else repr(value)
+    print(printable(text, _KEPT_IN_TEXT) if sys.stdout.isatty() else text, flush=True)
+
+
+def _plain(value: object) -> object:
+    """The nearest thing that JSON has."""
+    if isinstance(value, float):
+        return value if math.isfinite(value) else str(value)
+    if value is None or isinstance(value, int | str):
+        return value
+    if isinstance(value, dict):
+        return {
+            key if isinstance(key, str) else repr(key): _plain(item) for key, item in value.items()
+        }
+    if isinstance(value, list | tuple | set):
+        return [_plain(item) for item in value]
+    if isinstance(value, bytes):
+        return {"base64": base64.b64encode(value).decode()}
+    return value.isoformat() if isinstance(value, date) else str(value)

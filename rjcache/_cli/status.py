@@ -1,0 +1,115 @@
+"""`status`: the members, their load against the bound, and the hit ratio."""
+
+import dataclasses
+import time
+from collections.abc import Iterator
+from typing import Annotated
+
+import typer
+from rich.console import Group, RenderableType
+from rich.live import Live
+from rich.table import Column, Table
+from rich.text import Text
+
+from rjcache import Client, NodeStatus, Status, Unavailable
+from rjcache._cli.options import Json, Timeout, Url
+from rjcache._cli.output import console, print_json, printable, tell
+from rjcache._core.sizes import format_size
+
+_STATE_STYLES = {"serving": "green", "settling": "yellow", "draining": "yellow"}
+# A pipe has no width, and what goes into one must not be cut short.
+_UNLIMITED_WIDTH = 1000
+
+
+def status(
+    watch: Annotated[bool, typer.Option("--watch", help="Keep reporting, until Ctrl-C.")] = False,
+    interval: Annotated[
+        float, typer.Option(min=0.05, max=3600, metavar="SECONDS", help="The pause for --watch.")
+    ] = 1.0,
+    url: Url = None,
+    timeout: Timeout = 1.0,
+    as_json: Json = False,
+) -> None:
+    """Show the members, their load against the bound, and the hit ratio."""
+    screen = console()
+    if not screen.is_terminal:
+        screen.width = _UNLIMITED_WIDTH
+    with Client(url, timeout=timeout, strict=True) as client:
+        first = client.status()
+        readings = _readings(client, first, interval) if watch else iter([first])
+        if watch and screen.is_terminal and not as_json:
+            with Live(console=screen, auto_refresh=False) as live:
+                for reading in readings:
+                    live.update(_render(reading), refresh=True)
+            return
+        for reading in readings:
+            if isinstance(reading, Unavailable):
+                tell(f"error: {reading}")
+            elif as_json:
+                print_json({**dataclasses.asdict(reading), "hit_ratio": _hit_ratio(*reading.nodes)})
+            else:
+                screen.print(_render(reading))
+
+
+def _readings(client: Client, first: Status, interval: float) -> Iterator[Status | Unavailable]:
+    yield first
+    while True:
+        time.sleep(interval)
+        try:
+            yield client.status()
+        except Unavailable as error:
+            # An outage is what someone watching most wants to see the end of.
+            yield error
+
+
+def _render(reading: Status | Unavailable) -> RenderableType:
+    if isinstance(reading, Unavailable):
+        return Text(printable(str(reading)), style="red")
+    table = Table(
+        *(Column(name, overflow="fold") for name in ("node", "address", "state")),
+        *(
+            Column(name, justify="right", overflow="fold")
+            for name in ("items/bound", "memory/bound", "requests", "hits")
+        ),
+        box=None,
+        pad_edge=False,
+    )
+    for node in reading.nodes:
+        state = Text(printable(node.state), style=_STATE_STYLES.get(node.state, "red"))
+        if node.full:
+            state.append(", full", style="yellow")
+        table.add_row(printable(node.id), printable(node.address), state, *_figures(node))
+    nodes = reading.nodes
+    summary = (
+        f"epoch {reading.epoch}, {len(nodes)} {'node' if len(nodes) == 1 else 'nodes'}, "
+        f"{sum(node.items for node in nodes):,} items, "
+        f"{format_size(sum(node.bytes for node in nodes))}, "
+        f"hit ratio {_percent(_hit_ratio(*nodes))}"
+    )
+    return Group(table, Text(summary))
+
+
+def _figures(node: NodeStatus) -> list[str]:
+    if node.state == "unreachable":
+        return ["-"] * 4
+    item_bound = _tightest(node.item_bound, node.max_items)
+    byte_bound = _tightest(node.byte_bound, node.max_memory)
+    return [
+        f"{node.items:,}" + (f"/{item_bound:,}" if item_bound else ""),
+        format_size(node.bytes) + (f"/{format_size(byte_bound)}" if byte_bound else ""),
+        f"{node.requests:,}",
+        _percent(_hit_ratio(node)),
+    ]
+
+
+def _tightest(*limits: int | None) -> int | None:
+    return min(filter(None, limits), default=None)
+
+
+def _hit_ratio(*nodes: NodeStatus) -> float | None:
+    reads = sum(node.hits + node.misses for node in nodes)
+    return sum(node.hits for node in nodes) / reads if reads else None
+
+
+def _percent(ratio: float | None) -> str:
+    return "-" if ratio is None else f"{ratio:.1%}"

@@ -1,0 +1,60 @@
+import contextlib
+import json
+import signal
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from rjcache import Client
+from rjcache.testing._ports import Ports
+from tests.support import command_line, error_line, is_running, run_rjcache
+
+
+@pytest.fixture
+def port():
+    """The first of two free ports in a row."""
+    with contextlib.closing(Ports()) as ports:
+        while True:
+            first = int(ports.reserve().rpartition(":")[2])
+            if ports.claim(first + 1):
+                return first
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_up_serves_on_its_port_until_told_to_stop(port, stop):
+    command = command_line("up", "--nodes", 2, "--port", port, "--json")
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as up:
+        try:
+            announced = json.loads(up.stdout.readline())
+            with Client(f"rjcache://127.0.0.1:{port}", timeout=5) as client:
+                client.put("key", "value")
+                assert len(client.status().nodes) == 2
+            got = run_rjcache("get", "key", "--url", f"rjcache+grpc://127.0.0.1:{port + 1}")
+            assert got.stdout == "value\n"
+            assert "another --port" in error_line(run_rjcache("up", "--port", port))
+            up.send_signal(stop)
+            assert up.wait(timeout=20) == 0
+        finally:
+            up.kill()
+    assert not any(map(is_running, announced["pids"].values()))
+    assert not Path(announced["logs"]).exists()
+
+
+def test_the_demo_shows_spreading_skipping_and_recovery():
+    done = run_rjcache("demo", "--json")
+    assert done.returncode == 0, done.stderr
+    report = json.loads(done.stdout)
+    spread, full, kill = report["spread"], report["full"], report["kill"]
+
+    assert sum(spread["items"].values()) == spread["keys"]
+    assert max(spread["items"].values()) < 1.25 * spread["keys"] / 4
+
+    assert full["read_back"] == sum(full["holders"].values()) == full["keys"]
+    assert full["holders"].get(full["node"], 0) < full["keys"]
+    assert len(full["holders"].keys() - {full["node"]}) == 3
+
+    assert kill["hits"] == spread["keys"] - kill["held"]
+    assert len(kill["new_homes"]) == 3
+    assert kill["node"] not in kill["new_homes"]
+    assert kill["hits_after"] == spread["keys"]
