@@ -66,13 +66,14 @@ def _render(reading: Status | Unavailable) -> RenderableType:
     if isinstance(reading, Unavailable):
         return Text(printable(str(reading)), style="red")
     table = Table(
-        *(Column(name, overflow="fold") for name in ("node", "address", "state")),
+        *(Column(name, no_wrap=True) for name in ("node", "address", "state")),
         *(
             Column(name, justify="right", overflow="fold")
             for name in ("items/bound", "memory/bound", "requests", "hits")
         ),
         box=None,
         pad_edge=False,
+        collapse_padding=True,
     )
     for node in reading.nodes:
         state = Text(printable(node.state), style=_STATE_STYLES.get(node.state, "red"))
