@@ -27,7 +27,13 @@ class Unauthorized(CacheError):
 
 
 class Unavailable(_AboutKeys):
-    """A node could not be reached. The message says whether a write may have been applied."""
+    """A node could not be reached. `maybe_applied` is False if no write can have taken effect."""
+
+    def __init__(
+        self, message: str, keys: Iterable[str | bytes] = (), *, maybe_applied: bool = False
+    ) -> None:
+        super().__init__(message, keys)
+        self.maybe_applied = maybe_applied
 
 
 def list_keys(keys: Sequence[str | bytes]) -> str:

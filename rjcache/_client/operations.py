@@ -137,7 +137,7 @@ class Operations:
         if isinstance(answer, Unavailable):
             self._counters.failed_writes += 1
             # Merged calls share one error, and each needs its own traceback.
-            raise Unavailable(str(answer), [key])
+            raise Unavailable(str(answer), [key], maybe_applied=answer.maybe_applied)
         if answer.outcome == pb.OUTCOME_TOO_LARGE and write is not None:
             raise self._router.too_large(qualified, len(write.value), [key])
         return answer
@@ -179,12 +179,11 @@ def _check_integer(name: str, number: int) -> None:
 
 
 def _partial_failure(keys: Sequence[Key], answers: Sequence[Answer]) -> Unavailable:
-    failures = [
-        pair for pair in zip(keys, answers, strict=True) if isinstance(pair[1], Unavailable)
-    ]
-    failed = [key for key, _ in failures]
-    causes = "; ".join(list(dict.fromkeys(str(answer) for _, answer in failures))[:3])
+    failed = [key for key, each in zip(keys, answers, strict=True) if isinstance(each, Unavailable)]
+    errors = [answer for answer in answers if isinstance(answer, Unavailable)]
+    causes = "; ".join(list(dict.fromkeys(map(str, errors)))[:3])
     return Unavailable(
         f"{len(failed):,} of {len(keys):,} keys failed ({list_keys(failed)}): {causes}",
         failed,
+        maybe_applied=any(error.maybe_applied for error in errors),
     )

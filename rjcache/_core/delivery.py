@@ -117,7 +117,9 @@ class Delivery:
         cause = self._courier.view.learn(member, reply)
         if isinstance(reply, Failure):
             if reply.maybe_applied and self._op not in READS:
-                unknown = Unavailable(f"{cause}; the write may or may not have been applied")
+                unknown = Unavailable(
+                    f"{cause}; the write may or may not have been applied", maybe_applied=True
+                )
                 self._answers.update(dict.fromkeys(group, unknown))
             else:
                 self._again.update(dict.fromkeys(group, cause))

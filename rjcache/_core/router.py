@@ -85,7 +85,9 @@ class Router:
                 return
             await self.view.refresh(ring, deadline)
             if not await backoff.try_again():
-                raise Unavailable(f"{cause}; the namespace may be only partly cleared")
+                raise Unavailable(
+                    f"{cause}; the namespace may be only partly cleared", maybe_applied=True
+                )
 
     async def status(self) -> tuple[Ring, list[pb.NodeState | None]]:
         """The ring, and each member's own account, or None where it gave none."""
