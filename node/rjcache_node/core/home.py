@@ -197,8 +197,8 @@ class Home:
         return (
             len(value) <= self._standing.me.max_value
             and not store.pressure(key, len(value))
-            and store.items + 1 < (allowance.item_bound or math.inf)
-            and store.bytes + len(value) < (allowance.byte_bound or math.inf)
+            and store.items < (allowance.item_bound or math.inf)
+            and store.bytes < (allowance.byte_bound or math.inf)
         )
 
     def _new_version(self) -> int:
