@@ -12,6 +12,12 @@ def carried_over(ring: Ring) -> list[Member]:
 def barrier_passed(ring: Ring, snapshot: Snapshot) -> bool:
     """Whether nobody can still be serving by an older ring."""
     cluster, epoch, _ = ring.id
+    # A member that has settled in its new cells saw it pass, whoever has died since.
+    for member in ring.gainers:
+        registration = snapshot.registration_of(member)
+        if registration and (registration.cluster, registration.settled) == (cluster, epoch):
+            return True
+
     has_seen, has_acknowledged = set(), set()
     for member in (*ring.members, *ring.departed):
         registration = snapshot.registration_of(member)

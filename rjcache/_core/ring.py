@@ -78,6 +78,12 @@ class Ring:
         return {member.incarnation: member for member in self.members}
 
     @cached_property
+    def gainers(self) -> set[Member]:
+        """The members that got cells in this epoch."""
+        cells = zip(self.owners, self.since, strict=True)
+        return {owner for owner, since in cells if since == self.id.epoch}
+
+    @cached_property
     def lease_ttl(self) -> float:
         return max(member.lease_ttl for member in self.members)
 

@@ -71,6 +71,16 @@ class Router:
                 return answers + [error] * (len(keys) - len(answers))
         return answers
 
+    async def find_holders(
+        self, ring: Ring, keys: Sequence[bytes], writes: list[pb.Write], timeout: float
+    ) -> None:
+        """For a home with no room: turns those of its writes that find a holder into pointers."""
+        deadline = self._clock.now() + timeout
+        for part in _messages(keys, writes):
+            some = writes[part]
+            await spilling.spill(self._courier, ring, keys[part], some, deadline, refused=True)
+            writes[part] = some
+
     async def clear(self, namespace: bytes) -> None:
         """Done only when every member has applied it at one epoch.
 
@@ -131,6 +141,7 @@ class Router:
             for index, write in enumerate(writes)
             if (size := len(write.value)) > ring.least_max_value
             and size > ring.home(keys[index]).max_value
+            and op != pb.OP_MOVE
         ]
         sending = list(writes)
         for index in oversized:

@@ -29,7 +29,7 @@ async def store(
     ring = await view.connect(deadline)
     sending = list(writes)
     if refused or view.loads.full:
-        for index in await _spill(courier, ring, keys, sending, deadline, refused):
+        for index in await spill(courier, ring, keys, sending, deadline, refused):
             sending[index] = _evicting(writes[index])
     answers = await courier.deliver(op, keys, sending, deadline)
 
@@ -53,7 +53,7 @@ def needs_another_place(answer: Answer) -> bool:
     return answer.outcome in (pb.OUTCOME_FULL, pb.OUTCOME_BAD_HOLDER)
 
 
-async def _spill(
+async def spill(
     courier: Courier,
     ring: Ring,
     keys: Sequence[bytes],

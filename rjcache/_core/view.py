@@ -63,6 +63,15 @@ class View:
             return self._suspect(member, reply.error)
         return f"node {member.id}: {reply.error}"
 
+    def adopt(self, ring: Ring, *, even_if_older: bool = False) -> Ring:
+        if (known := self.ring) is not None:
+            is_older = ring.id.cluster == known.id.cluster and ring.id.epoch < known.id.epoch
+            if ring.id == known.id or (is_older and not even_if_older):
+                return known
+        self.ring = ring
+        self.suspects = {}
+        return ring
+
     async def connect(self, deadline: float) -> Ring:
         """The ring, fetched first if there is none. Raises `Unavailable`."""
         if self.ring is not None:
@@ -128,30 +137,22 @@ class View:
                 causes.append(f"{seed.id}: {reply.error}")
             elif reply.status == pb.STATUS_OK:
                 # The URL says which cluster is meant, so this ring counts even if it looks older.
-                return self._update(reply.view, authoritative=True)
+                self.loads = LoadTable(reply.view.loads)
+                return self.adopt(Ring.decode(reply.view.ring), even_if_older=True)
             else:
-                fallback = reply.view
+                fallback = reply.view.ring
         if fallback is not None and self.ring is None:
-            return self._update(fallback)
+            return self.adopt(Ring.decode(fallback))
         raise Unavailable(
             f"no cluster answered ({'; '.join(causes[:3]) or 'timed out'}): "
             "check the URL, or start one with `rjcache up`"
         )
 
-    def _update(self, view: pb.View, *, authoritative: bool = False) -> Ring:
+    def _update(self, view: pb.View) -> None:
         if view.HasField("loads"):
             self.loads = LoadTable(view.loads)
-        known = self.ring
-        if known is not None and not view.ring:
-            return known
-        ring = Ring.decode(view.ring)
-        if known is not None:
-            is_older = ring.id.cluster == known.id.cluster and ring.id.epoch < known.id.epoch
-            if ring.id == known.id or (is_older and not authoritative):
-                return known
-        self.ring = ring
-        self.suspects = {}
-        return ring
+        if view.ring:
+            self.adopt(Ring.decode(view.ring))
 
     def _suspect(self, member: Member, cause: str) -> str:
         cause = f"node {member.id}: {cause}"

@@ -139,6 +139,13 @@ def test_a_pointer_is_bytes_but_no_item():
     assert store.pressure(b"value", 2**30) is Pressure.BYTES
 
 
+def test_the_item_limit_evicts_no_pointer():
+    store = new_store(max_items=1)
+    for now, entry in enumerate([pointer(1), pointer(2), packed(), packed()]):
+        store.put(b"%d" % now, entry, now)
+    assert set(contents(store)) == {b"0", b"1", b"3"}
+
+
 def test_a_pointer_is_reported_however_it_goes_but_not_when_it_stays():
     dropped = []
     store = new_store(dropped=dropped)

@@ -19,7 +19,7 @@ log = logging.getLogger("rjcache.node")
 _CHECK_EVERY = 0.05
 # Long enough for a standby to take over from a coordinator that resigned.
 _PATIENCE = 1.0
-_TRIES = 3
+_RETRY_PAUSE = 0.3
 
 
 class Drain:
@@ -79,8 +79,9 @@ class Drain:
         while cursor != 0:
             found, cursor = self._holdings.store.scan(cursor or 0)
             copies = [stored for stored, _ in found if parse_copy_key(stored)]
-            for _ in range(_TRIES):
-                copies = await self._move(copies)
+            # A home that stays out of reach leaves the ring, and then its keys are simply absent.
+            while copies := await self._move(copies):
+                await self._runtime.sleep(_RETRY_PAUSE)
             await self._runtime.sleep(0)
         self._moved = True
         self._session.wake()

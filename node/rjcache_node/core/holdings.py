@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable
 
 from rjcache._core.keys import prefix_of
+from rjcache._core.loads import should_spill
 from rjcache._core.placement import jump
 from rjcache._core.ports import Runtime
 from rjcache_node.core.entries import HEADER, Entry, Pointer, unpack
@@ -72,6 +73,11 @@ class Holdings:
         else:
             header = HEADER.pack(kind, self._standing.epoch, self._generation, version, expires)
             self.store.put(key, header + payload, now)
+
+    def should_spill(self, key: bytes, encoding: int, size: int) -> bool:
+        """Whether a value for this home should go to a holder rather than evict another here."""
+        pressure = self.store.pressure(key, size)
+        return should_spill(pressure, encoding, size) and not self._standing.loads.crowded
 
     def release(self, key: bytes, pointer: Pointer) -> None:
         self.releases.append((key, pointer))

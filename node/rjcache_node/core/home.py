@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from rjcache._core.limits import INT64
-from rjcache._core.loads import should_spill
 from rjcache._core.placement import jump
 from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.cache_pb2 import ENCODING_INTEGER
@@ -174,11 +173,7 @@ class Home:
         elif len(payload) > standing.me.max_value:
             holdings.store.remove(key)
             return pb.Result(outcome=pb.OUTCOME_TOO_LARGE)
-        elif (
-            (pressure := holdings.store.pressure(key, len(payload)))
-            and not (write.evict or standing.loads.crowded or expires <= now)
-            and should_spill(pressure, kind, len(payload))
-        ):
+        elif holdings.should_spill(key, kind, len(payload)) and not write.evict and now < expires:
             return pb.Result(outcome=pb.OUTCOME_FULL)
         version = keeping.version if keeping else self._new_version()
         holdings.save(key, kind, payload, version, expires, now)

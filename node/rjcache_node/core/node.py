@@ -46,12 +46,14 @@ class Node:
         self._reporter = reporter
         self._rate = 0.0
         self.session = session = Session(runtime, registry, me.lease_ttl)
-        self.standing = standing = Standing(runtime, me)
-        self.holdings = holdings = Holdings(runtime, standing, limits)
         # For what this node sends on as a client would.
         self.router = Router(runtime, network, self._myself, _ROUTING_TIMEOUT)
+        self.standing = standing = Standing(runtime, me, self.router.view)
+        self.holdings = holdings = Holdings(runtime, standing, limits)
         peers = Peers(network, standing)
-        self.recipient = recipient = Recipient(runtime, standing, holdings, peers, session.wake)
+        self.recipient = recipient = Recipient(
+            runtime, standing, holdings, peers, self.router, session.wake
+        )
         self.home = home = Home(standing, holdings, recipient, runtime.random_id())
         self._donor = donor = Donor(standing, holdings)
         self._holder = Holder(standing, holdings, peers)

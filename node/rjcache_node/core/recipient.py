@@ -3,6 +3,7 @@
 A key is fetched when it is first requested. A sweep fetches the rest, so that the hand-off ends.
 """
 
+import contextlib
 import logging
 from collections.abc import Callable, Sequence
 
@@ -10,13 +11,15 @@ from rjcache._core.keys import prefix_of
 from rjcache._core.limits import BATCH_KEYS
 from rjcache._core.ports import Runtime
 from rjcache._core.ring import Member, Ring
+from rjcache._core.router import Router
+from rjcache._errors import Unauthorized
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.entries import POINTER, Pointer
 from rjcache_node.core.holdings import Holdings
 from rjcache_node.core.peers import Peers
 from rjcache_node.core.shards import spot
 from rjcache_node.core.standing import Standing
-from rjcache_node.core.timing import expiry
+from rjcache_node.core.timing import expiry, time_left
 
 log = logging.getLogger("rjcache.node")
 
@@ -35,6 +38,9 @@ class HandOff:
         self.is_over = False
         # Every key at a spot below this is settled, so `_settled` can forget those.
         self.cursor = 0
+        # The donor's keys from there up to `next_cursor`, once it has listed them.
+        self.listed: list[bytes] = []
+        self.next_cursor: int | None = None
         self._settled: dict[int, set[bytes]] = {}
         self._cleared: set[bytes] = set()
 
@@ -58,10 +64,14 @@ class HandOff:
     def clear(self, prefix: bytes) -> None:
         self._cleared.add(prefix)
 
-    def advance(self, cursor: int) -> None:
-        for place in range(self.cursor, cursor):
+    def advance(self) -> bool:
+        """Move past the listed keys. False if they were the last."""
+        if not self.next_cursor:
+            return False
+        for place in range(self.cursor, self.next_cursor):
             self._settled.pop(place, None)
-        self.cursor = cursor
+        self.cursor, self.next_cursor = self.next_cursor, None
+        return True
 
 
 class Recipient:
@@ -71,12 +81,14 @@ class Recipient:
         standing: Standing,
         holdings: Holdings,
         peers: Peers,
+        router: Router,
         on_finished: Callable[[], None],
     ) -> None:
         self._runtime = runtime
         self._standing = standing
         self._holdings = holdings
         self._peers = peers
+        self._router = router
         self._on_finished = on_finished
         self.by_cell: dict[int, HandOff] = {}
         self.hand_offs: list[HandOff] = []
@@ -115,27 +127,54 @@ class Recipient:
         reply = await self._peers.ask(hand_off.donor, request)
         if reply is None:
             return False
-        now = self._runtime.now()
+        overflow = []
         for key, result in zip(keys, reply.results, strict=True):
-            if result.outcome != pb.OUTCOME_DEFERRED and self._may_install(hand_off, key):
-                hand_off.settle(key)
-                if result.outcome == pb.OUTCOME_DONE:
-                    self._install(key, result, expiry(result, sent), now)
+            if result.outcome == pb.OUTCOME_DEFERRED:
+                continue
+            is_value = result.outcome == pb.OUTCOME_DONE and not result.holder
+            if is_value and self._holdings.should_spill(key, result.encoding, len(result.value)):
+                overflow.append((key, result))
+            else:
+                self._install(hand_off, key, result, sent)
+        if overflow:
+            await self._spill(hand_off, overflow, sent, timeout)
         return True
+
+    async def _spill(
+        self, hand_off: HandOff, fetched: list[tuple[bytes, pb.Result]], sent: float, timeout: float
+    ) -> None:
+        """A full node can gain cells too, and that should cost no entry while others have room."""
+        now = self._runtime.now()
+        writes = [
+            pb.Write(value=got.value, encoding=got.encoding, ttl=time_left(expiry(got, sent), now))
+            for _, got in fetched
+        ]
+        if ring := self._standing.ring:
+            with contextlib.suppress(Unauthorized):
+                await self._router.find_holders(ring, [key for key, _ in fetched], writes, timeout)
+        for (key, result), write in zip(fetched, writes, strict=True):
+            result.holder, result.token = write.holder, write.token
+            if not self._install(hand_off, key, result, sent) and write.holder:
+                self._holdings.release(key, Pointer(write.holder, write.token))
 
     def _may_install(self, hand_off: HandOff, key: bytes) -> bool:
         ring = self._standing.ring
         still_ours = ring is not None and self.by_cell.get(ring.cell(key)) is hand_off
         return still_ours and hand_off.wants(key)
 
-    def _install(self, key: bytes, result: pb.Result, expires: float, now: float) -> None:
+    def _install(self, hand_off: HandOff, key: bytes, result: pb.Result, sent: float) -> bool:
+        """Take the donor's word on a key, unless it has been overtaken."""
+        if not self._may_install(hand_off, key):
+            return False
+        hand_off.settle(key)
         kind, payload = int(result.encoding), result.value
         if result.holder:
             kind, payload = POINTER, Pointer(result.holder, result.token).pack()
-        elif len(payload) > self._standing.me.max_value:
-            return
-        self._holdings.save(key, kind, payload, result.version, expires, now)
-        self.keys_received += 1
+        if result.outcome == pb.OUTCOME_DONE and len(payload) <= self._standing.me.max_value:
+            expires, now = expiry(result, sent), self._runtime.now()
+            self._holdings.save(key, kind, payload, result.version, expires, now)
+            self.keys_received += 1
+        return True
 
     async def _sweep_all(self, hand_offs: Sequence[HandOff], patience: float) -> None:
         """One step from each donor in turn, so that many donors cost no more than one."""
@@ -156,18 +195,17 @@ class Recipient:
                     self._finish(hand_off)
 
     async def _sweep_step(self, hand_off: HandOff, timeout: float) -> bool:
-        request = self._request(pb.OP_SCAN, hand_off, timeout)
-        request.cursor = hand_off.cursor
-        reply = await self._peers.ask(hand_off.donor, request)
-        if reply is None:
-            return False
-        keys = list(reply.keys)
-        while keys := [key for key in keys if self._may_install(hand_off, key)]:
-            if not await self.fetch(hand_off, keys[: BATCH_KEYS // 2], timeout):
+        """One message to the donor. False if it did not answer."""
+        if hand_off.next_cursor is None:
+            request = self._request(pb.OP_SCAN, hand_off, timeout)
+            request.cursor = hand_off.cursor
+            if (reply := await self._peers.ask(hand_off.donor, request)) is None:
                 return False
-        if reply.cursor:
-            hand_off.advance(reply.cursor)
-        else:
+            hand_off.listed, hand_off.next_cursor = list(reply.keys), reply.cursor
+        elif not await self.fetch(hand_off, hand_off.listed[: BATCH_KEYS // 2], timeout):
+            return False
+        hand_off.listed = [key for key in hand_off.listed if self._may_install(hand_off, key)]
+        if not hand_off.listed and not hand_off.advance():
             self._finish(hand_off)
         return True
 

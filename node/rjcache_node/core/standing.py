@@ -12,13 +12,15 @@ from collections.abc import Sequence
 from rjcache._core.loads import LoadTable
 from rjcache._core.ports import Runtime
 from rjcache._core.ring import Member, Ring
+from rjcache._core.view import View
 from rjcache.v1 import control_pb2 as pb
 from rjcache_node.core.fence import Fence
 
 
 class Standing:
-    def __init__(self, runtime: Runtime, me: Member) -> None:
+    def __init__(self, runtime: Runtime, me: Member, view: View) -> None:
         self.me = me
+        self._view = view
         self.fence = Fence()
         self.ring: Ring | None = None
         self.epoch = 0
@@ -47,6 +49,8 @@ class Standing:
             self.open_through = self.epoch
         self.stranded = False
         self.fence.start_afresh()
+        # What this node routes must not lag behind what it knows.
+        self._view.adopt(ring)
 
     def member(self, incarnation: int) -> Member | None:
         return self.ring.by_incarnation.get(incarnation) if self.ring else None

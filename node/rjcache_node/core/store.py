@@ -64,7 +64,7 @@ class Store:
         while self.bytes and (
             self.items + is_item > self._item_limit or self.bytes + size > self.max_memory
         ):
-            self._evict_one(now)
+            self._evict_one(now, needs_bytes=self.bytes + size > self.max_memory)
         shard.add(key, packed)
         self.items += is_item
         self.bytes += size
@@ -96,10 +96,16 @@ class Store:
             self._expire(shard, now)
         return worked, shard.next_cursor
 
-    def _evict_one(self, now: float) -> None:
+    def _evict_one(self, now: float, *, needs_bytes: bool) -> None:
         shard = self._shards.next_to_evict()
-        if shard.count and not self._expire(shard, now):
-            self._forget(shard, *shard.cache.popitem())
+        if not shard.count or self._expire(shard, now):
+            return
+        key, packed = shard.cache.popitem()
+        if packed[0] == POINTER and not needs_bytes:
+            # Dropping it would lose a value and free no item.
+            shard.cache[key] = packed
+        else:
+            self._forget(shard, key, packed)
             self.evictions += 1
 
     def _expire(self, shard: Shard, now: float) -> bool:
