@@ -1,0 +1,147 @@
+"""The product's daemons, each in a simulated process."""
+
+import itertools
+from typing import NamedTuple
+
+from rjcache._client.operations import Operations
+from rjcache._client.options import Options
+from rjcache._core.registry import Paths, Registry
+from rjcache._core.ring import Member, Ring
+from rjcache._core.router import Router
+from rjcache.v1.control_pb2 import Leader
+from rjcache_coordinator.core.coordinator import Coordinator, Settings
+from rjcache_node.core.membership import IdInUse
+from rjcache_node.core.node import Node
+from rjcache_node.core.settings import Limits
+from tests.simulation.etcd import EtcdClient, EtcdServer
+from tests.simulation.kernel import Kernel, Process
+from tests.simulation.network import Socket, Wires
+
+TTL = 2.0
+CELLS = 24
+# Each clock is off by up to this share, so two can differ by twice as much.
+DRIFT = 0.03
+_PATHS = Paths("simulated")
+
+
+class Running(NamedTuple):
+    process: Process
+    daemon: Node | Coordinator
+
+
+class Cluster:
+    def __init__(self, rng, max_items=None):
+        self.rng = rng
+        self.kernel = Kernel(rng)
+        self.wires = Wires(self.kernel)
+        self.etcd = EtcdServer(self.wires, self._on_write)
+        self.max_items = max_items
+        self.max_value = 1000
+        self.ring = None
+        self.timeline = []
+        self._nodes = []
+        self._coordinators = []
+        self._numbers = itertools.count()
+
+    def note(self, text):
+        self.timeline.append(f"{self.kernel.time:.4f} {text}")
+
+    @property
+    def nodes(self):
+        return [each for each in self._nodes if each.process.is_alive]
+
+    @property
+    def coordinators(self):
+        return [each for each in self._coordinators if each.process.is_alive]
+
+    def start_node(self, name=None):
+        """Under an old name, it also gets the old address."""
+        name = name or f"node-{next(self._numbers)}"
+        process = Process(self.kernel, name, 1 + self.rng.uniform(-DRIFT, DRIFT))
+        limits, socket = Limits(2**20, self.max_items), Socket(self.wires, process)
+        me = Member(name, process.random_id(), name, name, max_value=self.max_value, lease_ttl=TTL)
+        node = Node(process, socket, self._registry(process), socket, me, limits)
+
+        def restart(error):
+            # A restored etcd can keep a dead predecessor's lease alive for longer than it waits.
+            if not isinstance(error, IdInUse):
+                raise error
+            process.kill()
+            self.start_node(name)
+
+        process.on_error = restart
+        return self._start(Running(process, node), self._nodes)
+
+    def start_coordinator(self):
+        name = f"coordinator-{next(self._numbers)}"
+        process = Process(self.kernel, name, 1 + self.rng.uniform(-DRIFT, DRIFT))
+        settings = Settings(epsilon=0.25, cells=CELLS, lease_ttl=TTL)
+        me = Leader(id=name, address=name)
+        coordinator = Coordinator(process, self._registry(process), me, settings)
+        return self._start(Running(process, coordinator), self._coordinators)
+
+    def drain(self, running):
+        async def leave():
+            obstacle = await running.daemon.drain(timeout=20)
+            await running.daemon.stop()
+            await running.process.sleep(0.3)
+            self.note(f"{running.process.name} exits {obstacle}")
+            running.process.kill()
+
+        running.process.spawn(leave())
+
+    def client(self, name, timeout=1.0):
+        """A process, and the same operations that `Client` and `AsyncClient` wrap."""
+        process = Process(self.kernel, name)
+
+        async def discover(_timeout):
+            return [each.daemon.standing.me for each in self.nodes]
+
+        router = Router(process, Socket(self.wires, process), discover, timeout)
+        options = Options("rjcache://simulated", "", None, timeout, True, None)
+        return process, Operations(options, router, router.one)
+
+    def is_stable(self):
+        incarnations = {each.daemon.standing.me.incarnation for each in self.nodes}
+        return (
+            self.ring is not None
+            and incarnations == set(self.ring.by_incarnation)
+            and all(each.daemon.describe().state == "serving" for each in self.nodes)
+            and all(each.daemon.standing.ring.id == self.ring.id for each in self.nodes)
+        )
+
+    def settle(self, within=15 * TTL):
+        stable = self.kernel.run_until(self.is_stable, within)
+        states = {each.process.name: each.daemon.describe().state for each in self.nodes}
+        assert stable, "\n".join([f"the cluster is stuck: {states}", *self.timeline])
+
+    def _registry(self, process):
+        return Registry(EtcdClient(self.etcd, process, TTL / 4), "simulated")
+
+    def _start(self, running, among):
+        among.append(running)
+        self.wires.listeners[running.process.name] = running
+        running.daemon.start()
+        return running
+
+    def _on_write(self, key, value):
+        if key == _PATHS.ring:
+            self.ring = Ring.decode(value)
+            names = [member.id + "(draining)" * member.draining for member in self.ring.members]
+            self.note(f"ring {self.ring.id.cluster % 1000}.{self.ring.id.epoch}: {' '.join(names)}")
+            self._stop_a_ring_left_behind()
+
+    def _stop_a_ring_left_behind(self):
+        """The promise's stated limit: other nodes replace a whole ring that is cut off."""
+        alive = {each.daemon.standing.me.incarnation: each for each in self.nodes}
+        for process, node in self.nodes:
+            if node.standing.is_serving(process.now()):
+                members = node.standing.ring.by_incarnation
+                if all(
+                    member in alive
+                    and member not in self.ring.by_incarnation
+                    and alive[member].daemon.session.trouble
+                    for member in members
+                ):
+                    self.note(f"{process.name} is stopped, as its whole ring was replaced")
+                    process.kill()

@@ -1,0 +1,150 @@
+"""What goes wrong. Faults overlap, and each heals by itself after a while."""
+
+from tests.simulation.cluster import TTL
+from tests.simulation.kernel import Process
+
+
+class Faults:
+    ALL = (
+        "join", "drain", "crash", "restart", "freeze", "isolate", "cut_from_etcd", "cut_link",
+        "lossy", "etcd_freeze", "etcd_replace", "coordinator_crash", "coordinator_freeze",
+        "failed_join",
+    )  # fmt: skip
+
+    def __init__(self, cluster, workload):
+        self._cluster = cluster
+        self._workload = workload
+        self._rng = cluster.rng
+        self._operator = Process(cluster.kernel, "operator")
+        self._told_to_leave = []
+        self._backups = [cluster.etcd.backup()]
+
+    def inject(self, name):
+        if self._cluster.nodes:
+            self._backups.append(self._cluster.etcd.backup())
+            self._cluster.note(f"{name} {getattr(self, name)() or ''}")
+
+    def heal(self):
+        cluster = self._cluster
+        self._operator.kill()
+        cluster.wires.cuts, cluster.wires.loss, cluster.wires.stragglers = [], 0, 0
+        for process in cluster.kernel.processes:
+            process.thaw()
+        if not cluster.coordinators:
+            cluster.start_coordinator()
+        if all(each in self._told_to_leave for each in cluster.nodes):
+            cluster.start_node()
+        cluster.note("healed")
+
+    def join(self):
+        if len(self._cluster.nodes) < 6:
+            return self._cluster.start_node().process.name
+        return None
+
+    def failed_join(self):
+        """A newcomer cannot reach its donors and soon dies, so its cells go away and come back."""
+        donors = {each.process.name for each in self._cluster.nodes}
+        if name := self.join():
+            newcomer = self._cluster.nodes[-1].process
+            self._cluster.kernel.after(1.5 * self._rng.random(), self._operator, newcomer.kill)
+            return self._cut(({name}, donors))
+        return None
+
+    def drain(self):
+        running = self._rng.choice(self._cluster.nodes)
+        if len(self._cluster.nodes) > 1 and running not in self._told_to_leave:
+            self._told_to_leave.append(running)
+            self._cluster.drain(running)
+            return running.process.name
+        return None
+
+    def crash(self):
+        return self._kill_a_node() if len(self._cluster.nodes) > 1 else None
+
+    def restart(self):
+        return self._cluster.start_node(self._kill_a_node()).process.name
+
+    def freeze(self):
+        return self._freeze(self._a_node())
+
+    def isolate(self):
+        """A node and a client, from everything else."""
+        inside = {self._a_node().name, self._a_client()}
+        outside = {process.name for process in self._cluster.kernel.processes} - inside
+        return self._cut((inside, outside), (outside, inside))
+
+    def cut_from_etcd(self):
+        """A node that its peers still vouch for, and a client that hears only from it."""
+        node = self._a_node().name
+        others = {each.process.name for each in self._cluster.nodes} - {node}
+        return self._cut(({node}, {"etcd"}), ({self._a_client()}, others))
+
+    def cut_link(self):
+        """In one direction, so that requests can arrive and their replies be lost."""
+        names = [process.name for process in self._cluster.kernel.processes if process.is_alive]
+        ends = [{self._a_node().name}, {self._rng.choice(names)}]
+        self._rng.shuffle(ends)
+        return self._cut(tuple(ends))
+
+    def lossy(self):
+        wires = self._cluster.wires
+        wires.loss, wires.stragglers = self._rng.choice([(0.1, 0.05), (0, 0.3), (0.3, 0)])
+        return self._later(lambda: vars(wires).update(loss=0, stragglers=0))
+
+    def etcd_freeze(self):
+        etcd, elects = self._cluster.etcd, self._rng.random() < 0.3
+
+        def thaw():
+            if elects:
+                etcd.extend_leases()
+            etcd.process.thaw()
+
+        etcd.process.freeze()
+        return self._later(thaw)
+
+    def etcd_replace(self):
+        if self._rng.random() < 0.3:
+            self._cluster.etcd.restore()
+            return "by an empty one"
+        self._cluster.etcd.restore(self._rng.choice(self._backups))
+        return "by a backup"
+
+    def coordinator_crash(self):
+        for each in self._cluster.coordinators[:1]:
+            each.process.kill()
+        return self._later(self._cluster.start_coordinator)
+
+    def coordinator_freeze(self):
+        return "".join(self._freeze(each.process) for each in self._cluster.coordinators[:1])
+
+    def _a_node(self):
+        """The newest is the likeliest, as it may be in the middle of a hand-off."""
+        nodes = self._cluster.nodes
+        return self._rng.choice([*nodes, nodes[-1]]).process
+
+    def _a_client(self):
+        return self._rng.choice(self._workload.clients).process.name
+
+    def _kill_a_node(self):
+        process = self._a_node()
+        process.kill()
+        return process.name
+
+    def _freeze(self, process):
+        process.freeze()
+        return f"{process.name} {self._later(process.thaw)}"
+
+    def _cut(self, *cuts):
+        wires = self._cluster.wires
+        wires.cuts += cuts
+
+        def mend():
+            for cut in cuts:
+                wires.cuts.remove(cut)
+
+        return f"{sorted(cuts[0][0])} from {sorted(cuts[0][1])} {self._later(mend)}"
+
+    def _later(self, action):
+        seconds = TTL * self._rng.choice([0.3, 1, 2, 3]) * self._rng.uniform(0.5, 1.2)
+        self._cluster.kernel.after(seconds, self._operator, action)
+        return f"for {seconds:.2f}"

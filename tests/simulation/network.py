@@ -1,0 +1,80 @@
+"""A network that delays, reorders, drops and partitions."""
+
+from rjcache._core.ports import Failure
+from rjcache.v1 import node_pb2 as pb
+from tests.simulation.kernel import Future
+
+_TIMED_OUT = Failure("timed out", maybe_applied=True)
+_REFUSED = Failure("connection refused", maybe_applied=False)
+
+
+class Wires:
+    def __init__(self, kernel):
+        self.kernel = kernel
+        self.loss = 0.0
+        self.stragglers = 0.0
+        # Each is a pair of sets of names: nothing gets from the first to the second.
+        self.cuts = []
+        # By address: a process, and the daemon in it.
+        self.listeners = {}
+
+    def is_cut(self, source, target):
+        return any(source in senders and target in receivers for senders, receivers in self.cuts)
+
+    def send(self, source, target, action, *arguments):
+        rng = self.kernel.rng
+        if (self.cuts and self.is_cut(source.name, target.name)) or rng.random() < self.loss:
+            return
+        delay = 0.0002 + rng.random() ** 3 * 0.01
+        if rng.random() < self.stragglers:
+            delay = rng.choice([0.05, 0.3, 3.0]) * rng.random()
+        self.kernel.after(delay, target, action, *arguments)
+
+
+class Socket:
+    """One process's `Network` and `Reporter` ports."""
+
+    def __init__(self, wires, process):
+        self._wires = wires
+        self._process = process
+
+    async def call(self, member, request):
+        return await self._send(member, request)
+
+    async def call_all(self, calls):
+        return [await reply for reply in [self._send(*call) for call in calls]]
+
+    async def report(self, address, load):
+        target, coordinator = self._wires.listeners[address]
+        answer = self._process.timer(1.0, Future())
+
+        def send_back(allowance):
+            self._wires.send(target, self._process, answer.set, allowance)
+
+        def arrive():
+            target.spawn(coordinator.report(load), then=send_back)
+
+        self._wires.send(self._process, target, arrive)
+        return await answer
+
+    def _send(self, member, request):
+        wires, source = self._wires, self._process
+        target, node = wires.listeners[member.address]
+        answer = source.timer(request.timeout, Future(), _TIMED_OUT)
+        if not target.is_alive:
+            wires.send(target, source, answer.set, _REFUSED)
+            return answer
+        data = request.SerializeToString()
+
+        def send_back(reply):
+            wires.send(target, source, answer.set, reply)
+
+        def arrive():
+            reply = node.handler.handle(pb.Request.FromString(data))
+            if isinstance(reply, pb.Reply):
+                send_back(reply)
+            else:
+                target.spawn(reply, then=send_back)
+
+        wires.send(source, target, arrive)
+        return answer

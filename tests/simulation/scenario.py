@@ -1,0 +1,79 @@
+"""One seed's whole run. Everything in it follows from the seed."""
+
+import contextlib
+import logging
+import random
+from typing import NamedTuple
+from unittest import mock
+
+from rjcache._chaos.checker import check
+from rjcache_node.core import batch, handler, holdings, shards, store
+from tests.simulation.cluster import DRIFT, TTL, Cluster
+from tests.simulation.faults import Faults
+from tests.simulation.workload import Workload
+
+
+class Run(NamedTuple):
+    seed: int
+    timeline: list
+    history: list
+    violations: list
+
+    @property
+    def hits(self):
+        return sum(call.kind == "get" and call.result is not None for call in self.history)
+
+    def report(self):
+        lines = [f"seed {self.seed}; replay it with `make simulation FIRST={self.seed} SEEDS=1`"]
+        return "\n".join([*lines, *self.timeline, *map(str, self.violations)])
+
+
+@contextlib.contextmanager
+def started(seed, nodes=3, max_items=None, coordinators=1):
+    cluster = Cluster(random.Random(seed), max_items)
+    logging.disable()
+    try:
+        for _ in range(coordinators):
+            cluster.start_coordinator()
+        for _ in range(nodes):
+            cluster.start_node()
+        cluster.settle()
+        yield cluster
+    finally:
+        cluster.kernel.close()
+        logging.disable(logging.NOTSET)
+
+
+@contextlib.contextmanager
+def as_if_large(rng):
+    """A few keys then meet what millions would: many shards, slow purges and split replies."""
+    sizes = [
+        [(store, "SPLIT_ABOVE", 2), (shards, "MERGE_BELOW", 2)],
+        [(holdings, "_TIDY_INTERVAL", 1.5 * TTL)],
+        [(batch, "BATCH_BYTES", 4), (handler, "BATCH_BYTES", 4)],
+    ]
+    with contextlib.ExitStack() as stack:
+        for changes in sizes:
+            for change in changes if rng.random() < 0.4 else ():
+                stack.enter_context(mock.patch.object(*change))
+        yield
+
+
+def simulate(seed, kinds=None):
+    """Each seed uses only some kinds of fault, so that those few meet each other often."""
+    rng = random.Random(f"scenario {seed}")
+    kinds = kinds or rng.sample(Faults.ALL, rng.randint(2, 6))
+    nodes, max_items = rng.choice([1, 2, 3, 3, 4]), rng.choice([None, None, 3, 5])
+    with as_if_large(rng), started(seed, nodes, max_items, rng.choice([1, 1, 2])) as cluster:
+        workload = Workload(cluster, clients=4)
+        faults = Faults(cluster, workload)
+        cluster.kernel.run_for(0.5)
+        for _ in range(rng.randint(3, 7)):
+            faults.inject(rng.choice(kinds))
+            cluster.kernel.run_for(rng.choice([0.02, 0.3, TTL, 2 * TTL]) * rng.random())
+        cluster.kernel.run_for(2 * TTL * rng.random())
+        faults.heal()
+        cluster.settle()
+        cluster.kernel.run_for(1.0)
+    violations = check(workload.history, clock_error=2 * DRIFT)
+    return Run(seed, cluster.timeline, workload.history, violations)

@@ -1,0 +1,64 @@
+"""Each test takes one rule out of the product, and sees the checker object."""
+
+import math
+
+import pytest
+
+from rjcache_node.core import holder, holdings, membership
+from rjcache_node.core.fence import Fence
+from rjcache_node.core.recipient import Recipient
+from rjcache_node.core.vouching import Vouching
+from tests.simulation.scenario import simulate
+
+
+def without_tokens(patch):
+    patch.setattr(holder, "copy_key", lambda key, _token: holdings.copy_key(key, 0))
+
+
+def without_since(patch):
+    patch.setattr(holdings, "stored_since", lambda _epoch, _since: True)
+
+
+def without_the_fence(patch):
+    patch.setattr(Fence, "is_open", lambda _fence, _now: True)
+
+
+def without_the_barrier(patch):
+    patch.setattr(membership, "barrier_passed", lambda _ring, _snapshot: True)
+
+
+def installing_whatever_is_fetched(patch):
+    # Which keys to ask for is decided as ever. Only the check on the donor's reply is gone.
+    def install(recipient, *arguments):
+        recipient._may_install = lambda _hand_off, _key: True
+        try:
+            return checked_install(recipient, *arguments)
+        finally:
+            del recipient._may_install
+
+    checked_install = Recipient._install
+    patch.setattr(Recipient, "_install", install)
+
+
+def without_holding_back(patch):
+    patch.setattr(Vouching, "may_acknowledge_at", lambda _vouching: -math.inf)
+
+
+@pytest.mark.parametrize(
+    ("take_out", "faults"),
+    [
+        (without_tokens, ["lossy", "cut_link"]),
+        (without_since, ["failed_join"]),
+        (without_the_fence, ["isolate", "freeze"]),
+        (without_the_barrier, ["join", "cut_from_etcd"]),
+        (installing_whatever_is_fetched, ["join", "drain", "lossy"]),
+        (without_holding_back, ["cut_from_etcd"]),
+    ],
+    ids=lambda parameter: getattr(parameter, "__name__", ""),
+)
+def test_the_checker_objects(take_out, faults):
+    with pytest.MonkeyPatch.context() as patch:
+        take_out(patch)
+        stale = next((seed for seed in range(400) if simulate(seed, faults).violations), None)
+    assert stale is not None
+    assert not simulate(stale, faults).violations

@@ -1,0 +1,34 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.simulation.scenario import simulate
+
+_EACH = 50
+
+
+@pytest.mark.parametrize("first", range(0, 500, _EACH))
+def test_no_seed_gives_a_stale_read(first):
+    runs = [simulate(seed) for seed in range(first, first + _EACH)]
+    assert "\n".join(run.report() for run in runs if run.violations) == ""
+    assert sum(run.hits for run in runs) > 50 * _EACH
+
+
+def test_a_seed_replays_exactly_in_another_process():
+    script = (
+        "from tests.simulation.scenario import simulate\n"
+        "for run in map(simulate, range(5)): print(run.report(), *run.history)"
+    )
+    first, second = (
+        subprocess.check_output(
+            [sys.executable, "-c", script],
+            cwd=Path(__file__).parents[2],
+            env={**os.environ, "PYTHONHASHSEED": salt},
+        )
+        for salt in "12"
+    )
+    assert first == second
+    assert first.count(b" -> ") > 500

@@ -1,0 +1,128 @@
+"""Clients that run every operation on a few keys, and record what they see."""
+
+import itertools
+
+from rjcache import Unavailable
+from rjcache._chaos.checker import LINEAGE, UNKNOWN, Call
+
+REGISTERS = [f"r{number}" for number in range(12)]
+COUNTERS = [f"c{number}" for number in range(3)]
+_WEIGHTS = {
+    "get": 36, "put": 20, "get_many": 8, "put_many": 5, "incr": 8, "replace": 5, "add": 4,
+    "delete": 5, "delete_many": 1, "touch": 3, "clear": 0.5,
+}  # fmt: skip
+
+
+class Workload:
+    def __init__(self, cluster, clients):
+        self.history = []
+        self.errors = []
+        self.is_over = False
+        self.numbers = itertools.count(1)
+        self.clients = [SimulatedClient(self, cluster, f"client-{n}") for n in range(clients)]
+
+
+class SimulatedClient:
+    def __init__(self, workload, cluster, name):
+        self._workload = workload
+        self._kernel = cluster.kernel
+        self._rng = rng = cluster.rng
+        self.process, self._cache = cluster.client(name, rng.choice([0.3, 1.0]))
+        self._pace = rng.choice([0.04, 0.1, 0.3])
+        self._versions = {}
+        self.process.spawn(self._run())
+
+    async def _run(self):
+        while not self._workload.is_over:
+            await self.process.sleep(self._rng.expovariate(1 / self._pace))
+            (name,) = self._rng.choices(list(_WEIGHTS), list(_WEIGHTS.values()))
+            await getattr(self, name)()
+
+    async def get(self):
+        key = self._rng.choice(REGISTERS + COUNTERS)
+
+        async def read():
+            if found := await self._cache.get_versioned(key):
+                self._versions[key] = found
+            return found and found.value
+
+        await self._one("get", key, read())
+
+    async def put(self):
+        key, value, ttl = self._rng.choice(REGISTERS), self._value(), self._ttl()
+        await self._one("put", key, self._cache.put(key, value, ttl), value=value, ttl=ttl)
+
+    async def add(self):
+        key, value, ttl = self._rng.choice(REGISTERS), self._value(), self._ttl()
+        await self._one("add", key, self._cache.add(key, value, ttl), value=value, ttl=ttl)
+
+    async def replace(self):
+        if known := [key for key in self._versions if key in REGISTERS]:
+            key, value = self._rng.choice(known[-3:]), self._value()
+            expected, version = self._versions.pop(key)
+            call = self._cache.replace(key, value, version, None)
+            await self._one("replace", key, call, value=value, expected=expected)
+
+    async def delete(self):
+        key = self._rng.choice(REGISTERS + COUNTERS[:1])
+        await self._one("delete", key, self._cache.delete(key))
+
+    async def touch(self):
+        key, ttl = self._rng.choice(REGISTERS), self._ttl()
+        await self._one("touch", key, self._cache.touch(key, ttl), ttl=ttl)
+
+    async def incr(self):
+        key, initial = self._rng.choice(COUNTERS), next(self._workload.numbers) * LINEAGE
+        await self._one("incr", key, self._cache.incr(key, 1, initial, None), value=initial)
+
+    async def get_many(self):
+        keys, start = self._rng.sample(REGISTERS + COUNTERS, 6), self._kernel.time
+        found, error = await self._attempt(self._cache.get_many(keys))
+        for key in [] if error else keys:
+            self._record("get", key, start, found.get(key))
+
+    async def put_many(self):
+        values = {key: self._value() for key in self._rng.sample(REGISTERS, 4)}
+        await self._many("put", values, self._cache.put_many(values, None))
+
+    async def delete_many(self):
+        keys = dict.fromkeys(self._rng.sample(REGISTERS, 3))
+        # Which of them were there is not told, so each is like a clear of that key.
+        await self._many("clear", keys, self._cache.delete_many(keys))
+
+    async def clear(self):
+        start = self._kernel.time
+        _, error = await self._attempt(self._cache.clear())
+        for key in [] if error else REGISTERS + COUNTERS:
+            self._record("clear", key, start, None)
+
+    async def _one(self, kind, key, call, **fields):
+        start = self._kernel.time
+        result, error = await self._attempt(call)
+        if not error or error.maybe_applied:
+            self._record(kind, key, start, UNKNOWN if error else result, **fields)
+
+    async def _many(self, kind, values, call):
+        start = self._kernel.time
+        _, error = await self._attempt(call)
+        for key, value in values.items():
+            failed = error and key in error.keys
+            if not failed or error.maybe_applied:
+                self._record(kind, key, start, UNKNOWN if failed else None, value=value)
+
+    async def _attempt(self, call):
+        try:
+            return await call, None
+        except Unavailable as error:
+            self._workload.errors.append(f"{self._kernel.time:.4f} {error}")
+            return None, error
+
+    def _record(self, kind, key, start, result, **fields):
+        call = Call(key, kind, start, self._kernel.time, result, client=self.process.name, **fields)
+        self._workload.history.append(call)
+
+    def _value(self):
+        return f"v{next(self._workload.numbers)}"
+
+    def _ttl(self):
+        return self._rng.choice([None, None, None, 0.3, 2.0])
