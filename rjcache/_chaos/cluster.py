@@ -3,9 +3,12 @@
 from collections.abc import Sequence
 
 from rjcache._chaos.proxy import CLIENTS, Proxy, Route
-from rjcache.testing._cluster import Addresses, LocalCluster
+from rjcache._core.ring import Ring
+from rjcache.testing._cluster import _CLUSTER, Addresses, LocalCluster
+from rjcache.testing._etcd import is_healthy, is_leader
 
 ETCD = "etcd"
+_ETCD_TIMEOUT = 10.0
 
 
 class ProxiedCluster(LocalCluster):
@@ -17,6 +20,52 @@ class ProxiedCluster(LocalCluster):
         if self._live is not None and hasattr(self, "proxy"):
             self.proxy.close()
         super().close()
+
+    @property
+    def lease_ttl(self) -> float:
+        return self._lease_ttl
+
+    def ring(self) -> Ring:
+        """As etcd has it."""
+        # This loads grpc, which the other commands do without.
+        from rjcache._net.etcd import read_ring
+
+        return read_ring(self._etcd_endpoints(), _CLUSTER, _ETCD_TIMEOUT)
+
+    def leader(self) -> str:
+        """Waits until a running coordinator leads."""
+        return self._leader()
+
+    def add_coordinator(self) -> str:
+        return self._start_coordinator()
+
+    def etcd_leader(self) -> str:
+        """Waits until a running member of etcd leads."""
+        leaders: list[str] = []
+
+        def leaderless() -> str:
+            running = self._processes.running("etcd-")
+            leaders.extend(name for name in running if is_leader(self._etcd[name]))
+            return "" if leaders else "no member of etcd leads"
+
+        self._wait(leaderless)
+        return leaders[0]
+
+    def restart_etcd(self, member: str) -> None:
+        self._start_etcd(member)
+
+    def wait_for_removal(self, node: str) -> None:
+        def still_there() -> str:
+            ids = [member.id for member in self.ring().members]
+            return f"{node} is still in the ring" if node in ids else ""
+
+        self._wait(still_there)
+
+    def wait_until_whole(self) -> None:
+        """Stable, and not just on the members' word: etcd and a coordinator are at work too."""
+        self._wait(lambda: "" if all(map(is_healthy, self._etcd.values())) else "etcd is unhealthy")
+        self._leader()
+        self._wait_stable(self._patience, needs=self.node_ids)
 
     def _start_all(self) -> None:
         self.proxy = Proxy()

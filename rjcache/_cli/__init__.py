@@ -2,7 +2,7 @@
 
 import typer
 
-from rjcache._cli import demo, keys, replay, status, up
+from rjcache._cli import chaos, demo, keys, replay, status, up
 from rjcache._command import run
 
 app = typer.Typer(
@@ -21,6 +21,7 @@ for command in (
     keys.locate,
     status.status,
     replay.replay,
+    chaos.chaos,
 ):
     app.command()(command)
 

@@ -49,12 +49,21 @@ def etcd_command(
 
 
 def is_healthy(member: EtcdMember) -> bool:
+    return _get(member, "/health") is not None
+
+
+def is_leader(member: EtcdMember) -> bool:
+    return b"\netcd_server_is_leader 1\n" in (_get(member, "/metrics") or b"")
+
+
+def _get(member: EtcdMember, path: str) -> bytes | None:
     connection = http.client.HTTPConnection(member.address, timeout=1.0)
     try:
-        connection.request("GET", "/health")
-        return connection.getresponse().status == http.HTTPStatus.OK
+        connection.request("GET", path)
+        response = connection.getresponse()
+        return response.read() if response.status == http.HTTPStatus.OK else None
     except (OSError, http.client.HTTPException):
-        return False
+        return None
     finally:
         connection.close()
 
