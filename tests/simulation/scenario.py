@@ -75,5 +75,6 @@ def simulate(seed, kinds=None):
         faults.heal()
         cluster.settle()
         cluster.kernel.run_for(1.0)
+        workload.finish()
     violations = check(workload.history, clock_error=2 * DRIFT)
     return Run(seed, cluster.timeline, workload.history, violations)

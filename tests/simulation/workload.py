@@ -18,8 +18,14 @@ class Workload:
         self.history = []
         self.errors = []
         self.is_over = False
+        self._kernel = cluster.kernel
         self.numbers = itertools.count(1)
         self.clients = [SimulatedClient(self, cluster, f"client-{n}") for n in range(clients)]
+
+    def finish(self):
+        """A write that is still under way is not in the history, though its value may be."""
+        self.is_over = True
+        assert self._kernel.run_until(lambda: all(each.is_idle for each in self.clients), within=5)
 
 
 class SimulatedClient:
@@ -33,8 +39,12 @@ class SimulatedClient:
         self.process.spawn(self._run())
 
     async def _run(self):
-        while not self._workload.is_over:
+        while True:
+            self.is_idle = True
             await self.process.sleep(self._rng.expovariate(1 / self._pace))
+            if self._workload.is_over:
+                return
+            self.is_idle = False
             (name,) = self._rng.choices(list(_WEIGHTS), list(_WEIGHTS.values()))
             await getattr(self, name)()
 
