@@ -1,0 +1,73 @@
+import itertools
+import json
+import random
+import subprocess
+import sys
+
+import pytest
+
+from rjcache._chaos import faults
+from rjcache._chaos.checker import UNKNOWN, Call
+from rjcache._chaos.recording import Error, History
+from rjcache._chaos.verdict import judge
+from tests.support import error_line, run_rjcache
+
+# The quickest fault comes first.
+SEED = next(
+    seed
+    for seed in itertools.count()
+    if next(faults.schedule(random.Random(seed))) is faults.drain_node
+)
+ARGUMENTS = ["chaos", "--seconds", "1", "--seed", str(SEED)]
+
+# The real command, over a client that keeps returning the first value that it saw.
+WITH_A_STALE_CLIENT = """
+from rjcache import Client
+from rjcache._cli import main
+
+get, first = Client.get, {}
+
+def stale_get(self, key):
+    value = get(self, key)
+    return value and first.setdefault(key, value)
+
+Client.get = stale_get
+main()
+"""
+
+
+def test_a_sound_cluster_passes():
+    done = run_rjcache(*ARGUMENTS, "--json")
+    assert done.returncode == 0, done.stderr
+    report = json.loads(done.stdout)
+    assert (report["seed"], report["passed"], report["violations"]) == (SEED, True, [])
+    assert report["timeline"][0]["fault"] == "drain_node"
+    assert report["timeline"][-1]["step"] == "settled"
+    assert report["hit_ratio"] == pytest.approx(report["hits"] / report["reads"], abs=1e-4)
+    assert report["writes"] > 2000
+
+
+def test_a_stale_read_fails_the_run():
+    command = [sys.executable, "-c", WITH_A_STALE_CLIENT, *ARGUMENTS]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=150, check=False)
+    assert done.returncode == 1
+    for part in ("drained node-", "no order of calls explains", "hit ratio", "verdict    stale"):
+        assert part in done.stdout
+    assert done.stderr.splitlines()[-1].startswith("error: stale")
+
+
+def test_a_run_in_which_few_reads_hit_proves_nothing():
+    calls = [Call("k", "put", 0, 1, value="v"), Call("k", "get", 2, 3, "v")]
+    assert judge(History(calls)).objection == ""
+
+    calls += [Call("k", "get", 4, 5), Call("k", "put", 6, 7, UNKNOWN, "w")]
+    errors = [Error(False, ["k", "l"], False, "timed out"), Error(True, ["k"], True, "timed out")]
+    verdict = judge(History(calls, errors))
+    assert verdict.objection.startswith("inconclusive: only 25.0% of reads hit")
+    assert (verdict.writes, verdict.failed_writes, verdict.unknown_writes) == (2, 1, 1)
+    assert judge(History()).objection.startswith("inconclusive")
+
+
+@pytest.mark.parametrize("option", ["--seconds=0", "--seconds=soon", "--seed=-1"])
+def test_a_bad_option_is_named(option):
+    assert option.partition("=")[0] in error_line(run_rjcache("chaos", option))
