@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from time import monotonic
 from typing import cast
 
 from google.protobuf.message import DecodeError
@@ -18,6 +19,8 @@ log = logging.getLogger("rjcache.node")
 # Requests of one connection that are waiting, on a barrier or a peer. Past this it is not read.
 MAX_WAITING = 256
 _LONGEST_GOODBYE = 2.0
+# Seconds for which one connection's backlog may keep the rest, and the lease, waiting.
+_LONGEST_TURN = 0.001
 
 
 class DirectServer:
@@ -59,6 +62,7 @@ class _Connection(asyncio.Protocol):
         self._greeted = False
         self._peer_is_slow = False
         self._paused = False
+        self._awaiting_turn = False
         self._last_words: pb.Reply | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -87,9 +91,10 @@ class _Connection(asyncio.Protocol):
 
     def _serve(self) -> None:
         """A caller that does not read its replies is not read either, so nothing piles up."""
+        turn_ends = monotonic() + _LONGEST_TURN
         try:
             while self._last_words is None and not self._transport.is_closing():
-                if self._peer_is_slow or len(self._waiting) >= MAX_WAITING:
+                if self._peer_is_slow or self._awaiting_turn or len(self._waiting) >= MAX_WAITING:
                     self._pause(True)
                     return
                 if (message := self._reader.take()) is None:
@@ -102,12 +107,19 @@ class _Connection(asyncio.Protocol):
                     task = asyncio.create_task(self._answer_later(reply))
                     self._waiting.add(task)
                     task.add_done_callback(self._answered)
+                if self._reader.buffered and monotonic() > turn_ends:
+                    self._awaiting_turn = True
+                    asyncio.get_running_loop().call_soon(self._take_turn)
         except FrameTooLarge as error:
             self.say_goodbye(str(error))
         except DecodeError:
             self.say_goodbye("a frame is not a message of the direct protocol")
         if self._paused:
             self._pause(False)
+
+    def _take_turn(self) -> None:
+        self._awaiting_turn = False
+        self._serve()
 
     def _greet(self, hello: pb.Hello) -> None:
         reply = welcome(hello)
