@@ -8,7 +8,7 @@ from rjcache._core.registry import check_name
 from rjcache._core.ring import DEFAULT_CELLS
 from rjcache._net import daemon
 from rjcache._net.addresses import normalise, parse_endpoints
-from rjcache._net.daemon import option
+from rjcache._net.daemon import option, parsed
 from rjcache.v1.control_pb2 import Leader
 from rjcache_coordinator.core.coordinator import Settings
 from rjcache_coordinator.daemon import Config, serve
@@ -38,13 +38,13 @@ def coordinator(
     lease_ttl: daemon.LeaseTtlOption = 5.0,
 ) -> None:
     """Run a coordinator. One leads and writes the ring; any others stand by."""
-    listen = normalise(listen, _PORT)
+    listen = parsed("--listen", normalise, listen, _PORT)
     address = daemon.advertised(listen, advertise, "--advertise")
     name = check_name("--id", coordinator_id or daemon.default_id(address))
     config = Config(
         me=Leader(id=name, address=address),
         settings=Settings(epsilon, cells, lease_ttl),
-        etcd=parse_endpoints(etcd),
+        etcd=parsed("--etcd", parse_endpoints, etcd),
         cluster=check_name("--cluster", cluster),
         listen=listen,
     )

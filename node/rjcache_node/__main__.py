@@ -11,7 +11,7 @@ from rjcache._core.sizes import parse_size
 from rjcache._net import daemon
 from rjcache._net.addresses import DIRECT_PORT, GRPC_PORT, normalise, parse_endpoints
 from rjcache._net.clocks import random_id
-from rjcache._net.daemon import option
+from rjcache._net.daemon import option, parsed
 from rjcache_node.core.settings import Limits, check_seconds
 from rjcache_node.daemon import Config, serve
 
@@ -45,8 +45,10 @@ def node(
     ] = 120.0,
 ) -> None:
     """Run a cache node. SIGTERM hands its keys to the others, and then it exits."""
-    listen, grpc_listen = normalise(listen, DIRECT_PORT), normalise(grpc_listen, GRPC_PORT)
-    limits = Limits(parse_size(max_memory), max_items, parse_size(max_value))
+    listen = parsed("--listen", normalise, listen, DIRECT_PORT)
+    grpc_listen = parsed("--grpc-listen", normalise, grpc_listen, GRPC_PORT)
+    memory = parsed("--max-memory", parse_size, max_memory)
+    limits = Limits(memory, max_items, parsed("--max-value", parse_size, max_value))
     address = daemon.advertised(listen, advertise, "--advertise")
     me = Member(
         id=check_name("--id", node_id or daemon.default_id(address)),
@@ -60,7 +62,7 @@ def node(
     config = Config(
         me=me,
         limits=limits,
-        etcd=parse_endpoints(etcd),
+        etcd=parsed("--etcd", parse_endpoints, etcd),
         cluster=check_name("--cluster", cluster),
         listen=listen,
         grpc_listen=grpc_listen,

@@ -6,13 +6,15 @@ import logging
 import signal
 import socket
 from collections.abc import Callable, Coroutine
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import typer
 import uvloop
 
 from rjcache._net.addresses import join_address, normalise, split_address
 from rjcache._net.runtime import AsyncRuntime
+
+T = TypeVar("T")
 
 
 def option(name: str, text: str, **settings: Any) -> Any:
@@ -32,6 +34,14 @@ def new_app() -> typer.Typer:
     return typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 
 
+def parsed(name: str, parse: Callable[..., T], *arguments: object) -> T:
+    """For a parser whose errors do not say which option was wrong."""
+    try:
+        return parse(*arguments)
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+
+
 def etcd_timeout(lease_ttl: float) -> float:
     """Short enough to get past a silent member while the lease lasts."""
     return lease_ttl / 4
@@ -41,7 +51,7 @@ def advertised(listen: str, advertise: str | None, name: str) -> str:
     """The address for others to dial. A host alone keeps the port that is listened on."""
     host, port = split_address(listen)
     if advertise:
-        return normalise(f"[{advertise}]" if _is_ipv6(advertise) else advertise, port)
+        return parsed(name, normalise, f"[{advertise}]" if _is_ipv6(advertise) else advertise, port)
     if host in ("0.0.0.0", "::"):
         raise ValueError(f"others cannot dial {listen}: say where they can with {name}")
     return join_address(host, port)
