@@ -11,6 +11,7 @@ os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 import grpc
 
 from rjcache._net.access import TLS, Access
+from rjcache._net.forking import fork_guard
 from rjcache._net.framing import MAX_REPLY
 
 __all__ = [
@@ -36,15 +37,21 @@ _CLIENT_OPTIONS: Options = [
 
 
 def blocking_channel(address: str, tls: TLS | None) -> grpc.Channel:
+    fork_guard.check()
     if tls is None:
-        return grpc.insecure_channel(address, _CLIENT_OPTIONS)
-    return grpc.secure_channel(address, _credentials(tls), _secure_options(tls))
+        channel = grpc.insecure_channel(address, _CLIENT_OPTIONS)
+    else:
+        channel = grpc.secure_channel(address, _credentials(tls), _secure_options(tls))
+    return fork_guard.track(channel, on_asyncio=False)
 
 
 def async_channel(address: str, tls: TLS | None) -> grpc.aio.Channel:
+    fork_guard.check()
     if tls is None:
-        return grpc.aio.insecure_channel(address, _CLIENT_OPTIONS)
-    return grpc.aio.secure_channel(address, _credentials(tls), _secure_options(tls))
+        channel = grpc.aio.insecure_channel(address, _CLIENT_OPTIONS)
+    else:
+        channel = grpc.aio.secure_channel(address, _credentials(tls), _secure_options(tls))
+    return fork_guard.track(channel, on_asyncio=True)
 
 
 def metadata_for(access: Access) -> tuple[tuple[str, str], ...]:

@@ -16,6 +16,7 @@ from rjcache._core.registry import Paths
 from rjcache._core.ring import Ring
 from rjcache._errors import Unavailable
 from rjcache._net.access import TLS
+from rjcache._net.forking import fork_guard
 from rjcache.v1.control_pb2 import Leader
 
 _rpc: Any = etcdrpc
@@ -152,7 +153,7 @@ def _read_once(endpoints: Sequence[str], key: str, timeout: float, tls: TLS | No
     deadline, causes = monotonic() + timeout, []
     for position, address in enumerate(endpoints):
         share = (deadline - monotonic()) / (len(endpoints) - position)
-        with blocking_channel(address, tls) as channel:
+        with fork_guard.calling(), blocking_channel(address, tls) as channel:
             try:
                 reply = _rpc.KVStub(channel).Range(_rpc.RangeRequest(**_range(key)), share)
             except grpc.RpcError as error:

@@ -18,6 +18,7 @@ from rjcache._errors import Unauthorized
 from rjcache._net.access import Access, Refused, check_welcome
 from rjcache._net.channels import async_channel, blocking_channel, grpc, metadata_for
 from rjcache._net.failures import IDLE_CHECK
+from rjcache._net.forking import fork_guard
 from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.node_pb2_grpc import NodeStub
 
@@ -83,28 +84,31 @@ class BlockingGrpc(_Links):
         self._pid = os.getpid()
 
     async def call(self, member: Member, request: pb.Request) -> pb.Reply | Failure:
-        ready = self._prepare(member, request)
-        if isinstance(ready, Failure):
-            return ready
-        link, timeout = ready
-        try:
-            return link.answered(link.stub.Call(request, timeout, self._metadata))
-        except grpc.RpcError as error:
-            return self._failure(link, error, sent=True)
+        with fork_guard.calling():
+            ready = self._prepare(member, request)
+            if isinstance(ready, Failure):
+                return ready
+            link, timeout = ready
+            try:
+                return link.answered(link.stub.Call(request, timeout, self._metadata))
+            except grpc.RpcError as error:
+                return self._failure(link, error, sent=True)
 
     async def call_all(
         self, calls: Sequence[tuple[Member, pb.Request]]
     ) -> list[pb.Reply | Failure]:
         if len(calls) == 1:
             return [await self.call(*calls[0])]
-        started = [self._start(member, request) for member, request in calls]
-        return [call if isinstance(call, Failure) else self._finish(*call) for call in started]
+        with fork_guard.calling():
+            started = [self._start(member, request) for member, request in calls]
+            return [call if isinstance(call, Failure) else self._finish(*call) for call in started]
 
     def close(self) -> None:
         links, self._links = self._links, {}
         if self._pid == os.getpid():
-            for link in links.values():
-                link.channel.close()
+            with fork_guard.calling():
+                for link in links.values():
+                    link.channel.close()
 
     def _start(self, member: Member, request: pb.Request) -> tuple[_Link, Any] | Failure:
         ready = self._prepare(member, request)
