@@ -16,6 +16,7 @@ from rjcache._net.etcd import AsyncEtcd
 from rjcache._net.failures import LINGER
 from rjcache._net.runtime import AsyncRuntime
 from rjcache.v1 import cache_pb2_grpc, node_pb2_grpc
+from rjcache_node.collector import keep_collections_short
 from rjcache_node.core.node import Node
 from rjcache_node.core.settings import Limits
 from rjcache_node.direct_server import DirectServer
@@ -59,6 +60,7 @@ async def serve(config: Config, runtime: AsyncRuntime, stopping: asyncio.Event) 
         log.info(
             "node %s listens on %s, and for gRPC on %s", me.id, config.listen, config.grpc_listen
         )
+        runtime.spawn(keep_collections_short())
         node.start()
         stack.push_async_callback(node.stop)
         await stopping.wait()

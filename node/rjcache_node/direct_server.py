@@ -9,7 +9,14 @@ from google.protobuf.message import DecodeError
 
 from rjcache._net.addresses import split_address
 from rjcache._net.failures import LINGER
-from rjcache._net.framing import MAX_HELLO, FrameReader, FrameTooLarge, frame
+from rjcache._net.framing import (
+    MAX_HELLO,
+    FrameReader,
+    FrameTooLarge,
+    frame,
+    frame_in_parts,
+    sole_message,
+)
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.handler import Handler, Later
 from rjcache_node.greeting import welcome
@@ -19,6 +26,8 @@ log = logging.getLogger("rjcache.node")
 # Requests of one connection that are waiting, on a barrier or a peer. Past this it is not read.
 MAX_WAITING = 256
 _LONGEST_GOODBYE = 2.0
+_WORTH_NOT_COPYING = 2**15
+_NOT_A_MESSAGE = "a frame is not a message of the direct protocol"
 # Seconds for which one connection's backlog may keep the rest, and the lease, waiting.
 _LONGEST_TURN = 0.001
 
@@ -57,9 +66,12 @@ class _Connection(asyncio.Protocol):
     def __init__(self, server: DirectServer) -> None:
         self._server = server
         self._handle = server.handler.handle
+        self._answer_encoded = server.handler.answer_encoded
         self._reader = FrameReader(MAX_HELLO)
         self._waiting: set[asyncio.Task[None]] = set()
         self._greeted = False
+        # Nothing is buffered or held up, so the next frame can be answered as it comes.
+        self._is_clear = False
         self._peer_is_slow = False
         self._paused = False
         self._awaiting_turn = False
@@ -75,14 +87,16 @@ class _Connection(asyncio.Protocol):
             self._server.emptied.set()
 
     def pause_writing(self) -> None:
-        self._peer_is_slow = True
+        self._peer_is_slow, self._is_clear = True, False
 
     def resume_writing(self) -> None:
         self._peer_is_slow = False
         self._serve()
 
     def data_received(self, data: bytes) -> None:
-        if self._last_words is None:
+        if self._is_clear and (message := sole_message(data)) is not None:
+            self._answer(message)
+        elif self._last_words is None:
             self._reader.feed(data)
             self._serve()
 
@@ -91,31 +105,48 @@ class _Connection(asyncio.Protocol):
 
     def _serve(self) -> None:
         """A caller that does not read its replies is not read either, so nothing piles up."""
-        turn_ends = monotonic() + _LONGEST_TURN
+        turn_ends, self._is_clear = monotonic() + _LONGEST_TURN, False
         try:
             while self._last_words is None and not self._transport.is_closing():
                 if self._peer_is_slow or self._awaiting_turn or len(self._waiting) >= MAX_WAITING:
                     self._pause(True)
                     return
                 if (message := self._reader.take()) is None:
+                    self._is_clear = self._greeted and not self._reader.buffered
                     break
                 if not self._greeted:
                     self._greet(pb.Hello.FromString(message))
-                elif isinstance(reply := self._handle(pb.Request.FromString(message)), pb.Reply):
-                    self._transport.write(frame(reply.SerializeToString()))
                 else:
-                    task = asyncio.create_task(self._answer_later(reply))
-                    self._waiting.add(task)
-                    task.add_done_callback(self._answered)
+                    self._answer(message)
                 if self._reader.buffered and monotonic() > turn_ends:
                     self._awaiting_turn = True
                     asyncio.get_running_loop().call_soon(self._take_turn)
         except FrameTooLarge as error:
             self.say_goodbye(str(error))
         except DecodeError:
-            self.say_goodbye("a frame is not a message of the direct protocol")
+            self.say_goodbye(_NOT_A_MESSAGE)
         if self._paused:
             self._pause(False)
+
+    def _answer(self, message: bytes) -> None:
+        if parts := self._answer_encoded(message):
+            if len(parts[1]) < _WORTH_NOT_COPYING:
+                self._transport.write(frame(parts[0] + parts[1]))
+            else:
+                self._transport.writelines(frame_in_parts(*parts))
+            return
+        try:
+            request = pb.Request.FromString(message)
+        except DecodeError:
+            self.say_goodbye(_NOT_A_MESSAGE)
+            return
+        if isinstance(reply := self._handle(request), pb.Reply):
+            self._transport.write(frame(reply.SerializeToString()))
+        else:
+            self._is_clear = False
+            task = asyncio.create_task(self._answer_later(reply))
+            self._waiting.add(task)
+            task.add_done_callback(self._answered)
 
     def _take_turn(self) -> None:
         self._awaiting_turn = False
@@ -147,7 +178,7 @@ class _Connection(asyncio.Protocol):
 
     def _end_with(self, last_words: pb.Reply) -> None:
         if self._last_words is None:
-            self._last_words = last_words
+            self._last_words, self._is_clear = last_words, False
             self._reader = FrameReader(0)
             if not self._waiting:
                 self._hang_up(last_words)

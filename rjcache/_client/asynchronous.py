@@ -36,7 +36,7 @@ class _OnLoop:
             return await asyncio.to_thread(options.url.find_members, timeout, access)
 
         router = Router(AsyncClock(), self.network, discover, options.timeout)
-        self.operations = Operations(options, router, Merger(router, options.timeout).send)
+        self.operations = Operations(options, router, Merger(router, options.timeout).singles)
         # asyncio's only hook for a loop's end: it closes the async generators that have started.
         self._closer = _close_at_the_end(self.network)
         next(self._closer.asend(None).__await__(), None)

@@ -36,20 +36,22 @@ class Client(Configured):
 
     def _prepare(self) -> None:
         self._network: BlockingDirect | BlockingGrpc
+        call_encoded = None
         if self._options.url.over_grpc:
             from rjcache._net import over_grpc
 
             self._network = over_grpc.BlockingGrpc(self._access)
         else:
             self._network = BlockingDirect(self._access)
+            call_encoded = self._network.call_encoded
         options, access = self._options, self._access
 
         # Not a method, since a cycle through `self` would keep a dropped client's sockets open.
         async def discover(timeout: float) -> Sequence[Member]:
             return options.url.find_members(timeout, access)
 
-        router = Router(BlockingClock(), self._network, discover, options.timeout)
-        self._operations = Operations(options, router, router.one)
+        router = Router(BlockingClock(), self._network, discover, options.timeout, call_encoded)
+        self._operations = Operations(options, router)
 
     def get(self, key: Key, default: Any = None) -> Any:
         """The value, or `default`."""

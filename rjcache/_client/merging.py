@@ -1,23 +1,29 @@
 """Calls that tasks make in one turn of the event loop share one message to each node."""
 
 import asyncio
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Callable, Hashable, Sequence
+from typing import Any
 
+from rjcache._client.operations import Singles
 from rjcache._core.delivery import Answer
 from rjcache._core.limits import BATCH_BYTES, BATCH_KEYS
-from rjcache._core.ring import Member
+from rjcache._core.placement import murmur3
 from rjcache._core.router import Router
+from rjcache._core.short_cuts import Got
 from rjcache._net import clocks
 from rjcache.v1 import node_pb2 as pb
 
+# Given a group's keys, their arguments and a deadline, an answer for each.
+_Send = Callable[[list[bytes], list[Any], float], Awaitable[Sequence[object]]]
+
 
 class _Group:
-    __slots__ = ("keys", "size", "waiters", "writes")
+    __slots__ = ("arguments", "keys", "size", "waiters")
 
     def __init__(self) -> None:
         self.keys: list[bytes] = []
-        self.writes: list[pb.Write] = []
-        self.waiters: list[asyncio.Future[Answer]] = []
+        self.arguments: list[Any] = []
+        self.waiters: list[asyncio.Future[Any]] = []
         self.size = 0
 
 
@@ -29,43 +35,69 @@ class Merger:
         self._view = router.view
         self._timeout = timeout
         self._loop = asyncio.get_running_loop()
-        self._open: dict[tuple[int, Member], _Group] = {}
+        self._open: dict[Hashable, _Group] = {}
         self._sending: set[asyncio.Task[None]] = set()
+        self.singles = Singles(self._get, self._put, self._one)
 
-    def send(self, op: pb.Op.ValueType, key: bytes, write: pb.Write | None) -> Awaitable[Answer]:
-        ring = self._view.ring
-        if ring is None:
+    def _get(self, key: bytes) -> Awaitable[Got]:
+        if (ring := self._view.ring) is None:
+            return self._router.plain.get(key)
+        return self._join(ring.owners[murmur3(key, 0) % ring.cells], self._send_gets, key)
+
+    def _send_gets(self, keys: list[bytes], _: list[Any], ends: float) -> Awaitable[list[Got]]:
+        return self._router.plain.get_many(keys, ends)
+
+    def _put(self, key: bytes, value: bytes, encoding: int, ttl: float | None) -> Awaitable[Answer]:
+        if (ring := self._view.ring) is None:
+            return self._router.plain.put(key, value, encoding, ttl)
+
+        def send(keys: list[bytes], values: list[bytes], ends: float) -> Awaitable[list[Answer]]:
+            encodings = encoding.to_bytes() * len(keys)
+            return self._router.plain.put_many(keys, values, encodings, ttl, ends)
+
+        return self._join((ring.home(key), encoding, ttl), send, key, value, len(value))
+
+    def _one(self, op: pb.Op.ValueType, key: bytes, write: pb.Write | None) -> Awaitable[Answer]:
+        if (ring := self._view.ring) is None:
             return self._router.one(op, key, write)
-        home = ring.home(key)
-        group = self._open.get((op, home))
+
+        def send(keys: list[bytes], writes: list[pb.Write], ends: float) -> Awaitable[list[Answer]]:
+            return self._router.many(op, keys, writes, ends)
+
+        size = 0 if write is None else write.ByteSize()
+        return self._join((ring.home(key), op), send, key, write, size)
+
+    def _join(
+        self, kind: Hashable, send: _Send, key: bytes, argument: object = None, size: int = 0
+    ) -> "asyncio.Future[Any]":
+        group = self._open.get(kind)
         if group is None or len(group.keys) == BATCH_KEYS or group.size > BATCH_BYTES:
-            group = self._open[op, home] = _Group()
+            group = self._open[kind] = _Group()
             # The task starts on the next turn, and so waits for nobody.
-            task = self._loop.create_task(self._deliver(op, home, group))
+            task = self._loop.create_task(self._deliver(kind, send, group))
             self._sending.add(task)
             task.add_done_callback(self._sending.discard)
         group.keys.append(key)
-        if write is not None:
-            group.writes.append(write)
-            group.size += write.ByteSize()
+        if argument is not None:
+            group.arguments.append(argument)
+            group.size += size
         waiter = self._loop.create_future()
         group.waiters.append(waiter)
         return waiter
 
-    async def _deliver(self, op: pb.Op.ValueType, home: Member, group: _Group) -> None:
-        if self._open.get((op, home)) is group:
-            del self._open[op, home]
-        deadline = clocks.now() + self._timeout
+    async def _deliver(self, kind: Hashable, send: _Send, group: _Group) -> None:
+        if self._open.get(kind) is group:
+            del self._open[kind]
         try:
-            answers = await self._router.many(op, group.keys, group.writes, deadline)
-        except BaseException as error:
+            answers = await send(group.keys, group.arguments, clocks.now() + self._timeout)
+        except asyncio.CancelledError:
             for waiter in group.waiters:
-                if not isinstance(error, Exception):
-                    waiter.cancel()
-                elif not waiter.done():
+                waiter.cancel()
+            raise
+        except Exception as error:
+            for waiter in group.waiters:
+                if not waiter.done():
                     waiter.set_exception(error)
-            if not isinstance(error, Exception):
-                raise
         else:
             for waiter, answer in zip(group.waiters, answers, strict=True):
                 if not waiter.done():

@@ -2,42 +2,61 @@
 
 import copy
 from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from rjcache._client.options import Default, Key, Options, Ttl, seconds
 from rjcache._client.results import Location, Status, Versioned, node_status
 from rjcache._core.delivery import Answer
-from rjcache._core.keys import qualify
+from rjcache._core.keys import qualify, qualify_all
 from rjcache._core.limits import INT64
 from rjcache._core.router import Router
+from rjcache._core.short_cuts import STORED, Got
 from rjcache._errors import Unavailable, list_keys
 from rjcache.v1 import node_pb2 as pb
 
 K = TypeVar("K", bound=Key)
-Send = Callable[[pb.Op.ValueType, bytes, pb.Write | None], Awaitable[Answer]]
+
+
+class Singles(NamedTuple):
+    """How a call on one key is sent: at once, or merged with others."""
+
+    get: Callable[[bytes], Awaitable[Got]]
+    put: Callable[[bytes, bytes, int, float | None], Awaitable[Answer]]
+    one: Callable[[pb.Op.ValueType, bytes, pb.Write | None], Awaitable[Answer]]
 
 
 class Operations:
-    def __init__(self, options: Options, router: Router, send: Send) -> None:
+    def __init__(self, options: Options, router: Router, singles: Singles | None = None) -> None:
         self._options = options
         self._prefix = options.prefix
         self._codec = options.codec
         self._counters = options.counters
         self._router = router
-        self._send = send
+        singles = singles or Singles(router.plain.get, router.plain.put, router.one)
+        self._get, self._put, self._one = singles.get, singles.put, singles.one
 
     async def get(self, key: Key, default: Any) -> Any:
-        found = self._hit(await self._send(pb.OP_GET, qualify(self._prefix, key), None))
-        return default if found is None else self._codec.decode(found.value, found.encoding)
+        got = await self._get(qualify(self._prefix, key))
+        if type(got) is tuple:
+            self._counters.hits += 1
+            return self._codec.decode(*got) if got[1] else got[0]
+        self._missed(got)
+        return default
 
     async def get_versioned(self, key: Key) -> Versioned | None:
-        found = self._hit(await self._send(pb.OP_GET, qualify(self._prefix, key), None))
-        if found is None:
+        answer = await self._one(pb.OP_GET, qualify(self._prefix, key), None)
+        if isinstance(answer, Unavailable) or not _done(answer):
+            self._missed(answer)
             return None
-        return Versioned(self._codec.decode(found.value, found.encoding), found.version)
+        self._counters.hits += 1
+        return Versioned(self._codec.decode(answer.value, answer.encoding), answer.version)
 
     async def put(self, key: Key, value: Any, ttl: Ttl | Default) -> None:
-        await self._write(pb.OP_PUT, key, self._encode(value, self._options.ttl(ttl)))
+        qualified, lasts = qualify(self._prefix, key), self._options.ttl(ttl)
+        data, encoding = self._codec.encode(value)
+        answer = await self._put(qualified, data, encoding, lasts)
+        if answer is not STORED:
+            self._check(answer, key, qualified, len(data))
 
     async def add(self, key: Key, value: Any, ttl: Ttl | Default) -> bool:
         write = self._encode(value, self._options.ttl(ttl))
@@ -72,28 +91,39 @@ class Operations:
 
     async def get_many(self, keys: Iterable[K]) -> dict[K, Any]:
         given, prefix, decode = _listed(keys), self._prefix, self._codec.decode
-        answers = await self._router.many(pb.OP_GET, [qualify(prefix, key) for key in given])
-        found, hits, failed = {}, 0, False
-        for key, answer in zip(given, answers, strict=True):
-            if isinstance(answer, Unavailable):
-                failed = True
-            elif answer.outcome == pb.OUTCOME_DONE:
-                found[key] = decode(answer.value, answer.encoding)
-                hits += 1
-        error = _partial_failure(given, answers) if failed else None
-        self._counters.hits += hits
-        self._counters.misses += len(given) - hits - (len(error.keys) if error else 0)
-        if error:
-            self._options.read_failed(error, len(error.keys))
-        return found
+        answers = await self._router.plain.get_many(qualify_all(prefix, given))
+        # Encoding 0 is bytes as they are.
+        hits = [
+            (key, decode(*got) if got[1] else got[0])
+            for key, got in zip(given, answers, strict=True)
+            if type(got) is tuple
+        ]
+        self._counters.hits += len(hits)
+        if len(hits) < len(given):
+            error = _partial_failure(given, answers)
+            self._counters.misses += len(given) - len(hits) - len(error.keys)
+            if error.keys:
+                self._options.read_failed(error, len(error.keys))
+        return dict(hits)
 
     async def put_many(self, mapping: Mapping[K, Any], ttl: Ttl | Default) -> None:
-        lasts = self._options.ttl(ttl)
-        writes = [self._encode(value, lasts) for value in mapping.values()]
-        await self._write_many(pb.OP_PUT, list(mapping), writes)
+        given, prefix, lasts = list(mapping), self._prefix, self._options.ttl(ttl)
+        if not given:
+            return
+        keys = qualify_all(prefix, given)
+        values, encodings = zip(*map(self._codec.encode, mapping.values()), strict=True)
+        answers = await self._router.plain.put_many(keys, values, bytes(encodings), lasts)
+        if answers.count(STORED) == len(answers):
+            return
+        outcomes = [result.outcome for result in self._check_all(given, answers)]
+        if large := [at for at, outcome in enumerate(outcomes) if outcome == pb.OUTCOME_TOO_LARGE]:
+            size = len(values[large[0]])
+            raise self._router.too_large(keys[large[0]], size, [given[index] for index in large])
 
     async def delete_many(self, keys: Iterable[Key]) -> int:
-        return sum(map(_done, await self._write_many(pb.OP_DELETE, _listed(keys), ())))
+        given, prefix = _listed(keys), self._prefix
+        answers = await self._router.many(pb.OP_DELETE, qualify_all(prefix, given))
+        return sum(map(_done, self._check_all(given, answers)))
 
     async def clear(self) -> None:
         await self._router.clear(self._options.namespace)
@@ -117,15 +147,11 @@ class Operations:
         ]
         return Status(ring.id.epoch, sorted(nodes, key=lambda node: (len(node.id), node.id)))
 
-    def _hit(self, answer: Answer) -> pb.Result | None:
+    def _missed(self, answer: object) -> None:
         if isinstance(answer, Unavailable):
             self._options.read_failed(copy.copy(answer))
-        elif answer.outcome == pb.OUTCOME_DONE:
-            self._counters.hits += 1
-            return answer
         else:
             self._counters.misses += 1
-        return None
 
     def _encode(self, value: Any, ttl: float | None) -> pb.Write:
         data, encoding = self._codec.encode(value)
@@ -133,31 +159,24 @@ class Operations:
 
     async def _write(self, op: pb.Op.ValueType, key: Key, write: pb.Write | None) -> pb.Result:
         qualified = qualify(self._prefix, key)
-        answer = await self._send(op, qualified, write)
+        answer = await self._one(op, qualified, write)
+        return self._check(answer, key, qualified, 0 if write is None else len(write.value))
+
+    def _check(self, answer: Answer, key: Key, qualified: bytes, size: int) -> pb.Result:
         if isinstance(answer, Unavailable):
             self._counters.failed_writes += 1
             # Merged calls share one error, and each needs its own traceback.
             raise Unavailable(str(answer), [key], maybe_applied=answer.maybe_applied)
-        if answer.outcome == pb.OUTCOME_TOO_LARGE and write is not None:
-            raise self._router.too_large(qualified, len(write.value), [key])
+        if answer.outcome == pb.OUTCOME_TOO_LARGE:
+            raise self._router.too_large(qualified, size, [key])
         return answer
 
-    async def _write_many(
-        self, op: pb.Op.ValueType, given: Sequence[Key], writes: Sequence[pb.Write]
-    ) -> list[pb.Result]:
-        prefix = self._prefix
-        keys = [qualify(prefix, key) for key in given]
-        answers = await self._router.many(op, keys, writes)
+    def _check_all(self, given: Sequence[Key], answers: Sequence[Answer]) -> list[pb.Result]:
         results = [answer for answer in answers if not isinstance(answer, Unavailable)]
         if len(results) < len(answers):
             error = _partial_failure(given, answers)
             self._counters.failed_writes += len(error.keys)
             raise error
-        if large := [
-            i for i, result in enumerate(results) if result.outcome == pb.OUTCOME_TOO_LARGE
-        ]:
-            size = len(writes[large[0]].value)
-            raise self._router.too_large(keys[large[0]], size, [given[index] for index in large])
         return results
 
 
@@ -178,7 +197,7 @@ def _check_integer(name: str, number: int) -> None:
         raise OverflowError(f"{name} does not fit in signed 64 bits")
 
 
-def _partial_failure(keys: Sequence[Key], answers: Sequence[Answer]) -> Unavailable:
+def _partial_failure(keys: Sequence[Key], answers: Sequence[object]) -> Unavailable:
     failed = [key for key, each in zip(keys, answers, strict=True) if isinstance(each, Unavailable)]
     errors = [answer for answer in answers if isinstance(answer, Unavailable)]
     causes = "; ".join(list(dict.fromkeys(map(str, errors)))[:3])

@@ -7,14 +7,24 @@ from rjcache._core.ring import Member, Ring
 from rjcache._core.view import View
 from rjcache._errors import CacheError, Unavailable
 from rjcache.v1 import node_pb2 as pb
+from rjcache.v1.cache_pb2 import Encoding
 
 Answer = pb.Result | Unavailable
+# A request already made: to whom, for which keys by index, and what came of it.
+Try = tuple[Member, Sequence[int], pb.Reply | Failure]
 
 READS = frozenset({pb.OP_GET, pb.OP_LOCATE})
 _FIRST_PAUSE = 0.002
 _LONGEST_PAUSE = 0.05
 # Less time than this is not worth a request, whose outcome would only be unknown.
 _LEAST_WAIT = 0.05
+
+
+def plain_writes(values: Sequence[bytes], encodings: bytes, ttl: float | None) -> list[pb.Write]:
+    return [
+        pb.Write(value=value, encoding=Encoding.ValueType(encoding), ttl=ttl)
+        for value, encoding in zip(values, encodings, strict=True)
+    ]
 
 
 class Backoff:
@@ -56,14 +66,13 @@ class Delivery:
         self._again: dict[int, str] = {}
         self._deferred = False
 
-    async def finish(self, first: tuple[Member, pb.Reply | Failure] | None = None) -> list[Answer]:
-        """`first` is the answer to a try that the caller has already made with every key."""
+    async def finish(self, tries: Sequence[Try] = ()) -> dict[int, Answer]:
+        """Answers by index: for every key, or only for those of the tries already made."""
         courier = self._courier
-        everything = range(len(self._keys))
-        if first:
-            self._take(first[0], everything, first[1])
-        else:
-            await self._round(everything)
+        for made in tries:
+            self._take(*made)
+        if not tries:
+            await self._round(range(len(self._keys)))
         backoff = Backoff(courier.clock, self._deadline, courier.timeout)
         while self._again:
             if self._deferred:
@@ -77,7 +86,7 @@ class Delivery:
             await self._round(waiting)
         for index, cause in self._again.items():
             self._fail([index], cause)
-        return [self._answers[index] for index in everything]
+        return self._answers
 
     async def _round(self, indexes: Sequence[int]) -> None:
         courier, view, keys = self._courier, self._courier.view, self._keys
@@ -162,4 +171,5 @@ class Courier:
         writes: Sequence[pb.Write],
         deadline: float,
     ) -> list[Answer]:
-        return await Delivery(self, op, keys, writes, deadline).finish()
+        answers = await Delivery(self, op, keys, writes, deadline).finish()
+        return [answers[index] for index in range(len(keys))]

@@ -1,5 +1,8 @@
 """Keys on the wire: a byte with the namespace's length, the namespace, then the caller's key."""
 
+from collections.abc import Sequence
+from typing import Any
+
 from rjcache._core.limits import MAX_KEY, MAX_NAMESPACE
 from rjcache._errors import KeyTooLarge
 
@@ -31,6 +34,17 @@ def qualify(prefix: bytes, key: str | bytes) -> bytes:
             f"the key is {len(key):,} bytes, and the limit is {MAX_KEY:,}: use a digest of it"
         )
     return prefix + key
+
+
+def qualify_all(prefix: bytes, keys: Sequence[Any]) -> list[bytes]:
+    """`qualify` for each, but quicker for the usual batch of sound `str` keys."""
+    try:
+        encoded = list(map(str.encode, keys))
+        if all(encoded) and max(map(len, encoded)) <= MAX_KEY:
+            return list(map(prefix.__add__, encoded))
+    except (TypeError, ValueError):
+        pass
+    return [qualify(prefix, key) for key in keys]
 
 
 def is_well_formed(key: bytes) -> bool:

@@ -15,6 +15,9 @@ BATCH_KEYS = 512
 # A message takes no further key once its keys and values pass this.
 BATCH_BYTES = 2**20
 
+# In place of an encoding, in a bare reply.
+ABSENT = 255
+
 INT64 = range(-(2**63), 2**63)
 
 

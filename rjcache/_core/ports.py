@@ -4,9 +4,11 @@ The daemons and `AsyncClient` fill these with asyncio. `Client` fills them with 
 its coroutines never suspend. The cluster simulation fills them with a virtual clock and network.
 """
 
-from collections.abc import Callable, Coroutine, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
+
+from google.protobuf.message import DecodeError
 
 from rjcache._core.ring import Member
 from rjcache.v1.node_pb2 import Reply, Request
@@ -51,6 +53,19 @@ class Network(Protocol):
 
     async def call_all(self, calls: Sequence[tuple[Member, Request]]) -> list[Reply | Failure]:
         """As `call`, to several members at once."""
+
+
+# As `Network.call`, with the messages as bytes and the timeout beside them.
+EncodedCall = Callable[[Member, bytes, float], Awaitable[bytes | memoryview | Failure]]
+
+
+def parse_reply(encoded: bytes | memoryview | Failure) -> Reply | Failure:
+    if isinstance(encoded, Failure):
+        return encoded
+    try:
+        return Reply.FromString(encoded)  # type: ignore[arg-type]
+    except DecodeError:
+        return Failure("its answer is not in the direct protocol", maybe_applied=True)
 
 
 class EtcdError(Exception):

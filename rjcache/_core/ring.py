@@ -68,10 +68,14 @@ class Ring:
     quarantine: float = 0.0
 
     def cell(self, key: bytes) -> int:
-        return jump(key, 0, len(self.owners))
+        return jump(key, 0, self.cells)
 
     def home(self, key: bytes) -> Member:
-        return self.owners[jump(key, 0, len(self.owners))]
+        return self.owners[jump(key, 0, self.cells)]
+
+    @cached_property
+    def cells(self) -> int:
+        return len(self.owners)
 
     @cached_property
     def by_incarnation(self) -> dict[int, Member]:

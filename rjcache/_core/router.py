@@ -3,10 +3,11 @@
 from collections.abc import Iterator, Sequence
 
 from rjcache._core import spilling
-from rjcache._core.delivery import Answer, Backoff, Courier, Delivery
+from rjcache._core.delivery import Answer, Backoff, Courier
 from rjcache._core.limits import BATCH_BYTES, BATCH_KEYS
-from rjcache._core.ports import Clock, Failure, Network
+from rjcache._core.ports import Clock, EncodedCall, Failure, Network
 from rjcache._core.ring import Member, Ring
+from rjcache._core.short_cuts import EncodedShortCuts, ShortCuts
 from rjcache._core.view import Discover, View
 from rjcache._errors import Unavailable, ValueTooLarge, list_keys
 from rjcache.v1 import node_pb2 as pb
@@ -15,41 +16,27 @@ STORES = frozenset({pb.OP_PUT, pb.OP_ADD, pb.OP_REPLACE, pb.OP_MOVE})
 
 
 class Router:
-    def __init__(self, clock: Clock, network: Network, discover: Discover, timeout: float) -> None:
+    def __init__(
+        self,
+        clock: Clock,
+        network: Network,
+        discover: Discover,
+        timeout: float,
+        call_encoded: EncodedCall | None = None,
+    ) -> None:
         self.view = View(clock, network, discover, timeout)
         self._courier = Courier(clock, network, self.view, timeout)
+        self.plain = (
+            EncodedShortCuts(self._courier, self.many, call_encoded)
+            if call_encoded
+            else ShortCuts(self._courier, self.many)
+        )
         self._clock = clock
         self._network = network
         self._timeout = timeout
 
     async def one(self, op: pb.Op.ValueType, key: bytes, write: pb.Write | None = None) -> Answer:
-        """`many` for one key, with a short cut for the usual case: a healthy home with room."""
-        view, ring = self.view, self.view.ring
-        writes = () if write is None else (write,)
-        if ring is None or view.suspects:
-            return (await self.many(op, (key,), writes))[0]
-        home = ring.home(key)
-        if write is not None and (
-            len(write.value) > home.max_value or home.incarnation in view.loads.full
-        ):
-            return (await self.many(op, (key,), writes))[0]
-
-        deadline = self._clock.now() + self._timeout
-        request = view.request(ring, home, op, self._timeout)
-        request.keys.append(key)
-        if write is not None:
-            request.writes.append(write)
-        reply = await self._network.call(home, request)
-        if not isinstance(reply, Failure) and not reply.HasField("view"):
-            for result in reply.results:
-                if result.outcome <= pb.OUTCOME_MISS:
-                    return result
-
-        courier = self._courier
-        (answer,) = await Delivery(courier, op, (key,), writes, deadline).finish((home, reply))
-        if spilling.needs_another_place(answer):
-            (answer,) = await spilling.store(courier, op, (key,), writes, deadline, refused=True)
-        return answer
+        return (await self.many(op, (key,), () if write is None else (write,)))[0]
 
     async def many(
         self,

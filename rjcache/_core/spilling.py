@@ -21,33 +21,51 @@ async def store(
     keys: Sequence[bytes],
     writes: Sequence[pb.Write],
     deadline: float,
-    *,
-    refused: bool = False,
 ) -> list[Answer]:
-    """Deliver writes that carry values. `refused` says that the homes have answered "full"."""
-    view = courier.view
-    ring = await view.connect(deadline)
-    sending = list(writes)
-    if refused or view.loads.full:
+    """Deliver writes that carry values."""
+    answers = dict(enumerate(await _offer(courier, op, keys, writes, deadline, refused=False)))
+    await place_refused(courier, op, keys, writes, deadline, answers)
+    return list(answers.values())
+
+
+async def place_refused(
+    courier: Courier,
+    op: pb.Op.ValueType,
+    keys: Sequence[bytes],
+    writes: Sequence[pb.Write],
+    deadline: float,
+    answers: dict[int, Answer],
+) -> None:
+    """Spill what the homes turned away, and make them take what is turned away again."""
+    for is_last_resort in (False, True):
+        refused = [index for index, answer in answers.items() if _was_turned_away(answer)]
+        if not refused:
+            return
+        again, values = [keys[index] for index in refused], [writes[index] for index in refused]
+        if is_last_resort:
+            retried = await courier.deliver(op, again, list(map(_evicting, values)), deadline)
+        else:
+            retried = await _offer(courier, op, again, values, deadline, refused=True)
+        answers.update(zip(refused, retried, strict=True))
+
+
+async def _offer(
+    courier: Courier,
+    op: pb.Op.ValueType,
+    keys: Sequence[bytes],
+    writes: Sequence[pb.Write],
+    deadline: float,
+    *,
+    refused: bool,
+) -> list[Answer]:
+    ring, sending = await courier.view.connect(deadline), list(writes)
+    if refused or courier.view.loads.full:
         for index in await spill(courier, ring, keys, sending, deadline, refused):
             sending[index] = _evicting(writes[index])
-    answers = await courier.deliver(op, keys, sending, deadline)
-
-    turned_away = [index for index, answer in enumerate(answers) if needs_another_place(answer)]
-    if turned_away:
-        again = [keys[index] for index in turned_away]
-        if refused:
-            evicting = [_evicting(writes[index]) for index in turned_away]
-            retried = await courier.deliver(op, again, evicting, deadline)
-        else:
-            values = [writes[index] for index in turned_away]
-            retried = await store(courier, op, again, values, deadline, refused=True)
-        for index, answer in zip(turned_away, retried, strict=True):
-            answers[index] = answer
-    return answers
+    return await courier.deliver(op, keys, sending, deadline)
 
 
-def needs_another_place(answer: Answer) -> bool:
+def _was_turned_away(answer: Answer) -> bool:
     if isinstance(answer, Unavailable):
         return False
     return answer.outcome in (pb.OUTCOME_FULL, pb.OUTCOME_BAD_HOLDER)

@@ -11,18 +11,27 @@ from collections import deque
 from collections.abc import Sequence
 from time import monotonic
 
-from rjcache._core.ports import Failure
+from rjcache._core.ports import Failure, parse_reply
 from rjcache._core.ring import Member
 from rjcache._net.access import Access, check_welcome
 from rjcache._net.addresses import split_address
 from rjcache._net.failures import GOODBYE, IDLE_CHECK, LINK_ERRORS, failure_from
-from rjcache._net.framing import MAX_HELLO, MAX_REPLY, FrameReader, frame
+from rjcache._net.framing import (
+    LENGTH_SIZE,
+    MAX_HELLO,
+    MAX_REPLY,
+    frame,
+    frame_length,
+    sole_message,
+)
 from rjcache.v1 import node_pb2 as pb
 
 _RECEIVE_SIZE = 2**16
 # A reply that has already arrived is worth reading even when another node used up the time.
 _LEAST_WAIT = 0.005
 _FORGET_AFTER = 60.0
+# It has no id, so its status comes first.
+_GOODBYE_BEGINS = pb.Reply(status=pb.STATUS_GOODBYE).SerializeToString()
 
 
 class _Connection:
@@ -30,7 +39,8 @@ class _Connection:
         host, port = split_address(address)
         context = access.ssl_context
         self.socket = socket.create_connection((host, port), _time_left(deadline))
-        self._reader = FrameReader(MAX_HELLO)
+        self._limit = MAX_HELLO
+        self.is_spent = False
         self._timeout = 0.0
         self.used_at = 0.0
         try:
@@ -40,49 +50,60 @@ class _Connection:
                 name = access.server_name(host)
                 self.socket = context.wrap_socket(self.socket, server_hostname=name)
             self.send(access.hello().SerializeToString(), _time_left(deadline))
-            check_welcome(self.receive(deadline), address)
+            check_welcome(pb.Reply.FromString(bytes(self.receive(deadline))), address)
         except BaseException:
             self.socket.close()
             raise
-        self._reader.limit = MAX_REPLY
+        self._limit = MAX_REPLY
 
     def __del__(self) -> None:
         if hasattr(self, "socket"):
             self.socket.close()
 
-    def is_usable(self, now: float) -> bool:
+    def has_ended(self) -> bool:
         """Whatever an idle connection has to read is a goodbye or its end."""
-        if now - self.used_at < IDLE_CHECK:
-            return True
         poll = select.poll()
         poll.register(self.socket, select.POLLIN)
-        return not poll.poll(0)
+        return bool(poll.poll(0))
 
     def send(self, message: bytes, timeout: float) -> None:
-        self._wait_at_most(timeout)
+        if timeout != self._timeout:
+            self._wait_at_most(timeout)
         self.socket.sendall(frame(message))
 
-    def receive(self, deadline: float) -> pb.Reply:
-        reader = self._reader
-        message = reader.take() if reader.buffered else None
-        while message is None:
-            # Changing the timeout costs a system call, so a few milliseconds are let pass.
-            left = deadline - monotonic()
-            if left < self._timeout - _LEAST_WAIT:
-                if left <= 0 and self._timeout <= 2 * _LEAST_WAIT:
-                    raise TimeoutError
-                self._wait_at_most(max(left, 2 * _LEAST_WAIT))
-            data = self.socket.recv(_RECEIVE_SIZE)
-            if not data:
+    def receive(self, deadline: float) -> bytes | memoryview:
+        # Changing the timeout costs a system call, so a few milliseconds are let pass.
+        if (left := deadline - monotonic()) < self._timeout - _LEAST_WAIT:
+            self._wait_at_most(max(left, _LEAST_WAIT))
+        data = self.socket.recv(_RECEIVE_SIZE)
+        message = sole_message(data)
+        return self._read_on(data, deadline) if message is None else message
+
+    def _read_on(self, data: bytes, deadline: float) -> bytes | memoryview:
+        """The whole of a message that came in parts."""
+        deadline = max(deadline, monotonic() + _LEAST_WAIT)
+        while len(data) < LENGTH_SIZE:
+            data += self._read_exactly(b"", 1, deadline)
+        length = frame_length(data, 0, self._limit)
+        if len(data) > LENGTH_SIZE + length:
+            # Only a goodbye can follow a reply.
+            self.is_spent = True
+            return data[LENGTH_SIZE : LENGTH_SIZE + length]
+        return self._read_exactly(data[LENGTH_SIZE:], length, deadline)
+
+    def _read_exactly(self, start: bytes, length: int, deadline: float) -> memoryview:
+        whole, filled = memoryview(bytearray(length)), len(start)
+        whole[:filled] = start
+        while filled < length:
+            self._wait_at_most(_time_left(deadline))
+            if not (received := self.socket.recv_into(whole[filled:])):
                 raise EOFError
-            reader.feed(data)
-            message = reader.take()
-        return pb.Reply.FromString(message)
+            filled += received
+        return whole
 
     def _wait_at_most(self, timeout: float) -> None:
-        if timeout != self._timeout:
-            self._timeout = timeout
-            self.socket.settimeout(timeout)
+        self._timeout = timeout
+        self.socket.settimeout(timeout)
 
 
 class BlockingDirect:
@@ -92,11 +113,7 @@ class BlockingDirect:
         self._pid = os.getpid()
 
     async def call(self, member: Member, request: pb.Request) -> pb.Reply | Failure:
-        now = monotonic()
-        sent = self._send(member.address, request, now)
-        if isinstance(sent, Failure):
-            return sent
-        return self._receive(member.address, sent, now + request.timeout)
+        return (await self.call_all([(member, request)]))[0]
 
     async def call_all(
         self, calls: Sequence[tuple[Member, pb.Request]]
@@ -104,62 +121,70 @@ class BlockingDirect:
         # Every node has its request before any is waited for.
         pending = []
         for member, request in calls:
-            now = monotonic()
-            sent = self._send(member.address, request, now)
-            pending.append((member.address, sent, now + request.timeout))
+            now, timeout = monotonic(), request.timeout
+            sent = self._send(member.address, request.SerializeToString(), timeout, now)
+            pending.append((member.address, sent, now + timeout))
         return [
-            sent if isinstance(sent, Failure) else self._receive(address, sent, deadline)
-            for address, sent, deadline in pending
+            sent if isinstance(sent, Failure) else parse_reply(self._receive(address, sent, ends))
+            for address, sent, ends in pending
         ]
+
+    async def call_encoded(
+        self, member: Member, message: bytes, timeout: float
+    ) -> bytes | memoryview | Failure:
+        now = monotonic()
+        sent = self._send(member.address, message, timeout, now)
+        if isinstance(sent, Failure):
+            return sent
+        return self._receive(member.address, sent, now + timeout)
 
     def close(self) -> None:
         """Dropping a connection closes it. After a fork that leaves the parent's end open."""
         self._idle = {}
 
-    def _send(self, address: str, request: pb.Request, now: float) -> _Connection | Failure:
-        timeout = request.timeout
+    def _send(
+        self, address: str, message: bytes, timeout: float, now: float
+    ) -> _Connection | Failure:
+        if self._pid != os.getpid():
+            self._idle, self._pid = {}, os.getpid()
         try:
-            connection = self._take_idle(address, now)
-            if connection is None:
-                self._forget_unused(now)
+            idle = self._idle[address]
+            connection = idle.pop()
+            while now - connection.used_at > IDLE_CHECK and connection.has_ended():
+                connection = idle.pop()
+        except LookupError:
+            self._forget_unused(now)
+            try:
                 connection = _Connection(address, self._access, now + timeout)
                 timeout = _time_left(now + timeout)
-        except LINK_ERRORS as error:
-            return failure_from(error, address, sent=False)
+            except LINK_ERRORS as error:
+                return failure_from(error, address, sent=False)
         try:
-            connection.send(request.SerializeToString(), timeout)
+            connection.send(message, timeout)
         except LINK_ERRORS as error:
             connection.socket.close()
             # Not all of the frame left, and a node applies only whole ones.
             return failure_from(error, address, sent=False)
         return connection
 
-    def _receive(self, address: str, connection: _Connection, ends: float) -> pb.Reply | Failure:
+    def _receive(
+        self, address: str, connection: _Connection, ends: float
+    ) -> bytes | memoryview | Failure:
         try:
             reply = connection.receive(ends)
         except LINK_ERRORS as error:
             connection.socket.close()
             return failure_from(error, address, sent=True)
-        if reply.status == pb.STATUS_GOODBYE:
+        if reply[:2] == _GOODBYE_BEGINS:
             return GOODBYE
+        if connection.is_spent:
+            return reply
         connection.used_at = monotonic()
         try:
             self._idle[address].append(connection)
         except KeyError:
             self._idle[address] = deque([connection])
         return reply
-
-    def _take_idle(self, address: str, now: float) -> _Connection | None:
-        if self._pid != os.getpid():
-            self.close()
-            self._pid = os.getpid()
-        try:
-            idle = self._idle[address]
-            while not (connection := idle.pop()).is_usable(now):
-                pass
-        except LookupError:
-            return None
-        return connection
 
     def _forget_unused(self, now: float) -> None:
         """Addresses come and go with the nodes, and their sockets must not pile up."""

@@ -5,6 +5,7 @@ import struct
 from rjcache._core.limits import LARGEST_VALUE, max_frame
 
 _LENGTH = struct.Struct(">I")
+LENGTH_SIZE = _LENGTH.size
 MAX_HELLO = 8192
 MAX_REPLY = max_frame(LARGEST_VALUE)
 
@@ -15,6 +16,24 @@ class FrameTooLarge(Exception):
 
 def frame(message: bytes) -> bytes:
     return _LENGTH.pack(len(message)) + message
+
+
+def frame_in_parts(head: bytes, tail: bytes) -> tuple[bytes, bytes]:
+    """For a gathered write, which spares a large tail one copy."""
+    return _LENGTH.pack(len(head) + len(tail)) + head, tail
+
+
+def frame_length(data: bytes | bytearray, start: int, limit: int) -> int:
+    length: int = _LENGTH.unpack_from(data, start)[0]
+    if length > limit:
+        raise FrameTooLarge(f"a frame of {length:,} bytes is over the limit of {limit:,}")
+    return length
+
+
+def sole_message(data: bytes) -> bytes | None:
+    """The message, if the data is exactly one frame, as it mostly is."""
+    length = int.from_bytes(data[:LENGTH_SIZE])
+    return data[LENGTH_SIZE:] if length == len(data) - LENGTH_SIZE else None
 
 
 class FrameReader:
@@ -42,10 +61,7 @@ class FrameReader:
         buffer, start = self._buffer, self._start + _LENGTH.size
         if len(buffer) < start:
             return None
-        (length,) = _LENGTH.unpack_from(buffer, self._start)
-        if length > self.limit:
-            raise FrameTooLarge(f"a frame of {length:,} bytes is over the limit of {self.limit:,}")
-        end = start + length
+        end = start + frame_length(buffer, self._start, self.limit)
         if len(buffer) < end:
             return None
         self._buffer, self._start = (b"", 0) if len(buffer) == end else (buffer, end)

@@ -55,6 +55,11 @@ class _OpEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Op.ValueType], _bu
     """To any member."""
     OP_STATUS: _Op.ValueType  # 17
     OP_VOUCH: _Op.ValueType  # 18
+    OP_GET_PLAIN: _Op.ValueType  # 19
+    """OP_GET and OP_PUT in a form that costs less for each key. The reply is bare (`values` and
+    `encodings`, or `stored`) if there is nothing else to say, and otherwise as for those two.
+    """
+    OP_PUT_PLAIN: _Op.ValueType  # 20
 
 class Op(_Op, metaclass=_OpEnumTypeWrapper): ...
 
@@ -84,6 +89,11 @@ OP_CLEAR: Op.ValueType  # 16
 """To any member."""
 OP_STATUS: Op.ValueType  # 17
 OP_VOUCH: Op.ValueType  # 18
+OP_GET_PLAIN: Op.ValueType  # 19
+"""OP_GET and OP_PUT in a form that costs less for each key. The reply is bare (`values` and
+`encodings`, or `stored`) if there is nothing else to say, and otherwise as for those two.
+"""
+OP_PUT_PLAIN: Op.ValueType  # 20
 Global___Op: _TypeAlias = Op  # noqa: Y015
 
 class _Status:
@@ -212,6 +222,9 @@ class Request(_message.Message):
     TIMEOUT_FIELD_NUMBER: _builtins.int
     KEYS_FIELD_NUMBER: _builtins.int
     WRITES_FIELD_NUMBER: _builtins.int
+    VALUES_FIELD_NUMBER: _builtins.int
+    ENCODINGS_FIELD_NUMBER: _builtins.int
+    TTL_FIELD_NUMBER: _builtins.int
     NAMESPACE_FIELD_NUMBER: _builtins.int
     NONCE_FIELD_NUMBER: _builtins.int
     RECIPIENT_FIELD_NUMBER: _builtins.int
@@ -228,6 +241,8 @@ class Request(_message.Message):
     loads: _builtins.int
     timeout: _builtins.float
     """Seconds for which the caller will wait."""
+    encodings: _builtins.bytes
+    ttl: _builtins.float
     namespace: _builtins.bytes
     """OP_CLEAR."""
     nonce: _builtins.int
@@ -245,6 +260,10 @@ class Request(_message.Message):
     def writes(self) -> _containers.RepeatedCompositeFieldContainer[Global___Write]:
         """One for each key, for the operations that take arguments."""
 
+    @_builtins.property
+    def values(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]:
+        """OP_PUT_PLAIN, in place of writes: for each key a value and a byte with its Encoding."""
+
     def __init__(
         self,
         *,
@@ -257,17 +276,22 @@ class Request(_message.Message):
         timeout: _builtins.float = ...,
         keys: _abc.Iterable[_builtins.bytes] | None = ...,
         writes: _abc.Iterable[Global___Write] | None = ...,
+        values: _abc.Iterable[_builtins.bytes] | None = ...,
+        encodings: _builtins.bytes = ...,
+        ttl: _builtins.float | None = ...,
         namespace: _builtins.bytes = ...,
         nonce: _builtins.int = ...,
         recipient: _builtins.int = ...,
         since: _builtins.int = ...,
         cursor: _builtins.int = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_ttl", b"_ttl", "ttl", b"ttl"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cluster", b"cluster", "cursor", b"cursor", "epoch", b"epoch", "id", b"id", "keys", b"keys", "loads", b"loads", "member", b"member", "namespace", b"namespace", "nonce", b"nonce", "op", b"op", "recipient", b"recipient", "since", b"since", "timeout", b"timeout", "writes", b"writes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ttl", b"_ttl", "cluster", b"cluster", "cursor", b"cursor", "encodings", b"encodings", "epoch", b"epoch", "id", b"id", "keys", b"keys", "loads", b"loads", "member", b"member", "namespace", b"namespace", "nonce", b"nonce", "op", b"op", "recipient", b"recipient", "since", b"since", "timeout", b"timeout", "ttl", b"ttl", "values", b"values", "writes", b"writes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__ttl: _TypeAlias = _typing.Literal["ttl"]  # noqa: Y015
+    _WhichOneofArgType__ttl: _TypeAlias = _typing.Literal["_ttl", b"_ttl"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__ttl) -> _WhichOneofReturnType__ttl | None: ...
 
 Global___Request: _TypeAlias = Request  # noqa: Y015
 
@@ -447,6 +471,9 @@ class Reply(_message.Message):
     RESULTS_FIELD_NUMBER: _builtins.int
     VIEW_FIELD_NUMBER: _builtins.int
     ERROR_FIELD_NUMBER: _builtins.int
+    VALUES_FIELD_NUMBER: _builtins.int
+    ENCODINGS_FIELD_NUMBER: _builtins.int
+    STORED_FIELD_NUMBER: _builtins.int
     STATE_FIELD_NUMBER: _builtins.int
     WORD_FIELD_NUMBER: _builtins.int
     KEYS_FIELD_NUMBER: _builtins.int
@@ -455,6 +482,9 @@ class Reply(_message.Message):
     status: Global___Status.ValueType
     error: _builtins.str
     """The cause, for people, when the status is not STATUS_OK."""
+    encodings: _builtins.bytes
+    stored: _builtins.bool
+    """A bare reply to OP_PUT_PLAIN: every key was stored."""
     word: _builtins.float
     """OP_VOUCH: seconds for which the word holds, counted from when the request was sent."""
     cursor: _builtins.int
@@ -464,6 +494,10 @@ class Reply(_message.Message):
 
     @_builtins.property
     def view(self) -> Global___View: ...
+    @_builtins.property
+    def values(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]:
+        """A bare reply to OP_GET_PLAIN: for each key a value and a byte with its Encoding, 255 for a miss."""
+
     @_builtins.property
     def state(self) -> Global___NodeState:
         """OP_STATUS."""
@@ -480,6 +514,9 @@ class Reply(_message.Message):
         results: _abc.Iterable[Global___Result] | None = ...,
         view: Global___View | None = ...,
         error: _builtins.str = ...,
+        values: _abc.Iterable[_builtins.bytes] | None = ...,
+        encodings: _builtins.bytes = ...,
+        stored: _builtins.bool = ...,
         state: Global___NodeState | None = ...,
         word: _builtins.float = ...,
         keys: _abc.Iterable[_builtins.bytes] | None = ...,
@@ -487,7 +524,7 @@ class Reply(_message.Message):
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["state", b"state", "view", b"view"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cursor", b"cursor", "error", b"error", "id", b"id", "keys", b"keys", "results", b"results", "state", b"state", "status", b"status", "view", b"view", "word", b"word"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cursor", b"cursor", "encodings", b"encodings", "error", b"error", "id", b"id", "keys", b"keys", "results", b"results", "state", b"state", "status", b"status", "stored", b"stored", "values", b"values", "view", b"view", "word", b"word"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

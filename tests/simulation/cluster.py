@@ -97,9 +97,11 @@ class Cluster:
         async def discover(_timeout):
             return [each.daemon.standing.me for each in self.nodes]
 
-        router = Router(process, Socket(self.wires, process), discover, timeout)
+        socket = Socket(self.wires, process)
+        call_encoded = self.rng.choice([socket.call_encoded, None])
+        router = Router(process, socket, discover, timeout, call_encoded)
         options = Options("rjcache://simulated", "", None, timeout, True, None)
-        return process, Operations(options, router, router.one)
+        return process, Operations(options, router)
 
     def is_stable(self):
         incarnations = {each.daemon.standing.me.incarnation for each in self.nodes}

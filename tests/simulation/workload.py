@@ -52,6 +52,8 @@ class SimulatedClient:
         key = self._rng.choice(REGISTERS + COUNTERS)
 
         async def read():
+            if self._rng.random() < 0.6:
+                return await self._cache.get(key, None)
             if found := await self._cache.get_versioned(key):
                 self._versions[key] = found
             return found and found.value

@@ -12,6 +12,7 @@ POINTER = 255
 
 _EXPIRES = struct.Struct("<d")
 _EXPIRES_AT = HEADER.size - _EXPIRES.size
+_EXPIRY = slice(_EXPIRES_AT, HEADER.size)
 _POINTER = struct.Struct("<QQ")
 
 
@@ -48,3 +49,8 @@ def unpack(packed: bytes) -> Entry:
 def expiry_of(packed: bytes) -> float:
     expires: float = _EXPIRES.unpack_from(packed, _EXPIRES_AT)[0]
     return expires
+
+
+def is_like(one: bytes, other: bytes) -> bool:
+    """Whether both are values, and they expire at the same time."""
+    return one[0] != POINTER != other[0] and one[_EXPIRY] == other[_EXPIRY]

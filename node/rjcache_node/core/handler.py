@@ -3,8 +3,9 @@
 from collections.abc import Callable, Coroutine
 from typing import Any
 
+from rjcache._core.delivery import plain_writes
 from rjcache._core.keys import prefix_for
-from rjcache._core.limits import BATCH_BYTES
+from rjcache._core.limits import BATCH_BYTES, MAX_BATCH_KEYS
 from rjcache._core.ports import Runtime
 from rjcache._core.ring import Ring
 from rjcache.v1 import node_pb2 as pb
@@ -14,6 +15,7 @@ from rjcache_node.core.holder import Holder
 from rjcache_node.core.holdings import Holdings
 from rjcache_node.core.home import Home
 from rjcache_node.core.recipient import Recipient
+from rjcache_node.core.short_cuts import ShortCuts
 from rjcache_node.core.standing import Standing
 from rjcache_node.core.validation import fault_in, fault_in_arguments
 from rjcache_node.core.vouching import Vouching
@@ -38,6 +40,7 @@ class Handler:
         recipient: Recipient,
         vouching: Vouching,
         waiter: Waiter,
+        short_cuts: ShortCuts,
         describe: Callable[[], pb.NodeState],
         on_progress: Callable[[], None],
     ) -> None:
@@ -49,6 +52,8 @@ class Handler:
         self._recipient = recipient
         self._vouching = vouching
         self._waiter = waiter
+        self._short_cuts = short_cuts
+        self.answer_encoded = short_cuts.answer_encoded
         self._describe = describe
         self._on_progress = on_progress
         self._holder_ops = {
@@ -56,11 +61,24 @@ class Handler:
             pb.OP_READ_COPY: holder.read,
             pb.OP_RELEASE: holder.release,
         }
-        self.requests = 0
+        self._requests = 0
+
+    @property
+    def requests(self) -> int:
+        """Key operations served."""
+        return self._requests + self._short_cuts.requests
 
     def handle(self, request: pb.Request) -> pb.Reply | Later:
         """Most requests are answered at once. Only those that must wait cost a coroutine."""
-        standing, op = self._standing, request.op
+        op = request.op
+        if op == pb.OP_GET_PLAIN:
+            return self._short_cuts.get(request) or self._handle(request, pb.OP_GET)
+        if op == pb.OP_PUT_PLAIN:
+            return self._short_cuts.put(request) or self._handle(_spelled_out(request), pb.OP_PUT)
+        return self._handle(request, op)
+
+    def _handle(self, request: pb.Request, op: int) -> pb.Reply | Later:
+        standing = self._standing
         keys, writes = request.keys[:], request.writes[:]
         if fault := fault_in(op, keys, writes):
             return pb.Reply(id=request.id, status=pb.STATUS_INVALID, error=fault)
@@ -76,7 +94,7 @@ class Handler:
         if not standing.fence.is_open(now):
             return self._fenced(request)
 
-        self.requests += len(keys)
+        self._requests += len(keys)
         batch = Batch(op, keys, writes)
         batch.decide(self._home, range(len(keys)), now)
         if batch.needs:
@@ -117,7 +135,7 @@ class Handler:
             return self._refuse(request, pb.STATUS_INVALID, fault)
         op = request.op
         if serve := self._holder_ops.get(op):
-            self.requests += len(keys) if op != pb.OP_RELEASE else 0
+            self._requests += len(keys) if op != pb.OP_RELEASE else 0
             return self._each(request, lambda index: serve(keys[index], writes[index], now))
         if op == pb.OP_FETCH:
             return self._each(request, lambda i: self._donor.fetch(ring, request, keys[i], now))
@@ -182,6 +200,15 @@ class Handler:
         if request.loads != standing.loads.version:
             reply.view.loads.CopyFrom(standing.loads.message)
         return reply
+
+
+def _spelled_out(request: pb.Request) -> pb.Request:
+    """An OP_PUT_PLAIN as an OP_PUT. If its columns differ in length, it is left with no writes."""
+    request.op = pb.OP_PUT
+    if len(request.values) == len(request.encodings) <= MAX_BATCH_KEYS:
+        ttl = request.ttl if request.HasField("ttl") else None
+        request.writes.extend(plain_writes(request.values, request.encodings, ttl))
+    return request
 
 
 def _deadline(request: pb.Request, now: float) -> float:

@@ -47,7 +47,8 @@ class Holdings:
         self.releases: deque[tuple[bytes, Pointer]] = deque(maxlen=_MOST_RELEASES_QUEUED)
         self.releases_queued = runtime.signal()
         # Each clear starts a generation. These hold the oldest that still counts.
-        self._generation = 0
+        self.generation = 0
+        self.surely_uncleared = 0
         self._floor = 0
         self._floor_by_prefix: dict[bytes, int] = {}
         self._purge_wanted = False
@@ -71,7 +72,7 @@ class Holdings:
         if expires <= now:
             self.store.remove(key)
         else:
-            header = HEADER.pack(kind, self._standing.epoch, self._generation, version, expires)
+            header = HEADER.pack(kind, self._standing.epoch, self.generation, version, expires)
             self.store.put(key, header + payload, now)
 
     def should_spill(self, key: bytes, encoding: int, size: int) -> bool:
@@ -84,15 +85,15 @@ class Holdings:
         self.releases_queued.notify()
 
     def clear(self, prefix: bytes) -> None:
-        self._generation += 1
-        self._floor_by_prefix[prefix] = self._generation
+        self.generation += 1
+        self._floor_by_prefix[prefix] = self.surely_uncleared = self.generation
         # One shard at once, which for a small store is all of it.
         self._purge_from(0)
         self._purge_wanted = True
 
     def drop_everything(self) -> None:
-        self._generation += 1
-        self._floor = self._generation
+        self.generation += 1
+        self._floor = self.surely_uncleared = self.generation
         self.purge_moved_keys()
 
     def purge_moved_keys(self) -> None:
@@ -114,13 +115,14 @@ class Holdings:
 
     async def _purge(self) -> None:
         self._purge_wanted = self._moved_since_purge_began = False
-        generation = self._generation
+        generation = self.generation
         cursor = 0
         while cursor := self._purge_from(cursor):
             await self._runtime.sleep(_BREATH)
         self._floor_by_prefix = {
             prefix: floor for prefix, floor in self._floor_by_prefix.items() if floor > generation
         }
+        self.surely_uncleared = max([self._floor, *self._floor_by_prefix.values()])
         self.has_moved_keys = self._moved_since_purge_began
 
     def _purge_from(self, cursor: int) -> int:
@@ -141,7 +143,7 @@ class Holdings:
         return not self._counts(key, epoch, generation, since)
 
     def _counts(self, key: bytes, epoch: int, generation: int, since: int) -> bool:
-        if generation != self._generation:
+        if generation < self.surely_uncleared:
             prefix = prefix_of(key.removeprefix(_COPY_MARK))
             if generation < self._floor or generation < self._floor_by_prefix.get(prefix, 0):
                 return False

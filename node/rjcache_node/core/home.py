@@ -1,5 +1,6 @@
 """The operations on a key, decided at its home, which is its only authority."""
 
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -49,7 +50,7 @@ class Home:
         self._holdings = holdings
         self._recipient = recipient
         # Counting on from a random start keeps versions apart across homes and restarts.
-        self._version = first_version
+        self.versions = itertools.count(1 + first_version // 2)
         self.hits = 0
         self.misses = 0
         self.spills = 0
@@ -149,7 +150,7 @@ class Home:
         if number not in INT64:
             return pb.Result(outcome=pb.OUTCOME_OVERFLOW)
         value = b"%d" % number
-        self._holdings.save(key, ENCODING_INTEGER, value, self._new_version(), expires, now)
+        self._holdings.save(key, ENCODING_INTEGER, value, next(self.versions), expires, now)
         return pb.Result(value=value, encoding=ENCODING_INTEGER)
 
     def _touch(self, key: bytes, write: pb.Write, found: _Found | None, now: float) -> pb.Result:
@@ -175,7 +176,7 @@ class Home:
             return pb.Result(outcome=pb.OUTCOME_TOO_LARGE)
         elif holdings.should_spill(key, kind, len(payload)) and not write.evict and now < expires:
             return pb.Result(outcome=pb.OUTCOME_FULL)
-        version = keeping.version if keeping else self._new_version()
+        version = keeping.version if keeping else next(self.versions)
         holdings.save(key, kind, payload, version, expires, now)
         return _DONE
 
@@ -195,7 +196,3 @@ class Home:
             and store.items < (allowance.item_bound or math.inf)
             and store.bytes < (allowance.byte_bound or math.inf)
         )
-
-    def _new_version(self) -> int:
-        self._version = self._version % (2**64 - 1) + 1
-        return self._version

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Protocol
 
-from rjcache._core.loads import REPORT_INTERVAL, LoadTable
+from rjcache._core.loads import REPORT_INTERVAL
 from rjcache._core.ports import Network, Runtime
 from rjcache._core.registry import Registry
 from rjcache._core.ring import Member
@@ -21,6 +21,7 @@ from rjcache_node.core.membership import Membership
 from rjcache_node.core.peers import Peers
 from rjcache_node.core.recipient import Recipient
 from rjcache_node.core.settings import Limits
+from rjcache_node.core.short_cuts import ShortCuts
 from rjcache_node.core.standing import Standing
 from rjcache_node.core.vouching import Vouching
 
@@ -65,7 +66,9 @@ class Node:
         )  # fmt: skip
         self.handler = Handler(
             runtime, standing, holdings, home, self._holder, donor, recipient, vouching,
-            Waiter(runtime, standing, home, recipient, peers), self.describe, session.wake,
+            Waiter(runtime, standing, home, recipient, peers),
+            ShortCuts(runtime.now, standing, holdings, home, recipient),
+            self.describe, session.wake,
         )  # fmt: skip
 
     def start(self) -> None:
@@ -134,7 +137,7 @@ class Node:
             if snapshot and snapshot.leader:
                 allowance = await self._reporter.report(snapshot.leader.address, self._load())
                 if allowance is not None:
-                    standing.allowance, standing.loads = allowance, LoadTable(allowance.table)
+                    standing.allow(allowance)
 
     async def _myself(self, _timeout: float) -> Sequence[Member]:
         return [self.standing.me]

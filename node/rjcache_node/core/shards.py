@@ -5,7 +5,9 @@ place as a spot therefore meets every key once, however the shards change under 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from types import MethodType
+from typing import Any
 
 from cachetools import Cache, TLRUCache
 
@@ -14,12 +16,13 @@ from rjcache_node.core.entries import expiry_of
 
 _SPOT_BITS = 14
 SPOTS = 1 << _SPOT_BITS
+SPOT_SHIFT = 32 - _SPOT_BITS
 SPLIT_ABOVE = 1024
 MERGE_BELOW = 256
 
 
 def spot(key: bytes) -> int:
-    return murmur3(key, 0) >> (32 - _SPOT_BITS)
+    return murmur3(key, 0) >> SPOT_SHIFT
 
 
 def _expires(_key: bytes, packed: bytes, _now: float) -> float:
@@ -28,15 +31,36 @@ def _expires(_key: bytes, packed: bytes, _now: float) -> float:
     return math.inf if expires == math.inf else expires
 
 
+class _StoppedTimer:
+    """It stands at zero, so entries leave only in `expire(now)`, where they are counted."""
+
+    __call__ = __enter__ = staticmethod(float)
+
+    def __exit__(self, *_: object) -> None:
+        pass
+
+
+class _Cache(TLRUCache[bytes, bytes, float]):
+    timer: Any = _StoppedTimer()
+
+    def __missing__(self, key: bytes) -> Any:
+        """None, which costs much less than an exception."""
+
+
+# These bypass the order of use and the heap of expiries.
+_peek, _replace = Cache.__getitem__, Cache.__setitem__
+
+
 class Shard:
-    __slots__ = ("cache", "count", "span", "start")
+    __slots__ = ("cache", "count", "peek", "span", "start")
 
     def __init__(self, start: int, span: int) -> None:
         self.start = start
         self.span = span
         self.count = 0
-        # Its timer stands at zero, so entries leave only in `expire(now)`, where they are counted.
-        self.cache = TLRUCache[bytes, bytes, float](math.inf, _expires, timer=float)
+        self.cache = _Cache(math.inf, _expires, timer=float)
+        # A look that does not count as a use.
+        self.peek: Callable[[bytes], bytes | None] = MethodType(_peek, self.cache)
 
     @property
     def next_cursor(self) -> int:
@@ -47,12 +71,13 @@ class Shard:
         self.cache[key] = packed
         self.count += 1
 
-    def peek(self, key: bytes) -> bytes | None:
-        """Without counting as a use."""
-        return Cache.__getitem__(self.cache, key) if Cache.__contains__(self.cache, key) else None
+    def overwrite(self, key: bytes, packed: bytes) -> None:
+        """With an entry that expires when the old one does, so the heap can stay as it is."""
+        _replace(self.cache, key, packed)
+        _ = self.cache[key]
 
     def items(self) -> list[tuple[bytes, bytes]]:
-        return [(key, Cache.__getitem__(self.cache, key)) for key in Cache.__iter__(self.cache)]
+        return [(key, _peek(self.cache, key)) for key in Cache.__iter__(self.cache)]
 
     def take_all(self) -> Iterator[tuple[bytes, bytes]]:
         """Least recently used first."""

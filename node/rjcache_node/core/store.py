@@ -4,16 +4,18 @@ import math
 from collections.abc import Callable
 
 from rjcache._core.loads import Pressure
-from rjcache_node.core.entries import HEADER, POINTER
-from rjcache_node.core.shards import SPLIT_ABOVE, Shard, Shards, spot
+from rjcache._core.placement import murmur3
+from rjcache_node.core.entries import HEADER, POINTER, is_like
+from rjcache_node.core.shards import SPLIT_ABOVE, SPOT_SHIFT, Shard, Shards, spot
 
 # What cachetools and the allocator spend on an entry, in a shard that has seen many overwrites.
 ENTRY_OVERHEAD = 420
+# An overwritten entry's key lingers in the shard's heap of expiries.
+_KEY_COPIES = 2
 
 
 def cost(key: bytes, packed_size: int) -> int:
-    # An overwritten entry's key lingers in the shard's heap of expiries, so keys count twice.
-    return ENTRY_OVERHEAD + 2 * len(key) + packed_size
+    return ENTRY_OVERHEAD + _KEY_COPIES * len(key) + packed_size
 
 
 class Store:
@@ -36,10 +38,12 @@ class Store:
 
     def get(self, key: bytes) -> bytes | None:
         """An entry, perhaps expired. This counts as a use."""
-        try:
-            return self._shards.at[spot(key)].cache[key]
-        except KeyError:
-            return None
+        return self._shards.at[murmur3(key, 0) >> SPOT_SHIFT].cache[key]
+
+    def has_room(self, count: int, key_bytes: int, value_bytes: int) -> bool:
+        """Whether that many new values, of those sizes in all, fit without an eviction."""
+        size = count * (ENTRY_OVERHEAD + HEADER.size) + _KEY_COPIES * key_bytes + value_bytes
+        return self.items + count <= self._item_limit and self.bytes + size <= self.max_memory
 
     def pressure(self, key: bytes, value_size: int) -> Pressure:
         """The limit, if any, for which storing such a value would evict another."""
@@ -55,8 +59,13 @@ class Store:
 
     def put(self, key: bytes, packed: bytes, now: float) -> None:
         """Evicts what it must."""
-        shard = self._shards.at[spot(key)]
+        shard = self._shards.at[murmur3(key, 0) >> SPOT_SHIFT]
         if old := shard.peek(key):
+            grown = self.bytes + len(packed) - len(old)
+            if grown <= self.max_memory and is_like(old, packed):
+                shard.overwrite(key, packed)
+                self.bytes = grown
+                return
             del shard.cache[key]
             same_pointer = old[0] == packed[0] == POINTER and packed.endswith(old[HEADER.size :])
             self._forget(shard, key, old, report=not same_pointer)

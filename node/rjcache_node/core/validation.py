@@ -39,6 +39,10 @@ def fault_in(op: int, keys: list[bytes], writes: list[pb.Write]) -> str:
     return ""
 
 
+def is_sound_value(value: bytes, encoding: int) -> bool:
+    return _is_integer(value) if encoding == ENCODING_INTEGER else encoding in _ENCODINGS
+
+
 def fault_in_arguments(request: pb.Request) -> str:
     if len(request.namespace) > MAX_NAMESPACE:
         return f"a namespace may have {MAX_NAMESPACE} bytes"
@@ -50,6 +54,10 @@ def fault_in_arguments(request: pb.Request) -> str:
 def _fault_in_integer(op: int, write: pb.Write) -> str:
     if op == pb.OP_HOLD or write.holder:
         return "an integer cannot spill"
-    if not (_DECIMAL.fullmatch(write.value) and int(write.value) in INT64):
+    if not _is_integer(write.value):
         return "an integer must be ASCII decimal, within signed 64 bits"
     return ""
+
+
+def _is_integer(value: bytes) -> bool:
+    return bool(_DECIMAL.fullmatch(value)) and int(value) in INT64
