@@ -1,0 +1,1 @@
+"""`make bench`: rjcache beside memcached and Redis Cluster, on loopback."""

@@ -1,0 +1,56 @@
+"""`python -m benchmarks [PART...]`."""
+
+import sys
+from enum import StrEnum, auto
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from benchmarks import memory, report, scale, servers, speed
+from benchmarks.figures import FULL, QUICK, Figure
+from rjcache import _command
+
+app = typer.Typer(add_completion=False)
+
+
+class Part(StrEnum):
+    SPEED = auto()
+    MEMORY = auto()
+    LIMIT = auto()
+    SCALE = auto()
+
+
+_MEASURES = {
+    Part.MEMORY: memory.measure,
+    Part.LIMIT: memory.measure_limit,
+    Part.SCALE: scale.measure,
+}
+
+
+@app.command()
+def bench(
+    parts: Annotated[list[Part] | None, typer.Argument(show_default="all")] = None,
+    quick: Annotated[bool, typer.Option("--quick", help="Only check that it runs.")] = False,
+    out: Annotated[Path, typer.Option(help="For the JSON and the chart.")] = Path("build/bench"),
+) -> None:
+    """Measure rjcache beside memcached and Redis. Run nothing else on the machine meanwhile."""
+    servers.check_installed()
+    out.mkdir(parents=True, exist_ok=True)
+    effort = QUICK if quick else FULL
+    speeds: list[speed.Speed] = []
+    figures: list[Figure] = []
+    for part in parts or Part:
+        print(f"measuring {part}", file=sys.stderr)
+        if part is Part.SPEED:
+            speeds, ratios = speed.measure(effort)
+            figures += ratios
+            report.draw_chart(out / "speed.png", speeds)
+        else:
+            figures += _MEASURES[part](effort)
+    report.print_tables(speeds, figures)
+    report.write_json(out / "results.json", speeds, figures)
+
+
+if __name__ == "__main__":
+    _command.run(app)

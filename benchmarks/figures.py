@@ -1,0 +1,44 @@
+"""What a run is given, and what it finds."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class Effort(NamedTuple):
+    rounds: int
+    seconds_a_round: float
+    entries: int
+    max_memory: int
+
+
+FULL = Effort(rounds=9, seconds_a_round=0.25, entries=1_000_000, max_memory=64 * 2**20)
+# Enough to show that everything runs. Its figures mean nothing.
+QUICK = Effort(rounds=1, seconds_a_round=0.02, entries=3000, max_memory=4 * 2**20)
+
+
+@dataclass(frozen=True)
+class Figure:
+    name: str
+    value: float
+    unit: str
+    at_least: float | None = None
+    at_most: float | None = None
+
+    @property
+    def is_met(self) -> bool | None:
+        if self.at_least is not None:
+            return self.value >= self.at_least
+        return None if self.at_most is None else self.value <= self.at_most
+
+
+def key(number: int) -> str:
+    return f"key:{number:016d}"
+
+
+def value(number: int, size: int = 100) -> bytes:
+    return (b"%020d" % number * (size // 20 + 1))[:size]
+
+
+def check(found: object, expected: object) -> None:
+    if found != expected:
+        raise AssertionError(f"read {found!r:.60}, and expected {expected!r:.60}")

@@ -1,0 +1,114 @@
+"""The servers under test, as real processes, and what they cost."""
+
+import contextlib
+import shutil
+import socket
+import time
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import redis
+
+from rjcache import CacheError
+from rjcache._net.addresses import split_address
+from rjcache.testing import LocalCluster
+from rjcache.testing._ports import Ports
+from rjcache.testing._processes import Processes
+
+_REDIS_SLOTS = 16_384
+
+
+class Servers(NamedTuple):
+    addresses: list[tuple[str, int]]
+    pids: list[int]
+
+
+def check_installed() -> None:
+    if missing := [name for name in ("memcached", "redis-server") if not shutil.which(name)]:
+        names = " ".join(missing)
+        raise CacheError(f"not found: {names}. On Debian, run `apt-get install {names}`")
+
+
+def wait_for(condition: Callable[[], Any], what: str, seconds: float = 60) -> None:
+    deadline = time.monotonic() + seconds
+    while not condition():
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"waited {seconds:g} s for {what}")
+        time.sleep(0.05)
+
+
+def memcached(count: int) -> contextlib.AbstractContextManager[Servers]:
+    def command(host: str, port: int, _ports: Ports, _folder: Path) -> list[str]:
+        # It refuses to run as root unless told who to be, and ignores that otherwise.
+        return ["memcached", "-l", host, "-p", str(port), "-m", "2048", "-I", "2m", "-u", "root"]
+
+    return _running(count, command)
+
+
+@contextlib.contextmanager
+def redis_servers(count: int) -> Iterator[Servers]:
+    """A Redis Cluster of masters, or for one, a plain server."""
+
+    def command(host: str, port: int, ports: Ports, folder: Path) -> list[str]:
+        options = {"bind": host, "port": port, "save": "", "dir": folder}
+        if count > 1:
+            buses.append(split_address(ports.reserve())[1])
+            options["cluster-enabled"], options["cluster-port"] = "yes", buses[-1]
+            options["cluster-config-file"] = f"{port}.conf"
+        return ["redis-server", *(str(p) for k, v in options.items() for p in (f"--{k}", v))]
+
+    buses: list[int] = []
+    with _running(count, command) as servers:
+        if count > 1:
+            _form_cluster(servers.addresses, buses)
+        yield servers
+
+
+def node_pids(cluster: LocalCluster) -> list[int]:
+    return [cluster.pid(node) for node in cluster.node_ids]
+
+
+def cpu_seconds(pids: Sequence[int]) -> float:
+    threads = [task for pid in pids for task in Path(f"/proc/{pid}/task").iterdir()]
+    total = 0
+    for thread in threads:
+        with contextlib.suppress(OSError):
+            total += int((thread / "schedstat").read_text().split()[0])
+    return total / 1e9
+
+
+def resident_bytes(pid: int, *, peak: bool = False) -> int:
+    field = "VmHWM:" if peak else "VmRSS:"
+    return int(Path(f"/proc/{pid}/status").read_text().partition(field)[2].split()[0]) * 1024
+
+
+@contextlib.contextmanager
+def _running(
+    count: int, command: Callable[[str, int, Ports, Path], list[str]]
+) -> Iterator[Servers]:
+    with contextlib.closing(Ports()) as ports, contextlib.closing(Processes()) as processes:
+        addresses = [split_address(ports.reserve()) for _ in range(count)]
+        for host, port in addresses:
+            processes.spawn(str(port), command(host, port, ports, processes.folder))
+        wait_for(lambda: all(map(_accepts, addresses)), "the servers to listen")
+        yield Servers(addresses, list(processes.pids.values()))
+
+
+def _accepts(address: tuple[str, int]) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex(address) == 0
+
+
+def _form_cluster(addresses: Sequence[tuple[str, int]], buses: Sequence[int]) -> None:
+    masters: list[Any] = [redis.Redis(*address) for address in addresses]
+    for number, master in enumerate(masters):
+        first, end = (_REDIS_SLOTS * n // len(masters) for n in (number, number + 1))
+        master.execute_command("CLUSTER ADDSLOTSRANGE", first, end - 1)
+        master.execute_command("CLUSTER MEET", *addresses[0], buses[0])
+    wait_for(
+        lambda: all(master.cluster("info")["cluster_state"] == "ok" for master in masters),
+        "Redis Cluster to form",
+    )
+    for master in masters:
+        master.close()

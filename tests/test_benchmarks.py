@@ -1,0 +1,22 @@
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+
+@pytest.mark.skipif(
+    not (shutil.which("memcached") and shutil.which("redis-server")),
+    reason="needs memcached and redis-server",
+)
+def test_the_benchmark_runs(tmp_path):
+    command = [sys.executable, "-m", "benchmarks", "--quick", "--out", tmp_path]
+    table = subprocess.check_output(command, cwd=Path(__file__).parents[1], text=True)
+    results = json.loads((tmp_path / "results.json").read_text())
+    assert {"rjcache", "pymemcache", "redis-py"} <= {each["client"] for each in results["speeds"]}
+    assert all(each["keys_a_second"] > 0 for each in results["speeds"])
+    assert results["figures"]
+    assert all(figure["name"] in table for figure in results["figures"])
+    assert (tmp_path / "speed.png").read_bytes().startswith(b"\x89PNG")
