@@ -3,21 +3,22 @@
 import asyncio
 import gc
 
-_INTERVAL = 0.2
-# A collection of this many objects takes a few milliseconds.
-_MOST_OLD_OBJECTS = 20_000
+_QUIET_INTERVAL = 0.1
+_BUSY_INTERVAL = 0.015
+# A collection takes about a millisecond for each thousand objects that it looks at.
+_MOST_SURVIVORS = 500
 
 
 async def keep_collections_short() -> None:
-    """Set long-lived objects aside, where no collection looks at them.
+    """Set surviving objects aside, where no later collection looks at them.
 
     They are nearly all entries, which are in no cycle and so are still freed when they are dropped.
     This goes by the clock: Python counts allocations less frees, so under steady overwriting it
     would let a million young objects gather, and then look at them all at once.
     """
     while True:
-        gc.collect(1)
-        if len(gc.get_objects(2)) > _MOST_OLD_OBJECTS:
-            gc.collect()
+        gc.collect()
+        is_busy = len(gc.get_objects()) > _MOST_SURVIVORS
+        if is_busy:
             gc.freeze()
-        await asyncio.sleep(_INTERVAL)
+        await asyncio.sleep(_BUSY_INTERVAL if is_busy else _QUIET_INTERVAL)

@@ -8,7 +8,6 @@ import logging
 from collections.abc import Callable, Sequence
 
 from rjcache._core.keys import prefix_of
-from rjcache._core.limits import BATCH_KEYS
 from rjcache._core.ports import Runtime
 from rjcache._core.ring import Member, Ring
 from rjcache._core.router import Router
@@ -24,7 +23,8 @@ from rjcache_node.core.timing import expiry, time_left
 log = logging.getLogger("rjcache.node")
 
 # After each step the sweep rests for this many times as long as the step took.
-_REST_PER_WORK = 1.0
+_REST_PER_WORK = 0.25
+_KEYS_A_STEP = 128
 _LONGEST_REST = 0.1
 _RETRY_PAUSE = 0.05
 
@@ -202,9 +202,11 @@ class Recipient:
             if (reply := await self._peers.ask(hand_off.donor, request)) is None:
                 return False
             hand_off.listed, hand_off.next_cursor = list(reply.keys), reply.cursor
-        elif not await self.fetch(hand_off, hand_off.listed[: BATCH_KEYS // 2], timeout):
+        elif not await self.fetch(hand_off, hand_off.listed[:_KEYS_A_STEP], timeout):
             return False
-        hand_off.listed = [key for key in hand_off.listed if self._may_install(hand_off, key)]
+        else:
+            asked, rest = hand_off.listed[:_KEYS_A_STEP], hand_off.listed[_KEYS_A_STEP:]
+            hand_off.listed = [key for key in asked if self._may_install(hand_off, key)] + rest
         if not hand_off.listed and not hand_off.advance():
             self._finish(hand_off)
         return True

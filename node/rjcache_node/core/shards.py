@@ -17,8 +17,8 @@ from rjcache_node.core.entries import expiry_of
 _SPOT_BITS = 14
 SPOTS = 1 << _SPOT_BITS
 SPOT_SHIFT = 32 - _SPOT_BITS
-SPLIT_ABOVE = 1024
-MERGE_BELOW = 256
+SPLIT_ABOVE = 512
+MERGE_BELOW = 128
 
 
 def spot(key: bytes) -> int:
