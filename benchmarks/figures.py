@@ -11,7 +11,7 @@ class Effort(NamedTuple):
     max_memory: int
 
 
-FULL = Effort(rounds=9, seconds_a_round=0.25, entries=1_000_000, max_memory=64 * 2**20)
+FULL = Effort(rounds=25, seconds_a_round=0.08, entries=1_000_000, max_memory=64 * 2**20)
 # Enough to show that everything runs. Its figures mean nothing.
 QUICK = Effort(rounds=1, seconds_a_round=0.02, entries=3000, max_memory=4 * 2**20)
 

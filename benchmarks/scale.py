@@ -42,7 +42,7 @@ def measure(effort: Effort) -> Iterator[Figure]:
     judging = _median_ms(lambda: judge(loads, 0.25, settled=True), effort)
     yield Figure("judge 1,000 loads", judging, "ms")
     with LocalCluster(1) as cluster:
-        yield from uvloop.run(_control_plane(cluster, loads[:_STREAMS], effort.rounds + 1))
+        yield from uvloop.run(_control_plane(cluster, loads[:_STREAMS], min(effort.rounds + 1, 10)))
 
 
 def _median_ms(work: Callable[[], object], effort: Effort) -> float:

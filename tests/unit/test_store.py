@@ -36,7 +36,7 @@ def contents(store):
 def tidy(store, now):
     cursor = None
     while cursor != 0:
-        _, cursor = store.tidy(cursor or 0, now)
+        cursor = store.tidy(cursor or 0, now)
 
 
 @pytest.fixture

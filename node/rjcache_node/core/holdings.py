@@ -18,6 +18,7 @@ _TOKEN_SIZE = 8
 _MOST_RELEASES_QUEUED = 100_000
 _TIDY_INTERVAL = 0.25
 _BREATH = 0.001
+_LONGEST_STRETCH = 0.002
 
 
 def copy_key(key: bytes, token: int) -> bytes:
@@ -107,11 +108,11 @@ class Holdings:
             if self._purge_wanted:
                 await self._purge()
                 on_purged()
-            cursor = None
-            while cursor != 0:
-                worked, cursor = self.store.tidy(cursor or 0, self._runtime.now())
-                if worked:
+            cursor, rested = 0, self._runtime.now()
+            while cursor := self.store.tidy(cursor, now := self._runtime.now()):
+                if now - rested > _LONGEST_STRETCH:
                     await self._runtime.sleep(_BREATH)
+                    rested = self._runtime.now()
 
     async def _purge(self) -> None:
         self._purge_wanted = self._moved_since_purge_began = False

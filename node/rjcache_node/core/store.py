@@ -96,14 +96,13 @@ class Store:
             found = [item for item in found if spot(item[0]) >= cursor]
         return found, shard.next_cursor
 
-    def tidy(self, cursor: int, now: float) -> tuple[bool, int]:
-        """Expire one shard's entries. Returns whether there was work, and a cursor as `scan`."""
-        shard = self._shards.at[cursor]
-        worked = self._expire(shard, now)
-        if self._shards.merge_if_sparse(shard):
-            worked, shard = True, self._shards.at[cursor]
-            self._expire(shard, now)
-        return worked, shard.next_cursor
+    def tidy(self, cursor: int, now: float) -> int:
+        """Expire one shard's entries, and return a cursor as `scan` does."""
+        shards = self._shards
+        self._expire(shards.at[cursor], now)
+        if shards.merge_if_sparse(shards.at[cursor]):
+            self._expire(shards.at[cursor], now)
+        return shards.at[cursor].next_cursor
 
     def _evict_one(self, now: float, *, needs_bytes: bool) -> None:
         shard = self._shards.next_to_evict()
