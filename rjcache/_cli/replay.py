@@ -7,26 +7,20 @@ from typing import Annotated
 import typer
 
 from rjcache import CacheError, Client
+from rjcache._cli.log_options import with_layout
 from rjcache._cli.options import TIMEOUT, Json, Namespace, Timeout, Url
 from rjcache._cli.output import print_json, tell
 from rjcache._cli.progress import with_progress
 from rjcache._cli.read_through import Counts, ReadThrough
 from rjcache._core.sizes import parse_size
-from rjcache._traces import Format, Layout, Trace
+from rjcache._traces import Layout, Trace
 
 
+@with_layout
 def replay(
     path: Annotated[
         str, typer.Argument(metavar="TRACE", help="The request log, or - for standard input.")
     ],
-    format: Annotated[Format | None, typer.Option(help="Told by content if left out.")] = None,
-    key_column: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The column of keys, if not `key`.")
-    ] = None,
-    size_column: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help="The column of sizes, if not `size`. '' ignores sizes."),
-    ] = None,
     value_size: Annotated[
         str, typer.Option(metavar="SIZE", help="For requests with no size in the log.")
     ] = "100",
@@ -38,12 +32,14 @@ def replay(
     namespace: Namespace = "replay",
     timeout: Timeout = TIMEOUT,
     as_json: Json = False,
+    *,
+    layout: Layout,
 ) -> None:
     """Run a request log against a cluster: get each key, and put it on a miss."""
     default_size = parse_size(value_size)
     start = time.monotonic()
     with (
-        Trace(path, Layout(format, key_column, size_column), note=tell) as trace,
+        Trace(path, layout, note=tell) as trace,
         Client(url, namespace=namespace, timeout=timeout, strict=True) as client,
     ):
         status = client.status()

@@ -3,7 +3,7 @@
 `source` turns bytes into lines, `formats` picks a parser, and each parser has its own module.
 """
 
-from rjcache._traces.model import Format, Layout, Request, TraceError
+from rjcache._traces.model import DateOrder, Format, Layout, Request, TimeUnit, TraceError
 from rjcache._traces.trace import Trace
 
-__all__ = ["Format", "Layout", "Request", "Trace", "TraceError"]
+__all__ = ["DateOrder", "Format", "Layout", "Request", "TimeUnit", "Trace", "TraceError"]

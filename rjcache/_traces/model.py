@@ -14,11 +14,26 @@ class Request(NamedTuple):
     key: bytes
     # Of the value, in bytes, where the log says.
     size: int | None = None
+    # Unix seconds, where the log says and `Layout.wants_times`. Then every request has one.
+    time: float | None = None
 
 
 class Format(StrEnum):
     LINES = "lines"
     CSV = "csv"
+
+
+class TimeUnit(StrEnum):
+    SECONDS = "s"
+    MILLISECONDS = "ms"
+    MICROSECONDS = "us"
+    NANOSECONDS = "ns"
+
+
+class DateOrder(StrEnum):
+    DAY_FIRST = "dmy"
+    MONTH_FIRST = "mdy"
+    YEAR_FIRST = "ymd"
 
 
 @dataclass(frozen=True)
@@ -29,6 +44,14 @@ class Layout:
     key_column: str | None = None
     # "" ignores sizes.
     size_column: str | None = None
+    # "" ignores times.
+    time_column: str | None = None
+    time_unit: TimeUnit | None = None
+    date_order: DateOrder | None = None
+    time_format: str | None = None
+    encoding: str | None = None
+    # Off, so that a reader with no use for times never fails on one.
+    wants_times: bool = False
 
 
 @dataclass(frozen=True)

@@ -89,7 +89,7 @@ def _rows(text: Text, header: _Header) -> Iterator[tuple[int, list[str]]]:
 
 def _find_header(text: Text, layout: Layout) -> _Header | None:
     wanted = _name(layout.key_column or "key")
-    is_table = text.named_as_table or layout != Layout()
+    is_table = text.named_as_table or bool(layout.format or layout.key_column or layout.size_column)
     for offset, line in enumerate(text.head):
         if not line.strip():
             continue
