@@ -2,7 +2,7 @@ PYTHON ?= $(shell python3.11 -V >/dev/null 2>&1 && echo python3.11 || echo pytho
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: help install demo test simulation bench lint format protos check-protos
+.PHONY: help install demo test simulation bench paper lint format protos check-protos
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-13s %s\n", $$1, $$2 }' Makefile
@@ -22,6 +22,10 @@ simulation: $(INSTALLED) ## Run the cluster simulation for SEEDS seeds, from FIR
 
 bench: $(INSTALLED) ## Measure beside memcached and Redis; ARGS names the parts
 	$(BIN)/python -m benchmarks $(ARGS)
+
+TRIALS ?= 100
+paper: $(INSTALLED) ## Measure the paper's tables again, and redraw docs/paper.md
+	$(BIN)/python -m rjcache._simulate.paper docs/paper.md $(TRIALS)
 
 lint: $(INSTALLED) ## Check lint, formatting and types
 	$(BIN)/ruff check .
