@@ -1,5 +1,6 @@
 """What every format is read into, and what a parser is given."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import StrEnum
@@ -21,6 +22,9 @@ class Request(NamedTuple):
 class Format(StrEnum):
     LINES = "lines"
     CSV = "csv"
+    JSON_LINES = "jsonl"
+    WEB = "web"
+    TWITTER = "twitter"
 
 
 class TimeUnit(StrEnum):
@@ -28,6 +32,7 @@ class TimeUnit(StrEnum):
     MILLISECONDS = "ms"
     MICROSECONDS = "us"
     NANOSECONDS = "ns"
+    SPREADSHEET_DAYS = "days"
 
 
 class DateOrder(StrEnum):
@@ -53,6 +58,10 @@ class Layout:
     # Off, so that a reader with no use for times never fails on one.
     wants_times: bool = False
 
+    @property
+    def names_columns(self) -> bool:
+        return bool(self.key_column or self.size_column or self.time_column)
+
 
 @dataclass(frozen=True)
 class Text:
@@ -66,10 +75,22 @@ class Text:
     # Tells the user about lines that were passed over.
     note: Callable[[str], None]
 
+    def numbered(self, above: int) -> Iterator[tuple[int, str]]:
+        """The lines that have text, after the first `above`."""
+        lines = itertools.islice(enumerate(self.lines, 1), above, None)
+        return ((number, line) for number, line in lines if not line.isspace() and line)
+
+    def skip_title(self, is_entry: Callable[[str], bool]) -> int:
+        """How many lines are above the first entry."""
+        above = next((offset for offset, line in enumerate(self.head) if is_entry(line)), 0)
+        if "".join(self.head[:above]).strip():
+            self.note(f"requests start on line {above + 1}; what is above it was passed over")
+        return above
+
 
 def key_bytes(key: str) -> bytes:
-    # Keys are only compared, so those in an unknown code page can stay the bytes that they were.
-    return key.encode(errors="surrogateescape")
+    # JSON can spell half a surrogate pair.
+    return key.encode("utf-8", "surrogatepass")
 
 
 def excerpt(text: str) -> str:

@@ -14,6 +14,7 @@ from rjcache._traces.model import TraceError
 
 _HEAD = 64
 _LONGEST_LINE = 2**20
+_UNDECODED = re.compile("[\\udc80-\\udcff]")
 
 _DECOMPRESSORS: dict[bytes, Callable[[Any], io.BufferedIOBase]] = {
     rb"\x1f\x8b": gzip.open,
@@ -33,22 +34,43 @@ _MARKS = {
 }
 
 
-def read_lines(stream: io.BufferedIOBase) -> Iterator[str]:
+def read_lines(
+    stream: io.BufferedIOBase, encoding: str | None, note: Callable[[str], None]
+) -> Iterator[str]:
     number = 0
+    is_legacy = False
     try:
-        with _decoded(_decompressed(stream)) as text:
+        with _decoded(_decompressed(stream), encoding) as text:
             while line := text.readline(_LONGEST_LINE):
                 number += 1
                 if "\0" in line:
                     raise TraceError(f"line {number} has a NUL byte, so this is not a text log")
                 if len(line) == _LONGEST_LINE:
                     raise TraceError(f"line {number} is over a million characters long")
+                if line.isascii():
+                    yield line
+                    continue
+                if _UNDECODED.search(line):
+                    if encoding:
+                        raise TraceError(f"line {number} is not {encoding}: check --encoding")
+                    if not is_legacy:
+                        note(
+                            f"line {number} is not UTF-8, so such bytes were read as cp1252; "
+                            "--encoding names another code page"
+                        )
+                    is_legacy = True
+                    line = _UNDECODED.sub(_as_cp1252, line)
                 # Files that were joined have a mark at each seam.
                 yield line.removeprefix("\ufeff")
     except EOFError:
         raise TraceError(f"the compressed data is cut short after line {number}") from None
     except (OSError, zlib.error, lzma.LZMAError, UnicodeError) as error:
         raise TraceError(f"cannot be read past line {number}: {error}") from None
+
+
+def _as_cp1252(undecoded: re.Match[str]) -> str:
+    # The five bytes that cp1252 lacks stay escaped, so that they stay distinct.
+    return undecoded[0].encode(errors="surrogateescape").decode("cp1252", "surrogateescape")
 
 
 def _decompressed(stream: io.BufferedIOBase) -> io.BufferedIOBase:
@@ -62,11 +84,14 @@ def _decompressed(stream: io.BufferedIOBase) -> io.BufferedIOBase:
     return stream
 
 
-def _decoded(stream: io.BufferedIOBase) -> io.TextIOWrapper:
+def _decoded(stream: io.BufferedIOBase, chosen: str | None) -> io.TextIOWrapper:
     head, whole = _peek(stream)
-    encoding = _encoding(head)
-    errors = "surrogateescape" if encoding == "utf-8" else "strict"
-    return io.TextIOWrapper(whole, encoding, errors)
+    encoding = chosen or _encoding(head)
+    errors = "surrogateescape" if chosen or encoding == "utf-8" else "strict"
+    try:
+        return io.TextIOWrapper(whole, encoding, errors)
+    except LookupError:
+        raise TraceError(f"--encoding {encoding!r} is not a known text encoding") from None
 
 
 def _encoding(head: bytes) -> str:

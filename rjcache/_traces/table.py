@@ -1,21 +1,15 @@
 """CSV and its relatives: a header that names the columns, then one request a row."""
 
-import csv
-import itertools
-import re
 from collections import Counter
 from collections.abc import Iterator
-from decimal import Decimal
 from typing import NamedTuple
 
-from rjcache._traces.model import Layout, Request, Text, TraceError, excerpt, key_bytes
+from rjcache._traces.fields import find_columns, has_key, plain_name
+from rjcache._traces.model import Layout, Request, Text, TraceError, excerpt
+from rjcache._traces.rows import DELIMITERS, bare_rows, quoted_rows, split
+from rjcache._traces.times import Times
 
-_DELIMITERS = ",\t;|"
-_NO_SIZE = frozenset({"", "-", "na", "n/a", "null", "none", "nan"})
-_THOUSANDS = re.compile(r"\d{1,3}([\s',])\d{3}(?:\1\d{3})*")
-# Not three zeros: 1.000 may be a thousand.
-_WHOLE = re.compile(r"\+?(\d{1,18})(?:[.,]00?)?")
-_EXPONENT = re.compile(r"\d(?:\.\d+)?[eE]\+?\d\d?")
+_AOL_NAMES = frozenset({"query", "querytime", "clickurl"})
 
 
 class _Header(NamedTuple):
@@ -25,13 +19,17 @@ class _Header(NamedTuple):
     names: list[str]
 
 
-def recognises(text: Text, layout: Layout) -> bool:
-    """Also true for a table with no usable header, whose rows must not be taken for keys."""
-    if layout.key_column or layout.size_column or _find_header(text, layout):
+def has_header(text: Text, layout: Layout) -> bool:
+    return _find_header(text, layout) is not None
+
+
+def looks_like_rows(text: Text, layout: Layout) -> bool:
+    """True for a table with no usable header, whose rows must not be taken for keys."""
+    if layout.names_columns:
         return True
     lines = [line for line in text.head if line.strip()]
     # Keys often have a bar in them.
-    for delimiter in _DELIMITERS if text.named_as_table else _DELIMITERS.replace("|", ""):
+    for delimiter in DELIMITERS if text.named_as_table else DELIMITERS.replace("|", ""):
         widths = Counter(line.strip().count(delimiter) for line in lines)
         if any(width and count > len(lines) / 2 for width, count in widths.items()):
             return True
@@ -42,71 +40,83 @@ def parse(text: Text, layout: Layout) -> Iterator[Request]:
     header = _find_header(text, layout)
     if header is None:
         raise _headless(text, layout)
-    key_at = _column(header, layout.key_column or "key", "--key-column")
-    size_at = None
-    if layout.size_column or (layout.size_column is None and "size" in header.names):
-        size_at = _column(header, layout.size_column or "size", "--size-column")
+    columns = find_columns(header.names, layout, header.offset + 1)
     if any(line.strip() for line in text.head[: header.offset]):
         text.note(f"the header is on line {header.offset + 1}; what is above it was passed over")
 
-    width, least_width = len(header.names), max(key_at, size_at or 0) + 1
-    last = (0, "")
-    for number, row in _rows(text, header):
-        key = row[key_at].strip() if key_at < len(row) else ""
-        if not key and not "".join(row).strip():
-            continue
+    rows = _rows(text, header, columns.key)
+    times = Times(layout, text.note)
+    width, least_width = len(header.names), max(at or 0 for at in columns) + 1
+    # Where semicolons part the fields, a comma is a decimal point.
+    decimal_comma = header.delimiter == ";"
+    number, request = 0, Request(b"")
+    for number, row in rows:
         if len(row) < least_width or (len(row) > width and "".join(row[width:]).strip()):
             raise TraceError(
                 f"line {number} has {len(row)} fields, and the header has {width}: "
                 f"complete the row, or quote any field that has a {header.delimiter!r} in it"
             )
-        if not key:
-            raise TraceError(f"line {number} has no key: give it one, or remove the row")
-        if width > 1 and _name(key) == header.names[key_at] and _names(row) == header.names:
+        request = columns.request(row, number, times, decimal_comma=decimal_comma)
+        yield request
+    if request.key.lower() in (b"total", b"sum"):
+        text.note(f"line {number} looks like a row of totals, but was read as a request")
+
+
+def _rows(text: Text, header: _Header, key_at: int) -> Iterator[tuple[int, list[str]]]:
+    """The rows that are requests."""
+    names = _plain(header.names)
+    is_aol = _AOL_NAMES.issubset(names)
+    # AOL's queries have stray quotes in them.
+    read = bare_rows if is_aol and header.delimiter == "\t" else quoted_rows
+    needs_click = is_aol and names[key_at] == "clickurl"
+    key_name = header.names[key_at].casefold()
+    unclicked = 0
+    for number, row in read(text, header.offset + 1, header.delimiter):
+        key = row[key_at].strip() if key_at < len(row) else ""
+        if len(names) > 1 and key.casefold() == key_name and _plain(row) == names:
             text.note(f"line {number} repeats the header, and was passed over")
-            continue
-        size = None if size_at is None else _size(row[size_at], header.delimiter, number)
-        last = (number, key)
-        yield Request(key_bytes(key), size)
-    if last[1].casefold() in ("total", "sum"):
-        text.note(f"line {last[0]} looks like a row of totals, but was read as a request")
-
-
-def _rows(text: Text, header: _Header) -> Iterator[tuple[int, list[str]]]:
-    """Each row below the header, with the number of its first line."""
-    above = header.offset + 1
-    lines = itertools.islice(text.lines, above, None)
-    # Strict, or a quote left open would swallow the rows after it.
-    reader = csv.reader(lines, delimiter=header.delimiter, skipinitialspace=True, strict=True)
-    number = above + 1
-    try:
-        for row in reader:
+        elif needs_click and not key and _is_search_only(dict(zip(names, row, strict=False))):
+            unclicked += 1
+        else:
             yield number, row
-            number = above + reader.line_num + 1
-    except csv.Error as error:
-        raise TraceError(f"line {number} is not valid CSV ({error}): check its quotes") from None
+    if unclicked:
+        text.note(
+            f"rows with no click were passed over, {unclicked:,} in all; "
+            "--key-column Query reads every row"
+        )
+
+
+def _is_search_only(fields: dict[str, str]) -> bool:
+    return bool(fields.get("querytime", "").strip()) and not fields.get("itemrank", "").strip()
 
 
 def _find_header(text: Text, layout: Layout) -> _Header | None:
-    wanted = _name(layout.key_column or "key")
-    is_table = text.named_as_table or bool(layout.format or layout.key_column or layout.size_column)
+    is_table = text.named_as_table or layout.format or layout.names_columns
+    found = []
     for offset, line in enumerate(text.head):
         if not line.strip():
             continue
         is_first = not "".join(text.head[:offset]).strip()
-        splits = [_Header(offset, mark, _names(_split(line, mark))) for mark in _DELIMITERS]
-        for header in sorted(splits, key=lambda header: -len(header.names)):
-            if wanted not in header.names:
-                continue
-            # Further down a list of keys, such a line is one more key.
-            if is_first or is_table or _heads_rows(header, text.head[offset + 1 :]):
-                return header
-    return None
+        splits = [
+            _Header(offset, mark, [name.strip() for name in split(line, mark)])
+            for mark in DELIMITERS
+        ]
+        header = max(splits, key=lambda header: len(header.names))
+        # A row of data may have a cell such as `/path`.
+        if not has_key(header.names, layout) or header.names[0].isdigit():
+            continue
+        if _heads_rows(header, text.head[offset + 1 :]):
+            return header
+        # In a list of keys, `/path` is one more key, and so is `key` further down.
+        is_name = len(header.names) > 1 or header.names[0].lstrip("# ")[:1].isalpha()
+        if is_name and (is_first or is_table):
+            found.append(header)
+    return next(iter(found), None)
 
 
 def _heads_rows(header: _Header, below: list[str]) -> bool:
     following = next((line for line in below if line.strip()), "")
-    return len(_split(following, header.delimiter)) == len(header.names) > 1
+    return len(split(following, header.delimiter)) == len(header.names) > 1
 
 
 def _headless(text: Text, layout: Layout) -> TraceError:
@@ -118,45 +128,5 @@ def _headless(text: Text, layout: Layout) -> TraceError:
     )
 
 
-def _column(header: _Header, name: str, option: str) -> int:
-    count = header.names.count(_name(name))
-    if count != 1:
-        raise TraceError(
-            f"line {header.offset + 1} has {count or 'no'} columns named {name!r}: "
-            f"choose among {excerpt(', '.join(header.names))} with {option}"
-        )
-    return header.names.index(_name(name))
-
-
-def _size(cell: str, delimiter: str, number: int) -> int | None:
-    cell = cell.strip()
-    if cell.casefold() in _NO_SIZE:
-        return None
-    if whole := _WHOLE.fullmatch(cell):
-        return int(whole[1])
-    if _EXPONENT.fullmatch(cell) and (size := Decimal(cell)) == int(size):
-        return int(size)
-    grouped = _THOUSANDS.fullmatch(cell)
-    # Where semicolons part the fields, a comma is a decimal point.
-    if grouped and (grouped[1], delimiter) != (",", ";"):
-        return int(cell.replace(grouped[1], ""))
-    raise TraceError(
-        f"line {number} has the size {excerpt(cell)}: write a whole number of bytes in plain "
-        "digits, or ignore sizes with --size-column ''"
-    )
-
-
-def _split(line: str, delimiter: str) -> list[str]:
-    try:
-        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    except csv.Error:
-        return []
-
-
-def _names(cells: list[str]) -> list[str]:
-    return [_name(cell) for cell in cells]
-
-
-def _name(cell: str) -> str:
-    # Some tools write the header as a comment.
-    return cell.strip().removeprefix("#").strip().casefold()
+def _plain(cells: list[str]) -> list[str]:
+    return [plain_name(cell) for cell in cells]

@@ -66,7 +66,7 @@ class Trace:
             raise TraceError(f"{self.name}: {error}") from None
 
     def _text(self) -> Text | None:
-        lines = read_lines(self._file)
+        lines = read_lines(self._file, self._layout.encoding, self._note_once)
         head: list[str] = []
         filled = 0
         for line in lines:

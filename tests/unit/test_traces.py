@@ -8,7 +8,7 @@ import tracemalloc
 
 import pytest
 
-from rjcache._traces import Format, Layout, Request, Trace, TraceError
+from rjcache._traces import DateOrder, Format, Layout, Request, TimeUnit, Trace, TraceError
 from tests.support import real_trace
 
 TABLE = "time,key,size\n1,café,10\n2,b,2000\n3,café,\n"
@@ -59,8 +59,23 @@ def test_unicode_encodings_are_told_by_content(read, encoding):
     assert read(TABLE.encode(encoding)) == REQUESTS
 
 
-def test_keys_in_a_legacy_code_page_stay_distinct(read):
-    assert keys(read("key\ncafé\ncafè\n".encode("cp1252"))) == [b"caf\xe9", b"caf\xe8"]
+def test_a_legacy_code_page_gives_the_keys_of_utf8(read):
+    assert read(TABLE.encode("cp1252")) == REQUESTS
+    (note,) = read.notes
+    assert "line 2 is not UTF-8" in note
+    assert read("ключ\n".encode("cp1251"), encoding="cp1251") == read("ключ\n")
+
+
+def test_keys_in_an_unknown_code_page_stay_distinct(read):
+    lines = b"".join(b"a%cz\n" % byte for byte in range(128, 256))
+    assert len(set(read(lines))) == 128
+
+
+def test_a_wrong_encoding_is_refused(read):
+    with pytest.raises(TraceError, match="line 2 is not ascii"):
+        read(TABLE, encoding="ascii")
+    with pytest.raises(TraceError, match="not a known text encoding"):
+        read(TABLE, encoding="klingon")
 
 
 @pytest.mark.parametrize(
@@ -96,7 +111,7 @@ def test_lines_that_are_passed_over_are_reported(read):
 
 def test_doubtful_lines_that_are_kept_are_reported(read):
     assert keys(read("key,size\na,1\nTotal,1\n")) == [b"a", b"Total"]
-    assert keys(read("url\n/a\n", name="trace.csv")) == [b"url", b"/a"]
+    assert keys(read("page\n/a\n", name="trace.csv")) == [b"page", b"/a"]
     totals, headless = read.notes
     assert "line 3 looks like a row of totals" in totals
     assert "no column is named 'key'" in headless
@@ -111,7 +126,7 @@ def test_sizes_are_optional(read):
 
 
 def test_options_settle_the_layout(read):
-    assert read("url,bytes\n/a,5\n", key_column="URL", size_column="bytes") == [Request(b"/a", 5)]
+    assert read("page,b\n/a,5\n", key_column="PAGE", size_column="b") == [Request(b"/a", 5)]
     assert read("key,size\na,large\n", size_column="") == [Request(b"a")]
     assert keys(read("key\na,b\n", format=Format.LINES)) == [b"key", b"a,b"]
 
@@ -121,7 +136,7 @@ def test_options_settle_the_layout(read):
     [
         ("", "no requests"),
         ("key,size\n", "no requests"),
-        ("url,bytes\n/a,5\n", "line 1 .*--key-column.*--format lines"),
+        ("page,bytes\n/a,5\n", "line 1 .*--key-column.*--format lines"),
         ("1,a,5\n2,b,6\n", "no column named 'key'"),
         ("key,Key\na,b\n", "line 1 has 2 columns named 'key'"),
         ("key,size\na,1\nb\n", "line 3 has 1 fields"),
@@ -185,3 +200,117 @@ def test_a_real_xz_log_reads_as_its_lines():
     with Trace(path) as trace, lzma.open(path) as lines:
         expected = [line.strip() for line in itertools.islice(lines, 50_000)]
         assert keys(itertools.islice(trace, 50_000)) == expected
+
+
+NOON = 807278400  # 1995-08-01 12:00 UTC
+TIMED = [Request(b"/a", 10, NOON), Request("/é".encode(), 20, NOON + 1)]
+WEB = (
+    'host - - [01/Aug/1995:08:00:00 -0400] "GET /a HTTP/1.0" 200 10\n'
+    '::1 - ada [01/Aug/1995:12:00:01 +0000] "GET /é HTTP/2.0" 200 20 "-" "Agent (a, b)"\n'
+)
+JSON_LINES = f'{{"key":"/a","size":10,"ts":{NOON}}}\n{{"TS":{NOON + 1},"Key":"/é","size":20}}\n'
+TWITTER = f"{NOON},/a,2,10,1,get,0\n{NOON + 1},/é,3,20,1,set,60\n"
+SPLIT_DATE = "Date,Time,URL,Bytes\n1995-08-01,12:00:00,/a,10\n1995-08-01,12:00:01,/é,20\n"
+AOL = (
+    "AnonID\tQuery\tQueryTime\tItemRank\tClickURL\n"
+    '1\t"open quote\t1995-08-01 12:00:05\t1\thttp://a\n'
+    "1\tshort\t1995-08-01 12:00:06\n"
+    "2\tpadded\t1995-08-01 12:00:07\t\t\n"
+    "2\tearly\t1995-08-01 12:00:00\t3\thttp://b\n"
+)
+
+
+@pytest.mark.parametrize("log", [WEB, JSON_LINES, TWITTER, SPLIT_DATE])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+@pytest.mark.parametrize("title", ["", "Requests, Monday\n\n"])
+def test_every_format_gives_the_same_requests(read, log, encoding, title):
+    saved = (title + log).replace("\n", "\r\n").encode(encoding)
+    assert read(saved, wants_times=True) == TIMED
+    assert any("passed over" in note for note in read.notes) == bool(title)
+
+
+def test_aol_rows_with_no_click_are_counted(read):
+    clicks = [Request(b"http://a", None, NOON + 5), Request(b"http://b", None, NOON)]
+    assert read(AOL, wants_times=True) == clicks
+    assert "2 in all" in read.notes[0]
+    assert keys(read(AOL, key_column="query")) == [b'"open quote', b"short", b"padded", b"early"]
+
+
+def test_aol_columns_may_be_in_any_order(read):
+    assert keys(read("ClickURL,Query,QueryTime\n,a,1\n/b,b,2\n")) == [b"/b"]
+
+
+def test_a_stray_byte_leaves_the_rest_of_its_line_alone(read):
+    assert keys(read("key,note\né,".encode() + b"\xff\n")) == ["é".encode()]
+
+
+def test_web_entries_with_no_url_are_counted(read):
+    assert len(read(WEB + 'h - - [01/Aug/1995:12:00:01 +0000] "-" 408 -\n')) == 2
+    assert "1 in all, from line 3" in read.notes[0]
+
+
+def test_twitter_keys_may_have_commas(read):
+    assert read("0,a,b,3,9,1,get,0\n", wants_times=True) == [Request(b"a,b", 9, 0)]
+    assert read.notes == []
+
+
+def test_json_fields_may_be_nested(read):
+    assert read('{"request": {"id": 7}}', key_column="request.id") == [Request(b"7")]
+
+
+def test_keys_that_resemble_other_formats_stay_keys(read):
+    assert keys(read("/path\n{user}:1\nurl\n")) == [b"/path", b"{user}:1", b"url"]
+
+
+@pytest.mark.parametrize(
+    ("time", "layout"),
+    [
+        (NOON, {}),
+        (NOON * 10**3, {}),
+        (NOON * 10**9, {}),
+        ("807,278,400", {}),
+        (34912.5, {"time_unit": TimeUnit.SPREADSHEET_DAYS}),
+        ("1995-08-01T14:00:00+02:00", {}),
+        ("1995/08/01 12:00 UTC", {}),
+        ("01.08.1995 12:00:00", {}),
+        ("Tue, 01 Aug 1995 12:00:00 GMT", {}),
+        ("Tue Aug  1 12:00:00 1995", {}),
+        ("August 1st, 1995 12:00 PM", {}),
+        ("8/1/95 12:00", {"date_order": DateOrder.MONTH_FIRST}),
+        ("1/8/1995 12:00", {"date_order": DateOrder.DAY_FIRST}),
+        ("19950801120000", {"time_format": "%Y%m%d%H%M%S"}),
+    ],
+)
+def test_times_are_read_however_they_are_spelt(read, time, layout):
+    assert read(f'key,time\na,"{time}"\n', wants_times=True, **layout)[0].time == NOON
+
+
+def test_times_are_not_read_unless_wanted(read):
+    log = "key,time\na,soon\n"
+    assert read(log) == read(log, wants_times=True, time_column="") == [Request(b"a")]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("key,time\na,01/08/1995\n", "line 2 .*--date-order"),
+        ("key,time\na,13/08/1995\nb,08/14/1995\n", "line 3 .*cannot be read"),
+        ("key,time\na,1995-08-01 12:00 EST\n", "line 2 .*--time-format"),
+        ("key,time\na,8.07278E+08\n", "line 2 .*rounded"),
+        ("key,time\na,nan\n", "line 2 .*cannot be read"),
+        ("key,time\na,\n", "line 2 has no time"),
+        (f"key,time\na,{NOON}\nb,{NOON}000\n", "line 3 .*--time-unit"),
+        ("url,path\na,b\n", "line 1 has 2 columns.*--key-column"),
+        (WEB + "host - -\n", "line 3 is not in the common"),
+        ("key,time\na,34912.5\n", "line 2 .*--time-unit s or days"),
+        ("n/a,a,1,1,1,get,0\n" + TWITTER, "line 1 has the time"),
+        (TWITTER + "1,a\n", "line 3 is not a row"),
+        (AOL + "3\tcut\n", "line 6 has 2 fields"),
+        (JSON_LINES + '{"key":\n', "line 3 is not one JSON object"),
+        (JSON_LINES + '{"key":"a"}\n', "line 3 has no time"),
+        ('{"key":[1]}\n', "line 1 .*neither text nor a number"),
+    ],
+)
+def test_a_doubtful_time_or_entry_is_refused_with_the_cause(read, content, message):
+    with pytest.raises(TraceError, match=message):
+        read(content, wants_times=True)
