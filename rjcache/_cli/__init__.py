@@ -2,7 +2,7 @@
 
 import typer
 
-from rjcache._cli import chaos, demo, keys, replay, simulate, status, up
+from rjcache._cli import chaos, demo, keys, replay, simulate, simulate_trace, status, up
 from rjcache._command import run
 
 app = typer.Typer(
@@ -24,6 +24,7 @@ for command in (
     chaos.chaos,
 ):
     app.command()(command)
+simulate.app.command()(simulate_trace.trace)
 app.add_typer(simulate.app, name="simulate")
 
 
