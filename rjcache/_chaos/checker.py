@@ -15,7 +15,7 @@ from typing import Literal, NamedTuple
 
 LINEAGE = 2**20
 
-Kind = Literal["get", "put", "add", "replace", "delete", "incr", "touch", "clear"]
+Kind = Literal["get", "put", "add", "replace", "delete", "incr", "touch", "clear", "fill"]
 
 
 class _Mark(Enum):
@@ -45,6 +45,8 @@ class Call:
     # For replace, the value that was read with the version.
     expected: Hashable = None
     ttl: float | None = None
+    # For a fill, whose result is UNKNOWN: when it began to compute. It starts when that has ended.
+    computing_from: float = math.inf
     client: str = ""
 
     def __str__(self) -> str:
@@ -121,9 +123,17 @@ class _KeyChecker:
             self._running.append(call)
         elif call.kind == "touch":
             self._ttls_are_known = False
-        elif call.value is not None:
+        elif call.value is not None and not self._is_overtaken(call):
             # An unknown delete or clear adds nothing: entries may vanish anyway.
             self._unknown.append(call)
+
+    def _is_overtaken(self, fill: Call) -> bool:
+        """Whether the key was written while this was computing, so that it must never be stored."""
+        return any(
+            fill.computing_from < call.start and call.end < fill.start
+            for call in (self._calls if fill.kind == "fill" else ())
+            if call.kind in ("put", "delete", "clear") and call.result is not UNKNOWN
+        )
 
     def _end(self, call: Call, worlds: set[_World]) -> set[_World]:
         seen, todo, ended = set(worlds), list(worlds), set()

@@ -1,9 +1,19 @@
 """`AsyncClient`."""
 
 import asyncio
-from collections.abc import AsyncGenerator, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self
+import contextlib
+from collections.abc import (
+    AsyncGenerator,
+    Awaitable,
+    Callable,
+    Iterable,
+    Iterator,
+    Mapping,
+    Sequence,
+)
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
+from rjcache._client.filling import BEAT_INTERVAL, Beat, Filler
 from rjcache._client.merging import Merger
 from rjcache._client.operations import K, Operations
 from rjcache._client.options import Configured, Default, Key, Options, Ttl
@@ -16,6 +26,8 @@ from rjcache._net.runtime import AsyncClock
 
 if TYPE_CHECKING:
     from rjcache._net.over_grpc import AsyncGrpc
+
+T = TypeVar("T")
 
 
 class _OnLoop:
@@ -37,9 +49,24 @@ class _OnLoop:
 
         router = Router(AsyncClock(), self.network, discover, options.timeout)
         self.operations = Operations(options, router, Merger(router, options.timeout).singles)
+        self.filler = Filler(self.operations, AsyncClock(), _beating)
         # asyncio's only hook for a loop's end: it closes the async generators that have started.
         self._closer = _close_at_the_end(self.network)
         next(self._closer.asend(None).__await__(), None)
+
+
+@contextlib.contextmanager
+def _beating(beat: Beat) -> Iterator[None]:
+    async def keep_beating() -> None:
+        while True:
+            await asyncio.sleep(BEAT_INTERVAL)
+            await beat()
+
+    task = asyncio.create_task(keep_beating())
+    try:
+        yield
+    finally:
+        task.cancel()
 
 
 async def _close_at_the_end(network: "AsyncDirect | AsyncGrpc") -> AsyncGenerator[None, None]:
@@ -56,50 +83,65 @@ class AsyncClient(Configured):
         self._on_loops: dict[asyncio.AbstractEventLoop, _OnLoop] = {}
 
     async def get(self, key: Key, default: Any = None) -> Any:
-        return await self._here().get(key, default)
+        return await self._here().operations.get(key, default)
 
     async def put(self, key: Key, value: Any, ttl: Ttl | Default = Default.TTL) -> None:
-        await self._here().put(key, value, ttl)
+        await self._here().operations.put(key, value, ttl)
 
     async def delete(self, key: Key) -> bool:
-        return await self._here().delete(key)
+        return await self._here().operations.delete(key)
 
     async def get_many(self, keys: Iterable[K]) -> dict[K, Any]:
-        return await self._here().get_many(keys)
+        return await self._here().operations.get_many(keys)
 
     async def put_many(self, mapping: Mapping[K, Any], ttl: Ttl | Default = Default.TTL) -> None:
-        await self._here().put_many(mapping, ttl)
+        await self._here().operations.put_many(mapping, ttl)
 
     async def delete_many(self, keys: Iterable[Key]) -> int:
-        return await self._here().delete_many(keys)
+        return await self._here().operations.delete_many(keys)
 
     async def add(self, key: Key, value: Any, ttl: Ttl | Default = Default.TTL) -> bool:
-        return await self._here().add(key, value, ttl)
+        return await self._here().operations.add(key, value, ttl)
 
     async def get_versioned(self, key: Key) -> Versioned | None:
-        return await self._here().get_versioned(key)
+        return await self._here().operations.get_versioned(key)
 
     async def replace(
         self, key: Key, value: Any, version: int, ttl: Ttl | Default = Default.TTL
     ) -> bool:
-        return await self._here().replace(key, value, version, ttl)
+        return await self._here().operations.replace(key, value, version, ttl)
 
     async def incr(
         self, key: Key, delta: int = 1, *, initial: int | None = 0, ttl: Ttl | Default = Default.TTL
     ) -> int:
-        return await self._here().incr(key, delta, initial, ttl)
+        return await self._here().operations.incr(key, delta, initial, ttl)
 
     async def touch(self, key: Key, ttl: Ttl) -> bool:
-        return await self._here().touch(key, ttl)
+        return await self._here().operations.touch(key, ttl)
+
+    async def get_or_compute(
+        self,
+        key: Key,
+        compute: Callable[[], Awaitable[T] | T],
+        ttl: Ttl | Default = Default.TTL,
+        *,
+        wait: float = 30.0,
+    ) -> T:
+        async def computed() -> T:
+            result = compute()
+            return await result if isinstance(result, Awaitable) else result
+
+        value: T = await self._here().filler.get_or_compute(key, computed, ttl, wait)
+        return value
 
     async def clear(self) -> None:
-        await self._here().clear()
+        await self._here().operations.clear()
 
     async def locate(self, key: Key) -> Location:
-        return await self._here().locate(key)
+        return await self._here().operations.locate(key)
 
     async def status(self) -> Status:
-        return await self._here().status()
+        return await self._here().operations.status()
 
     async def close(self) -> None:
         """Close this loop's connections. A later call opens new ones."""
@@ -112,13 +154,13 @@ class AsyncClient(Configured):
     async def __aexit__(self, *_: object) -> None:
         await self.close()
 
-    def _here(self) -> Operations:
+    def _here(self) -> _OnLoop:
         loop = asyncio.get_running_loop()
         try:
-            return self._on_loops[loop].operations
+            return self._on_loops[loop]
         except KeyError:
             for other in list(self._on_loops):
                 if other.is_closed():
                     self._on_loops.pop(other, None)
             on_loop = self._on_loops[loop] = _OnLoop(self._options, self._access)
-            return on_loop.operations
+            return on_loop

@@ -1,8 +1,11 @@
 """`Client`."""
 
-from collections.abc import Coroutine, Iterable, Mapping, Sequence
+import contextlib
+import threading
+from collections.abc import Callable, Coroutine, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
+from rjcache._client.filling import BEAT_INTERVAL, Beat, Filler
 from rjcache._client.operations import K, Operations
 from rjcache._client.options import Configured, Default, Key, Ttl
 from rjcache._client.results import Location, Status, Versioned
@@ -25,6 +28,21 @@ def _run(work: Coroutine[Any, Any, T]) -> T:
         result: T = finished.value
         return result
     raise AssertionError("a blocking call was suspended")
+
+
+@contextlib.contextmanager
+def _beating(beat: Beat) -> Iterator[None]:
+    over = threading.Event()
+
+    async def keep_beating() -> None:
+        while not over.wait(BEAT_INTERVAL):
+            await beat()
+
+    threading.Thread(target=_run, args=[keep_beating()], name="rjcache-fill", daemon=True).start()
+    try:
+        yield
+    finally:
+        over.set()
 
 
 class Client(Configured):
@@ -52,6 +70,7 @@ class Client(Configured):
 
         router = Router(BlockingClock(), self._network, discover, options.timeout, call_encoded)
         self._operations = Operations(options, router)
+        self._filler = Filler(self._operations, BlockingClock(), _beating)
 
     def get(self, key: Key, default: Any = None) -> Any:
         """The value, or `default`."""
@@ -98,6 +117,25 @@ class Client(Configured):
     def touch(self, key: Key, ttl: Ttl) -> bool:
         """Give a key a new TTL, and say whether it was there."""
         return _run(self._operations.touch(key, ttl))
+
+    def get_or_compute(
+        self,
+        key: Key,
+        compute: Callable[[], T],
+        ttl: Ttl | Default = Default.TTL,
+        *,
+        wait: float = 30.0,
+    ) -> T:
+        """The value. If it is missing, one caller in the cluster computes it and the rest wait.
+
+        After `wait` seconds, or with the cluster down, a caller computes it for itself alone.
+        """
+
+        async def computed() -> T:
+            return compute()
+
+        value: T = _run(self._filler.get_or_compute(key, computed, ttl, wait))
+        return value
 
     def clear(self) -> None:
         """Empty this client's namespace."""

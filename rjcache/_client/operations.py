@@ -27,45 +27,45 @@ class Singles(NamedTuple):
 
 class Operations:
     def __init__(self, options: Options, router: Router, singles: Singles | None = None) -> None:
-        self._options = options
+        self.options = options
         self._prefix = options.prefix
         self._codec = options.codec
         self._counters = options.counters
         self._router = router
         singles = singles or Singles(router.plain.get, router.plain.put, router.one)
-        self._get, self._put, self._one = singles.get, singles.put, singles.one
+        self.fetch, self._put, self.send = singles.get, singles.put, singles.one
 
     async def get(self, key: Key, default: Any) -> Any:
-        got = await self._get(qualify(self._prefix, key))
+        got = await self.fetch(qualify(self._prefix, key))
         if type(got) is tuple:
             self._counters.hits += 1
             return self._codec.decode(*got) if got[1] else got[0]
-        self._missed(got)
+        self.note_miss(got)
         return default
 
     async def get_versioned(self, key: Key) -> Versioned | None:
-        answer = await self._one(pb.OP_GET, qualify(self._prefix, key), None)
+        answer = await self.send(pb.OP_GET, qualify(self._prefix, key), None)
         if isinstance(answer, Unavailable) or not _done(answer):
-            self._missed(answer)
+            self.note_miss(answer)
             return None
         self._counters.hits += 1
         return Versioned(self._codec.decode(answer.value, answer.encoding), answer.version)
 
     async def put(self, key: Key, value: Any, ttl: Ttl | Default) -> None:
-        qualified, lasts = qualify(self._prefix, key), self._options.ttl(ttl)
+        qualified, lasts = qualify(self._prefix, key), self.options.ttl(ttl)
         data, encoding = self._codec.encode(value)
         answer = await self._put(qualified, data, encoding, lasts)
         if answer is not STORED:
             self._check(answer, key, qualified, len(data))
 
     async def add(self, key: Key, value: Any, ttl: Ttl | Default) -> bool:
-        write = self._encode(value, self._options.ttl(ttl))
+        write = self._encode(value, self.options.ttl(ttl))
         return _done(await self._write(pb.OP_ADD, key, write))
 
     async def replace(self, key: Key, value: Any, version: int, ttl: Ttl | Default) -> bool:
         if not isinstance(version, int) or not 0 <= version < 2**64:
             raise TypeError(f"the version must come from get_versioned, and {version!r} does not")
-        write = self._encode(value, self._options.ttl(ttl))
+        write = self._encode(value, self.options.ttl(ttl))
         write.expect = version
         return _done(await self._write(pb.OP_REPLACE, key, write))
 
@@ -79,7 +79,7 @@ class Operations:
         _check_integer("delta", delta)
         if initial is not None:
             _check_integer("initial", initial)
-        write = pb.Write(delta=delta, initial=initial, ttl=self._options.ttl(ttl))
+        write = pb.Write(delta=delta, initial=initial, ttl=self.options.ttl(ttl))
         result = await self._write(pb.OP_INCR, key, write)
         if result.outcome == pb.OUTCOME_MISS:
             raise KeyError(key)
@@ -103,11 +103,11 @@ class Operations:
             error = _partial_failure(given, answers)
             self._counters.misses += len(given) - len(hits) - len(error.keys)
             if error.keys:
-                self._options.read_failed(error, len(error.keys))
+                self.options.read_failed(error, len(error.keys))
         return dict(hits)
 
     async def put_many(self, mapping: Mapping[K, Any], ttl: Ttl | Default) -> None:
-        given, prefix, lasts = list(mapping), self._prefix, self._options.ttl(ttl)
+        given, prefix, lasts = list(mapping), self._prefix, self.options.ttl(ttl)
         if not given:
             return
         keys = qualify_all(prefix, given)
@@ -126,7 +126,7 @@ class Operations:
         return sum(map(_done, self._check_all(given, answers)))
 
     async def clear(self) -> None:
-        await self._router.clear(self._options.namespace)
+        await self._router.clear(self.options.namespace)
 
     async def locate(self, key: Key) -> Location:
         qualified = qualify(self._prefix, key)
@@ -140,16 +140,16 @@ class Operations:
 
     async def status(self) -> Status:
         ring, states = await self._router.status()
-        over_grpc = self._options.url.over_grpc
+        over_grpc = self.options.url.over_grpc
         nodes = [
             node_status(member, member.grpc_address if over_grpc else member.address, state)
             for member, state in zip(ring.members, states, strict=True)
         ]
         return Status(ring.id.epoch, sorted(nodes, key=lambda node: (len(node.id), node.id)))
 
-    def _missed(self, answer: object) -> None:
+    def note_miss(self, answer: object) -> None:
         if isinstance(answer, Unavailable):
-            self._options.read_failed(copy.copy(answer))
+            self.options.read_failed(copy.copy(answer))
         else:
             self._counters.misses += 1
 
@@ -159,7 +159,7 @@ class Operations:
 
     async def _write(self, op: pb.Op.ValueType, key: Key, write: pb.Write | None) -> pb.Result:
         qualified = qualify(self._prefix, key)
-        answer = await self._one(op, qualified, write)
+        answer = await self.send(op, qualified, write)
         return self._check(answer, key, qualified, 0 if write is None else len(write.value))
 
     def _check(self, answer: Answer, key: Key, qualified: bytes, size: int) -> pb.Result:

@@ -15,6 +15,9 @@ BATCH_KEYS = 512
 # A message takes no further key once its keys and values pass this.
 BATCH_BYTES = 2**20
 
+# Seconds for which others wait on a caller that has the right to fill a key, and falls silent.
+FILL_LEASE = 2.0
+
 # In place of an encoding, in a bare reply.
 ABSENT = 255
 

@@ -60,6 +60,15 @@ class _OpEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Op.ValueType], _bu
     `encodings`, or `stored`) if there is nothing else to say, and otherwise as for those two.
     """
     OP_PUT_PLAIN: _Op.ValueType  # 20
+    OP_CLAIM: _Op.ValueType  # 21
+    """To a key's home, to compute a missing value once.
+    As OP_GET, but a miss grants the right to fill the key, for 2 seconds, with a token in `version`.
+    While another caller has that right, the outcome is OUTCOME_TAKEN.
+    """
+    OP_KEEP_FILL: _Op.ValueType  # 22
+    """Keep the right with the token in `expect` for 2 seconds more, or with a ttl of 0, give it up."""
+    OP_FILL: _Op.ValueType  # 23
+    """Store, if the token in `expect` still has the right. A write, a clear or a new home ends it."""
 
 class Op(_Op, metaclass=_OpEnumTypeWrapper): ...
 
@@ -94,6 +103,15 @@ OP_GET_PLAIN: Op.ValueType  # 19
 `encodings`, or `stored`) if there is nothing else to say, and otherwise as for those two.
 """
 OP_PUT_PLAIN: Op.ValueType  # 20
+OP_CLAIM: Op.ValueType  # 21
+"""To a key's home, to compute a missing value once.
+As OP_GET, but a miss grants the right to fill the key, for 2 seconds, with a token in `version`.
+While another caller has that right, the outcome is OUTCOME_TAKEN.
+"""
+OP_KEEP_FILL: Op.ValueType  # 22
+"""Keep the right with the token in `expect` for 2 seconds more, or with a ttl of 0, give it up."""
+OP_FILL: Op.ValueType  # 23
+"""Store, if the token in `expect` still has the right. A write, a clear or a new home ends it."""
 Global___Op: _TypeAlias = Op  # noqa: Y015
 
 class _Status:
@@ -143,18 +161,19 @@ class _OutcomeEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Outcome.Value
     OUTCOME_NOT_INTEGER: _Outcome.ValueType  # 2
     OUTCOME_OVERFLOW: _Outcome.ValueType  # 3
     OUTCOME_TOO_LARGE: _Outcome.ValueType  # 4
-    OUTCOME_FULL: _Outcome.ValueType  # 5
+    OUTCOME_TAKEN: _Outcome.ValueType  # 5
+    OUTCOME_FULL: _Outcome.ValueType  # 6
     """The rest were not applied, and may be sent again.
 
     Jump on, or send it with `evict`.
     """
-    OUTCOME_BAD_HOLDER: _Outcome.ValueType  # 6
+    OUTCOME_BAD_HOLDER: _Outcome.ValueType  # 7
     """The pointer names a node that is leaving or has left."""
-    OUTCOME_NOT_HOME: _Outcome.ValueType  # 7
+    OUTCOME_NOT_HOME: _Outcome.ValueType  # 8
     """Not this node's key, or not yet."""
-    OUTCOME_DEFERRED: _Outcome.ValueType  # 8
+    OUTCOME_DEFERRED: _Outcome.ValueType  # 9
     """The reply had no room for it."""
-    OUTCOME_UNREACHABLE: _Outcome.ValueType  # 9
+    OUTCOME_UNREACHABLE: _Outcome.ValueType  # 10
     """The home could not reach the key's holder or donor."""
 
 class Outcome(_Outcome, metaclass=_OutcomeEnumTypeWrapper): ...
@@ -166,18 +185,19 @@ OUTCOME_MISS: Outcome.ValueType  # 1
 OUTCOME_NOT_INTEGER: Outcome.ValueType  # 2
 OUTCOME_OVERFLOW: Outcome.ValueType  # 3
 OUTCOME_TOO_LARGE: Outcome.ValueType  # 4
-OUTCOME_FULL: Outcome.ValueType  # 5
+OUTCOME_TAKEN: Outcome.ValueType  # 5
+OUTCOME_FULL: Outcome.ValueType  # 6
 """The rest were not applied, and may be sent again.
 
 Jump on, or send it with `evict`.
 """
-OUTCOME_BAD_HOLDER: Outcome.ValueType  # 6
+OUTCOME_BAD_HOLDER: Outcome.ValueType  # 7
 """The pointer names a node that is leaving or has left."""
-OUTCOME_NOT_HOME: Outcome.ValueType  # 7
+OUTCOME_NOT_HOME: Outcome.ValueType  # 8
 """Not this node's key, or not yet."""
-OUTCOME_DEFERRED: Outcome.ValueType  # 8
+OUTCOME_DEFERRED: Outcome.ValueType  # 9
 """The reply had no room for it."""
-OUTCOME_UNREACHABLE: Outcome.ValueType  # 9
+OUTCOME_UNREACHABLE: Outcome.ValueType  # 10
 """The home could not reach the key's holder or donor."""
 Global___Outcome: _TypeAlias = Outcome  # noqa: Y015
 
@@ -318,7 +338,7 @@ class Write(_message.Message):
     """In place of the value, a pointer: the incarnation that holds the copy, and its token."""
     token: _builtins.int
     expect: _builtins.int
-    """OP_REPLACE: a version. OP_MOVE: a token."""
+    """OP_REPLACE: a version. OP_MOVE, OP_KEEP_FILL and OP_FILL: a token."""
     delta: _builtins.int
     """OP_INCR. With no initial, a missing key stays missing."""
     initial: _builtins.int

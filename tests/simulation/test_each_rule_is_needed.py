@@ -6,6 +6,7 @@ import pytest
 
 from rjcache_node.core import holder, holdings, membership
 from rjcache_node.core.fence import Fence
+from rjcache_node.core.fills import Fills
 from rjcache_node.core.recipient import Recipient
 from rjcache_node.core.vouching import Vouching
 from tests.simulation.scenario import simulate
@@ -44,6 +45,10 @@ def without_holding_back(patch):
     patch.setattr(Vouching, "may_acknowledge_at", lambda _vouching: -math.inf)
 
 
+def with_fills_that_outlast_writes(patch):
+    patch.setattr(Fills, "is_held_by", lambda *_: True)
+
+
 @pytest.mark.parametrize(
     ("take_out", "faults"),
     [
@@ -52,6 +57,7 @@ def without_holding_back(patch):
         (without_the_fence, ["isolate", "freeze"]),
         (without_the_barrier, ["join", "cut_from_etcd"]),
         (installing_whatever_is_fetched, ["join", "drain", "lossy"]),
+        (with_fills_that_outlast_writes, ["join"]),
         (without_holding_back, ["cut_from_etcd"]),
     ],
     ids=lambda parameter: getattr(parameter, "__name__", ""),

@@ -1,16 +1,23 @@
 """Clients that run every operation on a few keys, and record what they see."""
 
+import contextlib
 import itertools
 
 from rjcache import Unavailable
 from rjcache._chaos.checker import LINEAGE, UNKNOWN, Call
+from rjcache._client.filling import Filler
 
 REGISTERS = [f"r{number}" for number in range(12)]
 COUNTERS = [f"c{number}" for number in range(3)]
 _WEIGHTS = {
     "get": 36, "put": 20, "get_many": 8, "put_many": 5, "incr": 8, "replace": 5, "add": 4,
-    "delete": 5, "delete_many": 1, "touch": 3, "clear": 0.5,
+    "delete": 5, "delete_many": 1, "touch": 3, "clear": 0.5, "get_or_compute": 8,
 }  # fmt: skip
+
+
+def _no_heartbeat(_beat):
+    """No simulated compute outlasts a fill's lease."""
+    return contextlib.nullcontext()
 
 
 class Workload:
@@ -34,6 +41,7 @@ class SimulatedClient:
         self._kernel = cluster.kernel
         self._rng = rng = cluster.rng
         self.process, self._cache = cluster.client(name, rng.choice([0.3, 1.0]))
+        self._filler = Filler(self._cache, self.process, _no_heartbeat)
         self._pace = rng.choice([0.04, 0.1, 0.3])
         self._versions = {}
         self.process.spawn(self._run())
@@ -86,6 +94,19 @@ class SimulatedClient:
     async def incr(self):
         key, initial = self._rng.choice(COUNTERS), next(self._workload.numbers) * LINEAGE
         await self._one("incr", key, self._cache.incr(key, 1, initial, None), value=initial)
+
+    async def get_or_compute(self):
+        key, start, value = self._rng.choice(REGISTERS), self._kernel.time, self._value()
+
+        async def compute():
+            began = self._kernel.time
+            await self.process.sleep(self._rng.choice([0.01, 0.2, 0.6]))
+            self._record("fill", key, self._kernel.time, UNKNOWN, value=value, computing_from=began)
+            return value
+
+        found, error = await self._attempt(self._filler.get_or_compute(key, compute, None, 0.3))
+        if not error and found != value:
+            self._record("get", key, start, found)
 
     async def get_many(self):
         keys, start = self._rng.sample(REGISTERS + COUNTERS, 6), self._kernel.time

@@ -34,6 +34,7 @@ def replace(expected, value, result):
         [put("a"), ("get", "a"), ("get", None), ("add", True, {"value": "b"}), ("get", "b")],
         [put("a", UNKNOWN), put("b"), ("get", "b"), ("get", "a")],
         [put("a", UNKNOWN), ("get", None), ("delete", True)],
+        [("delete", False), ("fill", UNKNOWN, {"value": "a", "computing_from": 0.9}), ("get", "a")],
         [put("a", ttl=1), ("touch", True, {"ttl": 9}), ("get", "a"), ("get", "a")],
         [put("a"), replace("a", "b", True), replace("a", "c", False), ("get", "b")],
         [incr(A, A + 1), incr(B, UNKNOWN), incr(3 * A, A + 3)],
@@ -60,6 +61,7 @@ def test_a_sound_history_passes(steps):
         [incr(A, A + 1), incr(B, UNKNOWN), ("get", A + 3)],
         [incr(A, A + 1), incr(B, A + 2), incr(3 * A, A + 2)],
         [("get", "never written")],
+        [("delete", False), ("fill", UNKNOWN, {"value": "a", "computing_from": -1}), ("get", "a")],
     ],
 )
 def test_the_last_call_of_an_unsound_history_is_named(steps):

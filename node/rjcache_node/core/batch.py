@@ -13,6 +13,7 @@ from rjcache_node.core.standing import Standing
 from rjcache_node.core.timing import expiry
 
 _NO_ARGUMENTS = pb.Write()
+_RETURN_VALUES = (pb.OP_GET, pb.OP_CLAIM)
 DEFERRED = pb.Result(outcome=pb.OUTCOME_DEFERRED)
 _NOT_YET = pb.Result(outcome=pb.OUTCOME_NOT_HOME)
 _UNREACHABLE = pb.Result(outcome=pb.OUTCOME_UNREACHABLE)
@@ -42,7 +43,7 @@ class Batch:
             result = home.apply(op, keys[index], writes[index], copies, now)
             if isinstance(result, pb.Result):
                 self.results[index] = result
-                if op == pb.OP_GET:
+                if op in _RETURN_VALUES:
                     self.reply_bytes += len(result.value)
             else:
                 self.needs[index] = result
@@ -113,7 +114,7 @@ class Waiter:
         if reply is not None:
             for pointer, result in zip(pointers.values(), reply.results, strict=True):
                 if result.outcome != pb.OUTCOME_DEFERRED:
-                    batch.copies[pointer] = result if batch.op == pb.OP_GET else _bare(result)
+                    batch.copies[pointer] = result if batch.op in _RETURN_VALUES else _bare(result)
         elif batch.op == pb.OP_DELETE:
             batch.copies.update(dict.fromkeys(pointers.values(), pb.Result()))
         elif self._standing.member(incarnation):

@@ -22,7 +22,7 @@ from rjcache_node.core.vouching import Vouching
 
 Later = Coroutine[Any, Any, pb.Reply]
 
-_HOME_OPS = range(pb.OP_GET, pb.OP_MOVE + 1)
+_HOME_OPS = {*range(pb.OP_GET, pb.OP_MOVE + 1), pb.OP_CLAIM, pb.OP_KEEP_FILL, pb.OP_FILL}
 # The rest of the caller's timeout is for it to hear that nothing was applied.
 _SHARE_OF_TIMEOUT = 0.8
 _LONGEST_WAIT = 30.0

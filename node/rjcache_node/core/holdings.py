@@ -8,6 +8,7 @@ from rjcache._core.loads import should_spill
 from rjcache._core.placement import jump
 from rjcache._core.ports import Runtime
 from rjcache_node.core.entries import HEADER, Entry, Pointer, unpack
+from rjcache_node.core.fills import Fills
 from rjcache_node.core.settings import Limits
 from rjcache_node.core.standing import Standing
 from rjcache_node.core.store import Store
@@ -42,6 +43,7 @@ class Holdings:
         self._runtime = runtime
         self._standing = standing
         self.store = Store(limits.max_memory, limits.max_items, self._pointer_dropped)
+        self.fills = Fills()
         # By cell that was given away and is still being fetched: when this node had got it.
         self.given_since: dict[int, int] = {}
         # Copies that no pointer leads to any more. One that is never released is evicted in time.
@@ -86,6 +88,7 @@ class Holdings:
         self.releases_queued.notify()
 
     def clear(self, prefix: bytes) -> None:
+        self.fills.cancel_under(prefix)
         self.generation += 1
         self._floor_by_prefix[prefix] = self.surely_uncleared = self.generation
         # One shard at once, which for a small store is all of it.
@@ -93,6 +96,7 @@ class Holdings:
         self._purge_wanted = True
 
     def drop_everything(self) -> None:
+        self.fills.cancel_under(b"")
         self.generation += 1
         self._floor = self.surely_uncleared = self.generation
         self.purge_moved_keys()
@@ -152,7 +156,7 @@ class Holdings:
 
     def _pointer_dropped(self, key: bytes, packed: bytes) -> None:
         entry = unpack(packed)
-        since = self._standing.since[jump(key, 0, len(self._standing.since))]
+        since = self._standing.since_of(key)
         # A pointer in a cell that has moved may live on at the new home.
         if since and stored_since(entry.epoch, since):
             self.release(key, entry.pointer)

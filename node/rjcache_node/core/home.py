@@ -35,6 +35,11 @@ class _Found(NamedTuple):
 
 _Decide = Callable[[bytes, pb.Write, _Found | None, float], pb.Result]
 
+# The writes that can act on an absent key, which is the only kind that has a fill.
+_END_FILLS = frozenset({pb.OP_PUT, pb.OP_DELETE, pb.OP_ADD, pb.OP_INCR})
+# After any other outcome of a store, the router sends it again.
+_FINAL = (pb.OUTCOME_DONE, pb.OUTCOME_TOO_LARGE)
+
 _DONE = pb.Result()
 _MISS = pb.Result(outcome=pb.OUTCOME_MISS)
 _NOT_HOME = pb.Result(outcome=pb.OUTCOME_NOT_HOME)
@@ -62,6 +67,9 @@ class Home:
             pb.OP_INCR: self._incr,
             pb.OP_TOUCH: self._touch,
             pb.OP_LOCATE: self._locate,
+            pb.OP_CLAIM: self._claim,
+            pb.OP_KEEP_FILL: self._keep_fill,
+            pb.OP_FILL: self._fill,
         }
 
     def apply(
@@ -74,10 +82,12 @@ class Home:
             return _NOT_HOME
         if since > standing.open_through:
             return AtBarrier()
+        if op in _END_FILLS:
+            self._holdings.fills.cancel(key)
         hand_off = self._recipient.by_cell.get(cell)
         if op == pb.OP_PUT:
             result = self._store(key, write, now)
-            if hand_off and result.outcome in (pb.OUTCOME_DONE, pb.OUTCOME_TOO_LARGE):
+            if hand_off and result.outcome in _FINAL:
                 hand_off.settle(key)
             return result
         # Every other operation looks before it acts, and the fetch settles the key.
@@ -159,6 +169,35 @@ class Home:
         entry = found.entry
         self._holdings.save(key, entry.kind, entry.payload, entry.version, expiry(write, now), now)
         return _DONE
+
+    def _claim(self, key: bytes, write: pb.Write, found: _Found | None, now: float) -> pb.Result:
+        if found:
+            return self._get(key, write, found, now)
+        fills, since = self._holdings.fills, self._standing.since_of(key)
+        if fills.is_taken(key, since, now):
+            return pb.Result(outcome=pb.OUTCOME_TAKEN)
+        token = next(self.versions)
+        fills.grant(key, token, since, now)
+        return pb.Result(outcome=pb.OUTCOME_MISS, version=token)
+
+    def _keep_fill(self, key: bytes, write: pb.Write, _: _Found | None, now: float) -> pb.Result:
+        fills, since = self._holdings.fills, self._standing.since_of(key)
+        if not fills.is_held_by(key, write.expect, since):
+            return _MISS
+        if expiry(write, now) > now:
+            fills.grant(key, write.expect, since, now)
+        else:
+            fills.cancel(key)
+        return _DONE
+
+    def _fill(self, key: bytes, write: pb.Write, _: _Found | None, now: float) -> pb.Result:
+        fills = self._holdings.fills
+        if not fills.is_held_by(key, write.expect, self._standing.since_of(key)):
+            return self._decline(key, write)
+        result = self._store(key, write, now)
+        if result.outcome in _FINAL:
+            fills.cancel(key)
+        return result
 
     def _store(
         self, key: bytes, write: pb.Write, now: float, keeping: Entry | None = None

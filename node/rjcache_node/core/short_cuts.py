@@ -123,6 +123,9 @@ class ShortCuts:
                 encodings[index], epoch, generation, next(self._versions), expires
             )
             store.put(key, header + values[index], now)
+        if (fills := self._holdings.fills).by_key:
+            for key in keys:
+                fills.cancel(key)
         self.requests += len(keys)
         return True
 

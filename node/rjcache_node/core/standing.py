@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 from rjcache._core.layout import heading
 from rjcache._core.loads import LoadTable
+from rjcache._core.placement import jump
 from rjcache._core.ports import Runtime
 from rjcache._core.ring import Member, Ring, RingId
 from rjcache._core.view import View
@@ -67,6 +68,9 @@ class Standing:
             heading(op, self.me.incarnation, ring, self.loads.version)
             for op in (OP_GET_PLAIN, OP_PUT_PLAIN)
         )
+
+    def since_of(self, key: bytes) -> int:
+        return self.since[jump(key, 0, len(self.since))]
 
     def member(self, incarnation: int) -> Member | None:
         return self.ring.by_incarnation.get(incarnation) if self.ring else None
