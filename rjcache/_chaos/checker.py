@@ -45,9 +45,9 @@ class Call:
     # For replace, the value that was read with the version.
     expected: Hashable = None
     ttl: float | None = None
+    client: str = ""
     # For a fill, whose result is UNKNOWN: when it began to compute. It starts when that has ended.
     computing_from: float = math.inf
-    client: str = ""
 
     def __str__(self) -> str:
         fields = (("value", self.value), ("expected", self.expected), ("ttl", self.ttl))

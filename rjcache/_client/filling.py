@@ -1,4 +1,4 @@
-"""`get_or_compute`: one caller in the cluster computes a missing value, and the rest wait for it."""
+"""`get_or_compute`: one caller in the cluster computes a missing value, and the rest wait."""
 
 import contextlib
 import logging
