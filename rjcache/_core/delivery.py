@@ -27,6 +27,22 @@ def plain_writes(values: Sequence[bytes], encodings: bytes, ttl: float | None) -
     ]
 
 
+class OverBudget(CacheError):
+    """A read found more than its caller would hold."""
+
+
+class Budget:
+    """The bytes of values that a read may still gather."""
+
+    def __init__(self, size: int) -> None:
+        self._left = size
+
+    def spend(self, size: int) -> None:
+        self._left -= size
+        if self._left < 0:
+            raise OverBudget
+
+
 class Backoff:
     """Pauses that double, within a deadline."""
 
@@ -55,8 +71,10 @@ class Delivery:
         keys: Sequence[bytes],
         writes: Sequence[pb.Write],
         deadline: float,
+        budget: Budget | None = None,
     ) -> None:
         self._courier = courier
+        self._budget = budget
         self._op = op
         self._keys = keys
         self._writes = writes
@@ -140,6 +158,8 @@ class Delivery:
             for index, result in zip(group, reply.results, strict=True):
                 if result.outcome < pb.OUTCOME_NOT_HOME:
                     self._answers[index] = result
+                    if self._budget:
+                        self._budget.spend(len(result.value))
                 else:
                     self._put_off(member, index, result.outcome)
 
@@ -170,6 +190,7 @@ class Courier:
         keys: Sequence[bytes],
         writes: Sequence[pb.Write],
         deadline: float,
+        budget: Budget | None = None,
     ) -> list[Answer]:
-        answers = await Delivery(self, op, keys, writes, deadline).finish()
+        answers = await Delivery(self, op, keys, writes, deadline, budget).finish()
         return [answers[index] for index in range(len(keys))]

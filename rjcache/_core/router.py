@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from rjcache._core import spilling
-from rjcache._core.delivery import Answer, Backoff, Courier
+from rjcache._core.delivery import Answer, Backoff, Budget, Courier
 from rjcache._core.limits import BATCH_BYTES, BATCH_KEYS
 from rjcache._core.ports import Clock, EncodedCall, Failure, Network
 from rjcache._core.ring import Member, Ring
@@ -44,6 +44,7 @@ class Router:
         keys: Sequence[bytes],
         writes: Sequence[pb.Write] = (),
         deadline: float | None = None,
+        budget: Budget | None = None,
     ) -> list[Answer]:
         """One answer for each key. The timeout bounds each message, unless there is a deadline."""
         answers: list[Answer] = []
@@ -53,7 +54,9 @@ class Router:
                 if op in STORES:
                     answers += await self._store(op, keys[part], writes[part], ends)
                 else:
-                    answers += await self._courier.deliver(op, keys[part], writes[part], ends)
+                    answers += await self._courier.deliver(
+                        op, keys[part], writes[part], ends, budget
+                    )
             except Unavailable as error:
                 return answers + [error] * (len(keys) - len(answers))
         return answers
