@@ -2,7 +2,7 @@ PYTHON ?= $(shell python3.11 -V >/dev/null 2>&1 && echo python3.11 || echo pytho
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: help install demo test simulation bench paper lint format protos check-protos
+.PHONY: help install demo test test-django simulation bench paper lint format protos check-protos
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-13s %s\n", $$1, $$2 }' Makefile
@@ -14,6 +14,13 @@ demo: $(INSTALLED) ## Take a short tour on a local cluster
 
 test: $(INSTALLED) ## Run the tests; ARGS goes to pytest
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+DJANGO = $(shell $(BIN)/python -m django --version)
+test-django: $(INSTALLED) ## Download Django's own cache tests, and run them on the backend
+	test -f build/django-$(DJANGO).tar.gz || $(BIN)/python -m pip download --quiet \
+		--disable-pip-version-check --no-deps --no-binary django --dest build django==$(DJANGO)
+	tar -xzf build/django-$(DJANGO).tar.gz -C build django-$(DJANGO)/tests/cache
+	$(BIN)/python -m tests.apps.django_suite build/django-$(DJANGO)/tests
 
 SEEDS ?= 2000
 FIRST ?= 0
