@@ -15,12 +15,11 @@ from rjcache._net.daemon import etcd_timeout
 from rjcache._net.etcd import AsyncEtcd
 from rjcache._net.failures import LINGER
 from rjcache._net.runtime import AsyncRuntime
-from rjcache.v1 import cache_pb2_grpc, node_pb2_grpc
 from rjcache_node.collector import keep_collections_short
 from rjcache_node.core.node import Node
 from rjcache_node.core.settings import Limits
 from rjcache_node.direct_server import DirectServer
-from rjcache_node.grpc_services import CacheService, NodeService
+from rjcache_node.grpc_services import add_services
 from rjcache_node.links import LoadReporter, PeerNetwork
 
 log = logging.getLogger("rjcache.node")
@@ -52,8 +51,7 @@ async def serve(config: Config, runtime: AsyncRuntime, stopping: asyncio.Event) 
         await direct.listen(config.listen)
         stack.push_async_callback(direct.close)
         server = new_server(config.grpc_listen, direct.max_frame)
-        node_pb2_grpc.add_NodeServicer_to_server(NodeService(node.handler), server)
-        cache_pb2_grpc.add_CacheServicer_to_server(CacheService(node.router), server)
+        add_services(server, node.handler, node.router)
         await server.start()
         stack.push_async_callback(server.stop, grace=1)
 

@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
+from rjcache._core.delivery import Answer, Budget, OverBudget
 from rjcache._core.keys import prefix_for, qualify
 from rjcache._core.router import Router
-from rjcache._errors import CacheError, Unavailable
+from rjcache._core.sizes import format_size
+from rjcache._errors import CacheError, Unavailable, list_keys
 from rjcache._net.channels import grpc
 from rjcache.v1 import cache_pb2, cache_pb2_grpc, node_pb2_grpc
 from rjcache.v1 import node_pb2 as pb
@@ -14,6 +16,23 @@ from rjcache_node.core.validation import fault_in
 from rjcache_node.greeting import welcome
 
 Context = grpc.aio.ServicerContext[Any, Any]
+
+# A GetMany's reply is one message, so the node holds all of its values at once.
+MAX_GET_MANY_BYTES = 64 * 2**20
+
+
+def add_services(server: grpc.aio.Server, handler: Handler, router: Router) -> None:
+    # Imported late, because grpc must first be loaded by `channels`, which quietens it.
+    from grpc_reflection.v1alpha import reflection
+
+    node_pb2_grpc.add_NodeServicer_to_server(NodeService(handler), server)
+    cache_pb2_grpc.add_CacheServicer_to_server(CacheService(router), server)
+    names = [
+        service.full_name
+        for module in (cache_pb2, pb)
+        for service in module.DESCRIPTOR.services_by_name.values()
+    ]
+    reflection.enable_server_reflection([*names, reflection.SERVICE_NAME], server)
 
 
 class NodeService(node_pb2_grpc.NodeServicer):
@@ -52,7 +71,8 @@ class CacheService(cache_pb2_grpc.CacheServicer):
     async def GetMany(
         self, request: cache_pb2.GetManyRequest, context: Context
     ) -> cache_pb2.GetManyReply:
-        results = await self._route(context, pb.OP_GET, request.namespace, request.keys)
+        budget = Budget(MAX_GET_MANY_BYTES)
+        results = await self._route(context, pb.OP_GET, request.namespace, request.keys, (), budget)
         return cache_pb2.GetManyReply(
             items=[
                 cache_pb2.Item(key=key, value=result.value, encoding=result.encoding)
@@ -84,6 +104,7 @@ class CacheService(cache_pb2_grpc.CacheServicer):
         namespace: str,
         given: Sequence[bytes],
         writes: Sequence[pb.Write] = (),
+        budget: Budget | None = None,
     ) -> list[pb.Result]:
         try:
             prefix = prefix_for(namespace.encode())
@@ -93,20 +114,51 @@ class CacheService(cache_pb2_grpc.CacheServicer):
         if fault := fault_in(op, keys, list(writes)):
             await context.abort(grpc.StatusCode.INVALID_ARGUMENT, fault)
         try:
-            answers = await self._router.many(op, keys, writes)
+            answers = await self._router.many(op, keys, writes, budget=budget)
+        except OverBudget:
+            answers = None
         except CacheError as error:
             await context.abort(grpc.StatusCode.INTERNAL, str(error))
-        results = []
-        for index, answer in enumerate(answers):
-            if isinstance(answer, Unavailable):
-                await context.abort(grpc.StatusCode.UNAVAILABLE, str(answer))
-            if answer.outcome == pb.OUTCOME_TOO_LARGE:
-                large = self._router.too_large(
-                    keys[index], len(writes[index].value), [given[index]]
-                )
-                await context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, str(large))
-            results.append(answer)
-        return results
+        # Outside the handler, so that no traceback keeps the gathered values alive.
+        if answers is None:
+            await context.abort(
+                grpc.StatusCode.RESOURCE_EXHAUSTED,
+                f"the values come to more than {format_size(MAX_GET_MANY_BYTES)}, "
+                "the limit of one GetMany: ask for fewer keys",
+            )
+        if any(map(_has_failed, answers)):
+            await context.abort(*self._explain(op, given, keys, writes, answers))
+        return [answer for answer in answers if isinstance(answer, pb.Result)]
+
+    def _explain(
+        self,
+        op: pb.Op.ValueType,
+        given: Sequence[bytes],
+        keys: Sequence[bytes],
+        writes: Sequence[pb.Write],
+        answers: Sequence[Answer],
+    ) -> tuple[grpc.StatusCode, str]:
+        failed = [index for index, answer in enumerate(answers) if _has_failed(answer)]
+        index = next((index for index in failed if _is_in_doubt(answers[index])), failed[0])
+        code, cause = grpc.StatusCode.UNAVAILABLE, str(answers[index])
+        if not isinstance(answers[index], Unavailable):
+            large = self._router.too_large(keys[index], len(writes[index].value), [given[index]])
+            code, cause = grpc.StatusCode.RESOURCE_EXHAUSTED, str(large)
+        if op != pb.OP_GET and len(keys) > 1:
+            cause = (
+                f"of {len(keys)} keys, {len(keys) - len(failed)} were applied and "
+                f"{sum(map(_is_in_doubt, answers))} more may have been. "
+                f"For {list_keys([given[index]])}: {cause}"
+            )
+        return code, cause
+
+
+def _has_failed(answer: Answer) -> bool:
+    return isinstance(answer, Unavailable) or answer.outcome == pb.OUTCOME_TOO_LARGE
+
+
+def _is_in_doubt(answer: Answer) -> bool:
+    return isinstance(answer, Unavailable) and answer.maybe_applied
 
 
 def _done(result: pb.Result) -> bool:
