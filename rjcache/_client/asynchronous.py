@@ -14,6 +14,7 @@ from collections.abc import (
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from rjcache._client.filling import BEAT_INTERVAL, Beat, Filler
+from rjcache._client.memoize import Memoizing, Store
 from rjcache._client.merging import Merger
 from rjcache._client.operations import K, Operations
 from rjcache._client.options import Configured, Default, Key, Options, Ttl
@@ -76,7 +77,7 @@ async def _close_at_the_end(network: "AsyncDirect | AsyncGrpc") -> AsyncGenerato
         await network.close()
 
 
-class AsyncClient(Configured):
+class AsyncClient(Configured, Memoizing):
     """`Client` for asyncio, with the same arguments and methods. Several loops can share one."""
 
     def _prepare(self) -> None:
@@ -153,6 +154,11 @@ class AsyncClient(Configured):
 
     async def __aexit__(self, *_: object) -> None:
         await self.close()
+
+    def _store_for(self, *, coroutines: bool) -> Store:
+        if not coroutines:
+            raise TypeError("an AsyncClient caches only `async def` functions: use a Client")
+        return self
 
     def _here(self) -> _OnLoop:
         loop = asyncio.get_running_loop()

@@ -1,11 +1,14 @@
 """`Client`."""
 
 import contextlib
+import functools
 import threading
 from collections.abc import Callable, Coroutine, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
+from rjcache._client.asynchronous import AsyncClient
 from rjcache._client.filling import BEAT_INTERVAL, Beat, Filler
+from rjcache._client.memoize import Memoizing, Store
 from rjcache._client.operations import K, Operations
 from rjcache._client.options import Configured, Default, Key, Ttl
 from rjcache._client.results import Location, Status, Versioned
@@ -45,7 +48,7 @@ def _beating(beat: Beat) -> Iterator[None]:
         over.set()
 
 
-class Client(Configured):
+class Client(Configured, Memoizing):
     """A cache client that threads can share and `fork` can copy.
 
     `timeout` bounds a single-key call, retries included, and each message of a batch. A read that
@@ -158,3 +161,13 @@ class Client(Configured):
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _store_for(self, *, coroutines: bool) -> Store:
+        return self._async_twin if coroutines else self
+
+    @functools.cached_property
+    def _async_twin(self) -> AsyncClient:
+        twin = AsyncClient.__new__(AsyncClient)
+        twin._options, twin._access = self._options, self._access
+        twin._prepare()
+        return twin
