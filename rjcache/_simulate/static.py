@@ -16,7 +16,7 @@ def trial(setting: Setting, random: Random) -> Samples:
         name = bins.add(key)
         if placed < first_full and bins.is_full(name):
             first_full = placed
-    samples = {**bins.measure(), "first_full": [first_full]}
+    samples: dict[str, list[float]] = {**bins.measure(), "first_full": [first_full]}
     if setting.bins > 1:
         orphans = bins.leave(random.choice(names))
         bins.make_room_for(setting.objects)

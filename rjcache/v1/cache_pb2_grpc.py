@@ -26,7 +26,8 @@ if _version_not_supported:
 
 
 class CacheStub:
-    """Missing associated documentation comment in .proto file."""
+    """Failures are standard status codes, listed in docs/protocol.md. A batch has at most 4,096 keys.
+    """
 
     def __init__(self, channel):
         """Constructor.
@@ -67,7 +68,8 @@ class CacheStub:
 
 
 class CacheServicer:
-    """Missing associated documentation comment in .proto file."""
+    """Failures are standard status codes, listed in docs/protocol.md. A batch has at most 4,096 keys.
+    """
 
     def Get(self, request, context):
         """Missing associated documentation comment in .proto file."""
@@ -88,19 +90,22 @@ class CacheServicer:
         raise NotImplementedError('Method not implemented!')
 
     def GetMany(self, request, context):
-        """Missing associated documentation comment in .proto file."""
+        """RESOURCE_EXHAUSTED if the values come to more than 64 MiB.
+        """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def PutMany(self, request, context):
-        """Missing associated documentation comment in .proto file."""
+        """Not atomic: after a failure, some keys may have been stored.
+        """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def DeleteMany(self, request, context):
-        """Missing associated documentation comment in .proto file."""
+        """Not atomic: after a failure, some keys may have been deleted.
+        """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
@@ -147,7 +152,8 @@ def add_CacheServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class Cache:
-    """Missing associated documentation comment in .proto file."""
+    """Failures are standard status codes, listed in docs/protocol.md. A batch has at most 4,096 keys.
+    """
 
     @staticmethod
     def Get(request,

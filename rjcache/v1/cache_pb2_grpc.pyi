@@ -27,6 +27,8 @@ GRPC_GENERATED_VERSION: str
 GRPC_VERSION: str
 
 class CacheStub:
+    """Failures are standard status codes, listed in docs/protocol.md. A batch has at most 4,096 keys."""
+
     @_typing.overload
     def __new__(cls, channel: _grpc.Channel) -> _Self: ...
     @_typing.overload
@@ -35,20 +37,30 @@ class CacheStub:
     Put: _grpc.UnaryUnaryMultiCallable[_cache_pb2.PutRequest, _cache_pb2.PutReply]
     Delete: _grpc.UnaryUnaryMultiCallable[_cache_pb2.DeleteRequest, _cache_pb2.DeleteReply]
     GetMany: _grpc.UnaryUnaryMultiCallable[_cache_pb2.GetManyRequest, _cache_pb2.GetManyReply]
+    """RESOURCE_EXHAUSTED if the values come to more than 64 MiB."""
     PutMany: _grpc.UnaryUnaryMultiCallable[_cache_pb2.PutManyRequest, _cache_pb2.PutManyReply]
+    """Not atomic: after a failure, some keys may have been stored."""
     DeleteMany: _grpc.UnaryUnaryMultiCallable[_cache_pb2.DeleteManyRequest, _cache_pb2.DeleteManyReply]
+    """Not atomic: after a failure, some keys may have been deleted."""
 
 @_typing.type_check_only
 class CacheAsyncStub(CacheStub):
+    """Failures are standard status codes, listed in docs/protocol.md. A batch has at most 4,096 keys."""
+
     def __init__(self, channel: _aio.Channel) -> None: ...
     Get: _aio.UnaryUnaryMultiCallable[_cache_pb2.GetRequest, _cache_pb2.GetReply]  # type: ignore[assignment]
     Put: _aio.UnaryUnaryMultiCallable[_cache_pb2.PutRequest, _cache_pb2.PutReply]  # type: ignore[assignment]
     Delete: _aio.UnaryUnaryMultiCallable[_cache_pb2.DeleteRequest, _cache_pb2.DeleteReply]  # type: ignore[assignment]
     GetMany: _aio.UnaryUnaryMultiCallable[_cache_pb2.GetManyRequest, _cache_pb2.GetManyReply]  # type: ignore[assignment]
+    """RESOURCE_EXHAUSTED if the values come to more than 64 MiB."""
     PutMany: _aio.UnaryUnaryMultiCallable[_cache_pb2.PutManyRequest, _cache_pb2.PutManyReply]  # type: ignore[assignment]
+    """Not atomic: after a failure, some keys may have been stored."""
     DeleteMany: _aio.UnaryUnaryMultiCallable[_cache_pb2.DeleteManyRequest, _cache_pb2.DeleteManyReply]  # type: ignore[assignment]
+    """Not atomic: after a failure, some keys may have been deleted."""
 
 class CacheServicer(metaclass=_abc_1.ABCMeta):
+    """Failures are standard status codes, listed in docs/protocol.md. A batch has at most 4,096 keys."""
+
     @_abc_1.abstractmethod
     def Get(
         self,
@@ -75,20 +87,23 @@ class CacheServicer(metaclass=_abc_1.ABCMeta):
         self,
         request: _cache_pb2.GetManyRequest,
         context: _ServicerContext,
-    ) -> _typing.Union[_cache_pb2.GetManyReply, _abc.Awaitable[_cache_pb2.GetManyReply]]: ...
+    ) -> _typing.Union[_cache_pb2.GetManyReply, _abc.Awaitable[_cache_pb2.GetManyReply]]:
+        """RESOURCE_EXHAUSTED if the values come to more than 64 MiB."""
 
     @_abc_1.abstractmethod
     def PutMany(
         self,
         request: _cache_pb2.PutManyRequest,
         context: _ServicerContext,
-    ) -> _typing.Union[_cache_pb2.PutManyReply, _abc.Awaitable[_cache_pb2.PutManyReply]]: ...
+    ) -> _typing.Union[_cache_pb2.PutManyReply, _abc.Awaitable[_cache_pb2.PutManyReply]]:
+        """Not atomic: after a failure, some keys may have been stored."""
 
     @_abc_1.abstractmethod
     def DeleteMany(
         self,
         request: _cache_pb2.DeleteManyRequest,
         context: _ServicerContext,
-    ) -> _typing.Union[_cache_pb2.DeleteManyReply, _abc.Awaitable[_cache_pb2.DeleteManyReply]]: ...
+    ) -> _typing.Union[_cache_pb2.DeleteManyReply, _abc.Awaitable[_cache_pb2.DeleteManyReply]]:
+        """Not atomic: after a failure, some keys may have been deleted."""
 
 def add_CacheServicer_to_server(servicer: CacheServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...
