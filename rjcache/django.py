@@ -1,0 +1,186 @@
+"""A cache backend for Django: `"BACKEND": "rjcache.django.RJCache"`."""
+
+import contextlib
+import pickle
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from django.core.cache.backends.base import DEFAULT_TIMEOUT, BaseCache
+from django.core.exceptions import ImproperlyConfigured
+
+from rjcache import AsyncClient, Client, Unavailable, ValueTooLarge
+
+__all__ = ["RJCache"]
+
+_DEFAULT_OPTIONS = {"namespace": "django", "serializer": "pickle"}
+
+# Django makes a backend for each thread and each task, so the clients must outlive them.
+_clients: dict[object, tuple[Client, AsyncClient]] = {}
+
+
+def _shared_clients(url: str, options: dict[str, Any]) -> tuple[Client, AsyncClient]:
+    if not isinstance(url, str):
+        raise TypeError(f"LOCATION must be one URL, with commas between its hosts, not {url!r}")
+    if "default_ttl" in options:
+        raise ValueError("use TIMEOUT in place of the option default_ttl")
+    options = _DEFAULT_OPTIONS | options
+    identity = (url, frozenset(options.items()))
+    # The loser of a race drops clients that have not connected.
+    return _clients.get(identity) or _clients.setdefault(
+        identity, (Client(url or None, **options), AsyncClient(url or None, **options))
+    )
+
+
+@contextlib.contextmanager
+def _pickle_errors_unwrapped() -> Iterator[None]:
+    """Django's callers expect pickle's own error, where the client raises TypeError."""
+    try:
+        yield
+    except TypeError as error:
+        if isinstance(error.__cause__, pickle.PickleError):
+            raise error.__cause__ from None
+        raise
+
+
+@contextlib.contextmanager
+def _key_required(key: Any) -> Iterator[None]:
+    try:
+        yield
+    except KeyError:
+        raise ValueError(f"Key '{key}' not found") from None
+
+
+@contextlib.contextmanager
+def _collecting_failures(given: dict[Any, Any]) -> Iterator[list[Any]]:
+    failed: list[Any] = []
+    try:
+        with _pickle_errors_unwrapped():
+            yield failed
+    except (Unavailable, ValueTooLarge) as error:
+        failed.extend(given[key] for key in error.keys or given)
+
+
+class RJCache(BaseCache):
+    """`LOCATION` is the cluster's URL, and `OPTIONS` holds arguments of `rjcache.Client`."""
+
+    def __init__(self, location: str, params: dict[str, Any]) -> None:
+        super().__init__(params)
+        try:
+            self._client, self._async = _shared_clients(location, params.get("OPTIONS", {}))
+        except (TypeError, ValueError) as error:
+            raise ImproperlyConfigured(f"bad settings for RJCache: {error}") from error
+
+    def get(self, key: Any, default: Any = None, version: int | None = None) -> Any:
+        return self._client.get(self._key(key, version), default)
+
+    async def aget(self, key: Any, default: Any = None, version: int | None = None) -> Any:
+        return await self._async.get(self._key(key, version), default)
+
+    def set(
+        self, key: Any, value: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
+    ) -> None:
+        with _pickle_errors_unwrapped():
+            self._client.put(self._key(key, version), value, self._ttl(timeout))
+
+    async def aset(
+        self, key: Any, value: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
+    ) -> None:
+        with _pickle_errors_unwrapped():
+            await self._async.put(self._key(key, version), value, self._ttl(timeout))
+
+    def add(
+        self, key: Any, value: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
+    ) -> bool:
+        with _pickle_errors_unwrapped():
+            return self._client.add(self._key(key, version), value, self._ttl(timeout))
+
+    async def aadd(
+        self, key: Any, value: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
+    ) -> bool:
+        with _pickle_errors_unwrapped():
+            return await self._async.add(self._key(key, version), value, self._ttl(timeout))
+
+    def get_or_set(
+        self, key: Any, default: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
+    ) -> Any:
+        compute = default if callable(default) else lambda: default
+        with _pickle_errors_unwrapped():
+            return self._client.get_or_compute(self._key(key, version), compute, self._ttl(timeout))
+
+    async def aget_or_set(
+        self, key: Any, default: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
+    ) -> Any:
+        compute = default if callable(default) else lambda: default
+        with _pickle_errors_unwrapped():
+            return await self._async.get_or_compute(
+                self._key(key, version), compute, self._ttl(timeout)
+            )
+
+    def touch(self, key: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> bool:
+        return self._client.touch(self._key(key, version), self._ttl(timeout))
+
+    async def atouch(
+        self, key: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
+    ) -> bool:
+        return await self._async.touch(self._key(key, version), self._ttl(timeout))
+
+    def delete(self, key: Any, version: int | None = None) -> bool:
+        return self._client.delete(self._key(key, version))
+
+    async def adelete(self, key: Any, version: int | None = None) -> bool:
+        return await self._async.delete(self._key(key, version))
+
+    def incr(self, key: Any, delta: int = 1, version: int | None = None) -> int:
+        with _key_required(key):
+            return self._client.incr(self._key(key, version), delta, initial=None)
+
+    async def aincr(self, key: Any, delta: int = 1, version: int | None = None) -> int:
+        with _key_required(key):
+            return await self._async.incr(self._key(key, version), delta, initial=None)
+
+    def get_many(self, keys: Iterable[Any], version: int | None = None) -> dict[Any, Any]:
+        given = self._given(keys, version)
+        return {given[key]: value for key, value in self._client.get_many(given).items()}
+
+    async def aget_many(self, keys: Iterable[Any], version: int | None = None) -> dict[Any, Any]:
+        given = self._given(keys, version)
+        return {given[key]: value for key, value in (await self._async.get_many(given)).items()}
+
+    def set_many(
+        self, data: dict[Any, Any], timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
+    ) -> list[Any]:
+        given = self._given(data, version)
+        with _collecting_failures(given) as failed:
+            self._client.put_many({key: data[given[key]] for key in given}, self._ttl(timeout))
+        return failed
+
+    async def aset_many(
+        self, data: dict[Any, Any], timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
+    ) -> list[Any]:
+        given = self._given(data, version)
+        with _collecting_failures(given) as failed:
+            await self._async.put_many({key: data[given[key]] for key in given}, self._ttl(timeout))
+        return failed
+
+    def delete_many(self, keys: Iterable[Any], version: int | None = None) -> None:
+        self._client.delete_many(self._given(keys, version))
+
+    async def adelete_many(self, keys: Iterable[Any], version: int | None = None) -> None:
+        await self._async.delete_many(self._given(keys, version))
+
+    def clear(self) -> None:
+        self._client.clear()
+
+    async def aclear(self) -> None:
+        await self._async.clear()
+
+    def _key(self, key: Any, version: int | None) -> str:
+        return self.make_and_validate_key(key, version)
+
+    def _given(self, keys: Iterable[Any], version: int | None) -> dict[str, Any]:
+        """The caller's keys, under the keys that the cluster sees."""
+        return {self._key(key, version): key for key in keys}
+
+    def _ttl(self, timeout: Any) -> float | None:
+        ttl: float | None = self.default_timeout if timeout is DEFAULT_TIMEOUT else timeout
+        return ttl
