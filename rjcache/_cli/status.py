@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 from rich.console import Group, RenderableType
 from rich.live import Live
+from rich.progress_bar import ProgressBar
 from rich.table import Column, Table
 from rich.text import Text
 
@@ -19,10 +20,12 @@ from rjcache._core.sizes import format_size
 _STATE_STYLES = {"serving": "green", "settling": "yellow", "draining": "yellow"}
 # A pipe has no width, and what goes into one must not be cut short.
 _UNLIMITED_WIDTH = 1000
+_BAR_WIDTH = 24
+_NEARLY_FULL = 0.9
 
 
 def status(
-    watch: Annotated[bool, typer.Option("--watch", help="Keep reporting, until Ctrl-C.")] = False,
+    watch: Annotated[bool, typer.Option("--watch", help="A live view, until Ctrl-C.")] = False,
     interval: Annotated[
         float, typer.Option(min=0.05, max=3600, metavar="SECONDS", help="The pause for --watch.")
     ] = 1.0,
@@ -40,7 +43,7 @@ def status(
         if watch and screen.is_terminal and not as_json:
             with Live(console=screen, auto_refresh=False) as live:
                 for reading in readings:
-                    live.update(_render(reading), refresh=True)
+                    live.update(_render(reading, bars=True), refresh=True)
             return
         for reading in readings:
             if isinstance(reading, Unavailable):
@@ -62,13 +65,17 @@ def _readings(client: Client, first: Status, interval: float) -> Iterator[Status
             yield error
 
 
-def _render(reading: Status | Unavailable) -> RenderableType:
+def _render(reading: Status | Unavailable, *, bars: bool = False) -> RenderableType:
     if isinstance(reading, Unavailable):
         return Text(printable(str(reading)), style="red")
     table = Table(
-        *(Column(name, no_wrap=True) for name in ("node", "address", "state")),
+        Column("node", no_wrap=True),
+        # On a narrow screen the bar gives way before the figures do.
+        Column("load", max_width=_BAR_WIDTH) if bars else Column("address", no_wrap=True),
+        *([Column(justify="right", no_wrap=True)] if bars else []),
+        Column("state", no_wrap=True),
         *(
-            Column(name, justify="right", overflow="fold")
+            Column(name, justify="right", overflow="fold", no_wrap=bars)
             for name in ("items/bound", "memory/bound", "requests", "hits")
         ),
         box=None,
@@ -79,7 +86,8 @@ def _render(reading: Status | Unavailable) -> RenderableType:
         state = Text(printable(node.state), style=_STATE_STYLES.get(node.state, "red"))
         if node.full:
             state.append(", full", style="yellow")
-        table.add_row(printable(node.id), printable(node.address), state, *_figures(node))
+        middle = _bar(node) if bars else [printable(node.address)]
+        table.add_row(printable(node.id), *middle, state, *_figures(node))
     nodes = reading.nodes
     summary = (
         f"epoch {reading.epoch}, {len(nodes)} {'node' if len(nodes) == 1 else 'nodes'}, "
@@ -93,14 +101,28 @@ def _render(reading: Status | Unavailable) -> RenderableType:
 def _figures(node: NodeStatus) -> list[str]:
     if node.state == "unreachable":
         return ["-"] * 4
-    item_bound = _tightest(node.item_bound, node.max_items)
-    byte_bound = _tightest(node.byte_bound, node.max_memory)
+    item_bound, byte_bound = _bounds(node)
     return [
         f"{node.items:,}" + (f"/{item_bound:,}" if item_bound else ""),
         format_size(node.bytes) + (f"/{format_size(byte_bound)}" if byte_bound else ""),
         f"{node.requests:,}",
         _percent(_hit_ratio(node)),
     ]
+
+
+def _bar(node: NodeStatus) -> list[RenderableType]:
+    """The bar, which ends at the bound, and the figure, which may pass it."""
+    if node.state == "unreachable":
+        return ["", "-"]
+    pairs = zip((node.items, node.bytes), _bounds(node), strict=True)
+    load = max((used / bound for used, bound in pairs if bound), default=0.0)
+    colour = "red" if load >= 1 else "yellow" if load >= _NEARLY_FULL else "green"
+    bar = ProgressBar(total=1, completed=load, complete_style=colour, finished_style=colour)
+    return [bar, f"{load:.0%}"]
+
+
+def _bounds(node: NodeStatus) -> tuple[int | None, int | None]:
+    return _tightest(node.item_bound, node.max_items), _tightest(node.byte_bound, node.max_memory)
 
 
 def _tightest(*limits: int | None) -> int | None:

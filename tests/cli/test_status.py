@@ -1,7 +1,11 @@
 import json
+import re
 import signal
 import subprocess
 
+from rjcache import Client
+from rjcache.testing import LocalCluster
+from tests.cli.terminal import on_terminal
 from tests.support import command_line
 
 
@@ -36,3 +40,23 @@ def test_watch_follows_changes_until_interrupted(cluster, client):
             assert watcher.communicate(timeout=10)[1].strip() == b""
         finally:
             watcher.kill()
+
+
+def test_watch_on_a_terminal_draws_each_load_against_its_bound():
+    # With so wide a margin, the bound is the hard limit.
+    with (
+        LocalCluster(2, max_items=40, epsilon=100) as cluster,
+        Client(cluster.url, timeout=5, strict=True) as client,
+    ):
+        keys = [f"key:{number}" for number in range(200)]
+        homes = {key: client.locate(key).home for key in keys}
+        for id, count in (("node-0", 30), ("node-1", 10)):
+            client.put_many(dict.fromkeys([key for key in keys if homes[key] == id][:count], 1))
+        # Without colour, only the filled part of a bar is drawn.
+        env = {"NO_COLOR": "1", "COLUMNS": "120", "RJCACHE_URL": cluster.url}
+        shown = on_terminal("status", "--watch", interrupt_at=b"hit ratio", env=env).decode()
+    rows = re.findall(r"(node-\d) +(━*) +(\d+%)", shown)
+    assert {id: (len(bar), load) for id, bar, load in rows} == {
+        "node-0": (18, "75%"),
+        "node-1": (6, "25%"),
+    }
