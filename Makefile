@@ -2,7 +2,7 @@ PYTHON ?= $(shell python3.11 -V >/dev/null 2>&1 && echo python3.11 || echo pytho
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: help install demo test test-django simulation bench paper lint format protos check-protos
+.PHONY: help install demo test test-django simulation fuzz check-wheel bench paper lint format protos check-protos
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-13s %s\n", $$1, $$2 }' Makefile
@@ -26,6 +26,18 @@ SEEDS ?= 2000
 FIRST ?= 0
 simulation: $(INSTALLED) ## Run the cluster simulation for SEEDS seeds, from FIRST
 	$(BIN)/python -m tests.simulation $(SEEDS) $(FIRST)
+
+TARGETS ?= framing layout handler ring value
+DURATION ?= 20
+fuzz: $(INSTALLED) ## Fuzz each of TARGETS for DURATION seconds
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check \
+		--constraint constraints.txt --editable '.[fuzz]'
+	for target in $(TARGETS); do $(BIN)/python -m tests.fuzz $$target $(DURATION) || exit; done
+
+check-wheel: $(INSTALLED) ## Build the wheel, and try it in a new environment
+	rm -rf build/wheel
+	$(BIN)/python -m pip wheel --quiet --disable-pip-version-check --no-deps --wheel-dir build/wheel .
+	.ci/check-package $(BIN)/python "file://$$(ls "$(CURDIR)"/build/wheel/*.whl)"
 
 bench: $(INSTALLED) ## Measure beside memcached and Redis; ARGS names the parts
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -1,0 +1,68 @@
+"""Requests to a simulated node. Each input gets a new cluster, so that a finding repeats."""
+
+from google.protobuf.message import DecodeError
+
+from rjcache._core import layout
+from rjcache.v1 import node_pb2 as pb
+from rjcache.v1.cache_pb2 import ENCODING_INTEGER
+from tests.simulation.scenario import started
+
+SEPARATOR = b"\xfe\xfe"
+_MOST_REQUESTS = 16
+# Simulated seconds. No request may wait for more than 30.
+_PATIENCE = 35
+_KEYS = [b"\0a", b"\0b", b"\1nc"]
+
+
+def check(data):
+    """Every request is answered, and the node goes on serving."""
+    with started(seed=0, nodes=1, max_items=3) as cluster:
+        ((process, node),) = cluster.nodes
+        for part in data.split(SEPARATOR)[:_MOST_REQUESTS]:
+            # No fuzzer would guess the heading's ids. A field in the part overrides the heading's.
+            standing = node.standing
+            heading = standing.put_heading if part[:1] == b"P" else standing.get_heading
+            _ask(cluster, process, node.handler, heading + part[1:])
+        cluster.kernel.run_for(0.3)
+        assert node.describe().state == "serving"
+        store = node.holdings.store
+        assert 0 <= store.items <= store.max_items
+        assert 0 <= store.bytes <= store.max_memory
+
+
+def _ask(cluster, process, handler, message):
+    if parts := handler.answer_encoded(message):
+        reply = pb.Reply.FromString(b"".join(parts))
+        assert reply.stored or len(reply.values) == len(pb.Request.FromString(message).keys)
+        return
+    try:
+        request = pb.Request.FromString(message)
+    except DecodeError:
+        return
+    reply = handler.handle(request)
+    if not isinstance(reply, pb.Reply):
+        replies = []
+        process.spawn(reply, then=replies.append)
+        assert cluster.kernel.run_until(lambda: replies, _PATIENCE), "no reply came"
+        (reply,) = replies
+    assert reply.id == request.id
+    assert bool(reply.error) == (reply.status != pb.STATUS_OK)
+    assert len(reply.results) in (0, len(request.keys))
+
+
+def _both_forms(op):
+    """Without writes and with them, since each operation takes only one of the two."""
+    writes = [
+        pb.Write(value=b"7", encoding=ENCODING_INTEGER, ttl=60, delta=1, initial=1),
+        pb.Write(value=b"value", evict=True, token=1, expect=1),
+        pb.Write(value=b"other", ttl=0.1),
+    ]
+    return [
+        b"G" + pb.Request(op=op, timeout=0.1, keys=_KEYS, writes=each).SerializeToString()
+        for each in ([], writes)
+    ]
+
+
+_PLAIN_PUT = layout.write_put(b"P", 0.1, _KEYS[0], b"1", ENCODING_INTEGER, 60.0)
+_PLAIN_GET = layout.write_get(b"G", 0.1, _KEYS[0])
+SEEDS = [SEPARATOR.join([_PLAIN_PUT, *_both_forms(op), _PLAIN_GET]) for op in pb.Op.values()]

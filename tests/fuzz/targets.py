@@ -1,0 +1,114 @@
+"""What is fuzzed. A target takes any bytes, and raises only if the product mishandles them."""
+
+from collections.abc import Callable
+from datetime import UTC, date, datetime
+from decimal import Decimal
+from typing import NamedTuple
+from uuid import UUID
+from zoneinfo import ZoneInfo
+
+from rjcache import CacheError
+from rjcache._codec import Codec
+from rjcache._core import layout
+from rjcache._core.ring import Ring, UnreadableRecord
+from rjcache._net.framing import LENGTH_SIZE, FrameReader, FrameTooLarge, frame, sole_message
+from rjcache.v1 import node_pb2 as pb
+from tests.fuzz import handler
+from tests.unit.builders import member, ring_of
+from tests.values import exactly
+
+_FRAME_LIMIT = 300
+
+
+class Target(NamedTuple):
+    check: Callable[[bytes], None]
+    seeds: list[bytes]
+
+
+def check_framing(data):
+    """However a stream is cut up, its messages are the same. The first byte sizes the pieces."""
+    piece, stream = 1 + int.from_bytes(data[:1]), data[1:]
+    messages, refused = _read_frames(stream, piece)
+    assert (messages, refused) == _read_frames(stream, len(stream) + 1)
+    whole = b"".join(map(frame, messages))
+    assert stream.startswith(whole)
+    rest = stream[len(whole) :]
+    length = int.from_bytes(rest[:LENGTH_SIZE])
+    assert refused == (len(rest) >= LENGTH_SIZE and length > _FRAME_LIMIT)
+    assert refused or len(rest) < LENGTH_SIZE + length
+    if (message := sole_message(stream)) is not None:
+        assert frame(message) == stream
+
+
+def _read_frames(stream, piece):
+    reader, messages = FrameReader(_FRAME_LIMIT), []
+    try:
+        for start in range(0, len(stream), piece):
+            reader.feed(stream[start : start + piece])
+            messages.extend(iter(reader.take, None))
+    except FrameTooLarge:
+        return messages, True
+    return messages, False
+
+
+def check_layout(data):
+    """Whatever the fixed layout accepts, protobuf reads the same way."""
+    if key := layout.read_get(data, 0):
+        assert pb.Request.FromString(data).keys == [key]
+    if put := layout.read_put(data, 0):
+        request = pb.Request.FromString(data)
+        assert put[:3] == (*request.keys, *request.values, *request.encodings)
+        assert repr(put[3]) == repr(request.ttl)
+    if found := layout.read_found(data):
+        reply = pb.Reply.FromString(data)
+        assert found == (*reply.values, *reply.encodings)
+
+
+def check_ring(data):
+    """A ring is refused, or else it can be routed by, written again and succeeded."""
+    try:
+        ring = Ring.decode(data)
+    except UnreadableRecord:
+        return
+    assert Ring.decode(ring.encoded).encoded == ring.encoded
+    home = ring.home(b"\0key")
+    assert ring.by_incarnation[home.incarnation] is home
+    following = ring.successor([*ring.members, member("z", run=10**15, max_value=1)], nonce=1)
+    assert following.follows(ring.id)
+
+
+def check_value(data):
+    """A value is refused, or else survives being stored again. The first byte is its encoding."""
+    codec = Codec()
+    try:
+        value = codec.decode(data[1:], int.from_bytes(data[:1]))
+    except CacheError:
+        return
+    assert exactly(codec.decode(*codec.encode(value))) == exactly(value)
+
+
+def _stored(value):
+    data, encoding = Codec().encode(value)
+    return bytes([encoding]) + data
+
+
+_VALUES = [
+    *(b"bytes", "text", -42, 2**70, "\ud800", {"a": [1.5, None, True], (1, 2): {3}}),
+    *(Decimal("1.50"), UUID(int=7), date(2020, 2, 29), datetime(2020, 1, 1, tzinfo=UTC)),
+    datetime(2020, 10, 25, 2, 30, tzinfo=ZoneInfo("Europe/Paris")),
+]
+
+TARGETS = {
+    "framing": Target(check_framing, [b"\2" + frame(b"one") + frame(b""), b"\0" + frame(b"sole")]),
+    "layout": Target(
+        check_layout,
+        [
+            layout.write_get(b"", 1.0, b"\0key"),
+            layout.write_put(b"", 1.0, b"\0key", b"value", 1, 60.0),
+            layout.write_found(5, 1) + b"value",
+        ],
+    ),
+    "handler": Target(handler.check, handler.SEEDS),
+    "ring": Target(check_ring, [ring_of(*each, cells=4).encoded for each in (["a"], ["ab", "bc"])]),
+    "value": Target(check_value, [_stored(value) for value in _VALUES]),
+}
