@@ -163,6 +163,9 @@ class Ring:
             raise UnreadableRecord("the ring is damaged: its tables of cells do not agree")
         if max(owners) >= len(members) or max(donors) > len(members):
             raise UnreadableRecord("the ring is damaged: a cell names a member that it lacks")
+        ids, incarnations = {m.id for m in members}, {m.incarnation for m in members}
+        if not len(ids) == len(incarnations) == len(members):
+            raise UnreadableRecord("the ring is damaged: it has a member twice")
         donor_at = [None, *members]
         return cls(
             RingId(message.id.cluster, message.id.epoch, message.id.nonce),

@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable
 
 from rjcache._core.ports import EtcdError, Runtime
 from rjcache._core.registry import REGISTRY_ERRORS, Registry
+from rjcache._core.ring import UnreadableRecord
 
 log = logging.getLogger("rjcache.etcd")
 
@@ -59,7 +60,7 @@ class Session:
                 await self._renew_if_due()
                 pause = await step()
             except REGISTRY_ERRORS as error:
-                self._note(str(error))
+                self._note(str(error), needs_action=isinstance(error, UnreadableRecord))
                 await self._runtime.sleep(_RETRY_PAUSE)
                 continue
             self._note("")
@@ -101,8 +102,9 @@ class Session:
             await watch(self.wake)
             await self._runtime.sleep(_RETRY_PAUSE)
 
-    def _note(self, trouble: str) -> None:
-        if trouble and not self.trouble:
+    def _note(self, trouble: str, *, needs_action: bool = False) -> None:
+        # An outage is logged once however its errors vary, but must not hide what will not pass.
+        if trouble and (not self.trouble or (needs_action and trouble != self.trouble)):
             log.warning("%s; trying again", trouble)
         elif self.trouble and not trouble:
             log.info("etcd is back")

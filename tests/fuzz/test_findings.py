@@ -1,0 +1,16 @@
+"""What the fuzzer has found."""
+
+import pytest
+
+from rjcache._core.ring import Ring, UnreadableRecord
+from rjcache.v1 import control_pb2 as pb
+from tests.unit.builders import ring_of
+
+
+@pytest.mark.parametrize("field", ["id", "incarnation"])
+def test_a_ring_with_a_member_twice_is_refused(field):
+    message = pb.Ring.FromString(ring_of("ab").encoded)
+    first, second = message.members
+    setattr(second, field, getattr(first, field))
+    with pytest.raises(UnreadableRecord, match="a member twice"):
+        Ring.decode(message.SerializeToString())
