@@ -1,0 +1,33 @@
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+namespace: rjcache
+resources:
+  - ../../base
+  - ../../etcd
+# Add newName to each, to say where your cluster pulls it from.
+images:
+  - {name: rjcache, newTag: 0.1.0}
+  - {name: etcd, newTag: v3.5.21}
+replicas:
+  - {name: rjcache-node, count: 2}
+  - {name: rjcache-coordinator, count: 1}
+configMapGenerator:
+  - name: rjcache
+    behavior: merge
+    literals:
+      - RJCACHE_ETCD=rjcache-etcd-0.rjcache-etcd:2379
+      - RJCACHE_LOG_FORMAT=text
+patches:
+  - patch: |
+      apiVersion: apps/v1
+      kind: StatefulSet
+      metadata:
+        name: rjcache-node
+      spec:
+        template:
+          spec:
+            containers:
+              - name: node
+                resources:
+                  requests: {cpu: 100m, memory: 256Mi}
+                  limits: {memory: 256Mi}
