@@ -1,7 +1,11 @@
-"""How every command ends: with a result, or with one line that names the cause."""
+"""What all commands share: groups of options, and ending in one line that names the cause."""
 
+import functools
+import inspect
 import os
 import sys
+from collections.abc import Callable
+from typing import Any
 
 import typer
 
@@ -28,3 +32,28 @@ def _fail(message: str, code: int) -> int:
     if message:
         print("error:", " ".join(message.splitlines()), file=sys.stderr)
     return code
+
+
+def with_options(
+    name: str, build: Callable[..., object]
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command `build`'s options, and pass it what they build as its parameter `name`."""
+    shared = [
+        each.replace(kind=each.KEYWORD_ONLY)
+        for each in inspect.signature(build).parameters.values()
+    ]
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @functools.wraps(command)
+        def wrapper(**named: Any) -> None:
+            built = build(**{each.name: named.pop(each.name) for each in shared})
+            command(**named, **{name: built})
+
+        own = inspect.signature(command).parameters.values()
+        parameters = [each for each in own if each.name != name] + shared
+        # Typer reads both.
+        wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        wrapper.__annotations__ = {each.name: each.annotation for each in parameters}
+        return wrapper
+
+    return decorate

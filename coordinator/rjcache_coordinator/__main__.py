@@ -6,22 +6,22 @@ from typing import Annotated
 from rjcache import _command
 from rjcache._core.registry import check_name
 from rjcache._core.ring import DEFAULT_CELLS
-from rjcache._net import daemon
-from rjcache._net.addresses import normalise, parse_endpoints
-from rjcache._net.daemon import option, parsed
+from rjcache._daemon import options
+from rjcache._daemon.options import option
+from rjcache._daemon.running import run_daemon
 from rjcache.v1.control_pb2 import Leader
 from rjcache_coordinator.core.coordinator import Settings
 from rjcache_coordinator.daemon import Config, serve
 
 _PORT = 7410
+_HTTP_PORT = 7412
 
-app = daemon.new_app()
+app = options.new_app()
 
 
 @app.command()
+@options.with_common_options
 def coordinator(
-    etcd: daemon.EtcdOption = "127.0.0.1:2379",
-    cluster: daemon.ClusterOption = "default",
     coordinator_id: Annotated[
         str | None, option("id", "A name for logs.", show_default="host-port")
     ] = None,
@@ -35,20 +35,22 @@ def coordinator(
     cells: Annotated[
         int, option("cells", "The ring's size. It counts only when the cluster is made.")
     ] = DEFAULT_CELLS,
-    lease_ttl: daemon.LeaseTtlOption = 5.0,
+    http_listen: options.HttpListen = f"127.0.0.1:{_HTTP_PORT}",
+    *,
+    common: options.Common,
 ) -> None:
     """Run a coordinator. One leads and writes the ring; any others stand by."""
-    listen = parsed("--listen", normalise, listen, _PORT)
-    address = daemon.advertised(listen, advertise, "--advertise")
-    name = check_name("--id", coordinator_id or daemon.default_id(address))
+    listen = common.listen("--listen", listen, _PORT)
+    address = options.advertised(listen, advertise, "--advertise")
+    name = check_name("--id", coordinator_id or options.default_id(address))
     config = Config(
         me=Leader(id=name, address=address),
-        settings=Settings(epsilon, cells, lease_ttl),
-        etcd=parsed("--etcd", parse_endpoints, etcd),
-        cluster=check_name("--cluster", cluster),
+        settings=Settings(epsilon, cells, common.lease_ttl),
+        common=common,
+        http_listen=options.http_address(http_listen, _HTTP_PORT),
         listen=listen,
     )
-    daemon.run_daemon(functools.partial(serve, config))
+    run_daemon(functools.partial(serve, config), common.log_format)
 
 
 def main() -> None:

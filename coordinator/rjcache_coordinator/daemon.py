@@ -3,14 +3,14 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import AsyncIterator, Sequence
+import math
+from collections.abc import AsyncIterator, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from rjcache._core.registry import Registry
-from rjcache._net.channels import new_server
-from rjcache._net.daemon import etcd_timeout
-from rjcache._net.etcd import AsyncEtcd
+from rjcache._daemon.options import Common
+from rjcache._daemon.servers import MAX_GRPC_CALLS, HttpServer, Reading, Readings, new_grpc_server
 from rjcache._net.runtime import AsyncRuntime
 from rjcache.v1 import control_pb2 as pb
 from rjcache.v1 import control_pb2_grpc
@@ -25,8 +25,8 @@ _MAX_MESSAGE = 4096
 class Config:
     me: pb.Leader
     settings: Settings
-    etcd: Sequence[str]
-    cluster: str
+    common: Common
+    http_listen: str | None
     listen: str
 
 
@@ -43,18 +43,48 @@ class ReportService(control_pb2_grpc.CoordinatorServicer):
 
 async def serve(config: Config, runtime: AsyncRuntime, stopping: asyncio.Event) -> None:
     async with contextlib.AsyncExitStack() as stack:
-        etcd = AsyncEtcd(config.etcd, etcd_timeout(config.settings.lease_ttl))
+        etcd = config.common.connect_to_etcd()
         stack.push_async_callback(etcd.close)
         stack.push_async_callback(runtime.close)
-        registry = Registry(etcd, config.cluster)
+        registry = Registry(etcd, config.common.cluster)
         coordinator = Coordinator(runtime, registry, config.me, config.settings)
 
-        server = new_server(config.listen, _MAX_MESSAGE)
+        server = new_grpc_server(
+            config.listen, config.common.guard, _always, _MAX_MESSAGE, MAX_GRPC_CALLS
+        )
         control_pb2_grpc.add_CoordinatorServicer_to_server(ReportService(coordinator), server)
         await server.start()
         stack.push_async_callback(server.stop, grace=None)
+        readings = Readings("rjcache_coordinator_", lambda: _read(coordinator))
+        await HttpServer(readings, _always).listen(config.http_listen, stack)
 
         log.info("coordinator %s listens on %s", config.me.id, config.listen)
         coordinator.start()
         stack.push_async_callback(coordinator.stop)
         await stopping.wait()
+
+
+def _always() -> bool:
+    """A standby is ready too: being there is its job."""
+    return True
+
+
+def _read(coordinator: Coordinator) -> Iterator[Reading]:
+    ring = coordinator.ring
+    table = next(iter(coordinator.allowances.values()), pb.Allowance()).table
+    yield "leader", "Whether this coordinator leads.", coordinator.leading_since < math.inf
+    yield "epoch", "The epoch of the ring in etcd.", ring.id.epoch if ring else 0
+    yield "members", "Members of that ring.", len(ring.members) if ring else 0
+    yield (
+        "full_members",
+        "Members that routers skip.",
+        len({*table.full_of_items, *table.full_of_bytes}),
+    )
+    yield "crowded", "Whether the cluster is so full that nothing spills.", table.crowded
+    yield "settled", "Whether no hand-off is under way.", coordinator.settled
+    yield (
+        "lease_ok",
+        "Whether its lease in etcd is being renewed.",
+        coordinator.session.is_steady_for(0),
+    )
+    yield "rings_published_total", "Rings that this coordinator wrote.", coordinator.rings_published

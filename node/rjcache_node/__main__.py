@@ -6,22 +6,25 @@ from typing import Annotated
 from rjcache import _command
 from rjcache._core.registry import check_name
 from rjcache._core.ring import Member
-from rjcache._core.session import check_lease_ttl
 from rjcache._core.sizes import parse_size
-from rjcache._net import daemon
-from rjcache._net.addresses import DIRECT_PORT, GRPC_PORT, normalise, parse_endpoints
+from rjcache._daemon import options
+from rjcache._daemon.options import option, parsed
+from rjcache._daemon.running import run_daemon
+from rjcache._net.addresses import DIRECT_PORT, GRPC_PORT
 from rjcache._net.clocks import random_id
-from rjcache._net.daemon import option, parsed
-from rjcache_node.core.settings import Limits, check_seconds
+from rjcache_node.core.settings import Limits, check_seconds, memory_within
 from rjcache_node.daemon import Config, serve
+from rjcache_node.doors import DEFAULT_MAX_CONNECTIONS
 
-app = daemon.new_app()
+_HTTP_PORT = 7402
+_MAX_MEMORY = "256MiB"
+
+app = options.new_app()
 
 
 @app.command()
+@options.with_common_options
 def node(
-    etcd: daemon.EtcdOption = "127.0.0.1:2379",
-    cluster: daemon.ClusterOption = "default",
     node_id: Annotated[
         str | None, option("id", "A name that lasts across restarts.", show_default="host-port")
     ] = None,
@@ -33,42 +36,56 @@ def node(
     grpc_advertise: Annotated[
         str | None, option("grpc-advertise", "Where others reach --grpc-listen.")
     ] = None,
-    max_memory: Annotated[str, option("max-memory", "Memory for entries.")] = "256MiB",
+    http_listen: options.HttpListen = f"127.0.0.1:{_HTTP_PORT}",
+    max_memory: Annotated[
+        str | None, option("max-memory", "Memory for entries.", show_default=_MAX_MEMORY)
+    ] = None,
+    memory_limit: Annotated[
+        str | None, option("memory-limit", "The container's limit, for --max-memory to follow.")
+    ] = None,
     max_items: Annotated[int | None, option("max-items", "The most values to hold.")] = None,
     max_value: Annotated[str, option("max-value", "The largest value, encoded.")] = "16MiB",
+    max_connections: Annotated[
+        int, option("max-connections", "On each transport.", min=1, max=10**6)
+    ] = DEFAULT_MAX_CONNECTIONS,
     weight: Annotated[
         int, option("weight", "This node's share of the ring, against others'.", min=1, max=10**6)
     ] = 1,
-    lease_ttl: daemon.LeaseTtlOption = 5.0,
     drain_timeout: Annotated[
         float, option("drain-timeout", "Seconds that a hand-off may take after SIGTERM.")
     ] = 120.0,
+    *,
+    common: options.Common,
 ) -> None:
     """Run a cache node. SIGTERM hands its keys to the others, and then it exits."""
-    listen = parsed("--listen", normalise, listen, DIRECT_PORT)
-    grpc_listen = parsed("--grpc-listen", normalise, grpc_listen, GRPC_PORT)
-    memory = parsed("--max-memory", parse_size, max_memory)
+    listen = common.listen("--listen", listen, DIRECT_PORT)
+    grpc_listen = common.listen("--grpc-listen", grpc_listen, GRPC_PORT)
+    if memory_limit and not max_memory:
+        memory = memory_within(parsed("--memory-limit", parse_size, memory_limit))
+    else:
+        memory = parsed("--max-memory", parse_size, max_memory or _MAX_MEMORY)
     limits = Limits(memory, max_items, parsed("--max-value", parse_size, max_value))
-    address = daemon.advertised(listen, advertise, "--advertise")
+    address = options.advertised(listen, advertise, "--advertise")
     me = Member(
-        id=check_name("--id", node_id or daemon.default_id(address)),
+        id=check_name("--id", node_id or options.default_id(address)),
         incarnation=random_id(),
         address=address,
-        grpc_address=daemon.advertised(grpc_listen, grpc_advertise, "--grpc-advertise"),
+        grpc_address=options.advertised(grpc_listen, grpc_advertise, "--grpc-advertise"),
         weight=weight,
         max_value=limits.largest_value,
-        lease_ttl=check_lease_ttl(lease_ttl),
+        lease_ttl=common.lease_ttl,
     )
     config = Config(
         me=me,
         limits=limits,
-        etcd=parsed("--etcd", parse_endpoints, etcd),
-        cluster=check_name("--cluster", cluster),
+        common=common,
+        http_listen=options.http_address(http_listen, _HTTP_PORT),
+        max_connections=max_connections,
         listen=listen,
         grpc_listen=grpc_listen,
         drain_timeout=check_seconds("--drain-timeout", drain_timeout),
     )
-    daemon.run_daemon(functools.partial(serve, config))
+    run_daemon(functools.partial(serve, config), common.log_format)
 
 
 def main() -> None:

@@ -3,18 +3,16 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 from rjcache._core.limits import max_frame
 from rjcache._core.registry import Registry
 from rjcache._core.ring import Member
-from rjcache._net.access import Access
-from rjcache._net.channels import new_server
-from rjcache._net.daemon import etcd_timeout
-from rjcache._net.etcd import AsyncEtcd
+from rjcache._daemon.options import Common
+from rjcache._daemon.servers import HttpServer, Readings, new_grpc_server
 from rjcache._net.failures import LINGER
 from rjcache._net.runtime import AsyncRuntime
+from rjcache_node import metrics
 from rjcache_node.collector import keep_collections_short
 from rjcache_node.core.node import Node
 from rjcache_node.core.settings import Limits
@@ -27,38 +25,46 @@ log = logging.getLogger("rjcache.node")
 
 @dataclass(frozen=True)
 class Config:
+    common: Common
     me: Member
     limits: Limits
-    etcd: Sequence[str]
-    cluster: str
     listen: str
     grpc_listen: str
+    http_listen: str | None
+    max_connections: int
     drain_timeout: float
 
 
 async def serve(config: Config, runtime: AsyncRuntime, stopping: asyncio.Event) -> None:
-    me, access = config.me, Access(caller=config.me.id)
+    me, guard, latency = config.me, config.common.guard, metrics.Latency()
     async with contextlib.AsyncExitStack() as stack:
-        etcd = AsyncEtcd(config.etcd, etcd_timeout(me.lease_ttl))
+        etcd, access = config.common.connect_to_etcd(), guard.access(me.id)
         network, reporter = PeerNetwork(access, me), LoadReporter(access)
         for closing in (etcd, network, reporter, runtime):
             stack.push_async_callback(closing.close)
-        node = Node(runtime, network, Registry(etcd, config.cluster), reporter, me, config.limits)
+        registry = Registry(etcd, config.common.cluster)
+        node = Node(runtime, network, registry, reporter, me, config.limits)
         network.handler = node.handler
 
-        # Both ports are bound before the node registers, so a failure here disturbs nobody.
-        direct = DirectServer(node.handler, max_frame(config.limits.max_value))
+        # Every port is bound before the node registers, so a failure here disturbs nobody.
+        sizes = max_frame(config.limits.max_value), config.max_connections
+        direct = DirectServer(node.handler, guard, latency, *sizes)
         await direct.listen(config.listen)
         stack.push_async_callback(direct.close)
-        server = new_server(config.grpc_listen, direct.max_frame)
-        add_services(server, node.handler, node.router)
+        server = new_grpc_server(config.grpc_listen, guard, node.is_ready, *sizes)
+        add_services(server, node.handler, node.router, guard, latency)
         await server.start()
         stack.push_async_callback(server.stop, grace=1)
+        readings = Readings("rjcache_node_", lambda: metrics.read(node, len(direct.connections)))
+        http = HttpServer(readings, node.is_ready)
+        http.metrics.register(latency.histogram)
+        await http.listen(config.http_listen, stack)
 
         log.info(
             "node %s listens on %s, and for gRPC on %s", me.id, config.listen, config.grpc_listen
         )
         runtime.spawn(keep_collections_short())
+        runtime.spawn(direct.keep_deadlines())
         node.start()
         stack.push_async_callback(node.stop)
         await stopping.wait()

@@ -2,12 +2,13 @@
 
 import asyncio
 import logging
-from time import monotonic
+from time import monotonic, perf_counter
 from typing import cast
 
 from google.protobuf.message import DecodeError
 
-from rjcache._net.addresses import split_address
+from rjcache._daemon.guard import Guard
+from rjcache._daemon.servers import HANDSHAKE_WITHIN, listening_on
 from rjcache._net.failures import LINGER
 from rjcache._net.framing import (
     MAX_HELLO,
@@ -18,14 +19,15 @@ from rjcache._net.framing import (
     sole_message,
 )
 from rjcache.v1 import node_pb2 as pb
+from rjcache_node import doors
 from rjcache_node.core.handler import Handler, Later
-from rjcache_node.greeting import welcome
+from rjcache_node.metrics import Latency
 
 log = logging.getLogger("rjcache.node")
 
-# Requests of one connection that are waiting, on a barrier or a peer. Past this it is not read.
-MAX_WAITING = 256
 _LONGEST_GOODBYE = 2.0
+_DEADLINE_CHECK = 0.5
+_SMALL_FRAME = 2**16
 _WORTH_NOT_COPYING = 2**15
 _NOT_A_MESSAGE = "a frame is not a message of the direct protocol"
 # Seconds for which one connection's backlog may keep the rest, and the lease, waiting.
@@ -33,21 +35,40 @@ _LONGEST_TURN = 0.001
 
 
 class DirectServer:
-    def __init__(self, handler: Handler, max_frame: int) -> None:
+    def __init__(
+        self, handler: Handler, guard: Guard, latency: Latency, max_frame: int, max_connections: int
+    ) -> None:
         self.handler = handler
+        self.guard = guard
+        self.latency = latency
         self.max_frame = max_frame
+        self.max_connections = max_connections
         self.connections: set[_Connection] = set()
+        # Those that owe a greeting, the rest of a frame or a read, and by when.
+        self.deadlines: dict[_Connection, float] = {}
+        self.buffered = 0
+        self.waiting = 0
         self.emptied = asyncio.Event()
         self._listener: asyncio.Server | None = None
 
     async def listen(self, address: str) -> None:
-        try:
+        context = self.guard.ssl_context()
+        with listening_on(address) as (host, port):
             self._listener = await asyncio.get_running_loop().create_server(
-                lambda: _Connection(self), *split_address(address), backlog=1024
+                lambda: _Connection(self),
+                host,
+                port,
+                backlog=1024,
+                ssl=context,
+                ssl_handshake_timeout=HANDSHAKE_WITHIN if context else None,
             )
-        except OSError as error:
-            cause = (error.strerror or str(error)).rpartition(": ")[2]
-            raise OSError(f"cannot listen on {address}: {cause}") from None
+
+    async def keep_deadlines(self) -> None:
+        while True:
+            await asyncio.sleep(_DEADLINE_CHECK)
+            now = monotonic()
+            for connection in [each for each, due in self.deadlines.items() if due < now]:
+                connection.say_goodbye("the caller took too long to send a frame or read a reply")
 
     async def close(self) -> None:
         if self._listener:
@@ -69,6 +90,8 @@ class _Connection(asyncio.Protocol):
         self._answer_encoded = server.handler.answer_encoded
         self._reader = FrameReader(MAX_HELLO)
         self._waiting: set[asyncio.Task[None]] = set()
+        self._buffered = 0
+        self._is_sampled = server.latency.is_sampled
         self._greeted = False
         # Nothing is buffered or held up, so the next frame can be answered as it comes.
         self._is_clear = False
@@ -79,18 +102,25 @@ class _Connection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        self._server.connections.add(self)
+        server = self._server
+        server.connections.add(self)
+        server.deadlines[self] = monotonic() + HANDSHAKE_WITHIN
+        if len(server.connections) > server.max_connections:
+            self.say_goodbye(f"it has its limit of {server.max_connections:,} connections")
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._server.connections.discard(self)
+        self._drop_input()
         if not self._server.connections:
             self._server.emptied.set()
 
     def pause_writing(self) -> None:
         self._peer_is_slow, self._is_clear = True, False
+        self._server.deadlines.setdefault(self, monotonic() + doors.FRAME_WITHIN)
 
     def resume_writing(self) -> None:
         self._peer_is_slow = False
+        self._server.deadlines.pop(self, None)
         self._serve()
 
     def data_received(self, data: bytes) -> None:
@@ -108,12 +138,18 @@ class _Connection(asyncio.Protocol):
         turn_ends, self._is_clear = monotonic() + _LONGEST_TURN, False
         try:
             while self._last_words is None and not self._transport.is_closing():
-                if self._peer_is_slow or self._awaiting_turn or len(self._waiting) >= MAX_WAITING:
+                if (
+                    self._peer_is_slow
+                    or self._awaiting_turn
+                    or len(self._waiting) >= doors.MAX_WAITING
+                ):
                     self._pause(True)
+                    self._count_buffered()
                     return
                 if (message := self._reader.take()) is None:
                     self._is_clear = self._greeted and not self._reader.buffered
                     break
+                self._server.deadlines.pop(self, None)
                 if not self._greeted:
                     self._greet(pb.Hello.FromString(message))
                 else:
@@ -127,33 +163,59 @@ class _Connection(asyncio.Protocol):
             self.say_goodbye(_NOT_A_MESSAGE)
         if self._paused:
             self._pause(False)
+        self._count_buffered()
+        if self._reader.buffered:
+            self._server.deadlines.setdefault(self, monotonic() + doors.FRAME_WITHIN)
+
+    def _count_buffered(self) -> None:
+        server, grown = self._server, self._reader.buffered - self._buffered
+        server.buffered += grown
+        self._buffered += grown
+        is_large = grown > 0 and self._buffered > _SMALL_FRAME
+        if is_large and server.buffered > doors.FRAMES_BUFFERED * server.max_frame:
+            self.say_goodbye("too many large frames are arriving at once")
+
+    def _drop_input(self) -> None:
+        self._reader = FrameReader(0)
+        self._count_buffered()
+        self._server.deadlines.pop(self, None)
 
     def _answer(self, message: bytes) -> None:
-        if parts := self._answer_encoded(message):
-            if len(parts[1]) < _WORTH_NOT_COPYING:
-                self._transport.write(frame(parts[0] + parts[1]))
-            else:
-                self._transport.writelines(frame_in_parts(*parts))
-            return
+        start, waiting = perf_counter() if self._is_sampled() else 0.0, None
+        if not (parts := self._answer_encoded(message)):
+            waiting = self._answer_in_full(message)
+        elif len(parts[1]) < _WORTH_NOT_COPYING:
+            self._transport.write(frame(parts[0] + parts[1]))
+        else:
+            self._transport.writelines(frame_in_parts(*parts))
+        if start:
+            self._server.latency.observe(start, waiting)
+
+    def _answer_in_full(self, message: bytes) -> "asyncio.Task[None] | None":
         try:
             request = pb.Request.FromString(message)
         except DecodeError:
             self.say_goodbye(_NOT_A_MESSAGE)
-            return
+            return None
+        if self._server.waiting >= doors.MAX_WAITING_IN_ALL:
+            request.timeout = 0
         if isinstance(reply := self._handle(request), pb.Reply):
             self._transport.write(frame(reply.SerializeToString()))
-        else:
-            self._is_clear = False
-            task = asyncio.create_task(self._answer_later(reply))
-            self._waiting.add(task)
-            task.add_done_callback(self._answered)
+            return None
+        self._is_clear = False
+        self._server.waiting += 1
+        task = asyncio.create_task(self._answer_later(reply))
+        self._waiting.add(task)
+        task.add_done_callback(self._answered)
+        return task
 
     def _take_turn(self) -> None:
         self._awaiting_turn = False
         self._serve()
 
     def _greet(self, hello: pb.Hello) -> None:
-        reply = welcome(hello)
+        anonymous = not self._transport.get_extra_info("peercert")
+        reply = doors.welcome(hello, self._server.guard, lacks_certificate=anonymous)
         if reply.status != pb.STATUS_OK:
             self._end_with(reply)
             return
@@ -166,6 +228,7 @@ class _Connection(asyncio.Protocol):
 
     def _answered(self, task: "asyncio.Task[None]") -> None:
         self._waiting.discard(task)
+        self._server.waiting -= 1
         if task.cancelled() or task.exception():
             # Its outcome is unknown, which a goodbye would deny.
             self._transport.abort()
@@ -179,7 +242,7 @@ class _Connection(asyncio.Protocol):
     def _end_with(self, last_words: pb.Reply) -> None:
         if self._last_words is None:
             self._last_words, self._is_clear = last_words, False
-            self._reader = FrameReader(0)
+            self._drop_input()
             if not self._waiting:
                 self._hang_up(last_words)
 

@@ -1,19 +1,22 @@
 """The node's gRPC services: `Node` for routers, and `Cache` for callers that know no ring."""
 
 from collections.abc import Sequence
+from time import perf_counter
 from typing import Any
 
 from rjcache._core.delivery import Answer, Budget, OverBudget
 from rjcache._core.keys import prefix_for, qualify
 from rjcache._core.router import Router
 from rjcache._core.sizes import format_size
+from rjcache._daemon.guard import Guard
 from rjcache._errors import CacheError, Unavailable, list_keys
 from rjcache._net.channels import grpc
 from rjcache.v1 import cache_pb2, cache_pb2_grpc, node_pb2_grpc
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.handler import Handler
 from rjcache_node.core.validation import fault_in
-from rjcache_node.greeting import welcome
+from rjcache_node.doors import welcome
+from rjcache_node.metrics import Latency
 
 Context = grpc.aio.ServicerContext[Any, Any]
 
@@ -21,11 +24,13 @@ Context = grpc.aio.ServicerContext[Any, Any]
 MAX_GET_MANY_BYTES = 64 * 2**20
 
 
-def add_services(server: grpc.aio.Server, handler: Handler, router: Router) -> None:
+def add_services(
+    server: grpc.aio.Server, handler: Handler, router: Router, guard: Guard, latency: Latency
+) -> None:
     # Imported late, because grpc must first be loaded by `channels`, which quietens it.
     from grpc_reflection.v1alpha import reflection
 
-    node_pb2_grpc.add_NodeServicer_to_server(NodeService(handler), server)
+    node_pb2_grpc.add_NodeServicer_to_server(NodeService(handler, guard, latency), server)
     cache_pb2_grpc.add_CacheServicer_to_server(CacheService(router), server)
     names = [
         service.full_name
@@ -36,15 +41,21 @@ def add_services(server: grpc.aio.Server, handler: Handler, router: Router) -> N
 
 
 class NodeService(node_pb2_grpc.NodeServicer):
-    def __init__(self, handler: Handler) -> None:
+    def __init__(self, handler: Handler, guard: Guard, latency: Latency) -> None:
+        self._guard = guard
+        self._latency = latency
         self._handler = handler
 
     async def Greet(self, request: pb.Hello, context: Context) -> pb.Reply:
-        return welcome(request)
+        return welcome(request, self._guard)
 
     async def Call(self, request: pb.Request, context: Context) -> pb.Reply:
-        reply = self._handler.handle(request)
-        return reply if isinstance(reply, pb.Reply) else await reply
+        start, reply = perf_counter(), self._handler.handle(request)
+        if not isinstance(reply, pb.Reply):
+            reply = await reply
+        if self._latency.is_sampled():
+            self._latency.observe(start)
+        return reply
 
 
 class CacheService(cache_pb2_grpc.CacheServicer):

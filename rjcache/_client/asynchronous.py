@@ -45,8 +45,8 @@ class _OnLoop:
 
         async def discover(timeout: float) -> Sequence[Member]:
             if options.url.cluster is None:
-                return options.url.find_members(timeout, access)
-            return await asyncio.to_thread(options.url.find_members, timeout, access)
+                return options.url.find_members(timeout)
+            return await asyncio.to_thread(options.url.find_members, timeout)
 
         router = Router(AsyncClock(), self.network, discover, options.timeout)
         self.operations = Operations(options, router, Merger(router, options.timeout).singles)

@@ -65,11 +65,11 @@ class Client(Configured, Memoizing):
         else:
             self._network = BlockingDirect(self._access)
             call_encoded = self._network.call_encoded
-        options, access = self._options, self._access
+        options = self._options
 
         # Not a method, since a cycle through `self` would keep a dropped client's sockets open.
         async def discover(timeout: float) -> Sequence[Member]:
-            return options.url.find_members(timeout, access)
+            return options.url.find_members(timeout)
 
         router = Router(BlockingClock(), self._network, discover, options.timeout, call_encoded)
         self._operations = Operations(options, router)

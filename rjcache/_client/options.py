@@ -13,7 +13,7 @@ from rjcache._codec import Codec, Serializer
 from rjcache._core.keys import prefix_for
 from rjcache._errors import Unavailable
 from rjcache._net import clocks
-from rjcache._net.access import TLS, Access
+from rjcache._net.access import TLS, Access, check_token, read_tokens, tls_from_environment
 
 log = logging.getLogger("rjcache")
 
@@ -119,7 +119,10 @@ def _access(token: str | None, tls: TLS | bool | None) -> Access:
         raise TypeError(f"tls must be True or an rjcache.TLS, not {type(tls).__name__}")
     if not isinstance(token, str | None):
         raise TypeError(f"the token must be a str, not {type(token).__name__}")
-    access = Access(token or "", TLS() if tls is True else tls or None)
-    # Unreadable files are a mistake to report now, not a reason to miss later.
-    _ = access.ssl_context
+    if token is None:
+        token = next(iter(read_tokens()), "")
+    if tls is None:
+        tls = tls_from_environment()
+    access = Access(token and check_token(token), TLS() if tls is True else tls or None)
+    access.check_files()
     return access

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from rjcache._core.registry import check_name
 from rjcache._core.ring import Member
-from rjcache._net.access import Access
+from rjcache._net.access import EtcdAccess
 from rjcache._net.addresses import DIRECT_PORT, ETCD_PORT, GRPC_PORT, normalise
 
 DEFAULT_URL = f"rjcache://127.0.0.1:{DIRECT_PORT}"
@@ -25,13 +25,15 @@ class Url:
     # Only when the addresses are etcd's.
     cluster: str | None
 
-    def find_members(self, timeout: float, access: Access) -> Sequence[Member]:
+    def find_members(self, timeout: float) -> Sequence[Member]:
         """Where to ask for the ring. With an etcd URL, this blocks."""
         if self.cluster is None:
             return [Member(address, 0, address, address) for address in self.addresses]
         from rjcache._net.etcd import read_ring
 
-        return read_ring(self.addresses, self.cluster, timeout, access.tls).members
+        return read_ring(
+            self.addresses, self.cluster, timeout, EtcdAccess.from_environment()
+        ).members
 
 
 def parse_url(url: str | None) -> Url:

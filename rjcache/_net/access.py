@@ -1,9 +1,12 @@
 """How a caller proves who it is, and checks who it is talking to."""
 
+import os
+import re
 import ssl
 from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
+from pathlib import Path
 
 from rjcache._core.limits import PROTOCOL
 from rjcache._errors import Unauthorized
@@ -49,8 +52,54 @@ class Access:
             raise ValueError(f"cannot load the files of {self.tls}: {error}") from None
         return context
 
+    def check_files(self) -> None:
+        """Unreadable files are a mistake to report now, not a reason to fail calls later."""
+        _ = self.ssl_context
+
     def server_name(self, host: str) -> str | None:
         return None if self.tls is None else self.tls.server_name or host
+
+
+@dataclass(frozen=True)
+class EtcdAccess:
+    tls: TLS | None = None
+    user: str = ""
+    password: str = field(default="", repr=False)
+
+    @classmethod
+    def from_environment(cls) -> "EtcdAccess":
+        user, path = _variable("ETCD_USER") or "", _variable("ETCD_PASSWORD_FILE")
+        return cls(tls_from_environment("ETCD"), user, read_password(path))
+
+
+def tls_from_environment(group: str = "TLS") -> TLS | None:
+    settings = [_variable(f"{group}_{name}") for name in ("CA", "CERT", "KEY", "SERVER_NAME")]
+    return TLS(*settings) if any(settings) else None
+
+
+def read_tokens(path: str | Path | None = None) -> list[str]:
+    """From the file, or else the environment. An empty one is a mistake, not a way to have none."""
+    path = path or _variable("TOKEN_FILE")
+    text = Path(path).read_text("utf-8-sig", "replace") if path else os.environ.get("RJCACHE_TOKEN")
+    if text is None:
+        return []
+    if not 1 <= len(tokens := text.split()) <= 2:
+        raise ValueError(f"{path or 'RJCACHE_TOKEN'} must hold one token, or two during a rotation")
+    return [check_token(token) for token in tokens]
+
+
+def check_token(token: str) -> str:
+    if not re.fullmatch(r"[!-~]{1,1024}", token):
+        raise ValueError("a token must be 1 to 1,024 printable ASCII characters, with no space")
+    return token
+
+
+def read_password(path: str | Path | None) -> str:
+    return Path(path).read_text().rstrip("\r\n") if path else _variable("ETCD_PASSWORD") or ""
+
+
+def _variable(name: str) -> str | None:
+    return os.environ.get(f"RJCACHE_{name}") or None
 
 
 class Refused(Exception):

@@ -1,4 +1,4 @@
-"""gRPC channels and servers, with the options that every one of them needs."""
+"""gRPC channels, with the options that every one of them needs."""
 
 import asyncio
 import os
@@ -19,7 +19,7 @@ __all__ = [
     "blocking_channel",
     "grpc",
     "metadata_for",
-    "new_server",
+    "pem_files",
     "reraise_if_task_cancelled",
 ]
 
@@ -65,30 +65,16 @@ def reraise_if_task_cancelled() -> None:
         raise asyncio.CancelledError
 
 
-def new_server(address: str, max_message: int) -> grpc.aio.Server:
-    options: Options = [
-        ("grpc.max_receive_message_length", max_message),
-        # Two daemons on one port would silently share its callers.
-        ("grpc.so_reuseport", 0),
-    ]
-    server = grpc.aio.server(options=options)
-    try:
-        server.add_insecure_port(address)
-    except RuntimeError:
-        raise OSError(
-            f"cannot listen on {address}: the port is in use, or the host is not this machine"
-        ) from None
-    return server
-
-
 def _secure_options(tls: TLS) -> Options:
     if tls.server_name is None:
         return _CLIENT_OPTIONS
     return [*_CLIENT_OPTIONS, ("grpc.ssl_target_name_override", tls.server_name)]
 
 
+def pem_files(tls: TLS) -> list[bytes | None]:
+    """The CA, the key and the certificate."""
+    return [Path(path).read_bytes() if path else None for path in (tls.ca, tls.key, tls.cert)]
+
+
 def _credentials(tls: TLS) -> grpc.ChannelCredentials:
-    ca, key, cert = (
-        Path(path).read_bytes() if path else None for path in (tls.ca, tls.key, tls.cert)
-    )
-    return grpc.ssl_channel_credentials(ca, key, cert)
+    return grpc.ssl_channel_credentials(*pem_files(tls))

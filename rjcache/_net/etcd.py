@@ -14,14 +14,17 @@ from pyetcd import etcdrpc
 from rjcache._core.ports import EtcdError, Record
 from rjcache._core.registry import Paths
 from rjcache._core.ring import Ring
-from rjcache._errors import Unavailable
-from rjcache._net.access import TLS
+from rjcache._errors import Unauthorized, Unavailable
+from rjcache._net.access import TLS, EtcdAccess
 from rjcache._net.forking import fork_guard
 from rjcache.v1.control_pb2 import Leader
 
 _rpc: Any = etcdrpc
 # A member that has lost its quorum then fails at once, instead of when the call times out.
 _REQUIRE_LEADER = (("hasleader", "true"),)
+_OPEN = EtcdAccess()
+# etcd checks a password with bcrypt, which is meant to be slow.
+_LOGIN_PATIENCE = 2
 
 
 def _range(path: str) -> dict[str, bytes]:
@@ -37,6 +40,17 @@ def _cause(error: grpc.RpcError) -> str:
     return (call.details() or call.code().name).rpartition(": ")[2]
 
 
+def _is_refusal(error: grpc.RpcError) -> bool:
+    details = cast(grpc.Call, error).details() or ""
+    signs = ("authentication", "permission denied", "user name", "CERTIFICATE_VERIFY_FAILED")
+    return any(sign in details for sign in signs)
+
+
+def _log_in(channel: Any, access: EtcdAccess, timeout: float) -> Any:
+    request = _rpc.AuthenticateRequest(name=access.user, password=access.password)
+    return _rpc.AuthStub(channel).Authenticate(request, timeout=timeout)
+
+
 class _Endpoint:
     def __init__(self, address: str, tls: TLS | None) -> None:
         self.address = address
@@ -44,16 +58,20 @@ class _Endpoint:
         self.kv = _rpc.KVStub(self.channel)
         self.lease = _rpc.LeaseStub(self.channel)
         self.watch = _rpc.WatchStub(self.channel)
+        self.metadata: tuple[tuple[str, str], ...] = _REQUIRE_LEADER
+        self.has_logged_in = False
 
 
 class AsyncEtcd:
     """Uses one member at a time, and moves to the next when a call fails."""
 
-    def __init__(self, addresses: Sequence[str], timeout: float, tls: TLS | None = None) -> None:
+    def __init__(
+        self, addresses: Sequence[str], timeout: float, access: EtcdAccess = _OPEN
+    ) -> None:
         self._addresses = list(addresses)
         self._timeout = timeout
-        self._tls = tls
-        self._endpoint = _Endpoint(self._addresses[0], tls)
+        self._access = access
+        self._endpoint = _Endpoint(self._addresses[0], access.tls)
 
     async def grant(self, ttl: float) -> int:
         request = _rpc.LeaseGrantRequest(TTL=math.ceil(ttl))
@@ -100,7 +118,7 @@ class AsyncEtcd:
     async def watch(self, prefix: str, on_change: Callable[[], None]) -> None:
         # etcd keeps a watch going after the requests have ended.
         requests = iter([_rpc.WatchRequest(create_request=_range(prefix))])
-        call = self._endpoint.watch.Watch(requests, metadata=_REQUIRE_LEADER)
+        call = self._endpoint.watch.Watch(requests, metadata=self._endpoint.metadata)
         try:
             async for response in call:
                 on_change()
@@ -119,23 +137,27 @@ class AsyncEtcd:
     async def _call(self, method: Callable[..., Awaitable[Any]]) -> Any:
         at = self._endpoint
         try:
-            return await method(at, timeout=self._timeout, metadata=_REQUIRE_LEADER)
+            if self._access.user and not at.has_logged_in:
+                # A token that has expired fails one call, and the next endpoint logs in afresh.
+                answer = await _log_in(at.channel, self._access, self._timeout * _LOGIN_PATIENCE)
+                at.metadata, at.has_logged_in = (*_REQUIRE_LEADER, ("token", answer.token)), True
+            return await method(at, timeout=self._timeout, metadata=at.metadata)
         except asyncio.CancelledError:
             reraise_if_task_cancelled()
             raise EtcdError(f"etcd at {at.address}: the connection was closed") from None
         except grpc.RpcError as error:
             if at is self._endpoint:
                 self._addresses.append(self._addresses.pop(0))
-                self._endpoint = _Endpoint(self._addresses[0], self._tls)
+                self._endpoint = _Endpoint(self._addresses[0], self._access.tls)
                 # This also ends a watch that has gone silent there.
                 await at.channel.close()
             raise EtcdError(f"etcd at {at.address}: {_cause(error)}") from None
 
 
 def read_ring(
-    endpoints: Sequence[str], cluster: str, timeout: float, tls: TLS | None = None
+    endpoints: Sequence[str], cluster: str, timeout: float, access: EtcdAccess = _OPEN
 ) -> Ring:
-    stored = _read_once(endpoints, Paths(cluster).ring, timeout, tls)
+    stored = _read_once(endpoints, Paths(cluster).ring, timeout, access)
     if stored is None:
         raise Unavailable(
             f"etcd has no ring for the cluster {cluster!r}: "
@@ -145,18 +167,25 @@ def read_ring(
 
 
 def read_leader(endpoints: Sequence[str], cluster: str, timeout: float) -> str | None:
-    stored = _read_once(endpoints, Paths(cluster).leader, timeout, None)
+    stored = _read_once(endpoints, Paths(cluster).leader, timeout, _OPEN)
     return None if stored is None else Leader.FromString(stored).id
 
 
-def _read_once(endpoints: Sequence[str], key: str, timeout: float, tls: TLS | None) -> bytes | None:
+def _read_once(
+    endpoints: Sequence[str], key: str, timeout: float, access: EtcdAccess
+) -> bytes | None:
     deadline, causes = monotonic() + timeout, []
     for position, address in enumerate(endpoints):
         share = (deadline - monotonic()) / (len(endpoints) - position)
-        with fork_guard.calling(), blocking_channel(address, tls) as channel:
+        with fork_guard.calling(), blocking_channel(address, access.tls) as channel:
             try:
-                reply = _rpc.KVStub(channel).Range(_rpc.RangeRequest(**_range(key)), share)
+                login = [("token", _log_in(channel, access, share).token)] if access.user else None
+                reply = _rpc.KVStub(channel).Range(_rpc.RangeRequest(**_range(key)), share, login)
             except grpc.RpcError as error:
+                if _is_refusal(error):
+                    raise Unauthorized(
+                        f"etcd at {address}: {_cause(error)}: check the RJCACHE_ETCD_ variables"
+                    ) from None
                 causes.append(f"{address}: {_cause(error)}")
             else:
                 return bytes(reply.kvs[0].value) if reply.kvs else None

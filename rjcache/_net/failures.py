@@ -19,13 +19,16 @@ LINK_ERRORS = (OSError, EOFError, Refused, FrameTooLarge, DecodeError)
 GOODBYE = Failure("it is shutting down", maybe_applied=False)
 
 
+def untrusted(address: str, cause: str) -> Unauthorized:
+    return Unauthorized(
+        f"{address}: its certificate is not trusted ({cause}): check the CA and the server name"
+    )
+
+
 def failure_from(error: BaseException, address: str, *, sent: bool) -> Failure:
     """Raises `Unauthorized` where one side did not trust the other."""
     if isinstance(error, ssl.SSLCertVerificationError):
-        raise Unauthorized(
-            f"{address}: its certificate is not trusted ({error.verify_message}): "
-            "check the CA and the server name"
-        ) from None
+        raise untrusted(address, error.verify_message) from None
     if isinstance(error, TimeoutError):
         cause = "timed out"
     elif isinstance(error, EOFError):

@@ -17,7 +17,7 @@ from rjcache._core.ring import Member
 from rjcache._errors import Unauthorized
 from rjcache._net.access import Access, Refused, check_welcome
 from rjcache._net.channels import async_channel, blocking_channel, grpc, metadata_for
-from rjcache._net.failures import IDLE_CHECK
+from rjcache._net.failures import IDLE_CHECK, untrusted
 from rjcache._net.forking import fork_guard
 from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.node_pb2_grpc import NodeStub
@@ -73,7 +73,9 @@ class _Links:
             raise Unauthorized(f"{link.address}: {details}") from None
         if code == grpc.StatusCode.DEADLINE_EXCEEDED:
             return Failure("timed out", maybe_applied=sent)
-        if details.startswith("failed to connect"):
+        if "CERTIFICATE_VERIFY_FAILED" in details or "Hostname Verification" in details:
+            raise untrusted(link.address, details.rpartition(": ")[2]) from None
+        if details.startswith(("failed to connect", "Concurrent RPC limit")):
             return Failure(details.rpartition(": ")[2].lower(), maybe_applied=False)
         return Failure(details or code.name.lower(), maybe_applied=sent)
 

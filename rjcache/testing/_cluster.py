@@ -175,6 +175,7 @@ class LocalCluster:
 
     def _start_all(self) -> None:
         self._listening: dict[str, Addresses] = {}
+        self._http: dict[str, str] = {}
         self._advertised: dict[str, Addresses] = {}
         self._node_numbers = itertools.count()
         self._coordinators: list[str] = []
@@ -231,7 +232,9 @@ class LocalCluster:
         return id
 
     def _start_daemon(self, module: str, id: str, options: Mapping[str, object]) -> None:
+        self._http[id] = self._ports.reserve()
         options = {
+            "http-listen": self._http[id],
             "etcd": ",".join(self._etcd_endpoints_for(id)),
             "cluster": _CLUSTER,
             "id": id,

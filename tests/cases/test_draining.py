@@ -97,6 +97,7 @@ def test_sigterm_drains_a_node_that_is_pid_1():
             f"--grpc-listen={cluster.free_address()}",
             f"--lease-ttl={LONG_LEASE_TTL}",
             "--id=node-init",
+            "--http-listen=off",
         ]
         cluster.spawn("node-init", [*AS_PID_1, sys.executable, "-m", "rjcache_node", *options])
         wait_until(lambda: len(cluster.ring().members) == 2, PATIENCE, "the node to join")

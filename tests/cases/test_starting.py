@@ -35,7 +35,7 @@ def start(cluster, namespace):
         good = [f"--etcd={cluster.etcd_address}", f"--listen={cluster.free_address()}"]
         if module == NODE:
             good.append(f"--grpc-listen={cluster.free_address()}")
-        good.append(f"--lease-ttl={LEASE_TTL}")
+        good += [f"--lease-ttl={LEASE_TTL}", "--http-listen=off"]
         cluster.spawn(namespace, [sys.executable, "-m", module, *good, *options])
         return namespace
 
@@ -55,6 +55,7 @@ def last_words(cluster, name):
     [
         (NODE, "--listen", "direct"),
         (NODE, "--grpc-listen", "grpc"),
+        (NODE, "--http-listen", "direct"),
         (COORDINATOR, "--listen", "grpc"),
     ],
 )

@@ -44,6 +44,7 @@ class Coordinator:
         self.session = Session(runtime, registry, settings.lease_ttl)
         self.ring: Ring | None = None
         self.settled = False
+        self.rings_published = 0
         self.leading_since = math.inf
         # By incarnation.
         self.loads: dict[int, pb.Load] = {}
@@ -155,6 +156,7 @@ class Coordinator:
     async def _publish(self, snapshot: Snapshot, ring: Ring, lapsed: list[Member]) -> float:
         if await self._registry.publish(snapshot, ring, lapsed):
             self._orphaned_since = math.inf
+            self.rings_published += 1
             log.info("epoch %d: %s", ring.id.epoch, _describe(ring))
         return 0.0
 

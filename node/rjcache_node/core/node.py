@@ -46,6 +46,7 @@ class Node:
         self._runtime = runtime
         self._reporter = reporter
         self._rate = 0.0
+        self._has_served = False
         self.session = session = Session(runtime, registry, me.lease_ttl)
         # For what this node sends on as a client would.
         self.router = Router(runtime, network, self._myself, _ROUTING_TIMEOUT)
@@ -85,6 +86,10 @@ class Node:
     async def stop(self) -> None:
         await self._membership.stop()
 
+    def is_ready(self) -> bool:
+        """From when it has first settled until it drains. An outage must not unlist every node."""
+        return self._has_served and not self.standing.leaving
+
     def describe(self) -> node_pb2.NodeState:
         standing, store = self.standing, self.holdings.store
         if standing.leaving:
@@ -106,13 +111,15 @@ class Node:
         )
 
     def _is_settled(self) -> bool:
-        return not (
+        settled = not (
             self.standing.at_barrier
             or self.recipient.hand_offs
             or self._donor.is_busy
             or self._drain.has_copies_to_move
             or (self.holdings.has_moved_keys and not self.standing.leaving)
         )
+        self._has_served |= settled and self.standing.is_serving(self._runtime.now())
+        return settled
 
     def _load(self) -> control_pb2.Load:
         store = self.holdings.store

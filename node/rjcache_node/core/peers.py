@@ -1,5 +1,6 @@
 """Calls from one node to another."""
 
+import logging
 from collections.abc import Sequence
 
 from rjcache._core.ports import Failure, Network
@@ -8,11 +9,14 @@ from rjcache._errors import Unauthorized
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.standing import Standing
 
+log = logging.getLogger("rjcache.node")
+
 
 class Peers:
     def __init__(self, network: Network, standing: Standing) -> None:
         self._network = network
         self._standing = standing
+        self._was_refused = False
 
     def request(self, op: pb.Op.ValueType, peer: Member, timeout: float) -> pb.Request:
         ring = self._standing.ring
@@ -34,7 +38,10 @@ class Peers:
         """None for each peer that did not serve its request, for whatever reason."""
         try:
             replies = await self._network.call_all(calls)
-        except Unauthorized:
+        except Unauthorized as error:
+            if not self._was_refused:
+                log.warning("a call to another node failed: %s", error)
+            self._was_refused = True
             return [None] * len(calls)
         return [
             None if isinstance(reply, Failure) or reply.status != pb.STATUS_OK else reply

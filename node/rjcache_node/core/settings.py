@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from rjcache._core.limits import DEFAULT_MAX_VALUE, LARGEST_VALUE
 from rjcache._core.sizes import format_size
 
+_PROCESS = 100 * 2**20
 _LEAST_MEMORY = 32 * 2**10
 
 
@@ -27,6 +28,13 @@ class Limits:
     def largest_value(self) -> int:
         """A value has to fit in memory together with the longest key."""
         return min(self.max_value, self.max_memory - _LEAST_MEMORY // 2)
+
+
+def memory_within(container_limit: int) -> int:
+    """A `max_memory` that leaves room for the process itself, its buffers and fragmentation."""
+    if container_limit < _PROCESS + 2**20:
+        raise ValueError(f"--memory-limit must be more than {format_size(_PROCESS + 2**20)}")
+    return (container_limit - _PROCESS) * 2 // 3
 
 
 def check_seconds(option: str, seconds: float) -> float:

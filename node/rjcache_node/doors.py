@@ -1,0 +1,30 @@
+"""What a node allows its callers, and its answer to their first message."""
+
+from rjcache._core.limits import PROTOCOL
+from rjcache._daemon.guard import WRONG_TOKEN, Guard
+from rjcache.v1 import node_pb2 as pb
+
+DEFAULT_MAX_CONNECTIONS = 16_384
+# Requests that are waiting, on a barrier or a peer. Past the first, a connection is not read. Past
+# the second, a request that would have to wait is told to ask again.
+MAX_WAITING = 256
+MAX_WAITING_IN_ALL = 4096
+# Seconds for a frame to arrive once it has begun, and for a caller to read a reply.
+FRAME_WITHIN = 10.0
+# Half-sent frames may take this many times the largest frame, on all connections together.
+FRAMES_BUFFERED = 8
+
+
+def welcome(hello: pb.Hello, guard: Guard, *, lacks_certificate: bool = False) -> pb.Reply:
+    if not 1 <= hello.protocol <= PROTOCOL:
+        return pb.Reply(
+            status=pb.STATUS_INVALID,
+            error=f"the caller speaks protocol {hello.protocol}, and this node up to {PROTOCOL}: "
+            "upgrade the nodes first",
+        )
+    if guard.mutual and lacks_certificate:
+        error = "a client certificate is required: pass its `cert` and `key` in `tls`"
+        return pb.Reply(status=pb.STATUS_UNAUTHORIZED, error=error)
+    if not guard.admits(hello.token):
+        return pb.Reply(status=pb.STATUS_UNAUTHORIZED, error=WRONG_TOKEN)
+    return pb.Reply()

@@ -1,0 +1,61 @@
+"""What a node tells Prometheus."""
+
+import asyncio
+import itertools
+from collections.abc import Iterator
+from time import perf_counter
+
+from prometheus_client import Histogram
+
+from rjcache._daemon.servers import Reading
+from rjcache._net import clocks
+from rjcache_node.core.node import Node
+from rjcache_node.core.shards import SPOTS
+
+# Timing every request would cost a tenth of its time.
+_ONE_IN = 16
+_BUCKETS = (25e-6, 50e-6, 1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1)
+
+
+class Latency:
+    def __init__(self) -> None:
+        text = f"Time to answer a request, for one in {_ONE_IN}."
+        self.histogram = Histogram(
+            "rjcache_node_request_seconds", text, buckets=_BUCKETS, registry=None
+        )
+        self.is_sampled = itertools.cycle([True] + [False] * (_ONE_IN - 1)).__next__
+
+    def observe(self, start: float, waiting: "asyncio.Task[None] | None" = None) -> None:
+        if waiting is None:
+            self.histogram.observe(perf_counter() - start)
+        else:
+            waiting.add_done_callback(lambda _: self.observe(start))
+
+
+def read(node: Node, connections: int) -> Iterator[Reading]:
+    state, store, hand_offs = node.describe(), node.holdings.store, node.recipient.hand_offs
+    by_bytes = store.bytes / (state.byte_bound or store.max_memory)
+    by_items = store.items / bound if (bound := state.item_bound or store.max_items) else 0
+    swept = min((hand_off.cursor for hand_off in hand_offs), default=SPOTS) / SPOTS
+    yield "hits_total", "Reads that hit.", state.hits
+    yield "misses_total", "Reads that missed.", state.misses
+    yield "requests_total", "Key operations served.", state.requests
+    yield "evictions_total", "Entries evicted to make room.", store.evictions
+    yield "expiries_total", "Entries that expired.", store.expiries
+    yield "spills_total", "Values of this home that went to a holder.", node.home.spills
+    yield "handoff_keys_total", "Keys fetched from donors.", node.recipient.keys_received
+    yield "items", "Values held.", store.items
+    yield "bytes", "Memory charged to entries.", store.bytes
+    yield "max_bytes", "The limit on that memory.", store.max_memory
+    yield "load_ratio", "Load against the bound. 1 is full.", max(by_bytes, by_items)
+    yield "full", "Whether the node is full.", state.full
+    yield "handoffs", "Donors that the node is fetching from.", len(hand_offs)
+    yield "handoff_progress", "How far the slowest sweep has got, from 0 to 1.", swept
+    yield "epoch", "The epoch of the node's ring.", state.epoch
+    yield "lease_ok", "Whether its lease in etcd is being renewed.", node.session.is_steady_for(0)
+    yield (
+        "serving",
+        "Whether it is a member with an open fence.",
+        node.standing.is_serving(clocks.now()),
+    )
+    yield "connections", "Open connections on the direct transport.", connections

@@ -1,0 +1,161 @@
+"""A daemon's gRPC server, behind its guard, and its HTTP server for metrics and health."""
+
+import asyncio
+import contextlib
+from collections.abc import Awaitable, Callable, Iterable, Iterator
+from http import HTTPStatus
+from typing import Any
+
+from rjcache._net.channels import grpc, pem_files
+
+# isort: split
+import prometheus_client
+from grpc_health.v1 import health_pb2, health_pb2_grpc
+from prometheus_client.metrics_core import CounterMetricFamily, GaugeMetricFamily, Metric
+
+from rjcache._daemon.guard import WRONG_TOKEN, Guard
+from rjcache._net.addresses import split_address
+
+HANDSHAKE_WITHIN = 5.0
+MAX_GRPC_CALLS = 4096
+_MAX_HTTP_CONNECTIONS = 64
+_MAX_HTTP_HEAD = 8192
+_HEALTH_POLL = 0.25
+# Greet has the token in its message.
+_OPEN_METHODS = ("/grpc.health.v1.Health/", "/rjcache.v1.Node/Greet")
+
+IsReady = Callable[[], bool]
+# A name, a line of help and a value. A name that ends in _total is a counter's.
+Reading = tuple[str, str, float]
+
+
+@contextlib.contextmanager
+def listening_on(address: str) -> Iterator[tuple[str, int]]:
+    try:
+        yield split_address(address)
+    except OSError as error:
+        cause = (error.strerror or str(error)).rpartition(": ")[2]
+        raise OSError(f"cannot listen on {address}: {cause}") from None
+
+
+def new_grpc_server(
+    address: str, guard: Guard, is_ready: IsReady, max_message: int, max_connections: int
+) -> grpc.aio.Server:
+    server = grpc.aio.server(
+        interceptors=[_TokenCheck(guard)] if guard.tokens else [],
+        maximum_concurrent_rpcs=MAX_GRPC_CALLS,
+        options=[
+            ("grpc.max_receive_message_length", max_message),
+            ("grpc.max_allowed_incoming_connections", max_connections),
+            ("grpc.server_handshake_timeout_ms", int(HANDSHAKE_WITHIN * 1000)),
+            # Two daemons on one port would silently share its callers.
+            ("grpc.so_reuseport", 0),
+        ],
+    )
+    health_pb2_grpc.add_HealthServicer_to_server(_Health(is_ready), server)
+    try:
+        if guard.tls is None:
+            server.add_insecure_port(address)
+        else:
+            ca, key, cert = pem_files(guard.tls)
+            pairs = [(key or b"", cert or b"")]
+            roots = ca if guard.mutual else None
+            server.add_secure_port(address, grpc.ssl_server_credentials(pairs, roots, guard.mutual))
+    except RuntimeError:
+        raise OSError(
+            f"cannot listen on {address}: the port is in use, or the host is not this machine"
+        ) from None
+    return server
+
+
+class _TokenCheck(grpc.aio.ServerInterceptor):
+    def __init__(self, guard: Guard) -> None:
+        self._guard = guard
+
+    async def intercept_service(
+        self, continuation: Callable[[Any], Awaitable[Any]], handler_call_details: Any
+    ) -> Any:
+        metadata = dict(handler_call_details.invocation_metadata or ())
+        token = str(metadata.get("authorization", "")).removeprefix("Bearer ")
+        if handler_call_details.method.startswith(_OPEN_METHODS) or self._guard.admits(token):
+            return await continuation(handler_call_details)
+        # As a stream, so that the request is never read.
+        return grpc.stream_stream_rpc_method_handler(_refuse)
+
+
+async def _refuse(_requests: Any, context: Any) -> None:
+    await context.abort(grpc.StatusCode.UNAUTHENTICATED, WRONG_TOKEN)
+
+
+class _Health(health_pb2_grpc.HealthServicer):  # type: ignore[misc]
+    def __init__(self, is_ready: IsReady) -> None:
+        self._is_ready = is_ready
+
+    async def Check(self, _request: Any, _context: Any) -> Any:
+        status = "SERVING" if self._is_ready() else "NOT_SERVING"
+        return health_pb2.HealthCheckResponse(status=status)
+
+    async def Watch(self, request: Any, context: Any) -> Any:
+        last = None
+        while True:
+            if (answer := await self.Check(request, context)) != last:
+                yield (last := answer)
+            await asyncio.sleep(_HEALTH_POLL)
+
+
+class Readings:
+    """A Prometheus collector that reads plain numbers when it is scraped."""
+
+    def __init__(self, prefix: str, read: Callable[[], Iterable[Reading]]) -> None:
+        self._prefix = prefix
+        self._read = read
+
+    def collect(self) -> Iterator[Metric]:
+        for name, text, value in self._read():
+            family = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+            yield family(self._prefix + name, text, value=float(value))
+
+
+class HttpServer:
+    """On the event loop, so that /healthz fails if the loop is stuck and metrics need no lock."""
+
+    def __init__(self, readings: Readings, is_ready: IsReady) -> None:
+        self.metrics = prometheus_client.CollectorRegistry()
+        self.metrics.register(readings)
+        prometheus_client.ProcessCollector(registry=self.metrics)
+        self._is_ready = is_ready
+        self._connections = 0
+
+    async def listen(self, address: str | None, stack: contextlib.AsyncExitStack) -> None:
+        if address is not None:
+            with listening_on(address) as (host, port):
+                server = await asyncio.start_server(self._serve, host, port, limit=_MAX_HTTP_HEAD)
+            stack.callback(server.close)
+
+    async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        self._connections += 1
+        try:
+            if self._connections <= _MAX_HTTP_CONNECTIONS:
+                async with asyncio.timeout(HANDSHAKE_WITHIN):
+                    writer.write(self._response(await reader.readuntil(b"\r\n\r\n")))
+                    await writer.drain()
+        except (OSError, EOFError, asyncio.LimitOverrunError, asyncio.CancelledError):
+            pass
+        finally:
+            self._connections -= 1
+            writer.close()
+
+    def _response(self, head: bytes) -> bytes:
+        path = head.partition(b" ")[2].partition(b" ")[0].partition(b"?")[0]
+        status, body = HTTPStatus.OK, b"ok\n"
+        if path == b"/metrics":
+            body = prometheus_client.generate_latest(self.metrics)
+        elif path == b"/readyz" and not self._is_ready():
+            status, body = HTTPStatus.SERVICE_UNAVAILABLE, b"not ready\n"
+        elif path not in (b"/healthz", b"/readyz"):
+            status, body = HTTPStatus.NOT_FOUND, b"try /metrics, /healthz or /readyz\n"
+        return (
+            f"HTTP/1.1 {status.value} {status.phrase}\r\n"
+            "Content-Type: text/plain; version=0.0.4; charset=utf-8\r\n"
+            f"Content-Length: {len(body)}\r\nConnection: close\r\n\r\n"
+        ).encode() + (b"" if head.startswith(b"HEAD ") else body)
