@@ -46,6 +46,10 @@ def _is_refusal(error: grpc.RpcError) -> bool:
     return any(sign in details for sign in signs)
 
 
+def _is_stale_login(error: grpc.RpcError) -> bool:
+    return _cause(error) in ("invalid auth token", "revision of auth store is old")
+
+
 def _log_in(channel: Any, access: EtcdAccess, timeout: float) -> Any:
     request = _rpc.AuthenticateRequest(name=access.user, password=access.password)
     return _rpc.AuthStub(channel).Authenticate(request, timeout=timeout)
@@ -137,11 +141,7 @@ class AsyncEtcd:
     async def _call(self, method: Callable[..., Awaitable[Any]]) -> Any:
         at = self._endpoint
         try:
-            if self._access.user and not at.has_logged_in:
-                # A token that has expired fails one call, and the next endpoint logs in afresh.
-                answer = await _log_in(at.channel, self._access, self._timeout * _LOGIN_PATIENCE)
-                at.metadata, at.has_logged_in = (*_REQUIRE_LEADER, ("token", answer.token)), True
-            return await method(at, timeout=self._timeout, metadata=at.metadata)
+            return await self._call_logged_in(at, method)
         except asyncio.CancelledError:
             reraise_if_task_cancelled()
             raise EtcdError(f"etcd at {at.address}: the connection was closed") from None
@@ -152,6 +152,18 @@ class AsyncEtcd:
                 # This also ends a watch that has gone silent there.
                 await at.channel.close()
             raise EtcdError(f"etcd at {at.address}: {_cause(error)}") from None
+
+    async def _call_logged_in(self, at: _Endpoint, method: Callable[..., Awaitable[Any]]) -> Any:
+        if at.has_logged_in or not self._access.user:
+            try:
+                return await method(at, timeout=self._timeout, metadata=at.metadata)
+            except grpc.RpcError as error:
+                # etcd checks the token before it applies anything, so a repeat is safe.
+                if not (at.has_logged_in and _is_stale_login(error)):
+                    raise
+        answer = await _log_in(at.channel, self._access, self._timeout * _LOGIN_PATIENCE)
+        at.metadata, at.has_logged_in = (*_REQUIRE_LEADER, ("token", answer.token)), True
+        return await method(at, timeout=self._timeout, metadata=at.metadata)
 
 
 def read_ring(
