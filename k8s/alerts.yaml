@@ -1,10 +1,14 @@
 # Prometheus rules. docs/monitoring.md says what to do about each alert.
-# They take one `namespace` label to be one cluster, and job names to contain "rjcache".
+# They take one `namespace` label to be one cluster.
 groups:
   - name: rjcache
     rules:
       - alert: RjcacheDaemonDown
-        expr: up{job=~".*rjcache.*"} == 0
+        # A target is ours if it gave our metrics lately, whatever its job is called.
+        expr: |
+          up == 0 and on (job, instance) (
+            last_over_time(rjcache_node_epoch[1d]) or last_over_time(rjcache_coordinator_epoch[1d])
+          )
         for: 5m
         labels: {severity: warning}
         annotations:

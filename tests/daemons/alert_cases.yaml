@@ -1,21 +1,25 @@
 # For `promtool test rules`. Each alert is quiet at first, and fires only for the sick series.
 rule_files: [../../k8s/alerts.yaml]
 tests:
-  - name: a restart and another job are not reported
+  - name: a restart and another program are not reported
     interval: 1m
     input_series:
-      - series: up{job="rjcache",instance="a"}
+      - series: rjcache_node_epoch{job="pods",instance="a"}
+        values: 1 stale
+      - series: rjcache_coordinator_epoch{job="pods",instance="b"}
+        values: 1x9
+      - series: up{job="pods",instance="a"}
         values: 0x9
-      - series: up{job="rjcache",instance="b"}
+      - series: up{job="pods",instance="b"}
         values: 0 0 1x7
-      - series: up{job="web",instance="c"}
+      - series: up{job="pods",instance="c"}
         values: 0x9
     alert_rule_test:
       - {alertname: RjcacheDaemonDown, eval_time: 4m}
       - alertname: RjcacheDaemonDown
         eval_time: 6m
         exp_alerts:
-          - exp_labels: {severity: warning, job: rjcache, instance: a}
+          - exp_labels: {severity: warning, job: pods, instance: a}
             exp_annotations:
               summary: a cannot be scraped
 

@@ -1,0 +1,179 @@
+"""Metrics, health and logs, read from real daemons as an operator's tools read them."""
+
+import http.client
+import json
+import os
+import re
+import signal
+
+import grpc
+import pytest
+from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse
+from grpc_health.v1.health_pb2_grpc import HealthStub
+from prometheus_client.parser import text_string_to_metric_families
+
+from rjcache import Client
+from rjcache.testing import LocalCluster
+from tests.daemons.test_alerts import PAGE, RULES
+from tests.support import wait_until
+
+NODE, COORDINATOR = "node-0", "coordinator-0"
+MAX_ITEMS = 100
+READY = (200, 200, HealthCheckResponse.SERVING)
+NOT_READY = (200, 503, HealthCheckResponse.NOT_SERVING)
+
+
+class Watched(LocalCluster):
+    def __init__(self, nodes=1):
+        super().__init__(nodes, max_items=MAX_ITEMS, lease_ttl=4)
+        self.grpc_addresses = {}
+
+    def _start_daemon(self, module, id, options):
+        self.grpc_addresses[id] = options.get("grpc-listen", options["listen"])
+        super()._start_daemon(module, id, {**options, "log-format": "json"})
+
+    def fetch(self, id, path):
+        connection = http.client.HTTPConnection(self._http[id], timeout=10)
+        try:
+            connection.request("GET", path)
+            reply = connection.getresponse()
+            return reply.status, reply.read().decode()
+        finally:
+            connection.close()
+
+    def families(self, id):
+        return list(text_string_to_metric_families(self.fetch(id, "/metrics")[1]))
+
+    def metrics(self, id):
+        prefix = f"rjcache_{id.partition('-')[0]}_"
+        samples = (sample for family in self.families(id) for sample in family.samples)
+        return {sample.name.removeprefix(prefix): sample.value for sample in samples}
+
+    def wait_for(self, id, **expected):
+        wait_until(lambda: expected.items() <= self.metrics(id).items(), 30, f"{expected} on {id}")
+
+    def health(self, id):
+        with grpc.insecure_channel(self.grpc_addresses[id]) as channel:
+            answer = HealthStub(channel).Check(HealthCheckRequest(), timeout=10)
+        return self.fetch(id, "/healthz")[0], self.fetch(id, "/readyz")[0], answer.status
+
+    def messages(self, id):
+        lines = (self.folder / f"{id}.log").read_text().splitlines()
+        return [json.loads(line)["message"] for line in lines]
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with Watched() as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def cache(cluster):
+    with Client(cluster.url, timeout=5, strict=True) as cache:
+        yield cache
+
+
+def test_the_rules_and_the_page_name_real_metrics_and_the_page_names_all(cluster):
+    families = cluster.families(NODE) + cluster.families(COORDINATOR)
+    served = {sample.name for family in families for sample in family.samples}
+    pattern = re.compile(r"rjcache_(?:node|coordinator)_\w+")
+    in_rules = set(pattern.findall(RULES.read_text()))
+    assert in_rules
+    assert in_rules <= served
+    assert set(pattern.findall(PAGE.read_text())) == {
+        re.sub(r"_(bucket|count|sum|created)$", "", name)
+        for name in served
+        if name.startswith("rjcache_")
+    }
+
+
+def test_requests_move_the_metrics_and_log_nothing(cluster, cache):
+    logged, before = cluster.messages(NODE), cluster.metrics(NODE)
+    cache.put("counted", b"x" * 1000)
+    for key in ["counted"] * 40 + ["absent"] * 23:
+        cache.get(key)
+    after = cluster.metrics(NODE)
+    moved = {name: after[name] - before[name] for name in before}
+    assert (moved["hits_total"], moved["misses_total"], moved["requests_total"]) == (40, 23, 64)
+    assert moved["items"] == 1
+    assert moved["bytes"] >= 1000
+    assert 3 <= moved["request_seconds_count"] <= 6
+    assert moved["request_seconds_sum"] > 0
+    assert after["connections"] >= 1
+
+    cache.put("brief", 1, ttl=0.05)
+    wait_until(lambda: cache.get("brief") is None, what="the expiry")
+    cluster.wait_for(NODE, expiries_total=before["expiries_total"] + 1)
+
+    for number in range(2 * MAX_ITEMS):
+        cache.put(f"filler:{number}", number)
+    full = cluster.metrics(NODE)
+    evicted = full["evictions_total"] - after["evictions_total"]
+    assert evicted == after["items"] + 2 * MAX_ITEMS - full["items"] > 0
+    # The bound catches up with a burst at the next load report.
+    cluster.wait_for(NODE, load_ratio=1, items=MAX_ITEMS)
+    cluster.wait_for(COORDINATOR, crowded=1)
+    assert cluster.messages(NODE) == logged
+
+
+def test_a_join_and_a_drain_show_in_metrics_health_and_logs(cluster, cache):
+    cache.put_many({f"moved:{number}": number for number in range(50)})
+    before = cluster.metrics(COORDINATOR)
+    joiner = cluster.add_node()
+    cluster.wait_for(COORDINATOR, members=2, settled=1, leader=1)
+    cluster.wait_for(joiner, handoffs=0, handoff_progress=1, serving=1)
+    joined = cluster.metrics(joiner)
+    assert joined["handoff_keys_total"] >= joined["items"] > 0
+    wait_until(lambda: cluster.health(joiner) == READY, what="the joiner to be ready")
+
+    # With nobody taking its keys, the drain lasts long enough to be seen.
+    cluster.freeze(NODE)
+    try:
+        os.kill(cluster.pid(joiner), signal.SIGTERM)
+        wait_until(lambda: cluster.health(joiner) == NOT_READY, what="the drain to show")
+    finally:
+        cluster.thaw(NODE)
+    wait_until(lambda: joiner not in cluster.node_ids, 30, "the drain to end")
+    cluster.wait_stable()
+    cluster.wait_for(COORDINATOR, members=1, settled=1, epoch=cache.status().epoch)
+
+    after = cluster.metrics(COORDINATOR)
+    epochs = list(range(int(before["epoch"]) + 1, int(after["epoch"]) + 1))
+    assert after["rings_published_total"] - before["rings_published_total"] == len(epochs) >= 2
+    assert cluster.metrics(NODE)["epoch"] == after["epoch"]
+    for id in (COORDINATOR, NODE):
+        logged = map(int, re.findall(r"^epoch (\d+):", "\n".join(cluster.messages(id)), re.M))
+        assert [epoch for epoch in logged if epoch > before["epoch"]] == epochs
+
+
+def test_an_etcd_outage_shows_in_the_leases_and_not_in_health(cluster):
+    daemons = (NODE, COORDINATOR)
+    for id in daemons:
+        cluster.wait_for(id, lease_ok=1)
+        assert cluster.health(id) == READY
+    cluster.freeze("etcd")
+    try:
+        for id in daemons:
+            cluster.wait_for(id, lease_ok=0)
+            assert cluster.health(id) == READY
+    finally:
+        cluster.thaw("etcd")
+    for id in daemons:
+        cluster.wait_for(id, lease_ok=1)
+
+
+def test_a_full_node_and_its_spills_are_counted():
+    with Watched(3) as cluster, Client(cluster.url, timeout=5, strict=True) as cache:
+        keys = (f"crowd:{number}" for number in range(1000))
+        crowd = [key for key in keys if cache.locate(key).home == NODE]
+        cache.put_many(dict.fromkeys(crowd[:MAX_ITEMS], "value"))
+        cluster.wait_for(COORDINATOR, full_members=1, crowded=0)
+        cluster.wait_for(NODE, full=1)
+        before = cluster.metrics(NODE)
+        assert before["load_ratio"] >= 1
+        later = crowd[MAX_ITEMS:][:10]
+        for key in later:
+            cache.put(key, "value")
+        spilled = sum(cache.locate(key).holder != NODE for key in later)
+        assert cluster.metrics(NODE)["spills_total"] - before["spills_total"] == spilled > 0
