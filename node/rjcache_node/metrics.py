@@ -49,6 +49,8 @@ def read(node: Node, connections: int) -> Iterator[Reading]:
     yield "max_bytes", "The limit on that memory.", store.max_memory
     yield "load_ratio", "Load against the bound. 1 is full.", max(by_bytes, by_items)
     yield "full", "Whether the node is full.", state.full
+    yield "lent_keys", "Hot keys that the node lends.", state.lent
+    yield "borrowed_keys", "Copies of hot keys that it has borrowed.", state.borrowed
     yield "handoffs", "Donors that the node is fetching from.", len(hand_offs)
     yield "handoff_progress", "How far the slowest sweep has got, from 0 to 1.", swept
     yield "epoch", "The epoch of the node's ring.", state.epoch

@@ -37,6 +37,9 @@ class NodeStatus:
     # The loads at which the node counts as full, once a coordinator has said.
     item_bound: int | None
     byte_bound: int | None
+    # Hot keys that it lends to other nodes, and copies that it has borrowed from them.
+    lent: int = 0
+    borrowed: int = 0
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,8 @@ def node_status(member: Member, address: str, state: pb.NodeState | None) -> Nod
         requests=state.requests,
         hits=state.hits,
         misses=state.misses,
+        lent=state.lent,
+        borrowed=state.borrowed,
         epoch=state.epoch,
         max_items=state.load.max_items or None,
         max_memory=state.load.max_memory,

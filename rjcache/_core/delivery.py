@@ -13,7 +13,7 @@ Answer = pb.Result | Unavailable
 # A request already made: to whom, for which keys by index, and what came of it.
 Try = tuple[Member, Sequence[int], pb.Reply | Failure]
 
-READS = frozenset({pb.OP_GET, pb.OP_LOCATE, pb.OP_CLAIM})
+READS = frozenset({pb.OP_GET, pb.OP_LOCATE, pb.OP_CLAIM, pb.OP_GET_LENT})
 _FIRST_PAUSE = 0.002
 _LONGEST_PAUSE = 0.05
 # Less time than this is not worth a request, whose outcome would only be unknown.

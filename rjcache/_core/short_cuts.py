@@ -22,6 +22,8 @@ from rjcache.v1 import node_pb2 as pb
 Got = tuple[bytes, int] | Unavailable | None
 STORED = pb.Result()
 
+# For each member, the indexes of its keys.
+_Groups = dict[Member, list[int]]
 _General = Callable[
     [pb.Op.ValueType, Sequence[bytes], Sequence[pb.Write], float | None], Awaitable[list[Answer]]
 ]
@@ -43,30 +45,75 @@ class ShortCuts:
 
     async def get_many(self, keys: Sequence[bytes], deadline: float | None = None) -> list[Got]:
         view, ring = self._view, self._view.ring
-        if ring is None or view.suspects or not _fit_one_message(keys, ()):
+        groups = _by_home(ring, keys) if ring and _fit_one_message(keys, ()) else {}
+        if ring is None or not groups or (view.suspects and any(map(view.is_suspect, groups))):
             return list(map(_got, await self._general(pb.OP_GET, keys, (), deadline)))
-        ends, groups = deadline or self._now() + self._timeout, _by_home(ring, keys)
+        ends = deadline or self._now() + self._timeout
+        lent = self._spread(ring, keys, groups) if view.hints.by_key else {}
         calls = []
-        for home, group in groups.items():
-            request = view.request(ring, home, pb.OP_GET_PLAIN, self._timeout)
-            request.keys.extend([keys[index] for index in group])
-            calls.append((home, request))
+        for op, timeout, targets in (
+            (pb.OP_GET_PLAIN, self._timeout, groups),
+            # The rest of the time is for falling back to the home.
+            (pb.OP_GET_LENT, self._timeout / 3, lent),
+        ):
+            for member, group in targets.items():
+                request = view.request(ring, member, op, timeout)
+                request.keys.extend([keys[index] for index in group])
+                calls.append((member, request))
         replies = await self._courier.network.call_all(calls)
 
         found: list[Got] = [None] * len(keys)
         tries: list[Try] = []
-        for (home, group), reply in zip(groups.items(), replies, strict=True):
+        for (home, group), reply in zip(groups.items(), replies, strict=False):
             if type(reply) is pb.Reply and (encodings := reply.encodings):
                 for index, value, encoding in zip(group, reply.values[:], encodings, strict=True):
                     if encoding != ABSENT:
                         found[index] = (value, encoding)
             else:
                 tries.append((home, group, reply))
+        if lent:
+            await self._take_lent(keys, lent, replies[len(groups) :], found, ends)
         if tries:
             answers = await Delivery(self._courier, pb.OP_GET, keys, (), ends).finish(tries)
             for index, answer in answers.items():
                 found[index] = _got(answer)
         return found
+
+    def _spread(self, ring: Ring, keys: Sequence[bytes], groups: _Groups) -> _Groups:
+        """Take out of the homes' groups the reads whose turn it is to go to a borrower."""
+        view, now = self._view, self._now()
+        lent: _Groups = defaultdict(list)
+        for home, group in list(groups.items()):
+            for index in [index for index in group if keys[index] in view.hints.by_key]:
+                if borrower := view.hints.borrower_for(keys[index], ring, now, view.is_suspect):
+                    group.remove(index)
+                    lent[borrower].append(index)
+            if not group:
+                del groups[home]
+        return lent
+
+    async def _take_lent(
+        self,
+        keys: Sequence[bytes],
+        lent: _Groups,
+        replies: Sequence[pb.Reply | Failure],
+        found: list[Got],
+        ends: float,
+    ) -> None:
+        unanswered = []
+        for (borrower, group), reply in zip(lent.items(), replies, strict=True):
+            if self._view.learn(borrower, reply) or isinstance(reply, Failure):
+                unanswered += group
+                continue
+            for index, result in zip(group, reply.results, strict=True):
+                if result.outcome <= pb.OUTCOME_MISS:
+                    found[index] = _got(result)
+                else:
+                    unanswered.append(index)
+        if unanswered:
+            answers = await self._general(pb.OP_GET, [keys[i] for i in unanswered], (), ends)
+            for index, answer in zip(unanswered, answers, strict=True):
+                found[index] = _got(answer)
 
     async def put_many(
         self,
@@ -128,7 +175,12 @@ class EncodedShortCuts(ShortCuts):
 
     async def get(self, key: bytes) -> Got:
         view, ring = self._view, self._view.ring
-        if ring is None or view.suspects or len(key) > layout.LONGEST_KEY:
+        if (
+            ring is None
+            or view.suspects
+            or len(key) > layout.LONGEST_KEY
+            or key in view.hints.by_key
+        ):
             return await super().get(key)
         start, home = self._now(), ring.owners[murmur3(key, 0) % ring.cells]
         head = _heading(pb.OP_GET_PLAIN, home.incarnation, ring.id, view.loads.version)
@@ -170,9 +222,9 @@ class EncodedShortCuts(ShortCuts):
 _heading = functools.lru_cache(maxsize=4096)(layout.heading)
 
 
-def _by_home(ring: Ring, keys: Sequence[bytes]) -> dict[Member, list[int]]:
+def _by_home(ring: Ring, keys: Sequence[bytes]) -> _Groups:
     owners, cells = ring.owners, ring.cells
-    groups: dict[Member, list[int]] = defaultdict(list)
+    groups: _Groups = defaultdict(list)
     for index, key in enumerate(keys):
         groups[owners[murmur3(key, 0) % cells]].append(index)
     return groups

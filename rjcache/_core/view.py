@@ -7,6 +7,7 @@ Threads may share a `View`. Each change is one assignment, and losing a race cos
 from collections.abc import Awaitable, Callable, Sequence
 from typing import NamedTuple
 
+from rjcache._core.hints import Hints
 from rjcache._core.loads import LoadTable
 from rjcache._core.ports import Clock, Failure, Network
 from rjcache._core.ring import Member, Ring
@@ -38,6 +39,7 @@ class View:
         self.loads = LoadTable()
         # By incarnation: members that failed to answer, and are not waited for again until they do.
         self.suspects: dict[int, _Suspicion] = {}
+        self.hints = Hints(clock.random_id() % 2**16)
         self._turn = 0
         self._lost: _Suspicion | None = None
 
@@ -87,12 +89,18 @@ class View:
                 self._lost = _Suspicion(str(error), now, now + _PROBE_INTERVAL)
             raise
 
+    def is_suspect(self, member: Member) -> bool:
+        suspicion = self.suspects.get(member.incarnation)
+        if suspicion and self._clock.now() - suspicion.since > _SUSPICION_LASTS:
+            self.suspects.pop(member.incarnation, None)
+            return False
+        return suspicion is not None
+
     async def check_on(self, ring: Ring, member: Member, deadline: float) -> str:
         """Why a member should not be called now, or "". The ring may be newer afterwards."""
         suspicion = self.suspects.get(member.incarnation)
         now = self._clock.now()
-        if suspicion is None or now - suspicion.since > _SUSPICION_LASTS:
-            self.suspects.pop(member.incarnation, None)
+        if suspicion is None or not self.is_suspect(member):
             return ""
         if now < suspicion.next_probe:
             return suspicion.cause
@@ -151,6 +159,7 @@ class View:
     def _update(self, view: pb.View) -> None:
         if view.HasField("loads"):
             self.loads = LoadTable(view.loads)
+        self.hints.learn(view.loans, self._clock.now())
         if view.ring:
             self.adopt(Ring.decode(view.ring))
 

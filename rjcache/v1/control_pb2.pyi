@@ -304,21 +304,36 @@ class Allowance(_message.Message):
     TABLE_FIELD_NUMBER: _builtins.int
     ITEM_BOUND_FIELD_NUMBER: _builtins.int
     BYTE_BOUND_FIELD_NUMBER: _builtins.int
+    MEAN_RATE_FIELD_NUMBER: _builtins.int
+    RATE_BOUND_FIELD_NUMBER: _builtins.int
+    BUSY_FIELD_NUMBER: _builtins.int
     item_bound: _builtins.int
     """The loads at which the reporting node counts as full. 0 is no bound."""
     byte_bound: _builtins.int
+    mean_rate: _builtins.float
+    """Key operations a second: the nodes' mean, and the rate above which one lends its hot keys.
+    With a bound of 0, nothing is lent.
+    """
+    rate_bound: _builtins.float
     @_builtins.property
     def table(self) -> Global___LoadTable: ...
+    @_builtins.property
+    def busy(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The incarnations above that bound."""
+
     def __init__(
         self,
         *,
         table: Global___LoadTable | None = ...,
         item_bound: _builtins.int = ...,
         byte_bound: _builtins.int = ...,
+        mean_rate: _builtins.float = ...,
+        rate_bound: _builtins.float = ...,
+        busy: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["table", b"table"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["byte_bound", b"byte_bound", "item_bound", b"item_bound", "table", b"table"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["busy", b"busy", "byte_bound", b"byte_bound", "item_bound", b"item_bound", "mean_rate", b"mean_rate", "rate_bound", b"rate_bound", "table", b"table"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

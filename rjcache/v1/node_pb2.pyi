@@ -69,6 +69,14 @@ class _OpEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Op.ValueType], _bu
     """Keep the right with the token in `expect` for 2 seconds more, or with a ttl of 0, give it up."""
     OP_FILL: _Op.ValueType  # 23
     """Store, if the token in `expect` still has the right. A write, a clear or a new home ends it."""
+    OP_GET_LENT: _Op.ValueType  # 24
+    """As OP_GET, to a borrower that a Loan named. On any outcome but a hit or a miss, ask the home."""
+    OP_BORROW: _Op.ValueType  # 25
+    """As OP_GET, from a borrower, which each write names as `holder`. A result's ttl is the length
+    of a loan: 0 if there is none just now, and unset if the key is not lent.
+    """
+    OP_RECALL: _Op.ValueType  # 26
+    """To a borrower: stop answering from these copies."""
 
 class Op(_Op, metaclass=_OpEnumTypeWrapper): ...
 
@@ -112,6 +120,14 @@ OP_KEEP_FILL: Op.ValueType  # 22
 """Keep the right with the token in `expect` for 2 seconds more, or with a ttl of 0, give it up."""
 OP_FILL: Op.ValueType  # 23
 """Store, if the token in `expect` still has the right. A write, a clear or a new home ends it."""
+OP_GET_LENT: Op.ValueType  # 24
+"""As OP_GET, to a borrower that a Loan named. On any outcome but a hit or a miss, ask the home."""
+OP_BORROW: Op.ValueType  # 25
+"""As OP_GET, from a borrower, which each write names as `holder`. A result's ttl is the length
+of a loan: 0 if there is none just now, and unset if the key is not lent.
+"""
+OP_RECALL: Op.ValueType  # 26
+"""To a borrower: stop answering from these copies."""
 Global___Op: _TypeAlias = Op  # noqa: Y015
 
 class _Status:
@@ -412,6 +428,33 @@ class Result(_message.Message):
 Global___Result: _TypeAlias = Result  # noqa: Y015
 
 @_typing.final
+class Loan(_message.Message):
+    """A hot key, whose reads should take turns among its home and these incarnations. With none, the
+    key is no longer lent.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KEY_FIELD_NUMBER: _builtins.int
+    BORROWERS_FIELD_NUMBER: _builtins.int
+    key: _builtins.bytes
+    @_builtins.property
+    def borrowers(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    def __init__(
+        self,
+        *,
+        key: _builtins.bytes = ...,
+        borrowers: _abc.Iterable[_builtins.int] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["borrowers", b"borrowers", "key", b"key"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Loan: _TypeAlias = Loan  # noqa: Y015
+
+@_typing.final
 class View(_message.Message):
     """The parts of the node's view that the caller lacks."""
 
@@ -419,19 +462,25 @@ class View(_message.Message):
 
     RING_FIELD_NUMBER: _builtins.int
     LOADS_FIELD_NUMBER: _builtins.int
+    LOANS_FIELD_NUMBER: _builtins.int
     ring: _builtins.bytes
     """An encoded Ring."""
     @_builtins.property
     def loads(self) -> _control_pb2.LoadTable: ...
+    @_builtins.property
+    def loans(self) -> _containers.RepeatedCompositeFieldContainer[Global___Loan]:
+        """For the keys in the request."""
+
     def __init__(
         self,
         *,
         ring: _builtins.bytes = ...,
         loads: _control_pb2.LoadTable | None = ...,
+        loans: _abc.Iterable[Global___Loan] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["loads", b"loads"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["loads", b"loads", "ring", b"ring"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["loads", b"loads", "loans", b"loans", "ring", b"ring"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -450,6 +499,8 @@ class NodeState(_message.Message):
     REQUESTS_FIELD_NUMBER: _builtins.int
     HITS_FIELD_NUMBER: _builtins.int
     MISSES_FIELD_NUMBER: _builtins.int
+    LENT_FIELD_NUMBER: _builtins.int
+    BORROWED_FIELD_NUMBER: _builtins.int
     state: _builtins.str
     """serving, settling, draining or fenced."""
     epoch: _builtins.int
@@ -459,6 +510,9 @@ class NodeState(_message.Message):
     requests: _builtins.int
     hits: _builtins.int
     misses: _builtins.int
+    lent: _builtins.int
+    """Hot keys that it lends, and copies that it has borrowed."""
+    borrowed: _builtins.int
     @_builtins.property
     def load(self) -> _control_pb2.Load: ...
     def __init__(
@@ -473,10 +527,12 @@ class NodeState(_message.Message):
         requests: _builtins.int = ...,
         hits: _builtins.int = ...,
         misses: _builtins.int = ...,
+        lent: _builtins.int = ...,
+        borrowed: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["load", b"load"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["byte_bound", b"byte_bound", "epoch", b"epoch", "full", b"full", "hits", b"hits", "item_bound", b"item_bound", "load", b"load", "misses", b"misses", "requests", b"requests", "state", b"state"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["borrowed", b"borrowed", "byte_bound", b"byte_bound", "epoch", b"epoch", "full", b"full", "hits", b"hits", "item_bound", b"item_bound", "lent", b"lent", "load", b"load", "misses", b"misses", "requests", b"requests", "state", b"state"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

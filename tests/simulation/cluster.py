@@ -54,6 +54,10 @@ class Cluster:
     def coordinators(self):
         return [each for each in self._coordinators if each.process.is_alive]
 
+    @property
+    def lent_hits(self):
+        return sum(node.describe().hits - node.home.hits for _, node in self._nodes)
+
     def start_node(self, name=None):
         """Under an old name, it also gets the old address."""
         name = name or f"node-{next(self._numbers)}"

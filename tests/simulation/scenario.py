@@ -7,10 +7,18 @@ from typing import NamedTuple
 from unittest import mock
 
 from rjcache._chaos.checker import check
-from rjcache_node.core import batch, handler, holdings, shards, store
+from rjcache_coordinator.core import board
+from rjcache_node.core import batch, handler, heat, holdings, shards, store
 from tests.simulation.cluster import DRIFT, TTL, Cluster
 from tests.simulation.faults import Faults
 from tests.simulation.workload import Workload
+
+# The simulated clients are slow, so lending has to start at a few requests a second.
+AS_IF_HOT = [
+    (board, "LEAST_BUSY_RATE", 0),
+    (heat, "LEAST_SAMPLES", 1),
+    (heat, "READS_PER_WRITE", 1),
+]
 
 
 class Run(NamedTuple):
@@ -18,6 +26,8 @@ class Run(NamedTuple):
     timeline: list
     history: list
     violations: list
+    # Hits that borrowers served.
+    lent_hits: int
 
     @property
     def hits(self):
@@ -45,7 +55,7 @@ def started(seed, nodes=3, max_items=None, coordinators=1):
 
 
 @contextlib.contextmanager
-def as_if_large(rng):
+def as_if_large(rng, hot):
     """A few keys then meet what millions would: many shards, slow purges and split replies."""
     sizes = [
         [(store, "SPLIT_ABOVE", 2), (shards, "MERGE_BELOW", 2)],
@@ -56,16 +66,19 @@ def as_if_large(rng):
         for changes in sizes:
             for change in changes if rng.random() < 0.4 else ():
                 stack.enter_context(mock.patch.object(*change))
+        for change in AS_IF_HOT if hot else ():
+            stack.enter_context(mock.patch.object(*change))
         yield
 
 
-def simulate(seed, kinds=None):
+def simulate(seed, kinds=None, hot=None):
     """Each seed uses only some kinds of fault, so that those few meet each other often."""
     rng = random.Random(f"scenario {seed}")
     kinds = kinds or rng.sample(Faults.ALL, rng.randint(2, 6))
     nodes, max_items = rng.choice([1, 2, 3, 3, 4]), rng.choice([None, None, 3, 5])
-    with as_if_large(rng), started(seed, nodes, max_items, rng.choice([1, 1, 2])) as cluster:
-        workload = Workload(cluster, clients=4)
+    hot = rng.random() < 0.5 if hot is None else hot
+    with as_if_large(rng, hot), started(seed, nodes, max_items, rng.choice([1, 1, 2])) as cluster:
+        workload = Workload(cluster, clients=4, hot=hot)
         faults = Faults(cluster, workload)
         cluster.kernel.run_for(0.5)
         for _ in range(rng.randint(3, 7)):
@@ -77,4 +90,4 @@ def simulate(seed, kinds=None):
         cluster.kernel.run_for(1.0)
         workload.finish()
     violations = check(workload.history, clock_error=2 * DRIFT)
-    return Run(seed, cluster.timeline, workload.history, violations)
+    return Run(seed, cluster.timeline, workload.history, violations, cluster.lent_hits)

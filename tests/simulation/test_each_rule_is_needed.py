@@ -5,8 +5,10 @@ import math
 import pytest
 
 from rjcache_node.core import holder, holdings, membership
+from rjcache_node.core.borrower import Borrower
 from rjcache_node.core.fence import Fence
 from rjcache_node.core.fills import Fills
+from rjcache_node.core.lender import Lender
 from rjcache_node.core.recipient import Recipient
 from rjcache_node.core.vouching import Vouching
 from tests.simulation.scenario import simulate
@@ -45,6 +47,18 @@ def without_holding_back(patch):
     patch.setattr(Vouching, "may_acknowledge_at", lambda _vouching: -math.inf)
 
 
+def without_the_recall(patch):
+    patch.setattr(Lender, "is_out", lambda *_: False)
+
+
+def keeping_loans_on_lost_cells(patch):
+    patch.setattr(membership.Membership, "_lent_from_lost_cells", lambda *_: [])
+
+
+def keeping_a_loan_that_a_recall_overtook(patch):
+    patch.setattr(Borrower, "give_back", Borrower._drop)
+
+
 def with_fills_that_outlast_writes(patch):
     patch.setattr(Fills, "is_held_by", lambda *_: True)
 
@@ -63,8 +77,25 @@ def with_fills_that_outlast_writes(patch):
     ids=lambda parameter: getattr(parameter, "__name__", ""),
 )
 def test_the_checker_objects(take_out, faults):
+    objects(take_out, faults, hot=False)
+
+
+@pytest.mark.parametrize(
+    ("take_out", "faults"),
+    [
+        (without_the_recall, ["lossy"]),
+        (keeping_loans_on_lost_cells, ["join", "drain"]),
+        (keeping_a_loan_that_a_recall_overtook, ["lossy"]),
+    ],
+    ids=lambda parameter: getattr(parameter, "__name__", ""),
+)
+def test_the_checker_objects_when_keys_are_lent(take_out, faults):
+    objects(take_out, faults, hot=True)
+
+
+def objects(take_out, faults, hot):
     with pytest.MonkeyPatch.context() as patch:
         take_out(patch)
-        stale = next((seed for seed in range(400) if simulate(seed, faults).violations), None)
+        stale = next((seed for seed in range(400) if simulate(seed, faults, hot).violations), None)
     assert stale is not None
-    assert not simulate(stale, faults).violations
+    assert not simulate(stale, faults, hot).violations

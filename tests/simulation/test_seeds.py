@@ -15,6 +15,7 @@ def test_no_seed_gives_a_stale_read(first):
     runs = [simulate(seed) for seed in range(first, first + _EACH)]
     assert "\n".join(run.report() for run in runs if run.violations) == ""
     assert sum(run.hits for run in runs) > 50 * _EACH
+    assert sum(run.lent_hits for run in runs) > 2 * _EACH
 
 
 def test_a_seed_replays_exactly_in_another_process():

@@ -21,7 +21,9 @@ def _no_heartbeat(_beat):
 
 
 class Workload:
-    def __init__(self, cluster, clients):
+    def __init__(self, cluster, clients, hot=False):
+        # Most reads, and some of the writes, go to these.
+        self.hot_keys = [REGISTERS[0], REGISTERS[1], COUNTERS[0]] if hot else []
         self.history = []
         self.errors = []
         self.is_over = False
@@ -42,7 +44,7 @@ class SimulatedClient:
         self._rng = rng = cluster.rng
         self.process, self._cache = cluster.client(name, rng.choice([0.3, 1.0]))
         self._filler = Filler(self._cache, self.process, _no_heartbeat)
-        self._pace = rng.choice([0.04, 0.1, 0.3])
+        self._pace = rng.choice([0.04, 0.1, 0.3]) * (1.5 if workload.hot_keys else 1)
         self._versions = {}
         self.process.spawn(self._run())
 
@@ -55,9 +57,11 @@ class SimulatedClient:
             self.is_idle = False
             (name,) = self._rng.choices(list(_WEIGHTS), list(_WEIGHTS.values()))
             await getattr(self, name)()
+            for _ in range(2) if (hot := self._workload.hot_keys) else ():
+                await self.get(self._rng.choice([hot[0], *hot]))
 
-    async def get(self):
-        key = self._rng.choice(REGISTERS + COUNTERS)
+    async def get(self, key=None):
+        key = key or self._rng.choice(REGISTERS + COUNTERS)
 
         async def read():
             if self._rng.random() < 0.6:

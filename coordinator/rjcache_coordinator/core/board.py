@@ -1,5 +1,6 @@
 """Judging the nodes' loads against the bound."""
 
+import heapq
 import math
 from collections.abc import Sequence
 from fractions import Fraction
@@ -12,11 +13,16 @@ from rjcache.v1 import control_pb2 as pb
 FLOOR = Fraction(1, 20)
 # From this share of all room on, a spill would only move an eviction elsewhere.
 CROWDED = Fraction(19, 20)
+# Key operations a second that trouble no node, however idle the others are.
+LEAST_BUSY_RATE = 100.0
+_MOST_BUSY_NAMED = 64
 # Values seldom add up to the limit exactly.
 _MEMORY_AT_LIMIT = Fraction(99, 100)
 
 
-def judge(loads: Sequence[pb.Load], epsilon: float, *, settled: bool) -> dict[int, pb.Allowance]:
+def judge(
+    loads: Sequence[pb.Load], epsilon: float, *, settled: bool, lending: bool = True
+) -> dict[int, pb.Allowance]:
     """An answer for each node, by incarnation. During a hand-off only hard limits count."""
     counted = [load for load in loads if load.max_items]
     items = _Room(sum(n.items for n in counted), sum(n.max_items for n in counted), epsilon)
@@ -36,9 +42,18 @@ def judge(loads: Sequence[pb.Load], epsilon: float, *, settled: bool) -> dict[in
     if table.crowded:
         # Who is full no longer matters, and a table that stays the same is never sent again.
         table = LoadTable.of((), (), crowded=True)
+    mean_rate = sum(n.rate for n in loads) / max(len(loads), 1)
+    rate_bound = max((1 + epsilon) * mean_rate, LEAST_BUSY_RATE) if lending else 0.0
+    busiest = heapq.nlargest(_MOST_BUSY_NAMED, loads, key=lambda n: n.rate)
+    busy = [n.incarnation for n in busiest if 0 < rate_bound < n.rate]
     return {
         incarnation: pb.Allowance(
-            table=table.message, item_bound=item_bounds.get(incarnation, 0), byte_bound=byte_bound
+            mean_rate=mean_rate,
+            rate_bound=rate_bound,
+            busy=busy,
+            table=table.message,
+            item_bound=item_bounds.get(incarnation, 0),
+            byte_bound=byte_bound,
         )
         for incarnation, byte_bound in byte_bounds.items()
     }

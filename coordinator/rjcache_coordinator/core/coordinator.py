@@ -24,6 +24,7 @@ class Settings:
     epsilon: float = 0.25
     cells: int = DEFAULT_CELLS
     lease_ttl: float = 5.0
+    lending: bool = True
 
     def __post_init__(self) -> None:
         if not 0 <= self.epsilon < math.inf:
@@ -77,7 +78,9 @@ class Coordinator:
             self._heard_at = {key: self._heard_at[key] for key in self.loads}
             takers = [load for key, load in self.loads.items() if not members[key].draining]
             settled = self.settled and len(takers) == len(members)
-            self.allowances = judge(takers, self._settings.epsilon, settled=settled)
+            self.allowances = judge(
+                takers, self._settings.epsilon, settled=settled, lending=self._settings.lending
+            )
             self._judged.notify()
 
     async def _step(self) -> float:

@@ -6,14 +6,15 @@ from rjcache._core.limits import BATCH_BYTES
 from rjcache._core.ports import Runtime
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.entries import Pointer
-from rjcache_node.core.home import Home, Need
+from rjcache_node.core.home import Home, Need, OnLoan
+from rjcache_node.core.lender import Lender
 from rjcache_node.core.peers import Peers
 from rjcache_node.core.recipient import HandOff, Recipient
 from rjcache_node.core.standing import Standing
 from rjcache_node.core.timing import expiry
 
 _NO_ARGUMENTS = pb.Write()
-_RETURN_VALUES = (pb.OP_GET, pb.OP_CLAIM)
+_RETURN_VALUES = (pb.OP_GET, pb.OP_CLAIM, pb.OP_BORROW)
 DEFERRED = pb.Result(outcome=pb.OUTCOME_DEFERRED)
 _NOT_YET = pb.Result(outcome=pb.OUTCOME_NOT_HOME)
 _UNREACHABLE = pb.Result(outcome=pb.OUTCOME_UNREACHABLE)
@@ -53,12 +54,19 @@ class Waiter:
     """Gets what a batch needs. Everything is then decided afresh, as anything may have changed."""
 
     def __init__(
-        self, runtime: Runtime, standing: Standing, home: Home, recipient: Recipient, peers: Peers
+        self,
+        runtime: Runtime,
+        standing: Standing,
+        home: Home,
+        recipient: Recipient,
+        lender: Lender,
+        peers: Peers,
     ) -> None:
         self._runtime = runtime
         self._standing = standing
         self._home = home
         self._recipient = recipient
+        self._lender = lender
         self._peers = peers
         self._resting_until: dict[int, float] = {}
 
@@ -83,6 +91,8 @@ class Waiter:
                 if isinstance(other, Pointer) and other.holder == need.holder
             }
             await self._read_copies(batch, need.holder, pointers, wait / 2)
+        elif lent := [batch.keys[i] for i, other in needs.items() if isinstance(other, OnLoan)]:
+            await self._lender.recall(lent, wait)
         else:
             await self._standing.changed.wait(wait)
 

@@ -10,10 +10,12 @@ from rjcache._core.ports import Runtime
 from rjcache._core.ring import Ring
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.batch import DEFERRED, Batch, Waiter
+from rjcache_node.core.borrower import ASK_THE_HOME, Borrower
 from rjcache_node.core.donor import Donor
 from rjcache_node.core.holder import Holder
 from rjcache_node.core.holdings import Holdings
-from rjcache_node.core.home import Home
+from rjcache_node.core.home import READS, Home
+from rjcache_node.core.lender import LARGEST_LENT, Lender
 from rjcache_node.core.recipient import Recipient
 from rjcache_node.core.short_cuts import ShortCuts
 from rjcache_node.core.standing import Standing
@@ -22,7 +24,13 @@ from rjcache_node.core.vouching import Vouching
 
 Later = Coroutine[Any, Any, pb.Reply]
 
-_HOME_OPS = {*range(pb.OP_GET, pb.OP_MOVE + 1), pb.OP_CLAIM, pb.OP_KEEP_FILL, pb.OP_FILL}
+_HOME_OPS = {
+    *range(pb.OP_GET, pb.OP_MOVE + 1),
+    pb.OP_CLAIM,
+    pb.OP_KEEP_FILL,
+    pb.OP_FILL,
+    pb.OP_BORROW,
+}
 # The rest of the caller's timeout is for it to hear that nothing was applied.
 _SHARE_OF_TIMEOUT = 0.8
 _LONGEST_WAIT = 30.0
@@ -39,6 +47,8 @@ class Handler:
         donor: Donor,
         recipient: Recipient,
         vouching: Vouching,
+        lender: Lender,
+        borrower: Borrower,
         waiter: Waiter,
         short_cuts: ShortCuts,
         describe: Callable[[], pb.NodeState],
@@ -51,6 +61,8 @@ class Handler:
         self._donor = donor
         self._recipient = recipient
         self._vouching = vouching
+        self._lender = lender
+        self._borrower = borrower
         self._waiter = waiter
         self._short_cuts = short_cuts
         self.answer_encoded = short_cuts.answer_encoded
@@ -95,15 +107,44 @@ class Handler:
             return self._fenced(request)
 
         self._requests += len(keys)
+        if self._lender.is_alert and op != pb.OP_BORROW:
+            self._lender.count(keys, are_reads=op in READS)
         batch = Batch(op, keys, writes)
         batch.decide(self._home, range(len(keys)), now)
         if batch.needs:
             return self._finish(request, batch, _deadline(request, now))
-        return self._answer(request, batch.results)
+        return self._answer_as_home(request, batch)
 
     async def _finish(self, request: pb.Request, batch: Batch, deadline: float) -> pb.Reply:
         await self._waiter.finish(batch, deadline)
-        return self._answer(request, batch.results)
+        return self._answer_as_home(request, batch)
+
+    def _answer_as_home(self, request: pb.Request, batch: Batch) -> pb.Reply:
+        reply, lent = self._answer(request, batch.results), self._lender.lent
+        if lent and batch.op == pb.OP_GET:
+            for key, result in dict(zip(batch.keys, batch.results, strict=True)).items():
+                if key in lent and not result.outcome and len(result.value) <= LARGEST_LENT:
+                    reply.view.loans.add(key=key, borrowers=lent[key])
+        return reply
+
+    def _get_lent(self, request: pb.Request, keys: list[bytes], now: float) -> pb.Reply | Later:
+        self._requests += len(keys)
+        copies = self._borrower.look(keys, now)
+        results = [copy for copy in copies if copy is not None]
+        if len(results) == len(keys):
+            return self._answer(request, results)
+        return self._pull(request, keys, copies, _deadline(request, now) - now)
+
+    async def _pull(
+        self, request: pb.Request, keys: list[bytes], copies: list[pb.Result | None], wait: float
+    ) -> pb.Reply:
+        lacking = [key for key, copy in zip(keys, copies, strict=True) if copy is None]
+        pulled = await self._borrower.pull(list(dict.fromkeys(lacking)), wait)
+        reply = self._each(request, lambda i: copies[i] or pulled.get(keys[i], ASK_THE_HOME))
+        for key, answer in pulled.items():
+            if not answer.HasField("ttl"):
+                reply.view.loans.add(key=key)
+        return reply
 
     def _catch_up(self, request: pb.Request, now: float) -> pb.Reply | Later:
         ring = self._standing.ring
@@ -139,6 +180,8 @@ class Handler:
             return self._each(request, lambda index: serve(keys[index], writes[index], now))
         if op == pb.OP_FETCH:
             return self._each(request, lambda i: self._donor.fetch(ring, request, keys[i], now))
+        if op == pb.OP_GET_LENT:
+            return self._get_lent(request, keys, now)
         if op == pb.OP_CLEAR:
             return self._clear(request, now)
         reply = self._answer(request)
@@ -147,6 +190,9 @@ class Handler:
         elif op == pb.OP_END_HAND_OFF:
             self._donor.end(request)
             self._on_progress()
+        elif op == pb.OP_RECALL:
+            for key in keys:
+                self._borrower.give_back(key)
         elif op == pb.OP_VOUCH:
             reply.word = self._vouching.give_word(request, now)
         elif op == pb.OP_STATUS:
@@ -165,6 +211,16 @@ class Handler:
         prefix = prefix_for(request.namespace)
         self._recipient.clear(prefix)
         self._holdings.clear(prefix)
+        if lent := self._lender.keys_out(now, lambda key: key.startswith(prefix)):
+            return self._recall_cleared(request, lent, _deadline(request, now) - now)
+        return self._answer(request)
+
+    async def _recall_cleared(
+        self, request: pb.Request, keys: list[bytes], wait: float
+    ) -> pb.Reply:
+        await self._lender.recall(keys, wait)
+        if self._lender.keys_out(self._runtime.now(), keys.__contains__):
+            return self._refuse(request, pb.STATUS_NOT_READY, "copies of hot keys are still out")
         return self._answer(request)
 
     def _each(self, request: pb.Request, serve: Callable[[int], pb.Result]) -> pb.Reply:

@@ -11,6 +11,7 @@ from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.cache_pb2 import ENCODING_INTEGER
 from rjcache_node.core.entries import POINTER, Entry, Pointer
 from rjcache_node.core.holdings import Holdings
+from rjcache_node.core.lender import LARGEST_LENT, Lender
 from rjcache_node.core.recipient import HandOff, Recipient
 from rjcache_node.core.standing import Standing
 from rjcache_node.core.timing import expiry
@@ -20,8 +21,12 @@ class AtBarrier:
     """The key's cell may not be served yet."""
 
 
+class OnLoan:
+    """A borrower may be answering with what the key holds now."""
+
+
 # What an operation has to wait for before it can be decided. Nothing has changed meanwhile.
-Need = AtBarrier | HandOff | Pointer
+Need = AtBarrier | OnLoan | HandOff | Pointer
 # The holders' answers so far, for one request.
 Copies = Mapping[Pointer, pb.Result]
 
@@ -35,6 +40,7 @@ class _Found(NamedTuple):
 
 _Decide = Callable[[bytes, pb.Write, _Found | None, float], pb.Result]
 
+READS = frozenset({pb.OP_GET, pb.OP_BORROW, pb.OP_CLAIM, pb.OP_LOCATE})
 # The writes that can act on an absent key, which is the only kind that has a fill.
 _END_FILLS = frozenset({pb.OP_PUT, pb.OP_DELETE, pb.OP_ADD, pb.OP_INCR})
 # After any other outcome of a store, the router sends it again.
@@ -49,11 +55,17 @@ class Home:
     """The caller checks the fence."""
 
     def __init__(
-        self, standing: Standing, holdings: Holdings, recipient: Recipient, first_version: int
+        self,
+        standing: Standing,
+        holdings: Holdings,
+        recipient: Recipient,
+        lender: Lender,
+        first_version: int,
     ) -> None:
         self._standing = standing
         self._holdings = holdings
         self._recipient = recipient
+        self._lender = lender
         # Counting on from a random start keeps versions apart across homes and restarts.
         self.versions = itertools.count(1 + first_version // 2)
         self.hits = 0
@@ -67,6 +79,7 @@ class Home:
             pb.OP_INCR: self._incr,
             pb.OP_TOUCH: self._touch,
             pb.OP_LOCATE: self._locate,
+            pb.OP_BORROW: self._borrow,
             pb.OP_CLAIM: self._claim,
             pb.OP_KEEP_FILL: self._keep_fill,
             pb.OP_FILL: self._fill,
@@ -82,6 +95,9 @@ class Home:
             return _NOT_HOME
         if since > standing.open_through:
             return AtBarrier()
+        is_on_loan = self._lender.is_out(key, now)
+        if is_on_loan and op not in READS:
+            return OnLoan()
         if op in _END_FILLS:
             self._holdings.fills.cancel(key)
         hand_off = self._recipient.by_cell.get(cell)
@@ -108,6 +124,9 @@ class Home:
         else:
             self._holdings.store.remove(key)
             found = None
+        # The entry was evicted. A miss here and then a hit at a borrower would bring it back.
+        if is_on_loan and found is None:
+            return OnLoan()
         return self._deciders[op](key, write, found, now)
 
     def _copy_behind(self, pointer: Pointer, copies: Copies) -> pb.Result | None:
@@ -122,6 +141,14 @@ class Home:
         if entry.kind == POINTER and self._has_room_for(key, value):
             self._holdings.save(key, encoding, value, entry.version, entry.expires, now)
         return pb.Result(value=value, encoding=encoding, version=entry.version)  # type: ignore[arg-type]
+
+    def _borrow(self, key: bytes, write: pb.Write, found: _Found | None, now: float) -> pb.Result:
+        result = self._get(key, write, found, now)
+        if found and len(found.value) <= LARGEST_LENT:
+            loan = self._lender.grant(key, write.holder, found.entry.expires, now)
+            if loan is not None:
+                result.ttl = loan
+        return result
 
     def _locate(self, _key: bytes, _: pb.Write, found: _Found | None, _now: float) -> pb.Result:
         if found is None:

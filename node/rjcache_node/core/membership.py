@@ -15,6 +15,7 @@ from rjcache.v1 import control_pb2 as pb
 from rjcache_node.core.donor import Donor
 from rjcache_node.core.fence import trusted_until
 from rjcache_node.core.holdings import Holdings
+from rjcache_node.core.lender import Lender
 from rjcache_node.core.recipient import Recipient
 from rjcache_node.core.standing import Standing
 from rjcache_node.core.vouching import Vouching
@@ -42,6 +43,7 @@ class Membership:
         donor: Donor,
         recipient: Recipient,
         vouching: Vouching,
+        lender: Lender,
         is_settled: Callable[[], bool],
     ) -> None:
         self._runtime = runtime
@@ -52,6 +54,7 @@ class Membership:
         self._donor = donor
         self._recipient = recipient
         self._vouching = vouching
+        self._lender = lender
         self._is_settled = is_settled
         self.snapshot: Snapshot | None = None
         self._stopped = False
@@ -70,6 +73,7 @@ class Membership:
         # In this order: once the lease is gone, others may serve these cells.
         self._stopped = True
         self._standing.fence.shut()
+        await self._lender.recall(self._lender.keys_out(self._runtime.now()))
         await self._session.close()
 
     async def _step(self) -> float:
@@ -136,11 +140,21 @@ class Membership:
         standing.adopt(ring, continuous=continuous)
         self._donor.follow(ring, had, now)
         self._recipient.follow(ring, continuous=continuous)
+        if lent := self._lent_from_lost_cells(now):
+            self._runtime.spawn(self._recall(lent))
         self._clusters.add(ring.id.cluster)
         self._adopted_at = now
         self._acknowledge_at = max(self._vouching.may_acknowledge_at(), now + ring.quarantine)
         cells = len(standing.since) - standing.since.count(0)
         log.info("epoch %d: %d members, %d cells here", ring.id.epoch, len(ring.members), cells)
+
+    def _lent_from_lost_cells(self, now: float) -> list[bytes]:
+        """While there are any, this node is still serving by the old ring, through borrowers."""
+        return self._lender.keys_out(now, lambda key: not self._standing.since_of(key))
+
+    async def _recall(self, keys: list[bytes]) -> None:
+        await self._lender.recall(keys)
+        self._session.wake()
 
     def _registration(self, now: float) -> pb.Registration:
         standing, ring = self._standing, self._standing.ring
@@ -148,7 +162,7 @@ class Membership:
         registration = pb.Registration(format=FORMAT, member=member)
         if standing.stranded:
             registration.stranded, registration.cluster = True, self._refused_cluster
-        elif ring:
+        elif ring and not self._lent_from_lost_cells(now):
             registration.cluster, registration.seen = ring.id.cluster, ring.id.epoch
             if now >= self._acknowledge_at:
                 registration.acknowledged = ring.id.epoch

@@ -11,12 +11,14 @@ from rjcache._core.router import Router
 from rjcache._core.session import Session
 from rjcache.v1 import control_pb2, node_pb2
 from rjcache_node.core.batch import Waiter
+from rjcache_node.core.borrower import Borrower
 from rjcache_node.core.donor import Donor
 from rjcache_node.core.drain import Drain
 from rjcache_node.core.handler import Handler
 from rjcache_node.core.holder import Holder
 from rjcache_node.core.holdings import Holdings
 from rjcache_node.core.home import Home
+from rjcache_node.core.lender import Lender
 from rjcache_node.core.membership import Membership
 from rjcache_node.core.peers import Peers
 from rjcache_node.core.recipient import Recipient
@@ -56,19 +58,21 @@ class Node:
         self.recipient = recipient = Recipient(
             runtime, standing, holdings, peers, self.router, session.wake
         )
-        self.home = home = Home(standing, holdings, recipient, runtime.random_id())
+        self.lender = lender = Lender(runtime, standing, peers)
+        self._borrower = borrower = Borrower(runtime, standing, peers, limits.max_memory)
+        self.home = home = Home(standing, holdings, recipient, lender, runtime.random_id())
         self._donor = donor = Donor(standing, holdings)
         self._holder = Holder(standing, holdings, peers)
         self._vouching = vouching = Vouching(runtime, standing, peers)
         self._drain = Drain(runtime, session, standing, holdings, donor, self.router)
         self._membership = Membership(
-            runtime, registry, session, standing, holdings, donor, recipient, vouching,
+            runtime, registry, session, standing, holdings, donor, recipient, vouching, lender,
             self._is_settled,
         )  # fmt: skip
         self.handler = Handler(
             runtime, standing, holdings, home, self._holder, donor, recipient, vouching,
-            Waiter(runtime, standing, home, recipient, peers),
-            ShortCuts(runtime.now, standing, holdings, home, recipient),
+            lender, borrower, Waiter(runtime, standing, home, recipient, lender, peers),
+            ShortCuts(runtime.now, standing, holdings, home, recipient, lender),
             self.describe, session.wake,
         )  # fmt: skip
 
@@ -77,6 +81,7 @@ class Node:
         self._runtime.spawn(self._vouching.keep_asking())
         self._runtime.spawn(self.holdings.keep_tidy(self.session.wake))
         self._runtime.spawn(self._holder.keep_releasing())
+        self._runtime.spawn(self.lender.keep_planning(lambda: self._rate))
         self._runtime.spawn(self._keep_reporting())
 
     async def drain(self, timeout: float) -> str:
@@ -106,7 +111,9 @@ class Node:
             item_bound=standing.allowance.item_bound,
             byte_bound=standing.allowance.byte_bound,
             requests=self.handler.requests,
-            hits=self.home.hits,
+            hits=self.home.hits + self._borrower.hits,
+            lent=len(self.lender.lent),
+            borrowed=len(self._borrower.copies),
             misses=self.home.misses,
         )
 
@@ -139,7 +146,10 @@ class Node:
             # The answer comes on the coordinator's beat, so this wakes just before the next one.
             await clock.sleep(REPORT_INTERVAL * 0.8)
             now, requests = clock.now(), self.handler.requests
-            self._rate, then, served = (requests - served) / (now - then), now, requests
+            # Averaged with the past, or chance alone would often put a node above the bound.
+            self._rate = (self._rate + (requests - served) / (now - then)) / 2
+            then, served = now, requests
+            self._borrower.forget_lapsed(now)
             snapshot = self._membership.snapshot
             if snapshot and snapshot.leader:
                 allowance = await self._reporter.report(snapshot.leader.address, self._load())

@@ -14,6 +14,7 @@ from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.entries import HEADER, POINTER
 from rjcache_node.core.holdings import Holdings
 from rjcache_node.core.home import Home
+from rjcache_node.core.lender import Lender
 from rjcache_node.core.recipient import Recipient
 from rjcache_node.core.standing import Standing
 from rjcache_node.core.validation import is_sound_value
@@ -30,6 +31,7 @@ class ShortCuts:
         holdings: Holdings,
         home: Home,
         recipient: Recipient,
+        lender: Lender,
     ) -> None:
         self._now = now
         self._standing = standing
@@ -38,6 +40,7 @@ class ShortCuts:
         self._home = home
         self._versions = home.versions
         self._recipient = recipient
+        self._lender = lender
         self.requests = 0
 
     def answer_encoded(self, message: bytes) -> tuple[bytes, bytes] | None:
@@ -72,6 +75,8 @@ class ShortCuts:
         """Values and encodings, or None unless every answer is plain to see."""
         now = self._now()
         if not self._is_settled(now):
+            return None
+        if self._lender.is_alert and not self._lender.lets_pass(keys, are_reads=True):
             return None
         look_up, since_of = self._store.get, self._standing.since
         cells, uncleared = len(since_of), self._holdings.surely_uncleared
@@ -116,6 +121,8 @@ class ShortCuts:
             key_bytes += len(key)
             value_bytes += len(value)
         if not (standing.loads.crowded or store.has_room(len(keys), key_bytes, value_bytes)):
+            return False
+        if self._lender.is_alert and not self._lender.lets_pass(keys, are_reads=False):
             return False
         epoch, generation, expires = standing.epoch, self._holdings.generation, now + ttl
         for index, key in enumerate(keys):

@@ -15,6 +15,7 @@ _TAKE_WRITES = frozenset(
     {
         *(pb.OP_PUT, pb.OP_ADD, pb.OP_REPLACE, pb.OP_INCR, pb.OP_TOUCH, pb.OP_MOVE),
         *(pb.OP_HOLD, pb.OP_READ_COPY, pb.OP_RELEASE, pb.OP_KEEP_FILL, pb.OP_FILL),
+        pb.OP_BORROW,
     }
 )
 _DECIMAL = re.compile(rb"-?[0-9]{1,19}")

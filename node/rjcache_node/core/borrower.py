@@ -1,0 +1,102 @@
+"""Copies of other homes' hot keys, pulled when a router first asks for them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from rjcache._core.limits import BATCH_BYTES
+from rjcache._core.ports import Clock
+from rjcache._core.ring import Member
+from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.fence import trusted_until
+from rjcache_node.core.peers import Peers
+from rjcache_node.core.standing import Standing
+
+# Of `max_memory`, and on top of it.
+_SHARE_OF_MEMORY = 1 / 32
+_COPY_OVERHEAD = 512
+ASK_THE_HOME = pb.Result(outcome=pb.OUTCOME_NOT_HOME)
+
+
+class _Copy(NamedTuple):
+    result: pb.Result
+    until: float
+    size: int
+
+
+class Borrower:
+    """It needs no fence: the lender's own fence bounds each loan."""
+
+    def __init__(self, clock: Clock, standing: Standing, peers: Peers, max_memory: int) -> None:
+        self._clock = clock
+        self._standing = standing
+        self._peers = peers
+        self._most_bytes = max_memory * _SHARE_OF_MEMORY
+        self._bytes = 0
+        self.copies: dict[bytes, _Copy] = {}
+        # By key: the pulls under way that no recall has overtaken.
+        self._pulls: dict[bytes, set[object]] = {}
+        self.hits = 0
+
+    def look(self, keys: Sequence[bytes], now: float) -> list[pb.Result | None]:
+        """None for each key that has to be pulled."""
+        results: list[pb.Result | None] = []
+        size = 0
+        for key in keys:
+            copy = self.copies.get(key)
+            if size > BATCH_BYTES:
+                results.append(ASK_THE_HOME)
+            elif copy and now < copy.until:
+                results.append(copy.result)
+                size += copy.size
+                self.hits += 1
+            else:
+                results.append(None)
+        return results
+
+    def give_back(self, key: bytes) -> None:
+        # A recall can overtake the reply that grants the loan, which must then not be kept.
+        self._pulls.pop(key, None)
+        self._drop(key)
+
+    async def pull(self, keys: Sequence[bytes], wait: float) -> dict[bytes, pb.Result]:
+        """The homes' answers. Each is good for the reads that asked, with a loan or without."""
+        ring, me, this_pull = self._standing.ring, self._standing.me.incarnation, object()
+        assert ring is not None, "no request is served without a ring"
+        calls: dict[Member, pb.Request] = {}
+        for key in keys:
+            home = ring.home(key)
+            if home not in calls:
+                calls[home] = self._peers.request(pb.OP_BORROW, home, wait)
+            calls[home].keys.append(key)
+            calls[home].writes.add(holder=me)
+            self._pulls.setdefault(key, set()).add(this_pull)
+        sent, answers = self._clock.now(), {}
+        replies = await self._peers.ask_all(list(calls.items()))
+        for request, reply in zip(calls.values(), replies, strict=True):
+            for key, result in zip(request.keys, reply.results if reply else (), strict=False):
+                if result.outcome <= pb.OUTCOME_MISS:
+                    answers[key] = result
+        for key in keys:
+            if this_pull in (pulls := self._pulls.get(key, set())):
+                pulls.remove(this_pull)
+                if not pulls:
+                    del self._pulls[key]
+                if key in answers and answers[key].ttl > 0:
+                    self._keep(key, answers[key], trusted_until(sent, answers[key].ttl))
+        return answers
+
+    def forget_lapsed(self, now: float) -> None:
+        for key in [key for key, copy in self.copies.items() if copy.until <= now]:
+            self._drop(key)
+
+    def _keep(self, key: bytes, answer: pb.Result, until: float) -> None:
+        self._drop(key)
+        size = _COPY_OVERHEAD + len(key) + len(answer.value)
+        if self._bytes + size <= self._most_bytes:
+            result = pb.Result(value=answer.value, encoding=answer.encoding, version=answer.version)
+            self.copies[key] = _Copy(result, until, size)
+            self._bytes += size
+
+    def _drop(self, key: bytes) -> None:
+        if copy := self.copies.pop(key, None):
+            self._bytes -= copy.size

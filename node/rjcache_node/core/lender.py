@@ -1,0 +1,130 @@
+"""A home's loans of its hot keys.
+
+While a loan is out, a borrower answers reads without asking. So before the home says anything that
+a copy would contradict (a write, a miss, a clear, or that the cell has moved) it gets the copies
+back, or waits until their loans have run out.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+
+from rjcache._core.loads import REPORT_INTERVAL
+from rjcache._core.placement import walk
+from rjcache._core.ports import Runtime
+from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.heat import Sketch, plan_loans
+from rjcache_node.core.peers import Peers
+from rjcache_node.core.standing import Standing
+
+# Short enough that a write can wait one out within a client's default timeout.
+LOAN = 0.5
+LARGEST_LENT = 256 * 2**10
+_JUMPS = 512
+
+
+class Lender:
+    def __init__(self, runtime: Runtime, standing: Standing, peers: Peers) -> None:
+        self._runtime = runtime
+        self._standing = standing
+        self._peers = peers
+        self._sketch = Sketch()
+        # The keys that routers are told to spread, and the incarnations to spread them over.
+        self.lent: dict[bytes, tuple[int, ...]] = {}
+        # By key and then borrower: until when it may be answering from a copy.
+        self.out: dict[bytes, dict[int, float]] = {}
+        self._recalling: Counter[bytes] = Counter()
+        # While this is off, which is nearly always, lending costs a request nothing.
+        self.is_alert = False
+
+    def count(self, keys: Iterable[bytes], *, are_reads: bool) -> None:
+        for key in keys:
+            if are_reads:
+                self._sketch.count(key, 1 + len(self.lent.get(key, ())), 0)
+            else:
+                self._sketch.count(key, 0, 1)
+
+    def lets_pass(self, keys: Sequence[bytes], *, are_reads: bool) -> bool:
+        """Whether these keys have nothing to do with any loan. If so, they are counted."""
+        if any(key in self.lent or key in self.out for key in keys):
+            return False
+        self.count(keys, are_reads=are_reads)
+        return True
+
+    def grant(self, key: bytes, borrower: int, expires: float, now: float) -> float | None:
+        """A loan's length in seconds: 0 if there is none just now, None if the key is not lent."""
+        if key not in self.lent or not self._standing.member(borrower):
+            return None
+        if key in self._recalling:
+            return 0.0
+        until = min(now + LOAN, expires, self._standing.fence.open_until)
+        loans = self.out.setdefault(key, {})
+        loans[borrower] = max(until, loans.get(borrower, 0))
+        return until - now
+
+    def is_out(self, key: bytes, now: float) -> bool:
+        return key in self.out and any(now < until for until in self.out[key].values())
+
+    def keys_out(self, now: float, chosen: Callable[[bytes], object] = bool) -> list[bytes]:
+        return [key for key in self.out if chosen(key) and self.is_out(key, now)]
+
+    async def recall(self, keys: Sequence[bytes], wait: float = LOAN) -> None:
+        """Unless `wait` is too short, no copy of these keys is out when this returns."""
+        # With no new loan meanwhile, an answer cannot be taken to cover one made after it was sent.
+        self._recalling.update(keys)
+        try:
+            deadline = self._runtime.now() + wait
+            await self._ask_back(keys, deadline)
+            ends = [until for key in keys for until in self.out.get(key, {}).values()]
+            while (left := min(max(ends, default=0), deadline) - self._runtime.now()) > 0:
+                await self._runtime.sleep(left)
+        finally:
+            self._recalling -= Counter(keys)
+
+    async def keep_planning(self, rate: Callable[[], float]) -> None:
+        clock, then = self._runtime, self._runtime.now()
+        while True:
+            await clock.sleep(REPORT_INTERVAL)
+            now, allowance = clock.now(), self._standing.allowance
+            mean, bound = allowance.mean_rate, allowance.rate_bound
+            if self.is_alert:
+                heats = self._sketch.age(now - then, rate())
+                self.lent = (
+                    plan_loans(heats, self.lent, self._borrowers_for, rate(), mean, bound)
+                    if bound
+                    else {}
+                )
+                self.out = {key: self.out[key] for key in self.keys_out(now)}
+            else:
+                self._sketch = Sketch()
+            self.is_alert, then = bool(self.lent or self.out or 0 < bound < rate()), now
+
+    def _borrowers_for(self, key: bytes, wanted: int) -> tuple[int, ...]:
+        """The next members on the key's jumps that are not busy themselves."""
+        standing, ring = self._standing, self._standing.ring
+        if ring is None or not standing.since_of(key):
+            return ()
+        passed_over = {standing.me.incarnation, *standing.allowance.busy}
+        wanted = min(wanted, len(ring.by_incarnation.keys() - passed_over))
+        borrowers: dict[int, None] = {}
+        for member in walk(key, ring.owners, _JUMPS):
+            if len(borrowers) == wanted:
+                break
+            if member.incarnation not in passed_over:
+                borrowers[member.incarnation] = None
+        return tuple(borrowers)
+
+    async def _ask_back(self, keys: Sequence[bytes], deadline: float) -> None:
+        now, held = self._runtime.now(), dict[int, dict[bytes, float]]()
+        for key in keys:
+            for borrower, until in self.out.get(key, {}).items():
+                if now < until:
+                    held.setdefault(borrower, {})[key] = until
+        calls = []
+        for borrower, loans in held.items():
+            if member := self._standing.member(borrower):
+                wait = min(max(loans.values()), deadline) - now
+                calls.append((member, self._peers.request(pb.OP_RECALL, member, wait)))
+                calls[-1][1].keys.extend(loans)
+        for (member, _), reply in zip(calls, await self._peers.ask_all(calls), strict=True):
+            for key in held[member.incarnation] if reply is not None else ():
+                self.out.get(key, {}).pop(member.incarnation, None)
