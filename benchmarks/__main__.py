@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from benchmarks import memory, report, scale, servers, speed
+from benchmarks import memory, report, scale, servers, skew, speed
 from benchmarks.figures import FULL, QUICK, Figure
 from rjcache import _command
 
@@ -19,12 +19,14 @@ class Part(StrEnum):
     MEMORY = auto()
     LIMIT = auto()
     SCALE = auto()
+    SKEW = auto()
 
 
 _MEASURES = {
     Part.MEMORY: memory.measure,
     Part.LIMIT: memory.measure_limit,
     Part.SCALE: scale.measure,
+    Part.SKEW: skew.measure,
 }
 
 

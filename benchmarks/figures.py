@@ -9,11 +9,31 @@ class Effort(NamedTuple):
     seconds_a_round: float
     entries: int
     max_memory: int
+    skew_servers: int
+    # Skewed load runs for the first of these before it is counted for the second.
+    skew_lead_seconds: float
+    skew_seconds: float
 
 
-FULL = Effort(rounds=25, seconds_a_round=0.08, entries=1_000_000, max_memory=64 * 2**20)
+FULL = Effort(
+    rounds=25,
+    seconds_a_round=0.08,
+    entries=1_000_000,
+    max_memory=64 * 2**20,
+    skew_servers=8,
+    skew_lead_seconds=3,
+    skew_seconds=3,
+)
 # Enough to show that everything runs. Its figures mean nothing.
-QUICK = Effort(rounds=1, seconds_a_round=0.02, entries=3000, max_memory=4 * 2**20)
+QUICK = Effort(
+    rounds=1,
+    seconds_a_round=0.02,
+    entries=3000,
+    max_memory=4 * 2**20,
+    skew_servers=2,
+    skew_lead_seconds=0,
+    skew_seconds=0.05,
+)
 
 
 @dataclass(frozen=True)
