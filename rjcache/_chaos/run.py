@@ -7,6 +7,7 @@ from collections.abc import Callable
 from rjcache._chaos.cluster import ProxiedCluster
 from rjcache._chaos.faults import Steps, schedule
 from rjcache._chaos.load import Load
+from rjcache._chaos.popular import Lending, popular_keys
 from rjcache._chaos.recording import History
 
 _KEYS = 2000
@@ -27,11 +28,17 @@ def with_recovery(steps: Steps, cluster: ProxiedCluster, load: Load) -> Steps:
     yield "settled"
 
 
-def run(seconds: float, seed: int, on_step: Callable[[float, str, str], None]) -> History:
+def run(
+    seconds: float, seed: int, on_step: Callable[[float, str, str], None]
+) -> tuple[History, Lending]:
     """Starts no fault after `seconds`. `on_step` gets the time, the fault's name and the step."""
     # Apart, so that the order of faults can be told from the seed alone.
     faults, victims = schedule(random.Random(seed)), random.Random(f"{seed} victims")
-    with cluster_for(_KEYS) as cluster, Load(cluster, _KEYS, seed) as load:
+    with (
+        cluster_for(_KEYS) as cluster,
+        Load(cluster, _KEYS, seed) as load,
+        popular_keys(cluster, load) as lending,
+    ):
         start = time.monotonic()
         for fault in faults:
             steps = fault(cluster, victims.choice(cluster.node_ids))
@@ -40,4 +47,4 @@ def run(seconds: float, seed: int, on_step: Callable[[float, str, str], None]) -
             if time.monotonic() - start >= seconds:
                 break
         load.sweep()
-    return load.history
+    return load.history, lending

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from rjcache._chaos.popular import Lending
 from rjcache._chaos.run import run
 from rjcache._chaos.verdict import Verdict, judge
 from rjcache._cli.options import Json
@@ -38,27 +39,29 @@ def chaos(
             print(line, flush=True)
 
     tell(f"Starting a local cluster, for {seconds} s of faults with --seed {seed}.")
-    history = run(seconds, seed, on_step)
+    history, lending = run(seconds, seed, on_step)
     tell(f"Checking {len(history.calls):,} calls.")
     verdict = judge(history)
     if as_json:
-        print_json({"seed": seed, "timeline": timeline, **_figures(verdict)})
+        print_json({"seed": seed, "timeline": timeline, **_figures(verdict, lending)})
     else:
-        print(_summary(verdict), flush=True)
+        print(_summary(verdict, lending), flush=True)
     if verdict.objection:
         raise CacheError(f"{verdict.objection} (--seed {seed})")
 
 
-def _figures(verdict: Verdict) -> dict[str, object]:
+def _figures(verdict: Verdict, lending: Lending) -> dict[str, object]:
     return {
         **{name: getattr(verdict, name) for name in _COUNTS},
         "hit_ratio": round(verdict.hit_ratio, 4),
+        "most_lent": lending.most_lent,
+        "most_borrowed": lending.most_borrowed,
         "violations": list(map(str, verdict.violations)),
         "passed": not verdict.objection,
     }
 
 
-def _summary(verdict: Verdict) -> str:
+def _summary(verdict: Verdict, lending: Lending) -> str:
     lines = [
         "",
         *(f"{violation}\n" for violation in verdict.violations[:_VIOLATIONS_SHOWN]),
@@ -66,6 +69,8 @@ def _summary(verdict: Verdict) -> str:
         f"hit ratio  {verdict.hit_ratio:.1%}",
         f"errors     {verdict.failed_reads:,} reads, {verdict.failed_writes:,} writes "
         f"({verdict.unknown_writes:,} of them may have been applied)",
+        f"hot keys   up to {lending.most_lent:,} lent at once, "
+        f"and {lending.most_borrowed:,} copies borrowed",
         f"verdict    {verdict.objection or 'passed: no stale read'}",
     ]
     return "\n".join(lines)

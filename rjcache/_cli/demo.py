@@ -1,11 +1,12 @@
 """`demo`: a short tour. Every figure is measured on a cluster started for it."""
 
 import itertools
+import logging
 import time
 from collections import Counter
 from collections.abc import Iterable, Mapping
 
-from rjcache import Client, Unavailable
+from rjcache import CacheError, Client, Unavailable
 from rjcache._cli.options import TIMEOUT, Json
 from rjcache._cli.output import print_json, tell
 from rjcache.testing import LocalCluster
@@ -17,6 +18,10 @@ _KEYS = 1200
 _SKEWED_KEYS = 600
 _ITEMS_PER_MARK = 15
 _REJOIN_PATIENCE = 30.0
+_HOT_KEY = "front-page"
+_HOT_READS = 1200
+_READS_A_LOOK = 100
+_LENDING_PATIENCE = 10.0
 
 Figures = dict[str, object]
 
@@ -24,13 +29,20 @@ Figures = dict[str, object]
 def demo(as_json: Json = False) -> None:
     """Take a short tour, on a local cluster of its own."""
     start = time.monotonic()
+    # The client warns of the crash, which the tour causes and describes itself.
+    logging.getLogger("rjcache").setLevel(logging.ERROR)
     tell(f"Starting etcd, a coordinator and {_NODES} nodes with room for {_MAX_ITEMS} items each.")
     with (
         LocalCluster(_NODES, max_items=_MAX_ITEMS, lease_ttl=_LEASE_TTL) as cluster,
         Client(cluster.url, timeout=TIMEOUT) as client,
     ):
         tour = _Tour(cluster, client, quiet=as_json)
-        report = {"spread": tour.spread(), "full": tour.overfill(), "kill": tour.kill()}
+        report = {
+            "spread": tour.spread(),
+            "full": tour.overfill(),
+            "hot": tour.lend(),
+            "kill": tour.kill(),
+        }
     seconds = time.monotonic() - start
     if as_json:
         print_json({**report, "seconds": round(seconds, 2)})
@@ -77,9 +89,41 @@ class _Tour:
             "read_back": read_back,
         }
 
+    def lend(self) -> Figures:
+        client = self._client
+        self._say("\n3. A hot key is lent")
+        client.put(_HOT_KEY, "old")
+        home, start = client.locate(_HOT_KEY).home, time.monotonic()
+        before = self._serve_hot_key(_READS_A_LOOK)
+        self._chart(f"Requests served during the first {_READS_A_LOOK} reads of one key:", before)
+        while not all(node.lent or node.borrowed for node in client.status().nodes):
+            if time.monotonic() - start > _LENDING_PATIENCE:
+                raise CacheError(f"the hot key had not spread after {_LENDING_PATIENCE:g} s")
+            self._read_hot_key(_READS_A_LOOK)
+        seconds = time.monotonic() - start
+        after = self._serve_hot_key(_HOT_READS)
+        self._chart(
+            f"After {seconds:.1f} s {home} had lent it out. The next {_HOT_READS:,} went to:", after
+        )
+        client.put(_HOT_KEY, "new")
+        fresh = self._read_hot_key(_READS_A_LOOK).count("new")
+        self._say(
+            f"   A put recalled the copies: {fresh} of the next {_READS_A_LOOK} reads "
+            "saw the new value."
+        )
+        client.delete(_HOT_KEY)
+        return {
+            "node": home,
+            "requests_before": before,
+            "seconds_until_lent": round(seconds, 2),
+            "requests_after": after,
+            "reads_after_put": _READS_A_LOOK,
+            "fresh": fresh,
+        }
+
     def kill(self) -> Figures:
         client, victim = self._client, self._cluster.node_ids[-1]
-        self._say("\n3. A crash costs one node's share")
+        self._say("\n4. A crash costs one node's share")
         held = self._items()[victim]
         self._cluster.kill(victim)
         killed_at = time.monotonic()
@@ -108,6 +152,15 @@ class _Tour:
             "hits_after": hits_after,
         }
 
+    def _read_hot_key(self, times: int) -> list[object]:
+        return [self._client.get(_HOT_KEY) for _ in range(times)]
+
+    def _serve_hot_key(self, times: int) -> dict[str, int]:
+        """Each node's requests meanwhile, by its own count."""
+        before = self._each_node("requests")
+        self._read_hot_key(times)
+        return {id: count - before[id] for id, count in self._each_node("requests").items()}
+
     def _put_when_possible(self, key: str) -> None:
         deadline = time.monotonic() + _REJOIN_PATIENCE
         while True:
@@ -122,12 +175,16 @@ class _Tour:
         return {key for key in keys if found.get(key) == _value_of(key)}
 
     def _items(self) -> dict[str, int]:
-        return dict(sorted((node.id, node.items) for node in self._client.status().nodes))
+        return self._each_node("items")
+
+    def _each_node(self, figure: str) -> dict[str, int]:
+        nodes = self._client.status().nodes
+        return dict(sorted((node.id, getattr(node, figure)) for node in nodes))
 
     def _chart(self, title: str, counts: Mapping[str, int]) -> None:
         self._say(f"   {title}")
         for node, count in counts.items():
-            self._say(f"     {node} {count:>4} {'#' * round(count / _ITEMS_PER_MARK)}")
+            self._say(f"     {node} {count:>4} {'#' * round(count / _ITEMS_PER_MARK)}".rstrip())
 
     def _say(self, line: str) -> None:
         if not self._quiet:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Annotated
 
 import typer
@@ -68,6 +68,8 @@ def _readings(client: Client, first: Status, interval: float) -> Iterator[Status
 def _render(reading: Status | Unavailable, *, bars: bool = False) -> RenderableType:
     if isinstance(reading, Unavailable):
         return Text(printable(str(reading)), style="red")
+    # Nearly always nothing is lent, and a terminal has little width to spare.
+    loans = ("lent", "borrowed") if any(n.lent or n.borrowed for n in reading.nodes) else ()
     table = Table(
         Column("node", no_wrap=True),
         # On a narrow screen the bar gives way before the figures do.
@@ -76,7 +78,7 @@ def _render(reading: Status | Unavailable, *, bars: bool = False) -> RenderableT
         Column("state", no_wrap=True),
         *(
             Column(name, justify="right", overflow="fold", no_wrap=bars)
-            for name in ("items/bound", "memory/bound", "requests", "hits")
+            for name in ("items/bound", "memory/bound", "requests", "hits", *loans)
         ),
         box=None,
         pad_edge=False,
@@ -87,7 +89,7 @@ def _render(reading: Status | Unavailable, *, bars: bool = False) -> RenderableT
         if node.full:
             state.append(", full", style="yellow")
         middle = _bar(node) if bars else [printable(node.address)]
-        table.add_row(printable(node.id), *middle, state, *_figures(node))
+        table.add_row(printable(node.id), *middle, state, *_figures(node, loans))
     nodes = reading.nodes
     summary = (
         f"epoch {reading.epoch}, {len(nodes)} {'node' if len(nodes) == 1 else 'nodes'}, "
@@ -98,15 +100,16 @@ def _render(reading: Status | Unavailable, *, bars: bool = False) -> RenderableT
     return Group(table, Text(summary))
 
 
-def _figures(node: NodeStatus) -> list[str]:
+def _figures(node: NodeStatus, loans: Sequence[str]) -> list[str]:
     if node.state == "unreachable":
-        return ["-"] * 4
+        return ["-"] * (4 + len(loans))
     item_bound, byte_bound = _bounds(node)
     return [
         f"{node.items:,}" + (f"/{item_bound:,}" if item_bound else ""),
         format_size(node.bytes) + (f"/{format_size(byte_bound)}" if byte_bound else ""),
         f"{node.requests:,}",
         _percent(_hit_ratio(node)),
+        *(f"{getattr(node, name):,}" for name in loans),
     ]
 
 

@@ -51,7 +51,13 @@ def test_a_stale_read_fails_the_run():
     command = [sys.executable, "-c", WITH_A_STALE_CLIENT, *ARGUMENTS]
     done = subprocess.run(command, capture_output=True, text=True, timeout=150, check=False)
     assert done.returncode == 1
-    for part in ("drained node-", "no order of calls explains", "hit ratio", "verdict    stale"):
+    for part in (
+        "drained node-",
+        "no order of calls explains",
+        "hit ratio",
+        "lent at once",
+        "verdict    stale",
+    ):
         assert part in done.stdout
     assert done.stderr.splitlines()[-1].startswith("error: stale")
 

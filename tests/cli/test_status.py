@@ -2,11 +2,12 @@ import json
 import re
 import signal
 import subprocess
+import threading
 
 from rjcache import Client
 from rjcache.testing import LocalCluster
 from tests.cli.terminal import on_terminal
-from tests.support import command_line
+from tests.support import command_line, wait_until
 
 
 def test_status_lists_every_node_with_its_load(rjcache, cluster, client):
@@ -24,6 +25,29 @@ def test_status_lists_every_node_with_its_load(rjcache, cluster, client):
     _, *rows, summary = rjcache("status").stdout.splitlines()
     assert [row.split()[:2] for row in rows] == [[node.id, node.address] for node in expected.nodes]
     assert f"hit ratio {report['hit_ratio']:.1%}" in summary
+
+
+def test_status_shows_who_lends_a_hot_key_and_who_borrows_it(rjcache, client):
+    client.put("popular", "value")
+    home, stopping = client.locate("popular").home, threading.Event()
+
+    def keep_reading():
+        while not stopping.wait(0.001):
+            client.get("popular")
+
+    def shows_the_loan():
+        heading, *rows, _ = map(str.split, rjcache("status").stdout.splitlines())
+        lenders = [row[0] for row in rows if row[-2:] == ["1", "0"]]
+        is_borrowed = any(row[-2:] == ["0", "1"] for row in rows)
+        return heading[-2:] == ["lent", "borrowed"] and lenders == [home] and is_borrowed
+
+    reader = threading.Thread(target=keep_reading)
+    reader.start()
+    try:
+        wait_until(shows_the_loan, 30, "the loan to show")
+    finally:
+        stopping.set()
+        reader.join()
 
 
 def test_watch_follows_changes_until_interrupted(cluster, client):

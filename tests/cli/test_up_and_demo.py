@@ -41,7 +41,7 @@ def test_up_serves_on_its_port_until_told_to_stop(port, stop):
     assert not Path(announced["logs"]).exists()
 
 
-def test_the_demo_shows_spreading_skipping_and_recovery():
+def test_the_demo_shows_spreading_skipping_lending_and_recovery():
     done = run_rjcache("demo", "--json")
     assert done.returncode == 0, done.stderr
     report = json.loads(done.stdout)
@@ -54,6 +54,13 @@ def test_the_demo_shows_spreading_skipping_and_recovery():
     assert full["holders"].get(full["node"], 0) < full["keys"]
     assert len(full["holders"].keys() - {full["node"]}) == 3
 
+    hot = report["hot"]
+    before, after = hot["requests_before"], hot["requests_after"]
+    assert before[hot["node"]] > sum(before.values()) / 2
+    assert max(after.values()) < 1.35 * sum(after.values()) / 4
+    assert hot["fresh"] == hot["reads_after_put"]
+
+    assert len(done.stderr.splitlines()) == 1, done.stderr
     assert kill["hits"] == spread["keys"] - kill["held"]
     assert len(kill["new_homes"]) == 3
     assert kill["node"] not in kill["new_homes"]
