@@ -36,7 +36,7 @@ class Merger:
         self._timeout = timeout
         self._loop = asyncio.get_running_loop()
         self._open: dict[Hashable, _Group] = {}
-        self._sending: set[asyncio.Task[None]] = set()
+        self._sending: dict[asyncio.Task[None], tuple[Hashable, _Group]] = {}
         self.singles = Singles(self._get, self._put, self._one)
 
     def _get(self, key: bytes) -> Awaitable[Got]:
@@ -73,10 +73,11 @@ class Merger:
         group = self._open.get(kind)
         if group is None or len(group.keys) == BATCH_KEYS or group.size > BATCH_BYTES:
             group = self._open[kind] = _Group()
-            # The task starts on the next turn, and so waits for nobody.
-            task = self._loop.create_task(self._deliver(kind, send, group))
-            self._sending.add(task)
-            task.add_done_callback(self._sending.discard)
+            # It starts on the next turn, and so waits for nobody. An eager task factory, which
+            # `create_task` would use, would start it before it had a key.
+            task = asyncio.Task(self._deliver(kind, send, group), loop=self._loop)
+            self._sending[task] = kind, group
+            task.add_done_callback(self._delivered)
         group.keys.append(key)
         if argument is not None:
             group.arguments.append(argument)
@@ -86,14 +87,9 @@ class Merger:
         return waiter
 
     async def _deliver(self, kind: Hashable, send: _Send, group: _Group) -> None:
-        if self._open.get(kind) is group:
-            del self._open[kind]
+        self._close(kind, group)
         try:
             answers = await send(group.keys, group.arguments, clocks.now() + self._timeout)
-        except asyncio.CancelledError:
-            for waiter in group.waiters:
-                waiter.cancel()
-            raise
         except Exception as error:
             for waiter in group.waiters:
                 if not waiter.done():
@@ -102,3 +98,15 @@ class Merger:
             for waiter, answer in zip(group.waiters, answers, strict=True):
                 if not waiter.done():
                     waiter.set_result(answer)
+
+    def _delivered(self, task: "asyncio.Task[None]") -> None:
+        kind, group = self._sending.pop(task)
+        # Not in `_deliver`, since a task can be cancelled before it has begun.
+        if task.cancelled():
+            self._close(kind, group)
+            for waiter in group.waiters:
+                waiter.cancel()
+
+    def _close(self, kind: Hashable, group: _Group) -> None:
+        if self._open.get(kind) is group:
+            del self._open[kind]

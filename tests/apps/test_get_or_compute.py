@@ -129,6 +129,7 @@ def test_a_slow_caller_keeps_its_right_until_it_dies(cache, options):
         (lambda cache: cache.put("key", "new"), "new"),
         (lambda cache: cache.put_many({"key": "new"}), "new"),
         (lambda cache: cache.put("key", "new", ttl=0), None),
+        (lambda cache: cache.touch("key", 0), None),
         (lambda cache: cache.delete("key"), None),
         (lambda cache: cache.clear(), None),
     ],

@@ -71,23 +71,30 @@ class Borrower:
             calls[home].writes.add(holder=me)
             self._pulls.setdefault(key, set()).add(this_pull)
         sent, answers = self._clock.now(), {}
-        replies = await self._peers.ask_all(list(calls.items()))
+        try:
+            replies = await self._peers.ask_all(list(calls.items()))
+        finally:
+            unrecalled = {key for key in keys if self._end_pull(key, this_pull)}
         for request, reply in zip(calls.values(), replies, strict=True):
             for key, result in zip(request.keys, reply.results if reply else (), strict=False):
                 if result.outcome <= pb.OUTCOME_MISS:
                     answers[key] = result
-        for key in keys:
-            if this_pull in (pulls := self._pulls.get(key, set())):
-                pulls.remove(this_pull)
-                if not pulls:
-                    del self._pulls[key]
-                if key in answers and answers[key].ttl > 0:
-                    self._keep(key, answers[key], trusted_until(sent, answers[key].ttl))
+                if result.ttl > 0 and key in unrecalled:
+                    self._keep(key, result, trusted_until(sent, result.ttl))
         return answers
 
     def forget_lapsed(self, now: float) -> None:
         for key in [key for key, copy in self.copies.items() if copy.until <= now]:
             self._drop(key)
+
+    def _end_pull(self, key: bytes, pull: object) -> bool:
+        """False if a recall overtook it."""
+        if pull not in self._pulls.get(key, ()):
+            return False
+        self._pulls[key].remove(pull)
+        if not self._pulls[key]:
+            del self._pulls[key]
+        return True
 
     def _keep(self, key: bytes, answer: pb.Result, until: float) -> None:
         self._drop(key)

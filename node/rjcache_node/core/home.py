@@ -191,6 +191,8 @@ class Home:
         return pb.Result(value=value, encoding=ENCODING_INTEGER)
 
     def _touch(self, key: bytes, write: pb.Write, found: _Found | None, now: float) -> pb.Result:
+        if expiry(write, now) <= now:
+            self._holdings.fills.cancel(key)
         if found is None:
             return _MISS
         entry = found.entry
