@@ -1,6 +1,6 @@
 """A local cluster with a proxy on every link to a node or to etcd."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from rjcache._chaos.proxy import CLIENTS, Proxy, Route
 from rjcache._core.ring import Ring
@@ -9,9 +9,6 @@ from rjcache.testing._etcd import is_healthy, is_leader
 
 ETCD = "etcd"
 _ETCD_TIMEOUT = 10.0
-# A node that holds spilled values for a home that it cannot reach tries for its whole drain
-# timeout, and the default is longer than a local cluster waits for an exit.
-_DRAIN_TIMEOUT = 20
 
 
 class ProxiedCluster(LocalCluster):
@@ -74,11 +71,6 @@ class ProxiedCluster(LocalCluster):
         self.proxy = Proxy()
         self._fronts: dict[Addresses, Addresses] = {}
         super()._start_all()
-
-    def _start_daemon(self, module: str, id: str, options: Mapping[str, object]) -> None:
-        if module == "rjcache_node":
-            options = {**options, "drain-timeout": _DRAIN_TIMEOUT}
-        super()._start_daemon(module, id, options)
 
     def _advertise(self, id: str, listening: Addresses) -> Addresses:
         # A node that takes over a departed one's addresses takes over its front too.

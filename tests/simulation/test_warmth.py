@@ -135,3 +135,15 @@ def test_a_value_too_large_for_its_new_home_is_never_cut_short(seed):
             cluster.kernel.run_for(0.01)
             cluster.settle()
             assert read_back(cluster).items() <= KEPT.items()
+
+
+@SEEDS
+def test_a_drain_ends_though_the_homes_of_its_copies_are_out_of_reach(seed):
+    with started(seed, nodes=4, max_items=18) as cluster:
+        fill(cluster)
+        places = [call(cluster, lambda cache: cache.locate(key)) for key in KEPT]  # noqa: B023
+        home, holder = next(place for place in places if place.home != place.holder)
+        cluster.wires.cuts.append(({holder}, {home}))
+        leaving = cluster.wires.listeners[holder]
+        cluster.drain(leaving)
+        assert cluster.kernel.run_until(lambda: not leaving.process.is_alive, within=6 * TTL)

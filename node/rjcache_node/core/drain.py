@@ -75,14 +75,19 @@ class Drain:
         return "" if snapshot.leader or under_way else "no coordinator leads"
 
     async def _move_copies(self) -> None:
-        cursor = None
+        clock, cursor = self._runtime, None
+        # For all the retries together, so that a home that stays out of reach cannot hold it up.
+        patience = 2 * self._standing.me.lease_ttl
         while cursor != 0:
             found, cursor = self._holdings.store.scan(cursor or 0)
             copies = [stored for stored, _ in found if parse_copy_key(stored)]
-            # A home that stays out of reach leaves the ring, and then its keys are simply absent.
-            while copies := await self._move(copies):
-                await self._runtime.sleep(_RETRY_PAUSE)
-            await self._runtime.sleep(0)
+            copies = await self._move(copies)
+            while copies and patience > 0:
+                began = clock.now()
+                await clock.sleep(_RETRY_PAUSE)
+                copies = await self._move(copies)
+                patience -= clock.now() - began
+            await clock.sleep(0)
         self._moved = True
         self._session.wake()
 
