@@ -48,6 +48,9 @@ def new_grpc_server(
             ("grpc.max_receive_message_length", max_message),
             ("grpc.max_allowed_incoming_connections", max_connections),
             ("grpc.server_handshake_timeout_ms", int(HANDSHAKE_WITHIN * 1000)),
+            # Or gRPC's core would cancel calls at random in a burst, well below the limit above.
+            ("grpc.server.max_pending_requests", 2 * MAX_GRPC_CALLS),
+            ("grpc.server.max_pending_requests_hard_limit", 2 * MAX_GRPC_CALLS),
             # Two daemons on one port would silently share its callers.
             ("grpc.so_reuseport", 0),
         ],
