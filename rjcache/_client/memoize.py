@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Coroutine
 from types import MethodType
 from typing import Any, Concatenate, Generic, ParamSpec, Protocol, Self, TypeVar, overload
@@ -97,7 +98,7 @@ class Decorator(Protocol):
     def __call__(self, function: Callable[P, T], /) -> Cached[P, T, bool]: ...
 
 
-class Memoizing:
+class Memoizing(ABC):
     """Gives a client `cached`."""
 
     @overload
@@ -126,8 +127,9 @@ class Memoizing:
             ttl = seconds(ttl)
         return lambda function: self._memoize(function, ttl, key)
 
+    @abstractmethod
     def _store_for(self, *, coroutines: bool) -> Store:
-        raise NotImplementedError
+        """The client through which such functions keep their results."""
 
     def _memoize(self, function: Function, ttl: Ttl | Default, key: KeyFunction | None) -> Function:
         if isinstance(function, classmethod | staticmethod | property):
