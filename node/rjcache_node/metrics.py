@@ -10,7 +10,7 @@ from prometheus_client import Histogram
 from rjcache._daemon.servers import Reading
 from rjcache._net import clocks
 from rjcache_node.core.node import Node
-from rjcache_node.core.shards import SPOTS
+from rjcache_node.core.store.shards import SPOTS
 
 # Timing every request would cost a tenth of its time.
 _ONE_IN = 16

@@ -6,10 +6,10 @@ from typing import Any
 
 from rjcache._client.operations import Singles
 from rjcache._core.delivery import Answer
+from rjcache._core.fast_path import Got
 from rjcache._core.limits import BATCH_BYTES, BATCH_KEYS
 from rjcache._core.placement import murmur3
 from rjcache._core.router import Router
-from rjcache._core.short_cuts import Got
 from rjcache._net import clocks
 from rjcache.v1 import node_pb2 as pb
 

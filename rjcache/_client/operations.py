@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, TypeVar
 from rjcache._client.options import Default, Key, Options, Ttl, seconds
 from rjcache._client.results import Location, Status, Versioned, node_status
 from rjcache._core.delivery import Answer
+from rjcache._core.fast_path import STORED, Got
 from rjcache._core.keys import qualify, qualify_all
 from rjcache._core.limits import INT64
 from rjcache._core.router import Router
-from rjcache._core.short_cuts import STORED, Got
 from rjcache._errors import Unavailable, list_keys
 from rjcache.v1 import node_pb2 as pb
 

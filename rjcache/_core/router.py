@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 
 from rjcache._core import spilling
 from rjcache._core.delivery import Answer, Backoff, Budget, Courier
+from rjcache._core.fast_path import EncodedShortCuts, ShortCuts
 from rjcache._core.limits import BATCH_BYTES, BATCH_KEYS
 from rjcache._core.ports import Clock, EncodedCall, Failure, Network
 from rjcache._core.ring import Member, Ring
-from rjcache._core.short_cuts import EncodedShortCuts, ShortCuts
 from rjcache._core.view import Discover, View
 from rjcache._errors import Unavailable, ValueTooLarge, list_keys
 from rjcache.v1 import node_pb2 as pb

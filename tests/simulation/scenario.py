@@ -8,7 +8,8 @@ from unittest import mock
 
 from rjcache._chaos.checker import check
 from rjcache_coordinator.core import board
-from rjcache_node.core import batch, handler, heat, holdings, shards, store
+from rjcache_node.core import batch, handler, heat, holdings
+from rjcache_node.core.store import cachetools_store, shards
 from tests.simulation.cluster import DRIFT, TTL, Cluster
 from tests.simulation.faults import Faults
 from tests.simulation.workload import Workload
@@ -58,7 +59,7 @@ def started(seed, nodes=3, max_items=None, coordinators=1):
 def as_if_large(rng, hot):
     """A few keys then meet what millions would: many shards, slow purges and split replies."""
     sizes = [
-        [(store, "SPLIT_ABOVE", 2), (shards, "MERGE_BELOW", 2)],
+        [(cachetools_store, "SPLIT_ABOVE", 2), (shards, "MERGE_BELOW", 2)],
         [(holdings, "_TIDY_INTERVAL", 1.5 * TTL)],
         [(batch, "BATCH_BYTES", 4), (handler, "BATCH_BYTES", 4)],
     ]

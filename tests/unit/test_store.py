@@ -5,10 +5,10 @@ from collections import OrderedDict
 import pytest
 
 from rjcache._core.loads import Pressure
-from rjcache_node.core import shards as shards_module
-from rjcache_node.core import store as store_module
-from rjcache_node.core.entries import HEADER, POINTER, Pointer, expiry_of
-from rjcache_node.core.store import Store, cost
+from rjcache_node.core.store import cachetools_store as store_module
+from rjcache_node.core.store import shards as shards_module
+from rjcache_node.core.store.cachetools_store import Store, cost
+from rjcache_node.core.store.entries import HEADER, POINTER, Pointer, expiry_of
 
 
 def packed(value=b"", expires=math.inf, kind=0):

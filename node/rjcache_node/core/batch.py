@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from rjcache._core.limits import BATCH_BYTES
 from rjcache._core.ports import Runtime
 from rjcache.v1 import node_pb2 as pb
-from rjcache_node.core.entries import Pointer
 from rjcache_node.core.home import Home, Need, OnLoan
 from rjcache_node.core.lender import Lender
 from rjcache_node.core.peers import Peers
 from rjcache_node.core.recipient import HandOff, Recipient
 from rjcache_node.core.standing import Standing
+from rjcache_node.core.store.entries import Pointer
 from rjcache_node.core.timing import expiry
 
 _NO_ARGUMENTS = pb.Write()

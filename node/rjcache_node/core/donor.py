@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 from rjcache._core.ring import Ring
 from rjcache.v1 import node_pb2 as pb
-from rjcache_node.core.entries import POINTER
 from rjcache_node.core.holdings import Holdings, parse_copy_key
 from rjcache_node.core.standing import Standing
+from rjcache_node.core.store.entries import POINTER
 from rjcache_node.core.timing import time_left
 
 # In lease TTLs: two for the slowest barrier, and one for a recipient to give up.

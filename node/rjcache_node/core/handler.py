@@ -15,9 +15,9 @@ from rjcache_node.core.donor import Donor
 from rjcache_node.core.holder import Holder
 from rjcache_node.core.holdings import Holdings
 from rjcache_node.core.home import READS, Home
+from rjcache_node.core.keys.fast_path import ShortCuts
 from rjcache_node.core.lender import LARGEST_LENT, Lender
 from rjcache_node.core.recipient import Recipient
-from rjcache_node.core.short_cuts import ShortCuts
 from rjcache_node.core.standing import Standing
 from rjcache_node.core.validation import fault_in, fault_in_arguments
 from rjcache_node.core.vouching import Vouching

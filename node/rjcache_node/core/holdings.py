@@ -7,11 +7,11 @@ from rjcache._core.keys import prefix_of
 from rjcache._core.loads import should_spill
 from rjcache._core.placement import jump
 from rjcache._core.ports import Runtime
-from rjcache_node.core.entries import HEADER, Entry, Pointer, unpack
 from rjcache_node.core.fills import Fills
 from rjcache_node.core.settings import Limits
 from rjcache_node.core.standing import Standing
-from rjcache_node.core.store import Store
+from rjcache_node.core.store.cachetools_store import Store
+from rjcache_node.core.store.entries import HEADER, Entry, Pointer, unpack
 
 # No namespace is this long, so copies never collide with the keys of this node's own cells.
 _COPY_MARK = b"\xff"

@@ -18,12 +18,12 @@ from rjcache_node.core.handler import Handler
 from rjcache_node.core.holder import Holder
 from rjcache_node.core.holdings import Holdings
 from rjcache_node.core.home import Home
+from rjcache_node.core.keys.fast_path import ShortCuts
 from rjcache_node.core.lender import Lender
 from rjcache_node.core.membership import Membership
 from rjcache_node.core.peers import Peers
 from rjcache_node.core.recipient import Recipient
 from rjcache_node.core.settings import Limits
-from rjcache_node.core.short_cuts import ShortCuts
 from rjcache_node.core.standing import Standing
 from rjcache_node.core.vouching import Vouching
 

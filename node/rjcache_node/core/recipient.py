@@ -13,11 +13,11 @@ from rjcache._core.ring import Member, Ring
 from rjcache._core.router import Router
 from rjcache._errors import Unauthorized
 from rjcache.v1 import node_pb2 as pb
-from rjcache_node.core.entries import POINTER, Pointer
 from rjcache_node.core.holdings import Holdings
 from rjcache_node.core.peers import Peers
-from rjcache_node.core.shards import spot
 from rjcache_node.core.standing import Standing
+from rjcache_node.core.store.entries import POINTER, Pointer
+from rjcache_node.core.store.shards import spot
 from rjcache_node.core.timing import expiry, time_left
 
 log = logging.getLogger("rjcache.node")

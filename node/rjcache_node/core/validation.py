@@ -7,7 +7,7 @@ from rjcache._core.keys import is_well_formed
 from rjcache._core.limits import INT64, MAX_BATCH_KEYS, MAX_KEY, MAX_NAMESPACE
 from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.cache_pb2 import ENCODING_INTEGER, Encoding
-from rjcache_node.core.shards import SPOTS
+from rjcache_node.core.store.shards import SPOTS
 
 _OPS = frozenset(pb.Op.values())
 _ENCODINGS = frozenset(Encoding.values())

@@ -11,12 +11,12 @@ from rjcache._core.keys import is_well_formed
 from rjcache._core.limits import ABSENT, BATCH_BYTES, MAX_BATCH_KEYS
 from rjcache._core.placement import murmur3
 from rjcache.v1 import node_pb2 as pb
-from rjcache_node.core.entries import HEADER, POINTER
 from rjcache_node.core.holdings import Holdings
 from rjcache_node.core.home import Home
 from rjcache_node.core.lender import Lender
 from rjcache_node.core.recipient import Recipient
 from rjcache_node.core.standing import Standing
+from rjcache_node.core.store.entries import HEADER, POINTER
 from rjcache_node.core.validation import is_sound_value
 
 _unpack_header, _pack_header, _HEADER_SIZE = HEADER.unpack_from, HEADER.pack, HEADER.size

@@ -12,7 +12,7 @@ from typing import Any
 from cachetools import Cache, TLRUCache
 
 from rjcache._core.placement import murmur3
-from rjcache_node.core.entries import expiry_of
+from rjcache_node.core.store.entries import expiry_of
 
 _SPOT_BITS = 14
 SPOTS = 1 << _SPOT_BITS

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 from rjcache._core.loads import Pressure
 from rjcache._core.placement import murmur3
-from rjcache_node.core.entries import HEADER, POINTER, is_like
-from rjcache_node.core.shards import SPLIT_ABOVE, SPOT_SHIFT, Shard, Shards, spot
+from rjcache_node.core.store.entries import HEADER, POINTER, is_like
+from rjcache_node.core.store.shards import SPLIT_ABOVE, SPOT_SHIFT, Shard, Shards, spot
 
 # What cachetools and the allocator spend on an entry, in a shard that has seen many overwrites.
 ENTRY_OVERHEAD = 420
