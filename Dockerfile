@@ -1,4 +1,5 @@
-FROM python:3.11-slim AS build
+# The full image has the C compiler for the packed store.
+FROM python:3.11 AS build
 WORKDIR /src
 COPY . .
 RUN python -m venv /opt/rjcache \

@@ -1,22 +1,38 @@
 PYTHON ?= $(shell python3.11 -V >/dev/null 2>&1 && echo python3.11 || echo python3)
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+BUILT := .venv/.built
+# Each compiled module has a header.
+HEADERS := $(shell find node -name '*.pxd')
+COMPILED := $(HEADERS) $(wildcard $(HEADERS:.pxd=.py))
 
-.PHONY: help install demo test test-django simulation fuzz check-wheel bench paper lint format protos check-protos
+.PHONY: help install demo test test-upgrade test-django simulation fuzz fuzz-compiled check-wheel check-no-compiler bench paper lint format protos check-protos
 
 help: ## List these targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-13s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-18s %s\n", $$1, $$2 }' Makefile
 
-install: $(INSTALLED) ## Build .venv; every target below does so when it must
+install: $(BUILT) ## Build .venv and compile the node; every target below does so when it must
 
-demo: $(INSTALLED) ## Take a short tour on a local cluster
+demo: $(BUILT) ## Take a short tour on a local cluster
 	$(BIN)/rjcache demo
 
-test: $(INSTALLED) ## Run the tests; ARGS goes to pytest
+test: $(BUILT) ## Run the tests; ARGS goes to pytest
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
+RELEASED_COMMIT := 42f89c624b099cbf05777d2e61bb29eefed8b1f5
+RELEASED := build/released/.$(RELEASED_COMMIT)
+test-upgrade: $(BUILT) $(RELEASED) ## Roll a loaded cluster from the last release and back
+	$(BIN)/pytest tests/upgrade/test_rolling.py $(ARGS)
+
+$(RELEASED):
+	$(PYTHON) -m venv --clear build/released
+	git show $(RELEASED_COMMIT):constraints.txt > build/released/constraints.txt
+	build/released/bin/python -m pip install --quiet --disable-pip-version-check \
+		--constraint build/released/constraints.txt "rjcache @ git+file://$(CURDIR)@$(RELEASED_COMMIT)"
+	touch $@
+
 DJANGO = $(shell $(BIN)/python -m django --version)
-test-django: $(INSTALLED) ## Download Django's own cache tests, and run them on the backend
+test-django: $(BUILT) ## Download Django's own cache tests, and run them on the backend
 	test -f build/django-$(DJANGO).tar.gz || $(BIN)/python -m pip download --quiet \
 		--disable-pip-version-check --no-deps --no-binary django --dest build django==$(DJANGO)
 	tar -xzf build/django-$(DJANGO).tar.gz -C build django-$(DJANGO)/tests/cache
@@ -24,42 +40,66 @@ test-django: $(INSTALLED) ## Download Django's own cache tests, and run them on 
 
 SEEDS ?= 2000
 FIRST ?= 0
-simulation: $(INSTALLED) ## Run the cluster simulation for SEEDS seeds, from FIRST
+simulation: $(BUILT) ## Run the cluster simulation for SEEDS seeds, from FIRST
 	$(BIN)/python -m tests.simulation $(SEEDS) $(FIRST)
 
 TARGETS ?= framing layout handler ring value
 DURATION ?= 20
-fuzz: $(INSTALLED) ## Fuzz each of TARGETS for DURATION seconds
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check \
-		--constraint constraints.txt --editable '.[fuzz]'
+fuzz: $(BUILT) .venv/.fuzzer ## Fuzz each of TARGETS for DURATION seconds
 	for target in $(TARGETS); do $(BIN)/python -m tests.fuzz $$target $(DURATION) || exit; done
 
-check-wheel: $(INSTALLED) ## Build the wheel, and try it in a new environment
+COMPILED_TARGETS ?= parser fast-path store
+SANITIZED := $(CURDIR)/build/sanitized
+fuzz-compiled: $(BUILT) .venv/.fuzzer ## Fuzz the compiled code under AddressSanitizer and UBSan
+	CC=clang LDSHARED="clang -shared" $(BIN)/python hatch_build.py --sanitize $(SANITIZED)
+	runtime=$$($(BIN)/python -c 'import atheris; print(atheris.path())')/asan_with_fuzzer.so; \
+	for target in $(COMPILED_TARGETS); do \
+		LD_PRELOAD=$$runtime ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc PYTHONPATH=$(SANITIZED) \
+			$(BIN)/python -m tests.fuzz $$target $(DURATION) || exit; \
+	done
+
+.venv/.fuzzer: $(INSTALLED)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check \
+		--constraint constraints.txt --editable '.[fuzz]'
+	touch $@
+
+STORE ?= auto
+check-wheel: $(BUILT) ## Build the wheel, and try it in a new environment
 	rm -rf build/wheel
 	$(BIN)/python -m pip wheel --quiet --disable-pip-version-check --no-deps --wheel-dir build/wheel .
-	.ci/check-package $(BIN)/python "file://$$(ls "$(CURDIR)"/build/wheel/*.whl)"
+	.ci/check-package $(BIN)/python "file://$$(ls "$(CURDIR)"/build/wheel/*.whl)" $(STORE)
 
-bench: $(INSTALLED) ## Measure beside memcached and Redis; ARGS names the parts
-	$(BIN)/python -m benchmarks $(ARGS)
+check-no-compiler: $(BUILT) ## Install where there is no C compiler, and try it there
+	CC=/no/compiler .ci/check-package $(BIN)/python "file://$(CURDIR)" cachetools
+
+bench: $(BUILT) $(RELEASED) ## Measure beside memcached and Redis; ARGS names the parts
+	-$(BIN)/python -m pip install --quiet --disable-pip-version-check \
+		--constraint constraints.txt pylibmc
+	$(BIN)/python -m benchmarks --released build/released/bin/python $(ARGS)
 
 TRIALS ?= 100
-paper: $(INSTALLED) ## Measure the paper's tables again, and redraw docs/paper.md
+paper: $(BUILT) ## Measure the paper's tables again, and redraw docs/paper.md
 	$(BIN)/python -m rjcache._simulate.paper docs/paper.md $(TRIALS)
 
-lint: $(INSTALLED) ## Check lint, formatting and types
+lint: $(BUILT) ## Check lint, formatting and types
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-format: $(INSTALLED) ## Sort imports and format
+format: $(BUILT) ## Sort imports and format
 	$(BIN)/ruff check --select I --fix .
 	$(BIN)/ruff format .
 
-protos: $(INSTALLED) ## Generate rjcache/v1 from protos/
+protos: $(BUILT) ## Generate rjcache/v1 from protos/
 	$(BIN)/python protos/generate.py
 
-check-protos: $(INSTALLED) ## Fail if rjcache/v1 is out of date
+check-protos: $(BUILT) ## Fail if rjcache/v1 is out of date
 	$(BIN)/python protos/generate.py --check
+
+# With no compiler this is tried each time, so that it notices one.
+$(BUILT): $(INSTALLED) $(COMPILED) hatch_build.py
+	$(BIN)/python hatch_build.py
+	@if [ -n "$$(find node -name '*.so')" ]; then touch $@; fi
 
 $(INSTALLED): pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

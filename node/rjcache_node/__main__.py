@@ -7,12 +7,14 @@ from rjcache import _command
 from rjcache._core.registry import check_name
 from rjcache._core.ring import Member
 from rjcache._core.sizes import parse_size
+from rjcache._core.stores import StoreKind
 from rjcache._daemon import options
 from rjcache._daemon.options import option, parsed
 from rjcache._daemon.running import run_daemon
 from rjcache._net.addresses import DIRECT_PORT, GRPC_PORT
 from rjcache._net.clocks import random_id
 from rjcache_node.core.settings import Limits, check_seconds, memory_within
+from rjcache_node.core.store.choice import check_available
 from rjcache_node.daemon import Config, serve
 from rjcache_node.doors import DEFAULT_MAX_CONNECTIONS
 
@@ -54,6 +56,9 @@ def node(
     drain_timeout: Annotated[
         float, option("drain-timeout", "Seconds that a hand-off may take after SIGTERM.")
     ] = 120.0,
+    store: Annotated[
+        StoreKind, option("store", "Where entries are kept. auto is packed, if it was compiled.")
+    ] = StoreKind.AUTO,
     *,
     common: options.Common,
 ) -> None:
@@ -64,7 +69,8 @@ def node(
         memory = memory_within(parsed("--memory-limit", parse_size, memory_limit))
     else:
         memory = parsed("--max-memory", parse_size, max_memory or _MAX_MEMORY)
-    limits = Limits(memory, max_items, parsed("--max-value", parse_size, max_value))
+    limits = Limits(memory, max_items, parsed("--max-value", parse_size, max_value), store)
+    check_available(store)
     address = options.advertised(listen, advertise, "--advertise")
     me = Member(
         id=check_name("--id", node_id or options.default_id(address)),

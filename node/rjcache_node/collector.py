@@ -1,4 +1,4 @@
-"""Keeping Python's garbage collector from pausing a node that holds millions of objects."""
+"""Keeping Python's garbage collector from pausing a node whose entries are millions of objects."""
 
 import asyncio
 import gc

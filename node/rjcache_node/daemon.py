@@ -2,12 +2,14 @@
 
 import asyncio
 import contextlib
+import gc
 import logging
 from dataclasses import dataclass
 
 from rjcache._core.limits import max_frame
 from rjcache._core.registry import Registry
 from rjcache._core.ring import Member
+from rjcache._core.stores import StoreKind
 from rjcache._daemon.options import Common
 from rjcache._daemon.servers import HttpServer, Readings, new_grpc_server
 from rjcache._net.failures import LINGER
@@ -16,6 +18,7 @@ from rjcache_node import metrics
 from rjcache_node.collector import keep_collections_short
 from rjcache_node.core.node import Node
 from rjcache_node.core.settings import Limits
+from rjcache_node.core.store.choice import NOT_COMPILED, is_compiled
 from rjcache_node.direct_server import DirectServer
 from rjcache_node.grpc_services import add_services
 from rjcache_node.links import LoadReporter, PeerNetwork
@@ -48,11 +51,11 @@ async def serve(config: Config, runtime: AsyncRuntime, stopping: asyncio.Event) 
 
         # Every port is bound before the node registers, so a failure here disturbs nobody.
         sizes = max_frame(config.limits.max_value), config.max_connections
-        direct = DirectServer(node.handler, guard, latency, *sizes)
+        direct = DirectServer(node, guard, latency, *sizes)
         await direct.listen(config.listen)
         stack.push_async_callback(direct.close)
         server = new_grpc_server(config.grpc_listen, guard, node.is_ready, *sizes)
-        add_services(server, node.handler, node.router, guard, latency)
+        add_services(server, node, guard, latency)
         await server.start()
         stack.push_async_callback(server.stop, grace=1)
         readings = Readings("rjcache_node_", lambda: metrics.read(node, len(direct.connections)))
@@ -63,7 +66,12 @@ async def serve(config: Config, runtime: AsyncRuntime, stopping: asyncio.Event) 
         log.info(
             "node %s listens on %s, and for gRPC on %s", me.id, config.listen, config.grpc_listen
         )
-        runtime.spawn(keep_collections_short())
+        if config.limits.store is StoreKind.AUTO and not is_compiled():
+            log.warning("using the slower cachetools store, as %s", NOT_COMPILED)
+        # What exists by now stays to the end, and no collection need look at it.
+        gc.freeze()
+        if node.holdings.store.name == StoreKind.CACHETOOLS:
+            runtime.spawn(keep_collections_short())
         runtime.spawn(direct.keep_deadlines())
         node.start()
         stack.push_async_callback(node.stop)

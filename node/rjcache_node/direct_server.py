@@ -15,12 +15,11 @@ from rjcache._net.framing import (
     FrameReader,
     FrameTooLarge,
     frame,
-    frame_in_parts,
-    sole_message,
 )
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node import doors
-from rjcache_node.core.handler import Handler, Later
+from rjcache_node.core.handler import Later
+from rjcache_node.core.node import Node
 from rjcache_node.metrics import Latency
 
 log = logging.getLogger("rjcache.node")
@@ -28,7 +27,6 @@ log = logging.getLogger("rjcache.node")
 _LONGEST_GOODBYE = 2.0
 _DEADLINE_CHECK = 0.5
 _SMALL_FRAME = 2**16
-_WORTH_NOT_COPYING = 2**15
 _NOT_A_MESSAGE = "a frame is not a message of the direct protocol"
 # Seconds for which one connection's backlog may keep the rest, and the lease, waiting.
 _LONGEST_TURN = 0.001
@@ -36,9 +34,9 @@ _LONGEST_TURN = 0.001
 
 class DirectServer:
     def __init__(
-        self, handler: Handler, guard: Guard, latency: Latency, max_frame: int, max_connections: int
+        self, node: Node, guard: Guard, latency: Latency, max_frame: int, max_connections: int
     ) -> None:
-        self.handler = handler
+        self.node = node
         self.guard = guard
         self.latency = latency
         self.max_frame = max_frame
@@ -86,8 +84,9 @@ class DirectServer:
 class _Connection(asyncio.Protocol):
     def __init__(self, server: DirectServer) -> None:
         self._server = server
-        self._handle = server.handler.handle
-        self._answer_encoded = server.handler.answer_encoded
+        self._handle = server.node.handler.handle
+        self._fast_path = server.node.fast_path
+        self._answer_frames = server.node.fast_path.answer_frames
         self._reader = FrameReader(MAX_HELLO)
         self._waiting: set[asyncio.Task[None]] = set()
         self._buffered = 0
@@ -102,6 +101,7 @@ class _Connection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
+        self._write = self._transport.write
         server = self._server
         server.connections.add(self)
         server.deadlines[self] = monotonic() + HANDSHAKE_WITHIN
@@ -124,9 +124,13 @@ class _Connection(asyncio.Protocol):
         self._serve()
 
     def data_received(self, data: bytes) -> None:
-        if self._is_clear and (message := sole_message(data)) is not None:
-            self._answer(message)
-        elif self._last_words is None:
+        if self._is_clear:
+            start = self._is_sampled() and perf_counter()
+            rest = self._answer_frames(data, self._write)
+            if start and len(rest) < len(data):
+                self._server.latency.observe(start)
+            data = rest
+        if data and self._last_words is None:
             self._reader.feed(data)
             self._serve()
 
@@ -182,12 +186,10 @@ class _Connection(asyncio.Protocol):
 
     def _answer(self, message: bytes) -> None:
         start, waiting = perf_counter() if self._is_sampled() else 0.0, None
-        if not (parts := self._answer_encoded(message)):
-            waiting = self._answer_in_full(message)
-        elif len(parts[1]) < _WORTH_NOT_COPYING:
-            self._transport.write(frame(parts[0] + parts[1]))
+        if reply := self._fast_path.answer(message):
+            self._write(frame(reply))
         else:
-            self._transport.writelines(frame_in_parts(*parts))
+            waiting = self._answer_in_full(message)
         if start:
             self._server.latency.observe(start, waiting)
 

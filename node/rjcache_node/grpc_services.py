@@ -13,7 +13,7 @@ from rjcache._errors import CacheError, Unavailable, list_keys
 from rjcache._net.channels import grpc
 from rjcache.v1 import cache_pb2, cache_pb2_grpc, node_pb2_grpc
 from rjcache.v1 import node_pb2 as pb
-from rjcache_node.core.handler import Handler
+from rjcache_node.core.node import Node
 from rjcache_node.core.validation import fault_in
 from rjcache_node.doors import welcome
 from rjcache_node.metrics import Latency
@@ -24,14 +24,12 @@ Context = grpc.aio.ServicerContext[Any, Any]
 MAX_GET_MANY_BYTES = 64 * 2**20
 
 
-def add_services(
-    server: grpc.aio.Server, handler: Handler, router: Router, guard: Guard, latency: Latency
-) -> None:
+def add_services(server: grpc.aio.Server, node: Node, guard: Guard, latency: Latency) -> None:
     # Imported late, because grpc must first be loaded by `channels`, which quietens it.
     from grpc_reflection.v1alpha import reflection
 
-    node_pb2_grpc.add_NodeServicer_to_server(NodeService(handler, guard, latency), server)
-    cache_pb2_grpc.add_CacheServicer_to_server(CacheService(router), server)
+    node_pb2_grpc.add_NodeServicer_to_server(NodeService(node, guard, latency), server)
+    cache_pb2_grpc.add_CacheServicer_to_server(CacheService(node.router), server)
     names = [
         service.full_name
         for module in (cache_pb2, pb)
@@ -41,21 +39,30 @@ def add_services(
 
 
 class NodeService(node_pb2_grpc.NodeServicer):
-    def __init__(self, handler: Handler, guard: Guard, latency: Latency) -> None:
+    def __init__(self, node: Node, guard: Guard, latency: Latency) -> None:
         self._guard = guard
         self._latency = latency
-        self._handler = handler
+        self._node = node
 
     async def Greet(self, request: pb.Hello, context: Context) -> pb.Reply:
         return welcome(request, self._guard)
 
     async def Call(self, request: pb.Request, context: Context) -> pb.Reply:
-        start, reply = perf_counter(), self._handler.handle(request)
+        start, reply = (
+            perf_counter(),
+            self._on_fast_path(request) or self._node.handler.handle(request),
+        )
         if not isinstance(reply, pb.Reply):
             reply = await reply
         if self._latency.is_sampled():
             self._latency.observe(start)
         return reply
+
+    def _on_fast_path(self, request: pb.Request) -> pb.Reply | None:
+        if request.op not in (pb.OP_GET_PLAIN, pb.OP_PUT_PLAIN):
+            return None
+        reply = self._node.fast_path.answer(request.SerializeToString())
+        return pb.Reply.FromString(reply) if reply else None
 
 
 class CacheService(cache_pb2_grpc.CacheServicer):

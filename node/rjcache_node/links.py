@@ -3,7 +3,7 @@
 import asyncio
 from typing import Any
 
-from rjcache._core.ports import Failure
+from rjcache._core.ports import Failure, Sendable
 from rjcache._core.ring import Member
 from rjcache._net.access import Access
 from rjcache._net.channels import async_channel, grpc, metadata_for, reraise_if_task_cancelled
@@ -24,9 +24,11 @@ class PeerNetwork(AsyncDirect):
         self._me = me
         self.handler: Handler | None = None
 
-    async def call(self, member: Member, request: pb.Request) -> pb.Reply | Failure:
+    async def call(self, member: Member, request: Sendable) -> pb.Reply | Failure:
         if member.incarnation != self._me.incarnation or self.handler is None:
             return await super().call(member, request)
+        if not isinstance(request, pb.Request):
+            request = pb.Request.FromString(request.message)
         reply = self.handler.handle(request)
         return reply if isinstance(reply, pb.Reply) else await reply
 

@@ -10,7 +10,7 @@ from prometheus_client import Histogram
 from rjcache._daemon.servers import Reading
 from rjcache._net import clocks
 from rjcache_node.core.node import Node
-from rjcache_node.core.store.shards import SPOTS
+from rjcache_node.core.store.store import SPOTS
 
 # Timing every request would cost a tenth of its time.
 _ONE_IN = 16
@@ -34,7 +34,7 @@ class Latency:
 
 def read(node: Node, connections: int) -> Iterator[Reading]:
     state, store, hand_offs = node.describe(), node.holdings.store, node.recipient.hand_offs
-    by_bytes = store.bytes / (state.byte_bound or store.max_memory)
+    by_bytes = store.used_bytes / (state.byte_bound or store.max_memory)
     by_items = store.items / bound if (bound := state.item_bound or store.max_items) else 0
     swept = min((hand_off.cursor for hand_off in hand_offs), default=SPOTS) / SPOTS
     yield "hits_total", "Reads that hit.", state.hits
@@ -42,10 +42,11 @@ def read(node: Node, connections: int) -> Iterator[Reading]:
     yield "requests_total", "Key operations served.", state.requests
     yield "evictions_total", "Entries evicted to make room.", store.evictions
     yield "expiries_total", "Entries that expired.", store.expiries
+    yield "failed_allocations_total", "Times the system had no memory.", store.failed_allocations
     yield "spills_total", "Values of this home that went to a holder.", node.home.spills
     yield "handoff_keys_total", "Keys fetched from donors.", node.recipient.keys_received
     yield "items", "Values held.", store.items
-    yield "bytes", "Memory charged to entries.", store.bytes
+    yield "bytes", "Memory charged to entries.", store.used_bytes
     yield "max_bytes", "The limit on that memory.", store.max_memory
     yield "load_ratio", "Load against the bound. 1 is full.", max(by_bytes, by_items)
     yield "full", "Whether the node is full.", state.full

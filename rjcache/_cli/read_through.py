@@ -12,6 +12,8 @@ _BATCH_REQUESTS = 2048
 _BATCH_BYTES = 8 * BATCH_BYTES
 # More than a node charges for an entry beyond its value and two copies of its key.
 _ENTRY_OVERHEAD = 768 + 2 * MAX_NAMESPACE
+# A value of over a page may be charged in whole pages.
+_PAGE = 4096
 # Below the level at which a cluster counts as crowded.
 _USABLE = 0.9
 _ABSENT = object()
@@ -52,7 +54,8 @@ class ReadThrough:
         )
         costs: dict[bytes, int] = {}
         for request in requests:
-            cost = 2 * len(request.key) + self._size(request) + _ENTRY_OVERHEAD
+            size = self._size(request)
+            cost = 2 * len(request.key) + size + _ENTRY_OVERHEAD + _PAGE * (size > _PAGE)
             if (growth := cost - costs.get(request.key, 0)) > 0:
                 costs[request.key] = cost
                 bytes_left -= growth

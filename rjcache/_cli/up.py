@@ -9,6 +9,7 @@ import typer
 
 from rjcache._cli.options import Json
 from rjcache._cli.output import print_json, tell
+from rjcache._core.stores import StoreKind
 from rjcache._errors import CacheError
 from rjcache.testing._cluster import Addresses, LocalCluster
 from rjcache.testing._ports import HOST
@@ -60,11 +61,20 @@ def up(
     lease_ttl: Annotated[
         float, typer.Option(metavar="SECONDS", help="How long a dead node stays in the ring.")
     ] = 5.0,
+    store: Annotated[
+        StoreKind,
+        typer.Option(help="Where nodes keep entries. auto is packed, if it was compiled."),
+    ] = StoreKind.AUTO,
     as_json: Json = False,
 ) -> None:
     """Run a local cluster at the default URL, until Ctrl-C."""
     cluster = _ClusterAtPort(
-        nodes, max_memory=max_memory, max_items=max_items, epsilon=epsilon, lease_ttl=lease_ttl
+        nodes,
+        max_memory=max_memory,
+        max_items=max_items,
+        epsilon=epsilon,
+        lease_ttl=lease_ttl,
+        store=store,
     )
     cluster.first_port = port
     # SIGINT too, which a shell has its background jobs ignore.

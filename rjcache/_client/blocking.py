@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Coroutine, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from rjcache._client.asynchronous import AsyncClient
@@ -12,25 +12,16 @@ from rjcache._client.memoize import Memoizing, Store
 from rjcache._client.operations import K, Operations
 from rjcache._client.options import Configured, Default, Key, Ttl
 from rjcache._client.results import Location, Status, Versioned
+from rjcache._client.single_calls import SingleCalls
 from rjcache._core.ring import Member
 from rjcache._core.router import Router
-from rjcache._net.clocks import BlockingClock
+from rjcache._net.clocks import BlockingClock, run_blocking
 from rjcache._net.direct_blocking import BlockingDirect
 
 if TYPE_CHECKING:
     from rjcache._net.over_grpc import BlockingGrpc
 
 T = TypeVar("T")
-
-
-def _run(work: Coroutine[Any, Any, T]) -> T:
-    """Every port that this client uses blocks, so its coroutines finish in one step."""
-    try:
-        work.send(None)
-    except StopIteration as finished:
-        result: T = finished.value
-        return result
-    raise AssertionError("a blocking call was suspended")
 
 
 @contextlib.contextmanager
@@ -41,7 +32,9 @@ def _beating(beat: Beat) -> Iterator[None]:
         while not over.wait(BEAT_INTERVAL):
             await beat()
 
-    threading.Thread(target=_run, args=[keep_beating()], name="rjcache-fill", daemon=True).start()
+    threading.Thread(
+        target=run_blocking, args=[keep_beating()], name="rjcache-fill", daemon=True
+    ).start()
     try:
         yield
     finally:
@@ -57,69 +50,77 @@ class Client(Configured, Memoizing):
 
     def _prepare(self) -> None:
         self._network: BlockingDirect | BlockingGrpc
-        call_encoded = None
         if self._options.url.over_grpc:
             from rjcache._net import over_grpc
 
             self._network = over_grpc.BlockingGrpc(self._access)
         else:
             self._network = BlockingDirect(self._access)
-            call_encoded = self._network.call_encoded
         options = self._options
 
         # Not a method, since a cycle through `self` would keep a dropped client's sockets open.
         async def discover(timeout: float) -> Sequence[Member]:
             return options.url.find_members(timeout)
 
-        router = Router(BlockingClock(), self._network, discover, options.timeout, call_encoded)
+        router = Router(BlockingClock(), self._network, discover, options.timeout)
         self._operations = Operations(options, router)
+        self._single_calls = (
+            SingleCalls(self._operations, router.fast_path, self._network)
+            if isinstance(self._network, BlockingDirect)
+            else None
+        )
         self._filler = Filler(self._operations, BlockingClock(), _beating)
 
     def get(self, key: Key, default: Any = None) -> Any:
         """The value, or `default`."""
-        return _run(self._operations.get(key, default))
+        if self._single_calls:
+            return self._single_calls.get(key, default)
+        return run_blocking(self._operations.get(key, default))
 
     def put(self, key: Key, value: Any, ttl: Ttl | Default = Default.TTL) -> None:
         """Store a value. A `ttl` of None is no expiry, and zero or less leaves the key absent."""
-        _run(self._operations.put(key, value, ttl))
+        if self._single_calls:
+            self._single_calls.put(key, value, ttl)
+        else:
+            run_blocking(self._operations.put(key, value, ttl))
 
     def delete(self, key: Key) -> bool:
         """Whether the key was there."""
-        return _run(self._operations.delete(key))
+        return run_blocking(self._operations.delete(key))
 
     def get_many(self, keys: Iterable[K]) -> dict[K, Any]:
         """The values that were found, under the keys as given."""
-        return _run(self._operations.get_many(keys))
+        return run_blocking(self._operations.get_many(keys))
 
     def put_many(self, mapping: Mapping[K, Any], ttl: Ttl | Default = Default.TTL) -> None:
         """Store each value. This is not atomic: the error's `keys` lists those that failed."""
-        _run(self._operations.put_many(mapping, ttl))
+        run_blocking(self._operations.put_many(mapping, ttl))
 
     def delete_many(self, keys: Iterable[Key]) -> int:
         """How many of the keys were there."""
-        return _run(self._operations.delete_many(keys))
+        return run_blocking(self._operations.delete_many(keys))
 
     def add(self, key: Key, value: Any, ttl: Ttl | Default = Default.TTL) -> bool:
         """Store only if the key is absent, and say whether it was stored."""
-        return _run(self._operations.add(key, value, ttl))
+        return run_blocking(self._operations.add(key, value, ttl))
 
     def get_versioned(self, key: Key) -> Versioned | None:
         """The value, with a version for `replace`."""
-        return _run(self._operations.get_versioned(key))
+        return run_blocking(self._operations.get_versioned(key))
 
     def replace(self, key: Key, value: Any, version: int, ttl: Ttl | Default = Default.TTL) -> bool:
         """Store only if the key is still at this version, and say whether it was stored."""
-        return _run(self._operations.replace(key, value, version, ttl))
+        return run_blocking(self._operations.replace(key, value, version, ttl))
 
     def incr(
         self, key: Key, delta: int = 1, *, initial: int | None = 0, ttl: Ttl | Default = Default.TTL
     ) -> int:
         """Add to an integer. Only a missing key starts from `initial` and gets the `ttl`."""
-        return _run(self._operations.incr(key, delta, initial, ttl))
+        return run_blocking(self._operations.incr(key, delta, initial, ttl))
 
     def touch(self, key: Key, ttl: Ttl) -> bool:
         """Give a key a new TTL, and say whether it was there."""
-        return _run(self._operations.touch(key, ttl))
+        return run_blocking(self._operations.touch(key, ttl))
 
     def get_or_compute(
         self,
@@ -137,20 +138,20 @@ class Client(Configured, Memoizing):
         async def computed() -> T:
             return compute()
 
-        value: T = _run(self._filler.get_or_compute(key, computed, ttl, wait))
+        value: T = run_blocking(self._filler.get_or_compute(key, computed, ttl, wait))
         return value
 
     def clear(self) -> None:
         """Empty this client's namespace."""
-        _run(self._operations.clear())
+        run_blocking(self._operations.clear())
 
     def locate(self, key: Key) -> Location:
         """The ids of the key's home and of the node that holds its value."""
-        return _run(self._operations.locate(key))
+        return run_blocking(self._operations.locate(key))
 
     def status(self) -> Status:
         """Every member's state and load, as of now."""
-        return _run(self._operations.status())
+        return run_blocking(self._operations.status())
 
     def close(self) -> None:
         """Close the connections. A later call opens new ones."""

@@ -5,10 +5,8 @@ from collections.abc import Awaitable, Callable, Hashable, Sequence
 from typing import Any
 
 from rjcache._client.operations import Singles
-from rjcache._core.delivery import Answer
-from rjcache._core.fast_path import Got
+from rjcache._core.delivery import Answer, Got
 from rjcache._core.limits import BATCH_BYTES, BATCH_KEYS
-from rjcache._core.placement import murmur3
 from rjcache._core.router import Router
 from rjcache._net import clocks
 from rjcache.v1 import node_pb2 as pb
@@ -41,19 +39,19 @@ class Merger:
 
     def _get(self, key: bytes) -> Awaitable[Got]:
         if (ring := self._view.ring) is None:
-            return self._router.plain.get(key)
-        return self._join(ring.owners[murmur3(key, 0) % ring.cells], self._send_gets, key)
+            return self._router.fast_path.get(key)
+        return self._join(ring.home(key), self._send_gets, key)
 
     def _send_gets(self, keys: list[bytes], _: list[Any], ends: float) -> Awaitable[list[Got]]:
-        return self._router.plain.get_many(keys, ends)
+        return self._router.fast_path.get_many(keys, ends)
 
     def _put(self, key: bytes, value: bytes, encoding: int, ttl: float | None) -> Awaitable[Answer]:
         if (ring := self._view.ring) is None:
-            return self._router.plain.put(key, value, encoding, ttl)
+            return self._router.fast_path.put(key, value, encoding, ttl)
 
         def send(keys: list[bytes], values: list[bytes], ends: float) -> Awaitable[list[Answer]]:
             encodings = encoding.to_bytes() * len(keys)
-            return self._router.plain.put_many(keys, values, encodings, ttl, ends)
+            return self._router.fast_path.put_many(keys, values, encodings, ttl, ends)
 
         return self._join((ring.home(key), encoding, ttl), send, key, value, len(value))
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, TypeVar
 
 from rjcache._client.options import Default, Key, Options, Ttl, seconds
 from rjcache._client.results import Location, Status, Versioned, node_status
-from rjcache._core.delivery import Answer
-from rjcache._core.fast_path import STORED, Got
+from rjcache._core.delivery import Answer, Got
+from rjcache._core.fast_path import STORED
 from rjcache._core.keys import qualify, qualify_all
 from rjcache._core.limits import INT64
 from rjcache._core.router import Router
@@ -32,11 +32,14 @@ class Operations:
         self._codec = options.codec
         self._counters = options.counters
         self._router = router
-        singles = singles or Singles(router.plain.get, router.plain.put, router.one)
+        singles = singles or Singles(router.fast_path.get, router.fast_path.put, router.one)
         self.fetch, self._put, self.send = singles.get, singles.put, singles.one
 
     async def get(self, key: Key, default: Any) -> Any:
-        got = await self.fetch(qualify(self._prefix, key))
+        return self.value_of(await self.fetch(qualify(self._prefix, key)), default)
+
+    def value_of(self, got: Got, default: Any) -> Any:
+        """What a read returns to its caller. This counts it."""
         if type(got) is tuple:
             self._counters.hits += 1
             return self._codec.decode(*got) if got[1] else got[0]
@@ -56,7 +59,7 @@ class Operations:
         data, encoding = self._codec.encode(value)
         answer = await self._put(qualified, data, encoding, lasts)
         if answer is not STORED:
-            self._check(answer, key, qualified, len(data))
+            self.check(answer, key, qualified, len(data))
 
     async def add(self, key: Key, value: Any, ttl: Ttl | Default) -> bool:
         write = self._encode(value, self.options.ttl(ttl))
@@ -91,7 +94,7 @@ class Operations:
 
     async def get_many(self, keys: Iterable[K]) -> dict[K, Any]:
         given, prefix, decode = _listed(keys), self._prefix, self._codec.decode
-        answers = await self._router.plain.get_many(qualify_all(prefix, given))
+        answers = await self._router.fast_path.get_many(qualify_all(prefix, given))
         # Encoding 0 is bytes as they are.
         hits = [
             (key, decode(*got) if got[1] else got[0])
@@ -112,7 +115,7 @@ class Operations:
             return
         keys = qualify_all(prefix, given)
         values, encodings = zip(*map(self._codec.encode, mapping.values()), strict=True)
-        answers = await self._router.plain.put_many(keys, values, bytes(encodings), lasts)
+        answers = await self._router.fast_path.put_many(keys, values, bytes(encodings), lasts)
         if answers.count(STORED) == len(answers):
             return
         outcomes = [result.outcome for result in self._check_all(given, answers)]
@@ -160,9 +163,9 @@ class Operations:
     async def _write(self, op: pb.Op.ValueType, key: Key, write: pb.Write | None) -> pb.Result:
         qualified = qualify(self._prefix, key)
         answer = await self.send(op, qualified, write)
-        return self._check(answer, key, qualified, 0 if write is None else len(write.value))
+        return self.check(answer, key, qualified, 0 if write is None else len(write.value))
 
-    def _check(self, answer: Answer, key: Key, qualified: bytes, size: int) -> pb.Result:
+    def check(self, answer: Answer, key: Key, qualified: bytes, size: int) -> pb.Result:
         if isinstance(answer, Unavailable):
             self._counters.failed_writes += 1
             # Merged calls share one error, and each needs its own traceback.

@@ -19,6 +19,8 @@ log = logging.getLogger("rjcache")
 
 # Failures closer together than this are one outage, and get one line in the log.
 _OUTAGE_GAP = 60.0
+# A whole number of seconds below this needs no further look.
+_LONG_TTL = 10**9
 
 
 class Default(enum.Enum):
@@ -33,6 +35,8 @@ Ttl = float | timedelta | None
 
 
 def seconds(ttl: Ttl) -> float | None:
+    if type(ttl) is int and 0 < ttl < _LONG_TTL:
+        return ttl
     if ttl is None:
         return None
     if isinstance(ttl, timedelta):

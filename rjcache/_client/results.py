@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from rjcache._core.ring import Member
+from rjcache._core.stores import StoreKind
 from rjcache.v1 import node_pb2 as pb
 
 
@@ -40,6 +41,8 @@ class NodeStatus:
     # Hot keys that it lends to other nodes, and copies that it has borrowed from them.
     lent: int = 0
     borrowed: int = 0
+    # packed or cachetools, or None if it is unreachable.
+    store: str | None = None
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,8 @@ class Counters:
 
 
 def node_status(member: Member, address: str, state: pb.NodeState | None) -> NodeStatus:
+    # A node that does not say is from before there was a choice.
+    store = None if state is None else state.store or StoreKind.CACHETOOLS.value
     if state is None:
         state = pb.NodeState(state="unreachable")
     return NodeStatus(
@@ -74,6 +79,7 @@ def node_status(member: Member, address: str, state: pb.NodeState | None) -> Nod
         misses=state.misses,
         lent=state.lent,
         borrowed=state.borrowed,
+        store=store,
         epoch=state.epoch,
         max_items=state.load.max_items or None,
         max_memory=state.load.max_memory,

@@ -10,14 +10,22 @@ from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.cache_pb2 import Encoding
 
 Answer = pb.Result | Unavailable
+# A value and its encoding, a failure, or a miss.
+Got = tuple[bytes, int] | Unavailable | None
 # A request already made: to whom, for which keys by index, and what came of it.
 Try = tuple[Member, Sequence[int], pb.Reply | Failure]
 
-READS = frozenset({pb.OP_GET, pb.OP_LOCATE, pb.OP_CLAIM, pb.OP_GET_LENT})
+READS = frozenset({pb.OP_GET, pb.OP_GET_PLAIN, pb.OP_LOCATE, pb.OP_CLAIM, pb.OP_GET_LENT})
 _FIRST_PAUSE = 0.002
 _LONGEST_PAUSE = 0.05
 # Less time than this is not worth a request, whose outcome would only be unknown.
 _LEAST_WAIT = 0.05
+
+
+def got_from(answer: Answer) -> Got:
+    if isinstance(answer, Unavailable):
+        return answer
+    return (answer.value, answer.encoding) if answer.outcome == pb.OUTCOME_DONE else None
 
 
 def plain_writes(values: Sequence[bytes], encodings: bytes, ttl: float | None) -> list[pb.Write]:

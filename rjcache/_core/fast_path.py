@@ -1,25 +1,22 @@
 """Plain gets and puts in the usual case: one message to each healthy home, and a bare reply.
 
-Nothing is decided here. A node that has anything more to say answers in full, and that answer is
-taken up by the general path as its first try.
+Nothing is decided here. A node that has anything more to say answers in full, and the general path
+takes that answer up as its first try.
 """
 
-import functools
-import math
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Sequence
 
 from rjcache._core import layout, spilling
-from rjcache._core.delivery import Answer, Courier, Delivery, Try, plain_writes
+from rjcache._core.delivery import Answer, Courier, Delivery, Got, Try, got_from, plain_writes
+from rjcache._core.layout import Encoded, write_get, write_put
+from rjcache._core.lent_reads import LentReads
 from rjcache._core.limits import ABSENT, BATCH_BYTES, BATCH_KEYS
-from rjcache._core.placement import murmur3
-from rjcache._core.ports import EncodedCall, Failure, parse_reply
+from rjcache._core.loads import LoadTable
+from rjcache._core.ports import Failure
 from rjcache._core.ring import Member, Ring
-from rjcache._errors import Unavailable
 from rjcache.v1 import node_pb2 as pb
 
-# A value and its encoding, a miss, or a failure.
-Got = tuple[bytes, int] | Unavailable | None
 STORED = pb.Result()
 
 # For each member, the indexes of its keys.
@@ -29,13 +26,32 @@ _General = Callable[
 ]
 
 
-class ShortCuts:
+class _Headings(dict[Member, tuple[bytes, bytes]]):
+    """By member: how a get and a put begin, for one ring and one load table."""
+
+    __slots__ = ("_timeout", "loads", "ring")
+
+    def __init__(self, ring: Ring, loads: LoadTable, timeout: float) -> None:
+        self.ring = ring
+        self.loads = loads
+        self._timeout = timeout
+
+    def __missing__(self, member: Member) -> tuple[bytes, bytes]:
+        get, put = (
+            layout.heading(op, member.incarnation, self.ring.id, self.loads.version, self._timeout)
+            for op in (pb.OP_GET_PLAIN, pb.OP_PUT_PLAIN)
+        )
+        self[member] = get, put
+        return get, put
+
+
+class FastPath:
     def __init__(self, courier: Courier, general: _General) -> None:
         self._courier = courier
         self._general = general
         self._view = courier.view
-        self._now = courier.clock.now
         self._timeout = courier.timeout
+        self._headings: _Headings | None = None
 
     async def get(self, key: bytes) -> Got:
         return (await self.get_many((key,)))[0]
@@ -44,76 +60,23 @@ class ShortCuts:
         return (await self.put_many((key,), (value,), encoding.to_bytes(), ttl))[0]
 
     async def get_many(self, keys: Sequence[bytes], deadline: float | None = None) -> list[Got]:
-        view, ring = self._view, self._view.ring
-        groups = _by_home(ring, keys) if ring and _fit_one_message(keys, ()) else {}
-        if ring is None or not groups or (view.suspects and any(map(view.is_suspect, groups))):
-            return list(map(_got, await self._general(pb.OP_GET, keys, (), deadline)))
-        ends = deadline or self._now() + self._timeout
-        lent = self._spread(ring, keys, groups) if view.hints.by_key else {}
+        view, headings = self._view, self._current_headings()
+        groups = _by_home(headings.ring, keys) if headings is not None and _fit(keys, ()) else {}
+        if headings is None or not groups or (view.suspects and any(map(view.is_suspect, groups))):
+            return list(map(got_from, await self._general(pb.OP_GET, keys, (), deadline)))
+        ends = deadline or self._courier.clock.now() + self._timeout
+        lent = LentReads(self._courier, headings.ring, keys, groups) if view.hints.by_key else None
         calls = []
-        for op, timeout, targets in (
-            (pb.OP_GET_PLAIN, self._timeout, groups),
-            # The rest of the time is for falling back to the home.
-            (pb.OP_GET_LENT, self._timeout / 3, lent),
-        ):
-            for member, group in targets.items():
-                request = view.request(ring, member, op, timeout)
-                request.keys.extend([keys[index] for index in group])
-                calls.append((member, request))
-        replies = await self._courier.network.call_all(calls)
+        for home, group in groups.items():
+            message = write_get(headings[home][0], [keys[index] for index in group])
+            calls.append((home, Encoded(pb.OP_GET_PLAIN, self._timeout, message)))
+        replies = await self._courier.network.call_all([*calls, *lent.calls] if lent else calls)
 
         found: list[Got] = [None] * len(keys)
-        tries: list[Try] = []
-        for (home, group), reply in zip(groups.items(), replies, strict=False):
-            if type(reply) is pb.Reply and (encodings := reply.encodings):
-                for index, value, encoding in zip(group, reply.values[:], encodings, strict=True):
-                    if encoding != ABSENT:
-                        found[index] = (value, encoding)
-            else:
-                tries.append((home, group, reply))
         if lent:
-            await self._take_lent(keys, lent, replies[len(groups) :], found, ends)
-        if tries:
-            answers = await Delivery(self._courier, pb.OP_GET, keys, (), ends).finish(tries)
-            for index, answer in answers.items():
-                found[index] = _got(answer)
-        return found
-
-    def _spread(self, ring: Ring, keys: Sequence[bytes], groups: _Groups) -> _Groups:
-        """Take out of the homes' groups the reads whose turn it is to go to a borrower."""
-        view, now = self._view, self._now()
-        lent: _Groups = defaultdict(list)
-        for home, group in list(groups.items()):
-            for index in [index for index in group if keys[index] in view.hints.by_key]:
-                if borrower := view.hints.borrower_for(keys[index], ring, now, view.is_suspect):
-                    group.remove(index)
-                    lent[borrower].append(index)
-            if not group:
-                del groups[home]
-        return lent
-
-    async def _take_lent(
-        self,
-        keys: Sequence[bytes],
-        lent: _Groups,
-        replies: Sequence[pb.Reply | Failure],
-        found: list[Got],
-        ends: float,
-    ) -> None:
-        unanswered = []
-        for (borrower, group), reply in zip(lent.items(), replies, strict=True):
-            if self._view.learn(borrower, reply) or isinstance(reply, Failure):
-                unanswered += group
-                continue
-            for index, result in zip(group, reply.results, strict=True):
-                if result.outcome <= pb.OUTCOME_MISS:
-                    found[index] = _got(result)
-                else:
-                    unanswered.append(index)
-        if unanswered:
-            answers = await self._general(pb.OP_GET, [keys[i] for i in unanswered], (), ends)
-            for index, answer in zip(unanswered, answers, strict=True):
-                found[index] = _got(answer)
+            await lent.take(replies[len(calls) :], found, ends)
+        tries = list(zip(groups, groups.values(), replies, strict=False))
+        return await self.finish_gets(keys, tries, ends, found)
 
     async def put_many(
         self,
@@ -123,120 +86,108 @@ class ShortCuts:
         ttl: float | None,
         deadline: float | None = None,
     ) -> list[Answer]:
-        view, ring = self._view, self._view.ring
-        if (
-            ring is None
-            or view.suspects
-            or view.loads.full
-            or not _fit_one_message(keys, values)
-            or max(map(len, values)) > ring.least_max_value
+        headings = self._current_headings()
+        if not (
+            headings is not None
+            and _fit(keys, values)
+            and self._may_store(headings, max(map(len, values)))
         ):
-            return await self._general(
-                pb.OP_PUT, keys, plain_writes(values, encodings, ttl), deadline
-            )
-        ends, groups = deadline or self._now() + self._timeout, _by_home(ring, keys)
-        calls = []
-        for home, group in groups.items():
-            request = view.request(ring, home, pb.OP_PUT_PLAIN, self._timeout)
-            request.keys.extend([keys[index] for index in group])
-            request.values.extend([values[index] for index in group])
-            request.encodings = bytes([encodings[index] for index in group])
-            if ttl is not None:
-                request.ttl = ttl
-            calls.append((home, request))
-        replies = await self._courier.network.call_all(calls)
-
-        answers: list[Answer] = [STORED] * len(keys)
-        if tries := [
-            (home, group, reply)
-            for (home, group), reply in zip(groups.items(), replies, strict=True)
-            if not (type(reply) is pb.Reply and reply.stored)
-        ]:
             writes = plain_writes(values, encodings, ttl)
-            for index, answer in (await self._go_on_storing(keys, writes, ends, tries)).items():
-                answers[index] = answer
-        return answers
-
-    async def _go_on_storing(
-        self, keys: Sequence[bytes], writes: Sequence[pb.Write], ends: float, tries: Sequence[Try]
-    ) -> dict[int, Answer]:
-        courier = self._courier
-        answers = await Delivery(courier, pb.OP_PUT, keys, writes, ends).finish(tries)
-        await spilling.place_refused(courier, pb.OP_PUT, keys, writes, ends, answers)
-        return answers
-
-
-class EncodedShortCuts(ShortCuts):
-    """For a transport that can carry bytes: one key goes in the fixed layout."""
-
-    def __init__(self, courier: Courier, general: _General, call: EncodedCall) -> None:
-        super().__init__(courier, general)
-        self._call = call
-
-    async def get(self, key: bytes) -> Got:
-        view, ring = self._view, self._view.ring
-        if (
-            ring is None
-            or view.suspects
-            or len(key) > layout.LONGEST_KEY
-            or key in view.hints.by_key
-        ):
-            return await super().get(key)
-        start, home = self._now(), ring.owners[murmur3(key, 0) % ring.cells]
-        head = _heading(pb.OP_GET_PLAIN, home.incarnation, ring.id, view.loads.version)
-        reply = await self._call(home, layout.write_get(head, self._timeout, key), self._timeout)
-        if not isinstance(reply, Failure) and (found := layout.read_found(reply)):
-            return None if found[1] == ABSENT else found
-        parsed = parse_reply(reply)
-        if isinstance(parsed, pb.Reply) and parsed.encodings:
-            return (
-                None if parsed.encodings[0] == ABSENT else (parsed.values[0], parsed.encodings[0])
+            return await self._general(pb.OP_PUT, keys, writes, deadline)
+        ends = deadline or self._courier.clock.now() + self._timeout
+        groups, calls = _by_home(headings.ring, keys), []
+        for home, group in groups.items():
+            message = write_put(
+                headings[home][1],
+                [keys[index] for index in group],
+                [values[index] for index in group],
+                bytes([encodings[index] for index in group]),
+                ttl,
             )
-        delivery = Delivery(self._courier, pb.OP_GET, (key,), (), start + self._timeout)
-        return _got((await delivery.finish([(home, (0,), parsed)]))[0])
+            calls.append((home, Encoded(pb.OP_PUT_PLAIN, self._timeout, message)))
+        replies = await self._courier.network.call_all(calls)
+        tries = list(zip(groups, groups.values(), replies, strict=True))
+        return await self.finish_puts(keys, values, encodings, ttl, tries, ends)
 
-    async def put(self, key: bytes, value: bytes, encoding: int, ttl: float | None) -> Answer:
-        view, ring = self._view, self._view.ring
-        if (
-            ring is None
-            or view.suspects
-            or view.loads.full
-            or len(key) > layout.LONGEST_KEY
-            or not ring.least_max_value >= len(value) <= layout.LONGEST_VALUE
-        ):
-            return await super().put(key, value, encoding, ttl)
-        start, home = self._now(), ring.owners[murmur3(key, 0) % ring.cells]
-        head = _heading(pb.OP_PUT_PLAIN, home.incarnation, ring.id, view.loads.version)
-        lasts = math.inf if ttl is None else ttl
-        message = layout.write_put(head, self._timeout, key, value, encoding, lasts)
-        reply = await self._call(home, message, self._timeout)
-        if reply == layout.STORED:
-            return STORED
-        parsed = parse_reply(reply)
-        if isinstance(parsed, pb.Reply) and parsed.stored:
-            return STORED
-        writes, tries = plain_writes((value,), encoding.to_bytes(), ttl), [(home, (0,), parsed)]
-        return (await self._go_on_storing((key,), writes, start + self._timeout, tries))[0]
+    # A blocking caller sends one key's message by itself, and so runs no coroutine unless the reply
+    # is not bare. None is for a key that `get` or `put` must see to.
 
+    def ask_to_get(self, key: bytes) -> tuple[Member, bytes] | None:
+        view, headings = self._view, self._current_headings()
+        if headings is None or view.suspects or key in view.hints.by_key:
+            return None
+        home = headings.ring.home(key)
+        return home, write_get(headings[home][0], (key,))
 
-_heading = functools.lru_cache(maxsize=4096)(layout.heading)
+    def ask_to_put(
+        self, key: bytes, value: bytes, encodings: bytes, ttl: float | None
+    ) -> tuple[Member, bytes] | None:
+        headings = self._current_headings()
+        if headings is None or not self._may_store(headings, len(value)):
+            return None
+        home = headings.ring.home(key)
+        return home, write_put(headings[home][1], (key,), (value,), encodings, ttl)
+
+    async def finish_gets(
+        self, keys: Sequence[bytes], tries: Sequence[Try], ends: float, found: list[Got]
+    ) -> list[Got]:
+        """Fills in `found` from the replies, and from the general path where one is not bare."""
+        unfinished = []
+        for home, group, reply in tries:
+            if isinstance(reply, Failure) or not (encodings := reply.encodings):
+                unfinished.append((home, group, reply))
+                continue
+            for index, value, encoding in zip(group, reply.values[:], encodings, strict=True):
+                if encoding != ABSENT:
+                    found[index] = (value, encoding)
+        if unfinished:
+            answers = await Delivery(self._courier, pb.OP_GET, keys, (), ends).finish(unfinished)
+            for index, answer in answers.items():
+                found[index] = got_from(answer)
+        return found
+
+    async def finish_puts(
+        self,
+        keys: Sequence[bytes],
+        values: Sequence[bytes],
+        encodings: bytes,
+        ttl: float | None,
+        tries: Sequence[Try],
+        ends: float,
+    ) -> list[Answer]:
+        courier = self._courier
+        unfinished = [made for made in tries if isinstance(made[2], Failure) or not made[2].stored]
+        if not unfinished:
+            return [STORED] * len(keys)
+        writes = plain_writes(values, encodings, ttl)
+        answers = await Delivery(courier, pb.OP_PUT, keys, writes, ends).finish(unfinished)
+        await spilling.place_refused(courier, pb.OP_PUT, keys, writes, ends, answers)
+        return [answers.get(index, STORED) for index in range(len(keys))]
+
+    def _current_headings(self) -> _Headings | None:
+        view, headings = self._view, self._headings
+        if headings is None or headings.ring is not view.ring or headings.loads is not view.loads:
+            ring = view.ring
+            headings = None if ring is None else _Headings(ring, view.loads, self._timeout)
+            self._headings = headings
+        return headings
+
+    def _may_store(self, headings: _Headings, size: int) -> bool:
+        """Whether a value can go straight to its home, wherever that is."""
+        is_healthy = not (self._view.suspects or headings.loads.full)
+        return is_healthy and size <= headings.ring.least_max_value
 
 
 def _by_home(ring: Ring, keys: Sequence[bytes]) -> _Groups:
-    owners, cells = ring.owners, ring.cells
     groups: _Groups = defaultdict(list)
-    for index, key in enumerate(keys):
-        groups[owners[murmur3(key, 0) % cells]].append(index)
+    for index, home in enumerate(ring.homes(keys)):
+        groups[home].append(index)
     return groups
 
 
-def _fit_one_message(keys: Sequence[bytes], values: Sequence[bytes]) -> bool:
-    if not 0 < len(keys) <= BATCH_KEYS:
-        return False
-    return sum(map(len, keys)) + sum(map(len, values)) <= BATCH_BYTES
-
-
-def _got(answer: Answer) -> Got:
-    if isinstance(answer, Unavailable):
-        return answer
-    return (answer.value, answer.encoding) if answer.outcome == pb.OUTCOME_DONE else None
+def _fit(keys: Sequence[bytes], values: Sequence[bytes]) -> bool:
+    """Whether they fit in one message, or are one key and cannot be split."""
+    if len(keys) == 1:
+        return True
+    size = sum(map(len, keys)) + sum(map(len, values))
+    return 0 < len(keys) <= BATCH_KEYS and size <= BATCH_BYTES

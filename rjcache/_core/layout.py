@@ -1,95 +1,117 @@
-"""One fixed spelling of a plain get or put of one key, and of its bare reply.
+"""How a plain get or put is spelled, for one key or for many.
 
-These are ordinary protobuf messages, which any parser reads. But fixing the order and width of
-their fields lets both ends use `struct`. A process that has just woken has cold caches, and message
-objects would then take a quarter of a call's time.
+These are ordinary protobuf messages, which any parser reads. But a process that has just woken has
+cold caches, and message objects would then take a quarter of a call's time. So a request is joined
+together from a heading that seldom changes and a field for each key and value.
 """
 
-import functools
+import math
 import struct
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from rjcache._core.ring import RingId
 from rjcache.v1 import node_pb2 as pb
 
-# A longer key's length would take a second byte.
-LONGEST_KEY = 127
-# A larger value gains nothing, and its length must fit in 28 bits.
-LONGEST_VALUE = 2**24
+_VARINT, _FIXED64, _BYTES, _FIXED32 = 0, 1, 2, 5
 
-# Tags are a field's number and its wire type.
-_TIMEOUT = pb.Request.TIMEOUT_FIELD_NUMBER << 3 | 5
-_KEY = pb.Request.KEYS_FIELD_NUMBER << 3 | 2
-_VALUE = pb.Request.VALUES_FIELD_NUMBER << 3 | 2
-_ENCODING = pb.Request.ENCODINGS_FIELD_NUMBER << 3 | 2
-_TTL = pb.Request.TTL_FIELD_NUMBER << 3 | 1
-_FOUND_VALUE = pb.Reply.VALUES_FIELD_NUMBER << 3 | 2
-_FOUND_ENCODING = pb.Reply.ENCODINGS_FIELD_NUMBER << 3 | 2
+# A field begins with its tag: its number and its wire type.
+ID = pb.Request.ID_FIELD_NUMBER << 3 | _VARINT
+OP = pb.Request.OP_FIELD_NUMBER << 3 | _VARINT
+MEMBER = pb.Request.MEMBER_FIELD_NUMBER << 3 | _FIXED64
+CLUSTER = pb.Request.CLUSTER_FIELD_NUMBER << 3 | _FIXED64
+EPOCH = pb.Request.EPOCH_FIELD_NUMBER << 3 | _VARINT
+LOADS = pb.Request.LOADS_FIELD_NUMBER << 3 | _FIXED32
+TIMEOUT = pb.Request.TIMEOUT_FIELD_NUMBER << 3 | _FIXED32
+KEY = pb.Request.KEYS_FIELD_NUMBER << 3 | _BYTES
+VALUE = pb.Request.VALUES_FIELD_NUMBER << 3 | _BYTES
+ENCODINGS = pb.Request.ENCODINGS_FIELD_NUMBER << 3 | _BYTES
+TTL = pb.Request.TTL_FIELD_NUMBER << 3 | _FIXED64
+FOUND_VALUE = pb.Reply.VALUES_FIELD_NUMBER << 3 | _BYTES
+FOUND_ENCODINGS = pb.Reply.ENCODINGS_FIELD_NUMBER << 3 | _BYTES
 
-_GET = struct.Struct("<BfBB")
-_PUT = struct.Struct("<BfBdBBBBB")
-_PUT_TAGS = (_TIMEOUT, _TTL, _ENCODING, 1, _KEY, _VALUE)
-_LENGTH = struct.Struct("<BI")
-_FOUND = struct.Struct("<BBBBI")
+# A node's fast path answers a get with the encodings, and then the values. It pads each value's
+# length to four bytes, which protobuf allows, so a sole value is always at the same place.
+LONGEST_VALUE = 2**28 - 1
+_SOLE_VALUE_AT = 8
 STORED = pb.Reply(stored=True).SerializeToString()
 
-
-def heading(op: pb.Op.ValueType, member: int, ring: RingId, loads: int) -> bytes:
-    """How a request begins. A node that finds its own heading has checked all five at once."""
-    request = pb.Request(op=op, member=member, cluster=ring.cluster, epoch=ring.epoch, loads=loads)
-    return request.SerializeToString()
+_TTL = struct.Struct("<Bd")
+_MOST_REMEMBERED = 8192
 
 
-def write_get(head: bytes, timeout: float, key: bytes) -> bytes:
-    return head + _GET.pack(_TIMEOUT, timeout, _KEY, len(key)) + key
+class Encoded(NamedTuple):
+    """A request that is already bytes. To a transport it looks like a `pb.Request`."""
+
+    op: pb.Op.ValueType
+    timeout: float
+    message: bytes
+
+    def SerializeToString(self) -> bytes:
+        return self.message
 
 
-def read_get(message: bytes, start: int) -> bytes | None:
-    """The key, or None if the message is spelled some other way."""
-    key = message[start + _GET.size :]
-    if not key or message[start] != _TIMEOUT or message[start + 5] != _KEY:
-        return None
-    return key if message[start + 6] == len(key) <= LONGEST_KEY else None
+class _Beginnings(dict[int, bytes]):
+    """By size: the tag and length that a field of so many bytes begins with."""
+
+    def __init__(self, tag: int, width: int = 1) -> None:
+        self._tag = bytes([tag])
+        self._width = width
+
+    def __missing__(self, size: int) -> bytes:
+        beginning = self._tag + _varint(size, self._width)
+        if len(self) >= _MOST_REMEMBERED:
+            self.clear()
+        self[size] = beginning
+        return beginning
+
+
+_KEYS, _VALUES, _ENCODINGS = map(_Beginnings, (KEY, VALUE, ENCODINGS))
+_FOUND_VALUES = _Beginnings(FOUND_VALUE, width=4)
+
+
+def heading(op: pb.Op.ValueType, member: int, ring: RingId, loads: int, timeout: float) -> bytes:
+    return pb.Request(
+        op=op, member=member, cluster=ring.cluster, epoch=ring.epoch, loads=loads, timeout=timeout
+    ).SerializeToString()
+
+
+def with_id(message: bytes, id_: int) -> bytes:
+    return b"%b%c%b" % (message, ID, _varint(id_))
+
+
+def write_get(head: bytes, keys: Sequence[bytes]) -> bytes:
+    parts = [head]
+    for key in keys:
+        parts += _KEYS[len(key)], key
+    return b"".join(parts)
 
 
 def write_put(
-    head: bytes, timeout: float, key: bytes, value: bytes, encoding: int, ttl: float
+    head: bytes, keys: Sequence[bytes], values: Sequence[bytes], encodings: bytes, ttl: float | None
 ) -> bytes:
-    fixed = _PUT.pack(_TIMEOUT, timeout, _TTL, ttl, _ENCODING, 1, encoding, _KEY, len(key))
-    return b"".join((head, fixed, key, _LENGTH.pack(_VALUE, _varint(len(value))), value))
+    lasts = math.inf if ttl is None else ttl
+    parts = [head, _TTL.pack(TTL, lasts), _ENCODINGS[len(encodings)], encodings]
+    for key in keys:
+        parts += _KEYS[len(key)], key
+    for value in values:
+        parts += _VALUES[len(value)], value
+    return b"".join(parts)
 
 
-def read_put(message: bytes, start: int) -> tuple[bytes, bytes, int, float] | None:
-    """The key, value, encoding and TTL, or None if the message is spelled some other way."""
-    try:
-        first, _, second, ttl, third, one, encoding, fourth, size = _PUT.unpack_from(message, start)
-        end = start + _PUT.size + size
-        fifth, length = _LENGTH.unpack_from(message, end)
-    except struct.error:
+def read_found(reply: bytes | memoryview) -> tuple[bytes, int] | None:
+    """The sole value and its encoding, or None if the reply is spelled some other way."""
+    size = len(reply) - _SOLE_VALUE_AT
+    if size < 0 or reply[0] != FOUND_ENCODINGS or reply[1] != 1:
         return None
-    value = message[end + _LENGTH.size :]
-    tags = (first, second, third, one, fourth, fifth)
-    if tags != _PUT_TAGS or size > LONGEST_KEY or len(value) > LONGEST_VALUE:
+    if reply[3:_SOLE_VALUE_AT] != _FOUND_VALUES[size]:
         return None
-    if length != _varint(len(value)):
-        return None
-    return message[end - size : end], value, encoding, ttl
+    return bytes(reply[_SOLE_VALUE_AT:]), reply[2]
 
 
-@functools.lru_cache(maxsize=1024)
-def write_found(size: int, encoding: int) -> bytes:
-    """What goes before a value of this size."""
-    return _FOUND.pack(_FOUND_ENCODING, 1, encoding, _FOUND_VALUE, _varint(size))
-
-
-def read_found(message: bytes | memoryview) -> tuple[bytes, int] | None:
-    """The value and its encoding, or None if the reply is spelled some other way."""
-    size = len(message) - _FOUND.size
-    if not 0 <= size <= LONGEST_VALUE or message[: _FOUND.size] != write_found(size, message[2]):
-        return None
-    return bytes(message[_FOUND.size :]), message[2]
-
-
-def _varint(number: int) -> int:
-    """Padded to four bytes, which protobuf allows."""
-    low = number & 0x7F | (number & 0x3F80) << 1 | (number & 0x1FC000) << 2
-    return low | number >> 21 << 24 | 0x808080
+def _varint(number: int, width: int = 1) -> bytes:
+    groups: list[int] = []
+    while number > 0x7F or len(groups) + 1 < width:
+        groups.append(number & 0x7F | 0x80)
+        number >>= 7
+    return bytes([*groups, number])

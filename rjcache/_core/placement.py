@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from mmh3 import mmh3_32_uintdigest as murmur3
 
-__all__ = ["bound", "jump", "murmur3", "place", "walk"]
+__all__ = ["bound", "first_jumps", "jump", "murmur3", "place", "walk"]
 
 Bin = TypeVar("Bin")
 
@@ -15,6 +15,11 @@ Bin = TypeVar("Bin")
 def jump(key: bytes, attempt: int, cells: int) -> int:
     """The cell that a key lands on. Attempt 0 is its home."""
     return murmur3(key, attempt) % cells
+
+
+def first_jumps(keys: Sequence[bytes], cells: int) -> list[int]:
+    """`jump` at attempt 0 for a whole batch, which spares a call for each key."""
+    return [murmur3(key, 0) % cells for key in keys]
 
 
 def walk(key: bytes, owners: Sequence[Bin | None], attempts: int = 2**32) -> Iterator[Bin]:

@@ -4,12 +4,13 @@ The daemons and `AsyncClient` fill these with asyncio. `Client` fills them with 
 its coroutines never suspend. The cluster simulation fills them with a virtual clock and network.
 """
 
-from collections.abc import Awaitable, Callable, Coroutine, Mapping, Sequence
+from collections.abc import Callable, Coroutine, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, final
 
 from google.protobuf.message import DecodeError
 
+from rjcache._core.layout import Encoded
 from rjcache._core.ring import Member
 from rjcache.v1.node_pb2 import Reply, Request
 
@@ -38,6 +39,7 @@ class Runtime(Clock, Protocol):
     def signal(self) -> Signal: ...
 
 
+@final
 @dataclass(frozen=True, slots=True)
 class Failure:
     """A request that got no reply."""
@@ -47,16 +49,15 @@ class Failure:
     maybe_applied: bool
 
 
+Sendable = Request | Encoded
+
+
 class Network(Protocol):
-    async def call(self, member: Member, request: Request) -> Reply | Failure:
+    async def call(self, member: Member, request: Sendable) -> Reply | Failure:
         """One request, waiting at most `request.timeout`. Raises only `Unauthorized`."""
 
-    async def call_all(self, calls: Sequence[tuple[Member, Request]]) -> list[Reply | Failure]:
+    async def call_all(self, calls: Sequence[tuple[Member, Sendable]]) -> list[Reply | Failure]:
         """As `call`, to several members at once."""
-
-
-# As `Network.call`, with the messages as bytes and the timeout beside them.
-EncodedCall = Callable[[Member, bytes, float], Awaitable[bytes | memoryview | Failure]]
 
 
 def parse_reply(encoded: bytes | memoryview | Failure) -> Reply | Failure:

@@ -1,6 +1,6 @@
 """The ring: who owns each cell, since when, and who had it before."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 from google.protobuf.message import DecodeError
 
 from rjcache._core.dealing import deal
-from rjcache._core.placement import jump
+from rjcache._core.placement import first_jumps, jump
 from rjcache._errors import CacheError
 from rjcache.v1 import control_pb2 as pb
 
@@ -72,6 +72,9 @@ class Ring:
 
     def home(self, key: bytes) -> Member:
         return self.owners[jump(key, 0, self.cells)]
+
+    def homes(self, keys: Sequence[bytes]) -> Iterator[Member]:
+        return map(self.owners.__getitem__, first_jumps(keys, self.cells))
 
     @cached_property
     def cells(self) -> int:

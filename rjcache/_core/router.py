@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 
 from rjcache._core import spilling
 from rjcache._core.delivery import Answer, Backoff, Budget, Courier
-from rjcache._core.fast_path import EncodedShortCuts, ShortCuts
+from rjcache._core.fast_path import FastPath
 from rjcache._core.limits import BATCH_BYTES, BATCH_KEYS
-from rjcache._core.ports import Clock, EncodedCall, Failure, Network
+from rjcache._core.ports import Clock, Failure, Network
 from rjcache._core.ring import Member, Ring
 from rjcache._core.view import Discover, View
 from rjcache._errors import Unavailable, ValueTooLarge, list_keys
@@ -16,21 +16,10 @@ STORES = frozenset({pb.OP_PUT, pb.OP_ADD, pb.OP_REPLACE, pb.OP_MOVE, pb.OP_FILL}
 
 
 class Router:
-    def __init__(
-        self,
-        clock: Clock,
-        network: Network,
-        discover: Discover,
-        timeout: float,
-        call_encoded: EncodedCall | None = None,
-    ) -> None:
+    def __init__(self, clock: Clock, network: Network, discover: Discover, timeout: float) -> None:
         self.view = View(clock, network, discover, timeout)
         self._courier = Courier(clock, network, self.view, timeout)
-        self.plain = (
-            EncodedShortCuts(self._courier, self.many, call_encoded)
-            if call_encoded
-            else ShortCuts(self._courier, self.many)
-        )
+        self.fast_path = FastPath(self._courier, self.many)
         self._clock = clock
         self._network = network
         self._timeout = timeout

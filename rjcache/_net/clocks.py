@@ -3,7 +3,10 @@
 import functools
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 # A lease must also run out while the machine is suspended, which CLOCK_MONOTONIC skips on Linux.
 now: Callable[[], float] = functools.partial(
@@ -22,3 +25,13 @@ class BlockingClock:
 
     async def sleep(self, seconds: float) -> None:
         time.sleep(seconds)
+
+
+def run_blocking(work: Coroutine[Any, Any, T]) -> T:
+    """For a coroutine whose ports all block, and which therefore finishes in one step."""
+    try:
+        work.send(None)
+    except StopIteration as finished:
+        result: T = finished.value
+        return result
+    raise AssertionError("a blocking call was suspended")

@@ -4,7 +4,8 @@ import asyncio
 from collections.abc import Sequence
 from typing import cast
 
-from rjcache._core.ports import Failure
+from rjcache._core.layout import with_id
+from rjcache._core.ports import Failure, Sendable
 from rjcache._core.ring import Member
 from rjcache._errors import Unauthorized
 from rjcache._net.access import Access, check_welcome
@@ -65,10 +66,10 @@ class _Connection(asyncio.Protocol):
         self._reader.limit = MAX_REPLY
         return None
 
-    async def call(self, request: pb.Request, timeout: float) -> pb.Reply | Failure:
-        request.id = self._next_id = self._next_id + 1
+    async def call(self, request: Sendable, timeout: float) -> pb.Reply | Failure:
+        id_ = self._next_id = self._next_id + 1
         received = self._received
-        reply = await self._exchange(request.id, request.SerializeToString(), timeout)
+        reply = await self._exchange(id_, with_id(request.SerializeToString(), id_), timeout)
         if reply is _TIMED_OUT and received == self._received:
             # The link may be dead. Calls already on it keep their time; new ones get a new link.
             self.is_open = False
@@ -105,7 +106,7 @@ class AsyncDirect:
         self._connections: dict[str, _Connection] = {}
         self._dialling: dict[str, asyncio.Task[_Connection | Failure | Unauthorized]] = {}
 
-    async def call(self, member: Member, request: pb.Request) -> pb.Reply | Failure:
+    async def call(self, member: Member, request: Sendable) -> pb.Reply | Failure:
         address, timeout = member.address, request.timeout
         connection = self._connections.get(address)
         if connection is not None and connection.is_open:
@@ -126,9 +127,7 @@ class AsyncDirect:
             return dialled
         return await dialled.call(request, deadline - loop.time())
 
-    async def call_all(
-        self, calls: Sequence[tuple[Member, pb.Request]]
-    ) -> list[pb.Reply | Failure]:
+    async def call_all(self, calls: Sequence[tuple[Member, Sendable]]) -> list[pb.Reply | Failure]:
         if len(calls) == 1:
             return [await self.call(*calls[0])]
         return await asyncio.gather(*(self.call(member, request) for member, request in calls))

@@ -11,7 +11,7 @@ from collections import deque
 from collections.abc import Sequence
 from time import monotonic
 
-from rjcache._core.ports import Failure, parse_reply
+from rjcache._core.ports import Failure, Sendable, parse_reply
 from rjcache._core.ring import Member
 from rjcache._net.access import Access, check_welcome
 from rjcache._net.addresses import split_address
@@ -112,12 +112,10 @@ class BlockingDirect:
         self._idle: dict[str, deque[_Connection]] = {}
         self._pid = os.getpid()
 
-    async def call(self, member: Member, request: pb.Request) -> pb.Reply | Failure:
+    async def call(self, member: Member, request: Sendable) -> pb.Reply | Failure:
         return (await self.call_all([(member, request)]))[0]
 
-    async def call_all(
-        self, calls: Sequence[tuple[Member, pb.Request]]
-    ) -> list[pb.Reply | Failure]:
+    async def call_all(self, calls: Sequence[tuple[Member, Sendable]]) -> list[pb.Reply | Failure]:
         # Every node has its request before any is waited for.
         pending = []
         for member, request in calls:
@@ -129,14 +127,12 @@ class BlockingDirect:
             for address, sent, ends in pending
         ]
 
-    async def call_encoded(
-        self, member: Member, message: bytes, timeout: float
+    def exchange(
+        self, address: str, message: bytes, timeout: float, now: float
     ) -> bytes | memoryview | Failure:
-        now = monotonic()
-        sent = self._send(member.address, message, timeout, now)
-        if isinstance(sent, Failure):
-            return sent
-        return self._receive(member.address, sent, now + timeout)
+        """As `call`, but on bytes, and no coroutine. `now` is from `time.monotonic`."""
+        sent = self._send(address, message, timeout, now)
+        return sent if type(sent) is Failure else self._receive(address, sent, now + timeout)
 
     def close(self) -> None:
         """Dropping a connection closes it. After a fork that leaves the parent's end open."""

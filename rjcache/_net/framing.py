@@ -18,11 +18,6 @@ def frame(message: bytes) -> bytes:
     return _LENGTH.pack(len(message)) + message
 
 
-def frame_in_parts(head: bytes, tail: bytes) -> tuple[bytes, bytes]:
-    """For a gathered write, which spares a large tail one copy."""
-    return _LENGTH.pack(len(head) + len(tail)) + head, tail
-
-
 def frame_length(data: bytes | bytearray, start: int, limit: int) -> int:
     length: int = _LENGTH.unpack_from(data, start)[0]
     if length > limit:

@@ -6,13 +6,14 @@ that the write was not applied, and a node that stops lingers for longer than th
 """
 
 import asyncio
+import operator
 import os
 from collections.abc import Sequence
 from time import monotonic
 from typing import Any, cast
 
 from rjcache._core.delivery import READS
-from rjcache._core.ports import Failure
+from rjcache._core.ports import Failure, Sendable
 from rjcache._core.ring import Member
 from rjcache._errors import Unauthorized
 from rjcache._net.access import Access, Refused, check_welcome
@@ -23,6 +24,8 @@ from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.node_pb2_grpc import NodeStub
 
 _FORGET_AFTER = 60.0
+_CALL = f"/{pb.DESCRIPTOR.services_by_name['Node'].full_name}/Call"
+_serialize = operator.methodcaller("SerializeToString")
 
 
 class _Link:
@@ -30,10 +33,12 @@ class _Link:
         self.address = address
         self.channel = channel
         self.stub: Any = NodeStub(channel)
+        # Not the stub's, which takes only a `pb.Request`.
+        self.call = channel.unary_unary(_CALL, _serialize, pb.Reply.FromString)
         self.made_at = monotonic()
         self.answered_at: float | None = None
 
-    def needs_greeting(self, request: pb.Request) -> bool:
+    def needs_greeting(self, request: Sendable) -> bool:
         if self.answered_at is None:
             return True
         return monotonic() - self.answered_at > IDLE_CHECK and request.op not in READS
@@ -85,20 +90,18 @@ class BlockingGrpc(_Links):
         super().__init__(access)
         self._pid = os.getpid()
 
-    async def call(self, member: Member, request: pb.Request) -> pb.Reply | Failure:
+    async def call(self, member: Member, request: Sendable) -> pb.Reply | Failure:
         with fork_guard.calling():
             ready = self._prepare(member, request)
             if isinstance(ready, Failure):
                 return ready
             link, timeout = ready
             try:
-                return link.answered(link.stub.Call(request, timeout, self._metadata))
+                return link.answered(link.call(request, timeout, self._metadata))
             except grpc.RpcError as error:
                 return self._failure(link, error, sent=True)
 
-    async def call_all(
-        self, calls: Sequence[tuple[Member, pb.Request]]
-    ) -> list[pb.Reply | Failure]:
+    async def call_all(self, calls: Sequence[tuple[Member, Sendable]]) -> list[pb.Reply | Failure]:
         if len(calls) == 1:
             return [await self.call(*calls[0])]
         with fork_guard.calling():
@@ -112,12 +115,12 @@ class BlockingGrpc(_Links):
                 for link in links.values():
                     link.channel.close()
 
-    def _start(self, member: Member, request: pb.Request) -> tuple[_Link, Any] | Failure:
+    def _start(self, member: Member, request: Sendable) -> tuple[_Link, Any] | Failure:
         ready = self._prepare(member, request)
         if isinstance(ready, Failure):
             return ready
         link, timeout = ready
-        return link, link.stub.Call.future(request, timeout, self._metadata)
+        return link, link.call.future(request, timeout, self._metadata)
 
     def _finish(self, link: _Link, future: Any) -> pb.Reply | Failure:
         try:
@@ -125,7 +128,7 @@ class BlockingGrpc(_Links):
         except grpc.RpcError as error:
             return self._failure(link, error, sent=True)
 
-    def _prepare(self, member: Member, request: pb.Request) -> tuple[_Link, float] | Failure:
+    def _prepare(self, member: Member, request: Sendable) -> tuple[_Link, float] | Failure:
         if self._pid != os.getpid():
             self.close()
             self._pid = os.getpid()
@@ -142,7 +145,7 @@ class BlockingGrpc(_Links):
 
 
 class AsyncGrpc(_Links):
-    async def call(self, member: Member, request: pb.Request) -> pb.Reply | Failure:
+    async def call(self, member: Member, request: Sendable) -> pb.Reply | Failure:
         address, deadline = member.grpc_address, monotonic() + request.timeout
         link = self._links.get(address) or self._remember(
             _Link(address, async_channel(address, self._access.tls))
@@ -152,14 +155,12 @@ class AsyncGrpc(_Links):
             if link.needs_greeting(request):
                 link.welcomed(await link.stub.Greet(self._access.hello(), timeout=request.timeout))
             sent, timeout = True, deadline - monotonic()
-            reply = await link.stub.Call(request, timeout=timeout, metadata=self._metadata)
+            reply = await link.call(request, timeout=timeout, metadata=self._metadata)
         except (grpc.RpcError, Refused) as error:
             return self._failure(link, error, sent=sent)
         return link.answered(reply)
 
-    async def call_all(
-        self, calls: Sequence[tuple[Member, pb.Request]]
-    ) -> list[pb.Reply | Failure]:
+    async def call_all(self, calls: Sequence[tuple[Member, Sendable]]) -> list[pb.Reply | Failure]:
         return await asyncio.gather(*(self.call(member, request) for member, request in calls))
 
     async def close(self) -> None:

@@ -13,6 +13,7 @@ from typing import NamedTuple, Self
 
 from rjcache import Client
 from rjcache._core.sizes import parse_size
+from rjcache._core.stores import StoreKind
 from rjcache._errors import CacheError, Unavailable
 from rjcache.testing._etcd import EtcdMember, etcd_command, find_etcd, is_healthy
 from rjcache.testing._ports import Ports
@@ -36,8 +37,11 @@ class Addresses(NamedTuple):
 class LocalCluster:
     """A cluster that is ready on entry, and leaves no process or file behind.
 
-    `max_memory` and `max_items` are each node's limits.
+    `max_memory` and `max_items` are each node's limits, and `store` is its `--store`.
     """
+
+    # For the daemons that start from now on. Another environment's runs another release.
+    _python = sys.executable
 
     def __init__(
         self,
@@ -49,6 +53,7 @@ class LocalCluster:
         lease_ttl: float = 5.0,
         etcd_members: int = 1,
         coordinators: int = 1,
+        store: str = "auto",
     ) -> None:
         self._node_count = _at_least_one("nodes", nodes)
         self._etcd_count = _at_least_one("etcd_members", etcd_members)
@@ -59,6 +64,9 @@ class LocalCluster:
             raise ValueError(f"epsilon must be 0 or more, not {epsilon}")
         if not 2 <= lease_ttl < math.inf:
             raise ValueError(f"lease_ttl must be at least 2, etcd's shortest, not {lease_ttl}")
+        if store not in list(StoreKind):
+            raise ValueError(f"store must be one of {', '.join(StoreKind)}, not {store!r}")
+        self._store = store
         self._epsilon = epsilon
         self._lease_ttl = lease_ttl
         self._patience = _PATIENCE + 3 * lease_ttl
@@ -227,6 +235,7 @@ class LocalCluster:
                 "grpc-advertise": advertised.grpc,
                 "max-memory": self._max_memory,
                 "max-items": self._max_items,
+                "store": None if self._store == StoreKind.AUTO else self._store,
             }
             self._start_daemon("rjcache_node", id, options)
         return id
@@ -243,7 +252,7 @@ class LocalCluster:
         }
         flags = [f"--{name}={value}" for name, value in options.items() if value is not None]
         # -P keeps files in the caller's folder from shadowing modules.
-        self._processes.spawn(id, [sys.executable, "-P", "-m", module, *flags])
+        self._processes.spawn(id, [self._python, "-P", "-m", module, *flags])
 
     @property
     def _processes(self) -> Processes:

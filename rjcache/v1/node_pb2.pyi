@@ -266,6 +266,7 @@ class Request(_message.Message):
     RECIPIENT_FIELD_NUMBER: _builtins.int
     SINCE_FIELD_NUMBER: _builtins.int
     CURSOR_FIELD_NUMBER: _builtins.int
+    WITH_VALUES_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     """Echoed in the reply. Replies on one connection can overtake each other."""
     op: Global___Op.ValueType
@@ -288,6 +289,8 @@ class Request(_message.Message):
     since: _builtins.int
     cursor: _builtins.int
     """OP_SCAN: 0, then what the last reply said."""
+    with_values: _builtins.bool
+    """OP_SCAN: send values along with their keys, where that is simple."""
     @_builtins.property
     def keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]:
         """Each is a byte with the namespace's length, the namespace, and the key."""
@@ -320,10 +323,11 @@ class Request(_message.Message):
         recipient: _builtins.int = ...,
         since: _builtins.int = ...,
         cursor: _builtins.int = ...,
+        with_values: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_ttl", b"_ttl", "ttl", b"ttl"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ttl", b"_ttl", "cluster", b"cluster", "cursor", b"cursor", "encodings", b"encodings", "epoch", b"epoch", "id", b"id", "keys", b"keys", "loads", b"loads", "member", b"member", "namespace", b"namespace", "nonce", b"nonce", "op", b"op", "recipient", b"recipient", "since", b"since", "timeout", b"timeout", "ttl", b"ttl", "values", b"values", "writes", b"writes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ttl", b"_ttl", "cluster", b"cluster", "cursor", b"cursor", "encodings", b"encodings", "epoch", b"epoch", "id", b"id", "keys", b"keys", "loads", b"loads", "member", b"member", "namespace", b"namespace", "nonce", b"nonce", "op", b"op", "recipient", b"recipient", "since", b"since", "timeout", b"timeout", "ttl", b"ttl", "values", b"values", "with_values", b"with_values", "writes", b"writes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__ttl: _TypeAlias = _typing.Literal["ttl"]  # noqa: Y015
     _WhichOneofArgType__ttl: _TypeAlias = _typing.Literal["_ttl", b"_ttl"]  # noqa: Y015
@@ -501,6 +505,7 @@ class NodeState(_message.Message):
     MISSES_FIELD_NUMBER: _builtins.int
     LENT_FIELD_NUMBER: _builtins.int
     BORROWED_FIELD_NUMBER: _builtins.int
+    STORE_FIELD_NUMBER: _builtins.int
     state: _builtins.str
     """serving, settling, draining or fenced."""
     epoch: _builtins.int
@@ -513,6 +518,8 @@ class NodeState(_message.Message):
     lent: _builtins.int
     """Hot keys that it lends, and copies that it has borrowed."""
     borrowed: _builtins.int
+    store: _builtins.str
+    """packed or cachetools. Empty from a node that has only the latter."""
     @_builtins.property
     def load(self) -> _control_pb2.Load: ...
     def __init__(
@@ -529,14 +536,55 @@ class NodeState(_message.Message):
         misses: _builtins.int = ...,
         lent: _builtins.int = ...,
         borrowed: _builtins.int = ...,
+        store: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["load", b"load"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["borrowed", b"borrowed", "byte_bound", b"byte_bound", "epoch", b"epoch", "full", b"full", "hits", b"hits", "item_bound", b"item_bound", "lent", b"lent", "load", b"load", "misses", b"misses", "requests", b"requests", "state", b"state"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["borrowed", b"borrowed", "byte_bound", b"byte_bound", "epoch", b"epoch", "full", b"full", "hits", b"hits", "item_bound", b"item_bound", "lent", b"lent", "load", b"load", "misses", b"misses", "requests", b"requests", "state", b"state", "store", b"store"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___NodeState: _TypeAlias = NodeState  # noqa: Y015
+
+@_typing.final
+class Entries(_message.Message):
+    """Entries that a donor hands off, in columns. They say what OP_FETCH would for each key."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KEYS_FIELD_NUMBER: _builtins.int
+    VALUES_FIELD_NUMBER: _builtins.int
+    ENCODINGS_FIELD_NUMBER: _builtins.int
+    VERSIONS_FIELD_NUMBER: _builtins.int
+    TTLS_FIELD_NUMBER: _builtins.int
+    encodings: _builtins.bytes
+    """A byte for each key, with its Encoding."""
+    @_builtins.property
+    def keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]: ...
+    @_builtins.property
+    def values(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]: ...
+    @_builtins.property
+    def versions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    @_builtins.property
+    def ttls(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Seconds left, or infinity. Count them from when the request was sent."""
+
+    def __init__(
+        self,
+        *,
+        keys: _abc.Iterable[_builtins.bytes] | None = ...,
+        values: _abc.Iterable[_builtins.bytes] | None = ...,
+        encodings: _builtins.bytes = ...,
+        versions: _abc.Iterable[_builtins.int] | None = ...,
+        ttls: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["encodings", b"encodings", "keys", b"keys", "ttls", b"ttls", "values", b"values", "versions", b"versions"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Entries: _TypeAlias = Entries  # noqa: Y015
 
 @_typing.final
 class Reply(_message.Message):
@@ -554,6 +602,7 @@ class Reply(_message.Message):
     WORD_FIELD_NUMBER: _builtins.int
     KEYS_FIELD_NUMBER: _builtins.int
     CURSOR_FIELD_NUMBER: _builtins.int
+    ENTRIES_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     status: Global___Status.ValueType
     error: _builtins.str
@@ -582,6 +631,10 @@ class Reply(_message.Message):
     def keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]:
         """OP_SCAN: some keys, and where to go on. A cursor of 0 is the end."""
 
+    @_builtins.property
+    def entries(self) -> Global___Entries:
+        """OP_SCAN, with_values. Their keys are not among `keys`."""
+
     def __init__(
         self,
         *,
@@ -597,10 +650,11 @@ class Reply(_message.Message):
         word: _builtins.float = ...,
         keys: _abc.Iterable[_builtins.bytes] | None = ...,
         cursor: _builtins.int = ...,
+        entries: Global___Entries | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["state", b"state", "view", b"view"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["entries", b"entries", "state", b"state", "view", b"view"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cursor", b"cursor", "encodings", b"encodings", "error", b"error", "id", b"id", "keys", b"keys", "results", b"results", "state", b"state", "status", b"status", "stored", b"stored", "values", b"values", "view", b"view", "word", b"word"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cursor", b"cursor", "encodings", b"encodings", "entries", b"entries", "error", b"error", "id", b"id", "keys", b"keys", "results", b"results", "state", b"state", "status", b"status", "stored", b"stored", "values", b"values", "view", b"view", "word", b"word"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -5,6 +5,7 @@ import json
 import pytest
 
 from rjcache.testing import LocalCluster
+from tests.stores import needs_compiled
 from tests.support import real_trace, run_rjcache
 
 
@@ -35,7 +36,7 @@ def test_with_room_each_key_misses_exactly_once(roomy, name, url, requests, keys
 
 
 @pytest.mark.timeout(300)
-def test_three_small_nodes_hit_as_often_as_one_exact_lru_cache():
+def test_three_small_cachetools_stores_hit_as_often_as_one_exact_lru_cache():
     path = real_trace("web07.txt.gz")
     exact = functools.lru_cache(maxsize=3000)(len)
     keys = gzip.decompress(path.read_bytes()).split()
@@ -44,7 +45,16 @@ def test_three_small_nodes_hit_as_often_as_one_exact_lru_cache():
     exact_ratio = exact.cache_info().hits / len(keys)
     assert round(exact_ratio, 3) == 0.585
 
-    with LocalCluster(3, max_items=1000) as cluster:
+    with LocalCluster(3, max_items=1000, store="cachetools") as cluster:
         report = replay(path, cluster.url)
     assert report["errors"] == 0
     assert report["hit_ratio"] == pytest.approx(exact_ratio, abs=0.015)
+
+
+@needs_compiled
+@pytest.mark.timeout(300)
+def test_three_small_packed_stores_hit_more_often_than_that():
+    with LocalCluster(3, max_items=1000) as cluster:
+        report = replay(real_trace("web07.txt.gz"), cluster.url)
+    assert report["errors"] == 0
+    assert report["hit_ratio"] >= 0.605

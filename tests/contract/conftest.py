@@ -1,4 +1,4 @@
-"""A test that takes `cache` or `connect` runs for both clients on both transports."""
+"""A test that takes `cache` or `connect` runs for both clients, transports and stores."""
 
 import asyncio
 import contextlib
@@ -10,11 +10,17 @@ import pytest
 from rjcache import AsyncClient, Client
 from rjcache.testing import LocalCluster
 from tests.contract.support import Awaited
+from tests.stores import BOTH_STORES
+
+
+@pytest.fixture(scope="package", params=BOTH_STORES)
+def store(request):
+    return request.param
 
 
 @pytest.fixture(scope="package")
-def cluster():
-    with LocalCluster(nodes=3) as running:
+def cluster(store):
+    with LocalCluster(nodes=3, store=store) as running:
         yield running
 
 

@@ -10,8 +10,8 @@ MAX_MEMORY = 2 * 2**20
 
 
 @pytest.fixture(scope="module")
-def cluster():
-    with LocalCluster(nodes=NODES, max_memory="2MiB") as running:
+def cluster(store):
+    with LocalCluster(nodes=NODES, max_memory="2MiB", store=store) as running:
         yield running
 
 

@@ -3,8 +3,10 @@
 from google.protobuf.message import DecodeError
 
 from rjcache._core import layout
+from rjcache._core.stores import StoreKind
 from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.cache_pb2 import ENCODING_INTEGER
+from tests.nodes import heading_for
 from tests.simulation.scenario import started
 
 SEPARATOR = b"\xfe\xfe"
@@ -16,30 +18,29 @@ _KEYS = [b"\0a", b"\0b", b"\1nc"]
 
 def check(data):
     """Every request is answered, and the node goes on serving."""
-    with started(seed=0, nodes=1, max_items=3) as cluster:
+    with started(seed=0, nodes=1, max_items=3, store=StoreKind.AUTO) as cluster:
         ((process, node),) = cluster.nodes
         for part in data.split(SEPARATOR)[:_MOST_REQUESTS]:
             # No fuzzer would guess the heading's ids. A field in the part overrides the heading's.
-            standing = node.standing
-            heading = standing.put_heading if part[:1] == b"P" else standing.get_heading
-            _ask(cluster, process, node.handler, heading + part[1:])
+            op = pb.OP_PUT_PLAIN if part[:1] == b"P" else pb.OP_GET_PLAIN
+            _ask(cluster, process, node, heading_for(node, op) + part[1:])
         cluster.kernel.run_for(0.3)
         assert node.describe().state == "serving"
         store = node.holdings.store
         assert 0 <= store.items <= store.max_items
-        assert 0 <= store.bytes <= store.max_memory
+        assert 0 <= store.used_bytes <= store.max_memory
 
 
-def _ask(cluster, process, handler, message):
-    if parts := handler.answer_encoded(message):
-        reply = pb.Reply.FromString(b"".join(parts))
+def _ask(cluster, process, node, message):
+    if encoded := node.fast_path.answer(message):
+        reply = pb.Reply.FromString(encoded)
         assert reply.stored or len(reply.values) == len(pb.Request.FromString(message).keys)
         return
     try:
         request = pb.Request.FromString(message)
     except DecodeError:
         return
-    reply = handler.handle(request)
+    reply = node.handler.handle(request)
     if not isinstance(reply, pb.Reply):
         replies = []
         process.spawn(reply, then=replies.append)
@@ -63,6 +64,6 @@ def _both_forms(op):
     ]
 
 
-_PLAIN_PUT = layout.write_put(b"P", 0.1, _KEYS[0], b"1", ENCODING_INTEGER, 60.0)
-_PLAIN_GET = layout.write_get(b"G", 0.1, _KEYS[0])
+_PLAIN_PUT = layout.write_put(b"P", _KEYS[:1], [b"1"], bytes([ENCODING_INTEGER]), 60.0)
+_PLAIN_GET = layout.write_get(b"G", _KEYS)
 SEEDS = [SEPARATOR.join([_PLAIN_PUT, *_both_forms(op), _PLAIN_GET]) for op in pb.Op.values()]

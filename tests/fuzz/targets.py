@@ -1,5 +1,6 @@
 """What is fuzzed. A target takes any bytes, and raises only if the product mishandles them."""
 
+import random
 from collections.abc import Callable
 from datetime import UTC, date, datetime
 from decimal import Decimal
@@ -13,7 +14,8 @@ from rjcache._core import layout
 from rjcache._core.ring import Ring, UnreadableRecord
 from rjcache._net.framing import LENGTH_SIZE, FrameReader, FrameTooLarge, frame, sole_message
 from rjcache.v1 import node_pb2 as pb
-from tests.fuzz import handler
+from rjcache_node.core.store.choice import is_compiled
+from tests.fuzz import fast_path, handler, packed_store
 from tests.unit.builders import member, ring_of
 from tests.values import exactly
 
@@ -53,12 +55,6 @@ def _read_frames(stream, piece):
 
 def check_layout(data):
     """Whatever the fixed layout accepts, protobuf reads the same way."""
-    if key := layout.read_get(data, 0):
-        assert pb.Request.FromString(data).keys == [key]
-    if put := layout.read_put(data, 0):
-        request = pb.Request.FromString(data)
-        assert put[:3] == (*request.keys, *request.values, *request.encodings)
-        assert repr(put[3]) == repr(request.ttl)
     if found := layout.read_found(data):
         reply = pb.Reply.FromString(data)
         assert found == (*reply.values, *reply.encodings)
@@ -100,15 +96,13 @@ _VALUES = [
 
 TARGETS = {
     "framing": Target(check_framing, [b"\2" + frame(b"one") + frame(b""), b"\0" + frame(b"sole")]),
-    "layout": Target(
-        check_layout,
-        [
-            layout.write_get(b"", 1.0, b"\0key"),
-            layout.write_put(b"", 1.0, b"\0key", b"value", 1, 60.0),
-            layout.write_found(5, 1) + b"value",
-        ],
-    ),
+    "layout": Target(check_layout, [bytes.fromhex("3a0101 3285808000") + b"value"]),
     "handler": Target(handler.check, handler.SEEDS),
     "ring": Target(check_ring, [ring_of(*each, cells=4).encoded for each in (["a"], ["ab", "bc"])]),
     "value": Target(check_value, [_stored(value) for value in _VALUES]),
 }
+if is_compiled():
+    _TAPES = [random.Random(seed).randbytes(600) for seed in range(20)]
+    TARGETS["store"] = Target(packed_store.check, _TAPES)
+    TARGETS["fast-path"] = Target(fast_path.check, _TAPES)
+    TARGETS["parser"] = Target(fast_path.check_parser, fast_path.PARSER_SEEDS)

@@ -8,6 +8,7 @@ from rjcache._client.options import Options
 from rjcache._core.registry import Paths, Registry
 from rjcache._core.ring import Member, Ring
 from rjcache._core.router import Router
+from rjcache._core.stores import StoreKind
 from rjcache.v1.control_pb2 import Leader
 from rjcache_coordinator.core.coordinator import Coordinator, Settings
 from rjcache_node.core.membership import IdInUse
@@ -21,6 +22,8 @@ TTL = 2.0
 CELLS = 24
 # Each clock is off by up to this share, so two can differ by twice as much.
 DRIFT = 0.03
+# Mostly the compiled store and its fast path, where there is one.
+_STORES = [StoreKind.AUTO] * 3 + [StoreKind.CACHETOOLS]
 _PATHS = Paths("simulated")
 
 
@@ -30,8 +33,9 @@ class Running(NamedTuple):
 
 
 class Cluster:
-    def __init__(self, rng, max_items=None):
+    def __init__(self, rng, max_items=None, store=None):
         self.rng = rng
+        self.store = store
         self.kernel = Kernel(rng)
         self.wires = Wires(self.kernel)
         self.etcd = EtcdServer(self.wires, self._on_write)
@@ -56,13 +60,18 @@ class Cluster:
 
     @property
     def lent_hits(self):
-        return sum(node.describe().hits - node.home.hits for _, node in self._nodes)
+        return sum(node.borrower.hits for _, node in self._nodes)
+
+    @property
+    def fast_requests(self):
+        return sum(node.fast_path.requests for _, node in self._nodes)
 
     def start_node(self, name=None):
         """Under an old name, it also gets the old address."""
         name = name or f"node-{next(self._numbers)}"
         process = Process(self.kernel, name, 1 + self.rng.uniform(-DRIFT, DRIFT))
-        limits, socket = Limits(2**20, self.max_items), Socket(self.wires, process)
+        store = self.store or self.rng.choice(_STORES)
+        limits, socket = Limits(2**20, self.max_items, store=store), Socket(self.wires, process)
         me = Member(name, process.random_id(), name, name, max_value=self.max_value, lease_ttl=TTL)
         node = Node(process, socket, self._registry(process), socket, me, limits)
 
@@ -102,8 +111,7 @@ class Cluster:
             return [each.daemon.standing.me for each in self.nodes]
 
         socket = Socket(self.wires, process)
-        call_encoded = self.rng.choice([socket.call_encoded, None])
-        router = Router(process, socket, discover, timeout, call_encoded)
+        router = Router(process, socket, discover, timeout)
         options = Options("rjcache://simulated", "", None, timeout, True, None)
         return process, Operations(options, router)
 

@@ -44,10 +44,6 @@ class Socket:
     async def call_all(self, calls):
         return [await reply for reply in [self._send(*call) for call in calls]]
 
-    async def call_encoded(self, member, message, timeout):
-        reply = await self._send_encoded(member, message, timeout)
-        return reply.SerializeToString() if isinstance(reply, pb.Reply) else reply
-
     async def report(self, address, load):
         target, coordinator = self._wires.listeners[address]
         answer = self._process.timer(1.0, Future())
@@ -62,12 +58,9 @@ class Socket:
         return await answer
 
     def _send(self, member, request):
-        return self._send_encoded(member, request.SerializeToString(), request.timeout, parse=True)
-
-    def _send_encoded(self, member, data, timeout, parse=False):
-        wires, source = self._wires, self._process
+        wires, source, data = self._wires, self._process, request.SerializeToString()
         target, node = wires.listeners[member.address]
-        answer = source.timer(timeout, Future(), _TIMED_OUT)
+        answer = source.timer(request.timeout, Future(), _TIMED_OUT)
         if not target.is_alive:
             wires.send(target, source, answer.set, _REFUSED)
             return answer
@@ -76,9 +69,8 @@ class Socket:
             wires.send(target, source, answer.set, reply)
 
         def arrive():
-            if parts := node.handler.answer_encoded(data):
-                encoded = b"".join(parts)
-                send_back(pb.Reply.FromString(encoded) if parse else encoded)
+            if encoded := node.fast_path.answer(data):
+                send_back(pb.Reply.FromString(encoded))
                 return
             reply = node.handler.handle(pb.Request.FromString(data))
             if isinstance(reply, pb.Reply):

@@ -8,11 +8,12 @@ from unittest import mock
 
 from rjcache._chaos.checker import check
 from rjcache_coordinator.core import board
-from rjcache_node.core import batch, handler, heat, holdings
+from rjcache_node.core import batch, donor, handler, heat, holdings
 from rjcache_node.core.store import cachetools_store, shards
 from tests.simulation.cluster import DRIFT, TTL, Cluster
 from tests.simulation.faults import Faults
 from tests.simulation.workload import Workload
+from tests.stores import tiny_packed_store
 
 # The simulated clients are slow, so lending has to start at a few requests a second.
 AS_IF_HOT = [
@@ -29,6 +30,8 @@ class Run(NamedTuple):
     violations: list
     # Hits that borrowers served.
     lent_hits: int
+    # Key operations that the compiled path served.
+    fast_requests: int
 
     @property
     def hits(self):
@@ -40,8 +43,8 @@ class Run(NamedTuple):
 
 
 @contextlib.contextmanager
-def started(seed, nodes=3, max_items=None, coordinators=1):
-    cluster = Cluster(random.Random(seed), max_items)
+def started(seed, nodes=3, max_items=None, coordinators=1, store=None):
+    cluster = Cluster(random.Random(seed), max_items, store)
     logging.disable()
     try:
         for _ in range(coordinators):
@@ -59,9 +62,9 @@ def started(seed, nodes=3, max_items=None, coordinators=1):
 def as_if_large(rng, hot):
     """A few keys then meet what millions would: many shards, slow purges and split replies."""
     sizes = [
-        [(cachetools_store, "SPLIT_ABOVE", 2), (shards, "MERGE_BELOW", 2)],
+        [(cachetools_store, "SPLIT_ABOVE", 2), (shards, "MERGE_BELOW", 2), *tiny_packed_store()],
         [(holdings, "_TIDY_INTERVAL", 1.5 * TTL)],
-        [(batch, "BATCH_BYTES", 4), (handler, "BATCH_BYTES", 4)],
+        [(batch, "BATCH_BYTES", 4), (handler, "BATCH_BYTES", 4), (donor, "BATCH_BYTES", 4)],
     ]
     with contextlib.ExitStack() as stack:
         for changes in sizes:
@@ -91,4 +94,11 @@ def simulate(seed, kinds=None, hot=None):
         cluster.kernel.run_for(1.0)
         workload.finish()
     violations = check(workload.history, clock_error=2 * DRIFT)
-    return Run(seed, cluster.timeline, workload.history, violations, cluster.lent_hits)
+    return Run(
+        seed,
+        cluster.timeline,
+        workload.history,
+        violations,
+        cluster.lent_hits,
+        cluster.fast_requests,
+    )

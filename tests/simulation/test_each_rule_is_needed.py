@@ -32,15 +32,11 @@ def without_the_barrier(patch):
 
 def installing_whatever_is_fetched(patch):
     # Which keys to ask for is decided as ever. Only the check on the donor's reply is gone.
-    def install(recipient, *arguments):
-        recipient._may_install = lambda _hand_off, _key: True
-        try:
-            return checked_install(recipient, *arguments)
-        finally:
-            del recipient._may_install
+    def take_word(_recipient, hand_off, key):
+        hand_off.settle(key)
+        return True
 
-    checked_install = Recipient._install
-    patch.setattr(Recipient, "_install", install)
+    patch.setattr(Recipient, "_take_word", take_word)
 
 
 def without_holding_back(patch):

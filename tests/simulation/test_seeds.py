@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from rjcache_node.core.store.choice import is_compiled
 from tests.simulation.scenario import simulate
 
 _EACH = 50
@@ -16,6 +17,7 @@ def test_no_seed_gives_a_stale_read(first):
     assert "\n".join(run.report() for run in runs if run.violations) == ""
     assert sum(run.hits for run in runs) > 50 * _EACH
     assert sum(run.lent_hits for run in runs) > 2 * _EACH
+    assert sum(run.fast_requests for run in runs) > 50 * _EACH or not is_compiled()
 
 
 def test_a_seed_replays_exactly_in_another_process():

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from rjcache._core.limits import BATCH_BYTES
 from rjcache._core.ring import Ring
 from rjcache.v1 import node_pb2 as pb
-from rjcache_node.core.holdings import Holdings, parse_copy_key
+from rjcache_node.core.holdings import Holdings, is_copy_key
 from rjcache_node.core.standing import Standing
 from rjcache_node.core.store.entries import POINTER
+from rjcache_node.core.store.store import LAST_EPOCH, Cutoff
 from rjcache_node.core.timing import time_left
 
 # In lease TTLs: two for the slowest barrier, and one for a recipient to give up.
@@ -19,6 +21,8 @@ class _Gift:
     last_asked: float
     # By cell: the epoch at which this node had got it.
     cells: dict[int, int] = field(default_factory=dict)
+    # Picks the entries in those cells.
+    cutoff: Cutoff | None = None
 
 
 class Donor:
@@ -50,7 +54,8 @@ class Donor:
             self._end(silent)
 
     def fetch(self, ring: Ring, request: pb.Request, key: bytes, now: float) -> pb.Result:
-        since = self._cells_for(request, now).get(ring.cell(key))
+        gift = self._gift_for(request, now)
+        since = gift.cells.get(ring.cell(key)) if gift else None
         entry = self._holdings.find(key, since, now) if since else None
         if entry is None:
             return pb.Result(outcome=pb.OUTCOME_MISS)
@@ -62,21 +67,40 @@ class Donor:
         return result
 
     def scan(self, ring: Ring, request: pb.Request, reply: pb.Reply, now: float) -> None:
-        if cells := self._cells_for(request, now):
-            found, reply.cursor = self._holdings.store.scan(request.cursor)
-            reply.keys.extend(
-                key for key, _ in found if ring.cell(key) in cells and not parse_copy_key(key)
-            )
+        """The next keys. If asked, as many as fit go with their values, which spares a fetch."""
+        if (gift := self._gift_for(request, now)) is None:
+            return
+        if gift.cutoff is None:
+            gift.cutoff = Cutoff([LAST_EPOCH * (cell in gift.cells) for cell in range(ring.cells)])
+        found, reply.cursor = self._holdings.store.scan(request.cursor, gift.cutoff)
+        room, listed, sent = BATCH_BYTES * request.with_values, [], {}
+        for key, _, _ in found:
+            if is_copy_key(key):
+                continue
+            if room <= 0:
+                listed.append(key)
+            elif entry := self._holdings.find(key, gift.cells[ring.cell(key)], now):
+                room -= len(entry.payload)
+                if room < 0 or entry.kind == POINTER:
+                    listed.append(key)
+                else:
+                    sent[key] = entry
+        reply.keys.extend(listed)
+        if sent:
+            kinds, _, _, versions, expiries, values = zip(*sent.values(), strict=True)
+            reply.entries.keys.extend(sent)
+            reply.entries.values.extend(values)
+            reply.entries.encodings = bytes(kinds)
+            reply.entries.versions.extend(versions)
+            reply.entries.ttls.extend([expires - now for expires in expiries])
 
     def end(self, request: pb.Request) -> None:
         self._end([(request.recipient, request.since)])
 
-    def _cells_for(self, request: pb.Request, now: float) -> dict[int, int]:
-        gift = self._gifts.get((request.recipient, request.since))
-        if gift is None:
-            return {}
-        gift.last_asked = now
-        return gift.cells
+    def _gift_for(self, request: pb.Request, now: float) -> _Gift | None:
+        if gift := self._gifts.get((request.recipient, request.since)):
+            gift.last_asked = now
+        return gift
 
     def _end(self, finished: Sequence[tuple[int, int]]) -> None:
         for key in finished:

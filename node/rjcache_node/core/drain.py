@@ -9,9 +9,10 @@ from rjcache._core.session import Session
 from rjcache._errors import CacheError, Unavailable
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.donor import Donor
-from rjcache_node.core.holdings import Holdings, parse_copy_key
+from rjcache_node.core.holdings import Holdings, is_copy_key, parse_copy_key
 from rjcache_node.core.membership import Membership
 from rjcache_node.core.standing import Standing
+from rjcache_node.core.store.store import EVERYTHING
 from rjcache_node.core.timing import time_left
 
 log = logging.getLogger("rjcache.node")
@@ -79,8 +80,8 @@ class Drain:
         # For all the retries together, so that a home that stays out of reach cannot hold it up.
         patience = 2 * self._standing.me.lease_ttl
         while cursor != 0:
-            found, cursor = self._holdings.store.scan(cursor or 0)
-            copies = [stored for stored, _ in found if parse_copy_key(stored)]
+            found, cursor = self._holdings.store.scan(cursor or 0, EVERYTHING)
+            copies = [stored for stored, _, _ in found if is_copy_key(stored)]
             copies = await self._move(copies)
             while copies and patience > 0:
                 began = clock.now()
@@ -96,13 +97,13 @@ class Drain:
         now = self._runtime.now()
         sent, keys, writes = [], [], []
         for stored in copies:
-            copy, parsed = self._holdings.find(stored, 0, now), parse_copy_key(stored)
-            if copy and parsed:
+            if copy := self._holdings.find(stored, 0, now):
+                key, token = parse_copy_key(stored)
                 sent.append(stored)
-                keys.append(parsed[0])
+                keys.append(key)
                 ttl = time_left(copy.expires, now)
                 writes.append(
-                    pb.Write(value=copy.payload, encoding=copy.encoding, ttl=ttl, expect=parsed[1])
+                    pb.Write(value=copy.payload, encoding=copy.encoding, ttl=ttl, expect=token)
                 )
         try:
             answers = await self._router.many(pb.OP_MOVE, keys, writes)

@@ -1,4 +1,4 @@
-"""The one handler behind both transports."""
+"""The general path: the one handler behind both transports."""
 
 from collections.abc import Callable, Coroutine
 from typing import Any
@@ -15,7 +15,6 @@ from rjcache_node.core.donor import Donor
 from rjcache_node.core.holder import Holder
 from rjcache_node.core.holdings import Holdings
 from rjcache_node.core.home import READS, Home
-from rjcache_node.core.keys.fast_path import ShortCuts
 from rjcache_node.core.lender import LARGEST_LENT, Lender
 from rjcache_node.core.recipient import Recipient
 from rjcache_node.core.standing import Standing
@@ -50,7 +49,6 @@ class Handler:
         lender: Lender,
         borrower: Borrower,
         waiter: Waiter,
-        short_cuts: ShortCuts,
         describe: Callable[[], pb.NodeState],
         on_progress: Callable[[], None],
     ) -> None:
@@ -64,8 +62,6 @@ class Handler:
         self._lender = lender
         self._borrower = borrower
         self._waiter = waiter
-        self._short_cuts = short_cuts
-        self.answer_encoded = short_cuts.answer_encoded
         self._describe = describe
         self._on_progress = on_progress
         self._holder_ops = {
@@ -73,20 +69,16 @@ class Handler:
             pb.OP_READ_COPY: holder.read,
             pb.OP_RELEASE: holder.release,
         }
-        self._requests = 0
-
-    @property
-    def requests(self) -> int:
-        """Key operations served."""
-        return self._requests + self._short_cuts.requests
+        # Key operations served.
+        self.requests = 0
 
     def handle(self, request: pb.Request) -> pb.Reply | Later:
         """Most requests are answered at once. Only those that must wait cost a coroutine."""
         op = request.op
         if op == pb.OP_GET_PLAIN:
-            return self._short_cuts.get(request) or self._handle(request, pb.OP_GET)
+            return self._handle(request, pb.OP_GET)
         if op == pb.OP_PUT_PLAIN:
-            return self._short_cuts.put(request) or self._handle(_spelled_out(request), pb.OP_PUT)
+            return self._handle(_spelled_out(request), pb.OP_PUT)
         return self._handle(request, op)
 
     def _handle(self, request: pb.Request, op: int) -> pb.Reply | Later:
@@ -106,7 +98,7 @@ class Handler:
         if not standing.fence.is_open(now):
             return self._fenced(request)
 
-        self._requests += len(keys)
+        self.requests += len(keys)
         if self._lender.is_alert and op != pb.OP_BORROW:
             self._lender.count(keys, are_reads=op in READS)
         batch = Batch(op, keys, writes)
@@ -128,7 +120,7 @@ class Handler:
         return reply
 
     def _get_lent(self, request: pb.Request, keys: list[bytes], now: float) -> pb.Reply | Later:
-        self._requests += len(keys)
+        self.requests += len(keys)
         copies = self._borrower.look(keys, now)
         results = [copy for copy in copies if copy is not None]
         if len(results) == len(keys):
@@ -176,7 +168,7 @@ class Handler:
             return self._refuse(request, pb.STATUS_INVALID, fault)
         op = request.op
         if serve := self._holder_ops.get(op):
-            self._requests += len(keys) if op != pb.OP_RELEASE else 0
+            self.requests += len(keys) if op != pb.OP_RELEASE else 0
             return self._each(request, lambda index: serve(keys[index], writes[index], now))
         if op == pb.OP_FETCH:
             return self._each(request, lambda i: self._donor.fetch(ring, request, keys[i], now))

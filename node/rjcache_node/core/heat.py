@@ -23,17 +23,18 @@ class Heat(NamedTuple):
 class Sketch:
     """Sampled counts of the commonest keys, which halve at each `age`."""
 
-    def __init__(self) -> None:
+    def __init__(self, rate: float = 0.0) -> None:
         self._counts: dict[bytes, list[float]] = {}
         self._seconds = 0.0
-        self._one_in = 1
-        self._dice = 1
+        self._one_in = _one_in(rate)
+        self._random_state = 1
+        self._to_skip = 0
 
     def count(self, key: bytes, reads: int, writes: int) -> None:
-        # A fixed stride could fall in step with a caller's loop. This is Lehmer's generator.
-        self._dice = self._dice * 48_271 % (2**31 - 1)
-        if self._dice % self._one_in:
-            return
+        self._to_skip = self._to_skip - 1 if self._to_skip else self.sample(key, reads, writes)
+
+    def sample(self, key: bytes, reads: int, writes: int) -> int:
+        """Count a key for all those skipped. Returns how many to skip before the next."""
         if key not in self._counts and len(self._counts) >= _COUNTERS:
             by_count = sorted(self._counts.items(), key=lambda item: -item[1][0] - item[1][1])
             self._counts = dict(by_count[: _COUNTERS // 2])
@@ -41,6 +42,9 @@ class Sketch:
         counts[0] += reads * self._one_in
         counts[1] += writes * self._one_in
         counts[2] += 1
+        # A fixed stride could fall in step with a caller's loop. This is Lehmer's generator.
+        self._random_state = self._random_state * 48_271 % (2**31 - 1)
+        return self._random_state % (2 * self._one_in - 1)
 
     def age(self, seconds: float, rate: float) -> dict[bytes, Heat]:
         """Each key's heat, these seconds after the last call."""
@@ -55,8 +59,12 @@ class Sketch:
             if counts[2] > 0.25
         }
         self._seconds = window / 2
-        self._one_in = max(1, round(rate / _SAMPLES_A_SECOND))
+        self._one_in = _one_in(rate)
         return heats
+
+
+def _one_in(rate: float) -> int:
+    return max(1, round(rate / _SAMPLES_A_SECOND))
 
 
 def plan_loans(

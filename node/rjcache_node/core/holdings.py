@@ -10,8 +10,9 @@ from rjcache._core.ports import Runtime
 from rjcache_node.core.fills import Fills
 from rjcache_node.core.settings import Limits
 from rjcache_node.core.standing import Standing
-from rjcache_node.core.store.cachetools_store import Store
-from rjcache_node.core.store.entries import HEADER, Entry, Pointer, unpack
+from rjcache_node.core.store.choice import new_store
+from rjcache_node.core.store.entries import Entry, Pointer
+from rjcache_node.core.store.store import LAST_EPOCH, Cutoff
 
 # No namespace is this long, so copies never collide with the keys of this node's own cells.
 _COPY_MARK = b"\xff"
@@ -27,9 +28,11 @@ def copy_key(key: bytes, token: int) -> bytes:
     return _COPY_MARK + key + token.to_bytes(_TOKEN_SIZE)
 
 
-def parse_copy_key(stored: bytes) -> tuple[bytes, int] | None:
-    if not stored.startswith(_COPY_MARK):
-        return None
+def is_copy_key(stored: bytes) -> bool:
+    return stored.startswith(_COPY_MARK)
+
+
+def parse_copy_key(stored: bytes) -> tuple[bytes, int]:
     return stored[1:-_TOKEN_SIZE], int.from_bytes(stored[-_TOKEN_SIZE:])
 
 
@@ -42,7 +45,13 @@ class Holdings:
     def __init__(self, runtime: Runtime, standing: Standing, limits: Limits) -> None:
         self._runtime = runtime
         self._standing = standing
-        self.store = Store(limits.max_memory, limits.max_items, self._pointer_dropped)
+        self.store = new_store(
+            limits.store,
+            limits.max_memory,
+            limits.max_items,
+            self._pointer_dropped,
+            runtime.random_id(),
+        )
         self.fills = Fills()
         # By cell that was given away and is still being fetched: when this node had got it.
         self.given_since: dict[int, int] = {}
@@ -61,11 +70,12 @@ class Holdings:
 
     def find(self, key: bytes, since: int, now: float) -> Entry | None:
         """The entry under a key whose cell this node got at `since`. 0 suits a copy."""
-        packed = self.store.get(key)
-        if packed is None:
-            return None
-        entry = unpack(packed)
-        if now < entry.expires and self._counts(key, entry.epoch, entry.generation, since):
+        entry = self.store.get(key)
+        if (
+            entry
+            and now < entry.expires
+            and self._counts(key, entry.epoch, entry.generation, since)
+        ):
             return entry
         return None
 
@@ -75,8 +85,8 @@ class Holdings:
         if expires <= now:
             self.store.remove(key)
         else:
-            header = HEADER.pack(kind, self._standing.epoch, self.generation, version, expires)
-            self.store.put(key, header + payload, now)
+            entry = Entry(kind, self._standing.epoch, self.generation, version, expires, payload)
+            self.store.put(key, entry, now)
 
     def should_spill(self, key: bytes, encoding: int, size: int) -> bool:
         """Whether a value for this home should go to a holder rather than evict another here."""
@@ -91,8 +101,8 @@ class Holdings:
         self.fills.cancel_under(prefix)
         self.generation += 1
         self._floor_by_prefix[prefix] = self.surely_uncleared = self.generation
-        # One shard at once, which for a small store is all of it.
-        self._purge_from(0)
+        # One step at once, which for a small store is all of it.
+        self._purge_from(0, Cutoff((0,), self.generation))
         self._purge_wanted = True
 
     def drop_everything(self) -> None:
@@ -102,27 +112,28 @@ class Holdings:
         self.purge_moved_keys()
 
     def purge_moved_keys(self) -> None:
-        if self.store.bytes:
+        if self.store.used_bytes:
             self._purge_wanted = self.has_moved_keys = self._moved_since_purge_began = True
 
     async def keep_tidy(self, on_purged: Callable[[], None]) -> None:
-        """Expire and purge in the background, a shard at a time."""
+        """Expire and purge in the background, in short steps."""
         while True:
             await self._runtime.sleep(_TIDY_INTERVAL)
             if self._purge_wanted:
                 await self._purge()
                 on_purged()
-            cursor, rested = 0, self._runtime.now()
-            while cursor := self.store.tidy(cursor, now := self._runtime.now()):
+            rested = self._runtime.now()
+            while self.store.tidy(now := self._runtime.now()) and not self._purge_wanted:
                 if now - rested > _LONGEST_STRETCH:
                     await self._runtime.sleep(_BREATH)
                     rested = self._runtime.now()
 
     async def _purge(self) -> None:
         self._purge_wanted = self._moved_since_purge_began = False
-        generation = self.generation
-        cursor = 0
-        while cursor := self._purge_from(cursor):
+        generation, cursor = self.generation, 0
+        # It only narrows the search. Whatever makes more garbage meanwhile asks for another purge.
+        epochs = [self._kept_since(cell) or LAST_EPOCH for cell in range(len(self._standing.since))]
+        while cursor := self._purge_from(cursor, Cutoff(epochs, self.surely_uncleared)):
             await self._runtime.sleep(_BREATH)
         self._floor_by_prefix = {
             prefix: floor for prefix, floor in self._floor_by_prefix.items() if floor > generation
@@ -130,22 +141,22 @@ class Holdings:
         self.surely_uncleared = max([self._floor, *self._floor_by_prefix.values()])
         self.has_moved_keys = self._moved_since_purge_began
 
-    def _purge_from(self, cursor: int) -> int:
-        found, cursor = self.store.scan(cursor)
-        for key, packed in found:
-            if self._is_garbage(key, packed):
+    def _purge_from(self, cursor: int, cutoff: Cutoff) -> int:
+        found, cursor = self.store.scan(cursor, cutoff)
+        for key, epoch, generation in found:
+            if self._is_garbage(key, epoch, generation):
                 self.store.remove(key)
         return cursor
 
-    def _is_garbage(self, key: bytes, packed: bytes) -> bool:
-        _, epoch, generation, _, _ = HEADER.unpack_from(packed)
-        since = 0
-        if not key.startswith(_COPY_MARK):
-            cell = jump(key, 0, len(self._standing.since))
-            since = self._standing.since[cell] or self.given_since.get(cell, 0)
-            if not since:
-                return True
-        return not self._counts(key, epoch, generation, since)
+    def _is_garbage(self, key: bytes, epoch: int, generation: int) -> bool:
+        if is_copy_key(key):
+            return not self._counts(key, epoch, generation, 0)
+        since = self._kept_since(jump(key, 0, len(self._standing.since)))
+        return not (since and self._counts(key, epoch, generation, since))
+
+    def _kept_since(self, cell: int) -> int:
+        """When this node got a cell that it has or is still handing off, or else 0."""
+        return self._standing.since[cell] or self.given_since.get(cell, 0)
 
     def _counts(self, key: bytes, epoch: int, generation: int, since: int) -> bool:
         if generation < self.surely_uncleared:
@@ -154,8 +165,7 @@ class Holdings:
                 return False
         return stored_since(epoch, since)
 
-    def _pointer_dropped(self, key: bytes, packed: bytes) -> None:
-        entry = unpack(packed)
+    def _pointer_dropped(self, key: bytes, entry: Entry) -> None:
         since = self._standing.since_of(key)
         # A pointer in a cell that has moved may live on at the new home.
         if since and stored_since(entry.epoch, since):

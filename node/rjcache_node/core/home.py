@@ -262,5 +262,5 @@ class Home:
             len(value) <= self._standing.me.max_value
             and not store.pressure(key, len(value))
             and store.items < (allowance.item_bound or math.inf)
-            and store.bytes < (allowance.byte_bound or math.inf)
+            and store.used_bytes < (allowance.byte_bound or math.inf)
         )

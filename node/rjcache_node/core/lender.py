@@ -38,17 +38,11 @@ class Lender:
 
     def count(self, keys: Iterable[bytes], *, are_reads: bool) -> None:
         for key in keys:
-            if are_reads:
-                self._sketch.count(key, 1 + len(self.lent.get(key, ())), 0)
-            else:
-                self._sketch.count(key, 0, 1)
+            self._sketch.count(key, *self._reads_and_writes(key, are_reads))
 
-    def lets_pass(self, keys: Sequence[bytes], *, are_reads: bool) -> bool:
-        """Whether these keys have nothing to do with any loan. If so, they are counted."""
-        if any(key in self.lent or key in self.out for key in keys):
-            return False
-        self.count(keys, are_reads=are_reads)
-        return True
+    def sample(self, key: bytes, *, are_reads: bool) -> int:
+        """For a caller that skips keys by itself. Returns how many to skip before the next."""
+        return self._sketch.sample(key, *self._reads_and_writes(key, are_reads))
 
     def grant(self, key: bytes, borrower: int, expires: float, now: float) -> float | None:
         """A loan's length in seconds: 0 if there is none just now, None if the key is not lent."""
@@ -95,8 +89,12 @@ class Lender:
                 )
                 self.out = {key: self.out[key] for key in self.keys_out(now)}
             else:
-                self._sketch = Sketch()
+                self._sketch = Sketch(rate())
             self.is_alert, then = bool(self.lent or self.out or 0 < bound < rate()), now
+
+    def _reads_and_writes(self, key: bytes, is_read: bool) -> tuple[int, int]:
+        """A read of a lent key stands for one at each of its borrowers too."""
+        return (1 + len(self.lent.get(key, ())), 0) if is_read else (0, 1)
 
     def _borrowers_for(self, key: bytes, wanted: int) -> tuple[int, ...]:
         """The next members on the key's jumps that are not busy themselves."""

@@ -18,7 +18,7 @@ from rjcache_node.core.handler import Handler
 from rjcache_node.core.holder import Holder
 from rjcache_node.core.holdings import Holdings
 from rjcache_node.core.home import Home
-from rjcache_node.core.keys.fast_path import ShortCuts
+from rjcache_node.core.keys.choice import new_fast_path
 from rjcache_node.core.lender import Lender
 from rjcache_node.core.membership import Membership
 from rjcache_node.core.peers import Peers
@@ -59,7 +59,7 @@ class Node:
             runtime, standing, holdings, peers, self.router, session.wake
         )
         self.lender = lender = Lender(runtime, standing, peers)
-        self._borrower = borrower = Borrower(runtime, standing, peers, limits.max_memory)
+        self.borrower = borrower = Borrower(runtime, standing, peers, limits.max_memory)
         self.home = home = Home(standing, holdings, recipient, lender, runtime.random_id())
         self._donor = donor = Donor(standing, holdings)
         self._holder = Holder(standing, holdings, peers)
@@ -72,9 +72,11 @@ class Node:
         self.handler = Handler(
             runtime, standing, holdings, home, self._holder, donor, recipient, vouching,
             lender, borrower, Waiter(runtime, standing, home, recipient, lender, peers),
-            ShortCuts(runtime.now, standing, holdings, home, recipient, lender),
             self.describe, session.wake,
         )  # fmt: skip
+        self.fast_path = new_fast_path(
+            runtime.now, standing, holdings, recipient, lender, home.versions
+        )
 
     def start(self) -> None:
         self._runtime.spawn(self._membership.run())
@@ -110,12 +112,17 @@ class Node:
             full=standing.me.incarnation in standing.loads.full or store.items == store.max_items,
             item_bound=standing.allowance.item_bound,
             byte_bound=standing.allowance.byte_bound,
-            requests=self.handler.requests,
-            hits=self.home.hits + self._borrower.hits,
+            requests=self._requests,
+            hits=self.home.hits + self.fast_path.hits + self.borrower.hits,
             lent=len(self.lender.lent),
-            borrowed=len(self._borrower.copies),
-            misses=self.home.misses,
+            borrowed=len(self.borrower.copies),
+            misses=self.home.misses + self.fast_path.misses,
+            store=store.name,
         )
+
+    @property
+    def _requests(self) -> int:
+        return self.handler.requests + self.fast_path.requests
 
     def _is_settled(self) -> bool:
         settled = not (
@@ -133,7 +140,7 @@ class Node:
         return control_pb2.Load(
             incarnation=self.standing.me.incarnation,
             items=store.items,
-            bytes=store.bytes,
+            bytes=store.used_bytes,
             max_items=store.max_items or 0,
             max_memory=store.max_memory,
             rate=self._rate,
@@ -145,11 +152,11 @@ class Node:
         while True:
             # The answer comes on the coordinator's beat, so this wakes just before the next one.
             await clock.sleep(REPORT_INTERVAL * 0.8)
-            now, requests = clock.now(), self.handler.requests
+            now, requests = clock.now(), self._requests
             # Averaged with the past, or chance alone would often put a node above the bound.
             self._rate = (self._rate + (requests - served) / (now - then)) / 2
             then, served = now, requests
-            self._borrower.forget_lapsed(now)
+            self.borrower.forget_lapsed(now)
             snapshot = self._membership.snapshot
             if snapshot and snapshot.leader:
                 allowance = await self._reporter.report(snapshot.leader.address, self._load())

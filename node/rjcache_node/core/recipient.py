@@ -17,7 +17,7 @@ from rjcache_node.core.holdings import Holdings
 from rjcache_node.core.peers import Peers
 from rjcache_node.core.standing import Standing
 from rjcache_node.core.store.entries import POINTER, Pointer
-from rjcache_node.core.store.shards import spot
+from rjcache_node.core.store.store import spot
 from rjcache_node.core.timing import expiry, time_left
 
 log = logging.getLogger("rjcache.node")
@@ -162,19 +162,38 @@ class Recipient:
         still_ours = ring is not None and self.by_cell.get(ring.cell(key)) is hand_off
         return still_ours and hand_off.wants(key)
 
-    def _install(self, hand_off: HandOff, key: bytes, result: pb.Result, sent: float) -> bool:
-        """Take the donor's word on a key, unless it has been overtaken."""
+    def _take_word(self, hand_off: HandOff, key: bytes) -> bool:
+        """Whether the donor's word on a key counts. It does once, unless it has been overtaken."""
         if not self._may_install(hand_off, key):
             return False
         hand_off.settle(key)
+        return True
+
+    def _install(self, hand_off: HandOff, key: bytes, result: pb.Result, sent: float) -> bool:
+        if not self._take_word(hand_off, key):
+            return False
         kind, payload = int(result.encoding), result.value
         if result.holder:
             kind, payload = POINTER, Pointer(result.holder, result.token).pack()
-        if result.outcome == pb.OUTCOME_DONE and len(payload) <= self._standing.me.max_value:
-            expires, now = expiry(result, sent), self._runtime.now()
-            self._holdings.save(key, kind, payload, result.version, expires, now)
-            self.keys_received += 1
+        if result.outcome == pb.OUTCOME_DONE:
+            self._save(key, kind, payload, result.version, expiry(result, sent))
         return True
+
+    def _install_all(self, hand_off: HandOff, entries: pb.Entries, sent: float) -> list[bytes]:
+        """Returns the keys whose values must spill, which is left to a fetch."""
+        overflow = []
+        columns = entries.keys, entries.encodings, entries.values, entries.versions, entries.ttls
+        for key, encoding, value, version, ttl in zip(*columns, strict=True):
+            if self._holdings.should_spill(key, encoding, len(value)):
+                overflow.append(key)
+            elif self._take_word(hand_off, key):
+                self._save(key, encoding, value, version, sent + ttl)
+        return overflow
+
+    def _save(self, key: bytes, kind: int, payload: bytes, version: int, expires: float) -> None:
+        if len(payload) <= self._standing.me.max_value:
+            self._holdings.save(key, kind, payload, version, expires, self._runtime.now())
+            self.keys_received += 1
 
     async def _sweep_all(self, hand_offs: Sequence[HandOff], patience: float) -> None:
         """One step from each donor in turn, so that many donors cost no more than one."""
@@ -198,10 +217,12 @@ class Recipient:
         """One message to the donor. False if it did not answer."""
         if hand_off.next_cursor is None:
             request = self._request(pb.OP_SCAN, hand_off, timeout)
-            request.cursor = hand_off.cursor
+            request.cursor, request.with_values = hand_off.cursor, True
+            sent = self._runtime.now()
             if (reply := await self._peers.ask(hand_off.donor, request)) is None:
                 return False
-            hand_off.listed, hand_off.next_cursor = list(reply.keys), reply.cursor
+            hand_off.listed = [*reply.keys, *self._install_all(hand_off, reply.entries, sent)]
+            hand_off.next_cursor = reply.cursor
         elif not await self.fetch(hand_off, hand_off.listed[:_KEYS_A_STEP], timeout):
             return False
         else:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from rjcache._core.limits import DEFAULT_MAX_VALUE, LARGEST_VALUE
 from rjcache._core.sizes import format_size
+from rjcache._core.stores import StoreKind
 
 _PROCESS = 100 * 2**20
 _LEAST_MEMORY = 32 * 2**10
@@ -15,6 +16,7 @@ class Limits:
     max_memory: int
     max_items: int | None = None
     max_value: int = DEFAULT_MAX_VALUE
+    store: StoreKind = StoreKind.AUTO
 
     def __post_init__(self) -> None:
         if not _LEAST_MEMORY <= self.max_memory < 2**63:

@@ -7,16 +7,12 @@ serving    otherwise                                     its cells
 draining   told to leave                                 its cells, until the ring takes them
 """
 
-from collections.abc import Sequence
-
-from rjcache._core.layout import heading
 from rjcache._core.loads import LoadTable
 from rjcache._core.placement import jump
 from rjcache._core.ports import Runtime
-from rjcache._core.ring import Member, Ring, RingId
+from rjcache._core.ring import Member, Ring
 from rjcache._core.view import View
 from rjcache.v1 import control_pb2 as pb
-from rjcache.v1.node_pb2 import OP_GET_PLAIN, OP_PUT_PLAIN
 from rjcache_node.core.fence import Fence
 
 
@@ -28,7 +24,7 @@ class Standing:
         self.ring: Ring | None = None
         self.cluster = self.epoch = 0
         # By cell: the epoch at which this node got it, or 0 if it is not this node's.
-        self.since: Sequence[int] = (0,)
+        self.since = [0]
         # Cells gained up to this epoch are past the barrier.
         self.open_through = 0
         # The ring in etcd does not descend from ours, so neither can be trusted.
@@ -36,7 +32,6 @@ class Standing:
         self.leaving = False
         self.loads = LoadTable()
         self.allowance = pb.Allowance()
-        self._make_headings(RingId(0, 0, 0))
         # Notified when the ring, the barrier or the fence may have let a request through.
         self.changed = runtime.signal()
 
@@ -51,7 +46,6 @@ class Standing:
         self.open_through = self.epoch - 1 if continuous else 0
         if max(self.since) <= self.open_through:
             self.open_through = self.epoch
-        self._make_headings(ring.id)
         self.stranded = False
         self.fence.start_afresh()
         # What this node routes must not lag behind what it knows.
@@ -59,15 +53,6 @@ class Standing:
 
     def allow(self, allowance: pb.Allowance) -> None:
         self.allowance, self.loads = allowance, LoadTable(allowance.table)
-        if self.ring:
-            self._make_headings(self.ring.id)
-
-    def _make_headings(self, ring: RingId) -> None:
-        """How plain requests begin when their caller's view is current."""
-        self.get_heading, self.put_heading = (
-            heading(op, self.me.incarnation, ring, self.loads.version)
-            for op in (OP_GET_PLAIN, OP_PUT_PLAIN)
-        )
 
     def since_of(self, key: bytes) -> int:
         return self.since[jump(key, 0, len(self.since))]

@@ -7,10 +7,10 @@ from rjcache._core.keys import is_well_formed
 from rjcache._core.limits import INT64, MAX_BATCH_KEYS, MAX_KEY, MAX_NAMESPACE
 from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.cache_pb2 import ENCODING_INTEGER, Encoding
-from rjcache_node.core.store.shards import SPOTS
+from rjcache_node.core.store.store import SPOTS
 
 _OPS = frozenset(pb.Op.values())
-_ENCODINGS = frozenset(Encoding.values())
+LAST_ENCODING = max(Encoding.values())
 _TAKE_WRITES = frozenset(
     {
         *(pb.OP_PUT, pb.OP_ADD, pb.OP_REPLACE, pb.OP_INCR, pb.OP_TOUCH, pb.OP_MOVE),
@@ -33,15 +33,11 @@ def fault_in(op: int, keys: list[bytes], writes: list[pb.Write]) -> str:
     for write in writes:
         if math.isnan(write.ttl):
             return "a TTL cannot be NaN"
-        if (encoding := write.encoding) not in _ENCODINGS:
+        if not 0 <= (encoding := write.encoding) <= LAST_ENCODING:
             return f"encoding {encoding} is unknown to this release"
         if encoding == ENCODING_INTEGER and (fault := _fault_in_integer(op, write)):
             return fault
     return ""
-
-
-def is_sound_value(value: bytes, encoding: int) -> bool:
-    return _is_integer(value) if encoding == ENCODING_INTEGER else encoding in _ENCODINGS
 
 
 def fault_in_arguments(request: pb.Request) -> str:
@@ -55,10 +51,10 @@ def fault_in_arguments(request: pb.Request) -> str:
 def _fault_in_integer(op: int, write: pb.Write) -> str:
     if op == pb.OP_HOLD or write.holder:
         return "an integer cannot spill"
-    if not _is_integer(write.value):
+    if not is_integer(write.value):
         return "an integer must be ASCII decimal, within signed 64 bits"
     return ""
 
 
-def _is_integer(value: bytes) -> bool:
+def is_integer(value: bytes) -> bool:
     return bool(_DECIMAL.fullmatch(value)) and int(value) in INT64

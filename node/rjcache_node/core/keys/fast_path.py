@@ -1,155 +1,260 @@
-"""Plain gets and puts in the usual case: a settled node, and a caller whose view is current.
+"""Plain gets and puts in the usual case, from a request's bytes to its reply's. This is compiled.
 
-Nothing is decided here. At the first sign of anything else, the request takes the general path.
+The usual case is a caller whose view is current, an open fence, and keys in cells that are this
+node's and are not moving. Nothing is decided here, and no state is copied here to go out of date.
+At the first sign of anything else, the whole request is left untouched for the general path.
 """
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
 
-from rjcache._core import layout
-from rjcache._core.keys import is_well_formed
-from rjcache._core.limits import ABSENT, BATCH_BYTES, MAX_BATCH_KEYS
-from rjcache._core.placement import murmur3
+import cython
+from cython import bint, double, size_t, uchar, uint
+from cython.cimports.rjcache_node.core.keys.plain_messages import (
+    LENGTH_SIZE,
+    Request,
+    Span,
+    found_reply,
+    frame_length,
+    parse,
+    stored_reply,
+)
+from cython.cimports.rjcache_node.core.store.packed.index import Key
+from cython.cimports.rjcache_node.core.store.packed.packed_store import PackedStore
+from cython.cimports.rjcache_node.core.store.packed.records import Bytes, Header, Record, note_use
+
+from rjcache._core import layout, limits
 from rjcache.v1 import node_pb2 as pb
+from rjcache.v1.cache_pb2 import ENCODING_INTEGER
+from rjcache_node.core import validation
 from rjcache_node.core.holdings import Holdings
-from rjcache_node.core.home import Home
 from rjcache_node.core.lender import Lender
 from rjcache_node.core.recipient import Recipient
 from rjcache_node.core.standing import Standing
-from rjcache_node.core.store.entries import HEADER, POINTER
-from rjcache_node.core.validation import is_sound_value
+from rjcache_node.core.store import entries
 
-_unpack_header, _pack_header, _HEADER_SIZE = HEADER.unpack_from, HEADER.pack, HEADER.size
-_STORED = (layout.STORED, b"")
+_GET = cython.declare(uint, pb.OP_GET_PLAIN)
+_PUT = cython.declare(uint, pb.OP_PUT_PLAIN)
+_POINTER = cython.declare(uchar, entries.POINTER)
+_INTEGER = cython.declare(uchar, ENCODING_INTEGER)
+_LAST_ENCODING = cython.declare(uchar, validation.LAST_ENCODING)
+_MAX_KEY = cython.declare(size_t, limits.MAX_KEY)
+_MAX_NAMESPACE = cython.declare(size_t, limits.MAX_NAMESPACE)
+_BATCH_BYTES = cython.declare(size_t, limits.BATCH_BYTES)
+_LONGEST_VALUE = cython.declare(size_t, layout.LONGEST_VALUE)
+# After replies of this many bytes the server gets a turn, to see whether the caller reads them.
+_BYTES_A_TURN = cython.declare(size_t, 2**16)
 
 
-class ShortCuts:
+@cython.final
+@cython.cclass
+class FastPath:
+    if TYPE_CHECKING:
+        _request: Request
+        _store: PackedStore
+
     def __init__(
         self,
         now: Callable[[], float],
         standing: Standing,
         holdings: Holdings,
-        home: Home,
         recipient: Recipient,
         lender: Lender,
+        versions: Iterator[int],
     ) -> None:
         self._now = now
         self._standing = standing
         self._holdings = holdings
         self._store = holdings.store
-        self._home = home
-        self._versions = home.versions
         self._recipient = recipient
         self._lender = lender
-        self.requests = 0
+        self._versions = versions
+        self._incarnation = standing.me.incarnation
+        self._max_value = standing.me.max_value
+        self._keys_before_sample = 0
+        self.requests = self.hits = self.misses = 0
 
-    def answer_encoded(self, message: bytes) -> tuple[bytes, bytes] | None:
-        """For one key in the fixed layout: the reply, in two parts so that neither is copied."""
-        standing = self._standing
-        if message.startswith(standing.get_heading):
-            key = layout.read_get(message, len(standing.get_heading))
-            if key and (found := self._read((key,))):
-                (value,), (encoding,) = found
-                if len(value) <= layout.LONGEST_VALUE:
-                    return layout.write_found(len(value), encoding), value
-        elif message.startswith(standing.put_heading):
-            put = layout.read_put(message, len(standing.put_heading))
-            if put and self._write((put[0],), (put[1],), (put[2],), put[3]):
-                return _STORED
-        return None
+    def answer(self, message: bytes) -> bytes | None:
+        """The encoded reply, or None for the general path."""
+        return self._answer(Span(data=message, size=len(message)), False)
 
-    def get(self, request: pb.Request) -> pb.Reply | None:
-        if self._is_current(request) and (found := self._read(request.keys[:])):
-            return pb.Reply(id=request.id, values=found[0], encodings=bytes(found[1]))
-        return None
+    def answer_frames(self, data: bytes, send: Callable[[bytes], object]) -> bytes:
+        """Send a frame for each that `data` begins with. Returns the rest, for the general path."""
+        start: Bytes = data
+        size: size_t = len(data)
+        used: size_t = 0
+        sent: size_t = 0
+        while size - used >= LENGTH_SIZE and sent < _BYTES_A_TURN:
+            length: size_t = frame_length(start + used)
+            if length > size - used - LENGTH_SIZE:
+                break
+            reply = self._answer(Span(data=start + used + LENGTH_SIZE, size=length), True)
+            if reply is None:
+                break
+            send(reply)
+            used += LENGTH_SIZE + length
+            sent += len(reply)
+        return data[used:]
 
-    def put(self, request: pb.Request) -> pb.Reply | None:
-        keys, values, encodings = request.keys[:], request.values[:], request.encodings
-        ttl = request.ttl if request.HasField("ttl") else math.inf
-        is_usual = self._is_current(request) and len(keys) == len(values) == len(encodings)
-        if is_usual and self._write(keys, values, encodings, ttl):
-            return pb.Reply(id=request.id, stored=True)
-        return None
-
-    def _read(self, keys: Sequence[bytes]) -> tuple[list[bytes], list[int]] | None:
-        """Values and encodings, or None unless every answer is plain to see."""
-        now = self._now()
-        if not self._is_settled(now):
+    @cython.cfunc
+    def _answer(self, message: Span, framed: bint) -> bytes | None:
+        request = cython.address(self._request)
+        if not parse(message, request) or request.op not in (_GET, _PUT) or not request.key_count:
             return None
-        if self._lender.is_alert and not self._lender.lets_pass(keys, are_reads=True):
+        now: double = self._now()
+        if not (self._is_current(now) and self._are_at_home()):
             return None
-        look_up, since_of = self._store.get, self._standing.since
-        cells, uncleared = len(since_of), self._holdings.surely_uncleared
-        values, encodings, size, misses = [], [], 0, 0
-        for key in keys:
-            since, packed = since_of[murmur3(key, 0) % cells], look_up(key)
-            if packed is None:
-                if not (since and is_well_formed(key)):
-                    return None
-                values.append(b"")
-                encodings.append(ABSENT)
-                misses += 1
-                continue
-            kind, epoch, generation, _, expires = _unpack_header(packed)
-            if not 0 < since <= epoch or generation < uncleared or expires <= now:
-                return None
-            if kind == POINTER or size > BATCH_BYTES:
-                return None
-            values.append(packed[_HEADER_SIZE:])
-            encodings.append(kind)
-            size += len(packed)
-        self.requests += len(keys)
-        self._home.hits += len(keys) - misses
-        self._home.misses += misses
-        return values, encodings
+        is_watched: bint = self._lender.is_alert
+        if is_watched and self._any_lent():
+            return None
+        reply = self._get(now, framed) if request.op == _GET else self._put(now, framed)
+        if reply is not None:
+            self.requests += request.key_count
+            if is_watched:
+                self._sample(request.op == _GET)
+        return reply
 
-    def _write(
-        self, keys: Sequence[bytes], values: Sequence[bytes], encodings: Sequence[int], ttl: float
-    ) -> bool:
-        """All of the keys or none, so that the general path never repeats one."""
-        now, standing, store = self._now(), self._standing, self._store
-        if not (ttl > 0 and self._is_settled(now)):
-            return False
-        since_of, largest = standing.since, standing.me.max_value
-        cells, key_bytes, value_bytes = len(since_of), 0, 0
-        for index, key in enumerate(keys):
-            value, encoding = values[index], encodings[index]
-            if not (since_of[murmur3(key, 0) % cells] and is_well_formed(key)):
+    @cython.cfunc
+    def _is_current(self, now: double) -> bint:
+        request, standing = cython.address(self._request), self._standing
+        return (
+            request.member == self._incarnation
+            and request.cluster == cython.cast(cython.ulonglong, standing.cluster)
+            and request.epoch == cython.cast(uint, standing.epoch)
+            and request.loads == cython.cast(uint, standing.loads.version)
+            and now < cython.cast(double, standing.fence.open_until)
+        )
+
+    @cython.cfunc
+    def _are_at_home(self) -> bint:
+        """Whether each key is well formed, and in a cell that is past the barrier and hand-off.
+
+        It hashes each key, and notes since when its cell has been this node's.
+        """
+        since_by_cell: list[int] = self._standing.since
+        moving = self._recipient.by_cell
+        any_moving: bint = bool(moving)
+        open_through: uint = self._standing.open_through
+        at: size_t
+        for at in range(self._request.key_count):
+            item = cython.address(self._request.items[at])
+            if not _is_well_formed(cython.address(item.key)):
                 return False
-            if len(value) > largest or (encoding and not is_sound_value(value, encoding)):
+            item.key = self._store.index.key(item.key.data, item.key.size)
+            cell: size_t = item.key.hash % cython.cast(size_t, len(since_by_cell))
+            item.since = since_by_cell[cell]
+            if not 0 < item.since <= open_through or (any_moving and cell in moving):
                 return False
-            key_bytes += len(key)
-            value_bytes += len(value)
-        if not (standing.loads.crowded or store.has_room(len(keys), key_bytes, value_bytes)):
-            return False
-        if self._lender.is_alert and not self._lender.lets_pass(keys, are_reads=False):
-            return False
-        epoch, generation, expires = standing.epoch, self._holdings.generation, now + ttl
-        for index, key in enumerate(keys):
-            header = _pack_header(
-                encodings[index], epoch, generation, next(self._versions), expires
-            )
-            store.put(key, header + values[index], now)
-        if (fills := self._holdings.fills).by_key:
-            for key in keys:
-                fills.cancel(key)
-        self.requests += len(keys)
         return True
 
-    def _is_settled(self, now: float) -> bool:
-        standing = self._standing
-        return (
-            now < standing.fence.open_until
-            and standing.epoch == standing.open_through
-            and not self._recipient.hand_offs
-        )
+    @cython.cfunc
+    def _any_lent(self) -> bint:
+        lent, out = self._lender.lent, self._lender.out
+        at: size_t
+        for at in range(self._request.key_count if lent or out else 0):
+            key = self._key_at(at)
+            if key in lent or key in out:
+                return True
+        return False
 
-    def _is_current(self, request: pb.Request) -> bool:
-        standing = self._standing
-        return (
-            request.member == standing.me.incarnation
-            and request.cluster == standing.cluster
-            and request.epoch == standing.epoch
-            and request.loads == standing.loads.version
-            and 0 < len(request.keys) <= MAX_BATCH_KEYS
-        )
+    @cython.cfunc
+    def _get(self, now: double, framed: bint) -> bytes | None:
+        request = cython.address(self._request)
+        uncleared: uint = self._holdings.surely_uncleared
+        size: size_t = 0
+        at: size_t
+        for at in range(request.key_count):
+            item = cython.address(request.items[at])
+            record: Record = self._store.find(cython.address(item.key))
+            item.found = record
+            if size > _BATCH_BYTES:
+                return None
+            if record == cython.NULL or record.expires <= now:
+                continue
+            if record.epoch < item.since or record.generation < uncleared:
+                return None
+            if record.kind == _POINTER or record.payload_size > _LONGEST_VALUE:
+                return None
+            size += record.payload_size
+        for at in range(request.key_count):
+            item = cython.address(request.items[at])
+            if item.found:
+                note_use(item.found)
+            if item.found != cython.NULL and now < item.found.expires:
+                self.hits += 1
+            else:
+                item.found = cython.NULL
+                self.misses += 1
+        reply: bytes = found_reply(request, framed)
+        return reply
+
+    @cython.cfunc
+    def _put(self, now: double, framed: bint) -> bytes | None:
+        """All of the keys or none, so that the general path never repeats one."""
+        request = cython.address(self._request)
+        count: size_t = request.key_count
+        expires: double = now + request.ttl
+        if not (now < expires and count == request.value_count == request.encodings.size):
+            return None
+        size: size_t = 0
+        at: size_t
+        for at in range(count):
+            value: Span = request.items[at].value
+            if value.size > self._max_value or not _is_sound(value, request.encodings.data[at]):
+                return None
+            size += self._store.charge(request.items[at].key.size, value.size)
+        # Unless the cluster is crowded, a value that would evict may have to spill.
+        if not (self._store.has_room(count, size) or self._standing.loads.crowded):
+            return None
+
+        reply: bytes = stored_reply(request, framed)
+        fills = self._holdings.fills
+        for at in range(count if fills.by_key else 0):
+            fills.cancel(self._key_at(at))
+        header = cython.declare(Header)
+        header.epoch = request.epoch
+        header.generation = self._holdings.generation
+        header.expires = expires
+        for at in range(count):
+            item = cython.address(request.items[at])
+            header.kind = request.encodings.data[at]
+            header.version = next(self._versions)
+            header.key_size = item.key.size
+            header.payload_size = item.value.size
+            self._store.write(
+                cython.address(item.key), cython.address(header), item.value.data, now
+            )
+        return reply
+
+    @cython.cfunc
+    def _sample(self, are_reads: bint) -> cython.void:
+        """Show the lender a few of the keys, so that it can find the hot ones."""
+        at: size_t = self._keys_before_sample
+        while at < self._request.key_count:
+            skipped: size_t = self._lender.sample(self._key_at(at), are_reads=are_reads)
+            at += 1 + skipped
+        self._keys_before_sample = at - self._request.key_count
+
+    @cython.cfunc
+    def _key_at(self, at: size_t) -> bytes:
+        key = cython.address(self._request.items[at].key)
+        copy: bytes = key.data[: key.size]
+        return copy
+
+
+@cython.cfunc
+@cython.inline
+def _is_well_formed(key: cython.pointer[Key]) -> bint:
+    """As `keys.is_well_formed`."""
+    if not key.size:
+        return False
+    namespace: size_t = key.data[0]
+    return namespace <= _MAX_NAMESPACE and namespace + 1 < key.size <= namespace + 1 + _MAX_KEY
+
+
+@cython.cfunc
+@cython.inline
+def _is_sound(value: Span, encoding: uchar) -> bint:
+    if encoding == _INTEGER:
+        return validation.is_integer(value.data[: value.size])
+    return encoding <= _LAST_ENCODING

@@ -1,12 +1,12 @@
-"""Packed entries within a limit on items and on bytes. It knows nothing of the cluster."""
+"""The store in plain Python, on cachetools. It evicts the least recently used."""
 
 import math
-from collections.abc import Callable
 
 from rjcache._core.loads import Pressure
-from rjcache._core.placement import murmur3
-from rjcache_node.core.store.entries import HEADER, POINTER, is_like
-from rjcache_node.core.store.shards import SPLIT_ABOVE, SPOT_SHIFT, Shard, Shards, spot
+from rjcache._core.placement import jump
+from rjcache_node.core.store.entries import POINTER, Entry
+from rjcache_node.core.store.shards import EXPIRY, HEADER, SPLIT_ABOVE, Shard, Shards
+from rjcache_node.core.store.store import Cutoff, OnPointerDropped, Stamp, spot
 
 # What cachetools and the allocator spend on an entry, in a shard that has seen many overwrites.
 ENTRY_OVERHEAD = 420
@@ -18,36 +18,40 @@ def cost(key: bytes, packed_size: int) -> int:
     return ENTRY_OVERHEAD + _KEY_COPIES * len(key) + packed_size
 
 
-class Store:
+def _unpack(packed: bytes) -> Entry:
+    return Entry._make((*HEADER.unpack_from(packed), packed[HEADER.size :]))
+
+
+def _is_like(one: bytes, other: bytes) -> bool:
+    """Whether both are values, and they expire at the same time."""
+    return one[0] != POINTER != other[0] and one[EXPIRY] == other[EXPIRY]
+
+
+class CachetoolsStore:
+    name = "cachetools"
+    failed_allocations = 0
+
     def __init__(
-        self,
-        max_memory: int,
-        max_items: int | None,
-        on_pointer_dropped: Callable[[bytes, bytes], None],
+        self, max_memory: int, max_items: int | None, on_pointer_dropped: OnPointerDropped
     ) -> None:
         self.max_memory = max_memory
         self.max_items = max_items
         self.items = 0
-        self.bytes = 0
+        self.used_bytes = 0
         self.evictions = 0
         self.expiries = 0
         self._item_limit = max_items or math.inf
         self._on_pointer_dropped = on_pointer_dropped
         self._shards = Shards()
         self._last_split = -math.inf
+        self._tidy_cursor = 0
 
-    def get(self, key: bytes) -> bytes | None:
-        """An entry, perhaps expired. This counts as a use."""
-        return self._shards.at[murmur3(key, 0) >> SPOT_SHIFT].cache[key]
-
-    def has_room(self, count: int, key_bytes: int, value_bytes: int) -> bool:
-        """Whether that many new values, of those sizes in all, fit without an eviction."""
-        size = count * (ENTRY_OVERHEAD + HEADER.size) + _KEY_COPIES * key_bytes + value_bytes
-        return self.items + count <= self._item_limit and self.bytes + size <= self.max_memory
+    def get(self, key: bytes) -> Entry | None:
+        packed = self._shards.at[spot(key)].cache[key]
+        return None if packed is None else _unpack(packed)
 
     def pressure(self, key: bytes, value_size: int) -> Pressure:
-        """The limit, if any, for which storing such a value would evict another."""
-        items, size = self.items + 1, self.bytes + cost(key, HEADER.size + value_size)
+        items, size = self.items + 1, self.used_bytes + cost(key, HEADER.size + value_size)
         if items <= self._item_limit and size <= self.max_memory:
             return Pressure.NONE
         if old := self._shards.at[spot(key)].peek(key):
@@ -57,26 +61,25 @@ class Store:
             return Pressure.ITEMS
         return Pressure.BYTES if size > self.max_memory else Pressure.NONE
 
-    def put(self, key: bytes, packed: bytes, now: float) -> None:
-        """Evicts what it must."""
-        shard = self._shards.at[murmur3(key, 0) >> SPOT_SHIFT]
+    def put(self, key: bytes, entry: Entry, now: float) -> None:
+        shard, packed = self._shards.at[spot(key)], HEADER.pack(*entry[:-1]) + entry.payload
         if old := shard.peek(key):
-            grown = self.bytes + len(packed) - len(old)
-            if grown <= self.max_memory and is_like(old, packed):
+            grown = self.used_bytes + len(packed) - len(old)
+            if grown <= self.max_memory and _is_like(old, packed):
                 shard.overwrite(key, packed)
-                self.bytes = grown
+                self.used_bytes = grown
                 return
             del shard.cache[key]
             same_pointer = old[0] == packed[0] == POINTER and packed.endswith(old[HEADER.size :])
             self._forget(shard, key, old, report=not same_pointer)
         is_item, size = packed[0] != POINTER, cost(key, len(packed))
-        while self.bytes and (
-            self.items + is_item > self._item_limit or self.bytes + size > self.max_memory
+        while self.used_bytes and (
+            self.items + is_item > self._item_limit or self.used_bytes + size > self.max_memory
         ):
-            self._evict_one(now, needs_bytes=self.bytes + size > self.max_memory)
+            self._evict_one(now, needs_bytes=self.used_bytes + size > self.max_memory)
         shard.add(key, packed)
         self.items += is_item
-        self.bytes += size
+        self.used_bytes += size
         # Shards fill at the same pace, so one batch could otherwise split a great many of them.
         if shard.count > SPLIT_ABOVE and now != self._last_split:
             self._last_split = now
@@ -88,21 +91,23 @@ class Store:
             del shard.cache[key]
             self._forget(shard, key, old)
 
-    def scan(self, cursor: int) -> tuple[list[tuple[bytes, bytes]], int]:
-        """Some entries, and the cursor for the next ones. Start at 0, and stop when it is 0."""
-        shard = self._shards.at[cursor]
-        found = shard.items()
-        if cursor > shard.start:
-            found = [item for item in found if spot(item[0]) >= cursor]
+    def scan(self, cursor: int, cutoff: Cutoff) -> tuple[list[Stamp], int]:
+        shard, found = self._shards.at[cursor], []
+        epochs, oldest_generation = cutoff
+        for key, packed in shard.items():
+            _, epoch, generation, _, _ = HEADER.unpack_from(packed)
+            is_old = generation < oldest_generation or epoch < epochs[jump(key, 0, len(epochs))]
+            if is_old and (cursor == shard.start or spot(key) >= cursor):
+                found.append((key, epoch, generation))
         return found, shard.next_cursor
 
-    def tidy(self, cursor: int, now: float) -> int:
-        """Expire one shard's entries, and return a cursor as `scan` does."""
-        shards = self._shards
+    def tidy(self, now: float) -> bool:
+        shards, cursor = self._shards, self._tidy_cursor
         self._expire(shards.at[cursor], now)
         if shards.merge_if_sparse(shards.at[cursor]):
             self._expire(shards.at[cursor], now)
-        return shards.at[cursor].next_cursor
+        self._tidy_cursor = shards.at[cursor].next_cursor
+        return self._tidy_cursor != 0
 
     def _evict_one(self, now: float, *, needs_bytes: bool) -> None:
         shard = self._shards.next_to_evict()
@@ -125,8 +130,8 @@ class Store:
 
     def _forget(self, shard: Shard, key: bytes, packed: bytes, *, report: bool = True) -> None:
         shard.count -= 1
-        self.bytes -= cost(key, len(packed))
+        self.used_bytes -= cost(key, len(packed))
         if packed[0] != POINTER:
             self.items -= 1
         elif report:
-            self._on_pointer_dropped(key, packed)
+            self._on_pointer_dropped(key, _unpack(packed))

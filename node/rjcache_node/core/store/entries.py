@@ -1,18 +1,13 @@
-"""An entry as it is stored: one `bytes`, since each further object would cost 50 bytes or more."""
+"""What a store keeps under a key."""
 
 import struct
 from typing import NamedTuple
 
 from rjcache.v1.cache_pb2 import Encoding
 
-# kind, epoch, generation, version, expires
-HEADER = struct.Struct("<BIIQd")
-# A kind is a value's encoding, or this.
+# An entry's kind is its value's encoding, or this.
 POINTER = 255
 
-_EXPIRES = struct.Struct("<d")
-_EXPIRES_AT = HEADER.size - _EXPIRES.size
-_EXPIRY = slice(_EXPIRES_AT, HEADER.size)
 _POINTER = struct.Struct("<QQ")
 
 
@@ -40,17 +35,3 @@ class Entry(NamedTuple):
     @property
     def pointer(self) -> Pointer:
         return Pointer(*_POINTER.unpack(self.payload))
-
-
-def unpack(packed: bytes) -> Entry:
-    return Entry._make((*HEADER.unpack_from(packed), packed[HEADER.size :]))
-
-
-def expiry_of(packed: bytes) -> float:
-    expires: float = _EXPIRES.unpack_from(packed, _EXPIRES_AT)[0]
-    return expires
-
-
-def is_like(one: bytes, other: bytes) -> bool:
-    """Whether both are values, and they expire at the same time."""
-    return one[0] != POINTER != other[0] and one[_EXPIRY] == other[_EXPIRY]

@@ -1,32 +1,30 @@
 """Many small TTL caches that split and merge, so that no step over one of them takes long.
 
-Each shard covers a range of spots, a spot being the top bits of a key's hash. A walk that keeps its
-place as a spot therefore meets every key once, however the shards change under it.
+Each shard covers a range of spots. A walk that keeps its place as a spot therefore meets every key
+once, however the shards change under it.
 """
 
 import math
+import struct
 from collections.abc import Callable, Iterator
 from types import MethodType
 from typing import Any
 
 from cachetools import Cache, TLRUCache
 
-from rjcache._core.placement import murmur3
-from rjcache_node.core.store.entries import expiry_of
+from rjcache_node.core.store.store import SPOTS, spot
 
-_SPOT_BITS = 14
-SPOTS = 1 << _SPOT_BITS
-SPOT_SHIFT = 32 - _SPOT_BITS
 SPLIT_ABOVE = 512
 MERGE_BELOW = 128
 
-
-def spot(key: bytes) -> int:
-    return murmur3(key, 0) >> SPOT_SHIFT
+# An entry is kept as one `bytes`, since each further object would cost 50 bytes or more. This is
+# all of it but the payload, in the order of `Entry`.
+HEADER = struct.Struct("<BIIQd")
+EXPIRY = slice(HEADER.size - 8, HEADER.size)
 
 
 def _expires(_key: bytes, packed: bytes, _now: float) -> float:
-    expires = expiry_of(packed)
+    expires: float = HEADER.unpack_from(packed)[-1]
     # Entries that never expire share one float.
     return math.inf if expires == math.inf else expires
 

@@ -1,0 +1,47 @@
+"""The fast path exists only for the packed store."""
+
+from collections.abc import Callable, Iterator
+from typing import Protocol
+
+from rjcache._core.stores import StoreKind
+from rjcache_node.core.holdings import Holdings
+from rjcache_node.core.lender import Lender
+from rjcache_node.core.recipient import Recipient
+from rjcache_node.core.standing import Standing
+
+
+class FastPath(Protocol):
+    requests: int
+    hits: int
+    misses: int
+
+    def answer(self, message: bytes) -> bytes | None: ...
+
+    def answer_frames(self, data: bytes, send: Callable[[bytes], object]) -> bytes: ...
+
+
+class NoFastPath:
+    """Leaves every request to the general path."""
+
+    requests = hits = misses = 0
+
+    def answer(self, message: bytes) -> None:
+        return None
+
+    def answer_frames(self, data: bytes, send: Callable[[bytes], object]) -> bytes:
+        return data
+
+
+def new_fast_path(
+    now: Callable[[], float],
+    standing: Standing,
+    holdings: Holdings,
+    recipient: Recipient,
+    lender: Lender,
+    versions: Iterator[int],
+) -> FastPath:
+    if holdings.store.name != StoreKind.PACKED:
+        return NoFastPath()
+    from rjcache_node.core.keys import fast_path
+
+    return fast_path.FastPath(now, standing, holdings, recipient, lender, versions)

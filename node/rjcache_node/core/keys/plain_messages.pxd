@@ -1,0 +1,38 @@
+from rjcache_node.core.store.packed.index cimport Key
+from rjcache_node.core.store.packed.records cimport Bytes, Record
+
+cdef enum:
+    MOST_KEYS = 4096
+    # A frame's length.
+    LENGTH_SIZE = 4
+
+cdef struct Span:
+    Bytes data
+    size_t size
+
+# A key, and what goes with it.
+cdef struct Item:
+    Key key
+    # The epoch at which this node got its cell.
+    unsigned int since
+    Span value
+    Record found
+
+# The fields of a Request that a plain get or put has. It points into the message.
+cdef struct Request:
+    unsigned long long id
+    unsigned long long op
+    unsigned long long member
+    unsigned long long cluster
+    unsigned long long epoch
+    unsigned long long loads
+    double ttl
+    Span encodings
+    size_t key_count
+    size_t value_count
+    Item items[MOST_KEYS]
+
+cdef size_t frame_length(Bytes frame) noexcept
+cdef bint parse(Span message, Request* request) noexcept
+cdef bytes found_reply(Request* request, bint framed)
+cdef bytes stored_reply(Request* request, bint framed)

@@ -1,0 +1,220 @@
+"""Plain gets and puts, read straight from their protobuf encoding, and their bare replies.
+
+This is compiled, and reads bytes from the network. It takes only what it is sure that protobuf
+reads the same way, and leaves the rest to protobuf.
+"""
+
+import cython
+from cython import bint, p_uchar, size_t, uchar, uint, ulonglong
+from cython.cimports.cpython.bytes import PyBytes_AS_STRING, PyBytes_FromStringAndSize
+from cython.cimports.libc.math import INFINITY
+from cython.cimports.libc.string import memcpy
+from cython.cimports.rjcache_node.core.keys.plain_messages import (
+    LENGTH_SIZE,
+    MOST_KEYS,
+    Request,
+    Span,
+)
+from cython.cimports.rjcache_node.core.store.packed.records import Bytes, Record, payload_of
+
+from rjcache._core import layout, limits
+
+_ID = cython.declare(uchar, layout.ID)
+_OP = cython.declare(uchar, layout.OP)
+_MEMBER = cython.declare(uchar, layout.MEMBER)
+_CLUSTER = cython.declare(uchar, layout.CLUSTER)
+_EPOCH = cython.declare(uchar, layout.EPOCH)
+_LOADS = cython.declare(uchar, layout.LOADS)
+_TIMEOUT = cython.declare(uchar, layout.TIMEOUT)
+_KEY = cython.declare(uchar, layout.KEY)
+_VALUE = cython.declare(uchar, layout.VALUE)
+_ENCODINGS = cython.declare(uchar, layout.ENCODINGS)
+_TTL = cython.declare(uchar, layout.TTL)
+_FOUND_VALUE = cython.declare(uchar, layout.FOUND_VALUE)
+_FOUND_ENCODINGS = cython.declare(uchar, layout.FOUND_ENCODINGS)
+_STORED = cython.declare(uchar, layout.STORED[0])
+_ABSENT = cython.declare(uchar, limits.ABSENT)
+
+assert limits.MAX_BATCH_KEYS == MOST_KEYS
+
+
+@cython.cfunc
+@cython.exceptval(check=False)
+def frame_length(frame: Bytes) -> size_t:
+    top: size_t = frame[0]
+    length: size_t = top << 24 | frame[1] << 16 | frame[2] << 8 | frame[3]
+    return length
+
+
+@cython.cfunc
+@cython.exceptval(check=False)
+def parse(message: Span, request: cython.pointer[Request]) -> bint:
+    """False if the message is malformed, or has a field that a plain request does not."""
+    request.id = request.op = request.member = request.cluster = request.epoch = request.loads = 0
+    request.key_count = request.value_count = request.encodings.size = 0
+    request.ttl = INFINITY
+    rest = cython.address(message)
+    while rest.size:
+        tag: uchar = rest.data[0]
+        _skip(rest, 1)
+        if not _read_field(rest, tag, request):
+            return False
+    return True
+
+
+@cython.cfunc
+def found_reply(request: cython.pointer[Request], framed: bint) -> bytes:
+    """The records that were found. Lengths are padded, as `layout` says."""
+    count: size_t = request.key_count
+    size: size_t = 1 + _varint_size(count) + count
+    at: size_t
+    record: Record
+    for at in range(count):
+        record = request.items[at].found
+        size += 5 + (record.payload_size if record else 0)
+    out: p_uchar = cython.NULL
+    reply = _begin_reply(request.id, size, framed, cython.address(out))
+    out[0] = _FOUND_ENCODINGS
+    encodings: p_uchar = out + 1 + _varint_size(count)
+    _write_varint(out + 1, count, _varint_size(count))
+    out = encodings + count
+    for at in range(count):
+        record = request.items[at].found
+        size = record.payload_size if record else 0
+        encodings[at] = record.kind if record else _ABSENT
+        out[0] = _FOUND_VALUE
+        _write_varint(out + 1, size, 4)
+        if record:
+            memcpy(out + 5, payload_of(record), size)
+        out += 5 + size
+    return reply
+
+
+@cython.cfunc
+def stored_reply(request: cython.pointer[Request], framed: bint) -> bytes:
+    out: p_uchar = cython.NULL
+    reply = _begin_reply(request.id, 2, framed, cython.address(out))
+    out[0] = _STORED
+    out[1] = 1
+    return reply
+
+
+@cython.cfunc
+def _begin_reply(id_: ulonglong, size: size_t, framed: bint, rest: cython.pp_uchar) -> bytes:
+    """A reply with `size` bytes still to be written, at `rest`."""
+    length: size_t = size + (1 + _varint_size(id_) if id_ else 0)
+    reply: bytes = PyBytes_FromStringAndSize(cython.NULL, length + framed * LENGTH_SIZE)
+    out: p_uchar = cython.cast(p_uchar, PyBytes_AS_STRING(reply))
+    at: cython.int
+    if framed:
+        for at in range(LENGTH_SIZE):
+            out[at] = length >> 8 * (LENGTH_SIZE - 1 - at)
+        out += LENGTH_SIZE
+    if id_:
+        out[0] = _ID
+        _write_varint(out + 1, id_, _varint_size(id_))
+    rest[0] = out + (length - size)
+    return reply
+
+
+@cython.cfunc
+@cython.inline
+def _read_field(rest: cython.pointer[Span], tag: uchar, request: cython.pointer[Request]) -> bint:
+    span = cython.declare(Span)
+    number: ulonglong = 0
+    if tag == _KEY:
+        if request.key_count == MOST_KEYS or not _read_bytes(rest, cython.address(span)):
+            return False
+        request.items[request.key_count].key.data = span.data
+        request.items[request.key_count].key.size = span.size
+        request.key_count += 1
+        return True
+    if tag == _VALUE:
+        if request.value_count == MOST_KEYS or not _read_bytes(rest, cython.address(span)):
+            return False
+        request.items[request.value_count].value = span
+        request.value_count += 1
+        return True
+    if tag == _OP:
+        return _read_varint(rest, cython.address(request.op), 5)
+    if tag == _MEMBER:
+        return _read_fixed(rest, cython.address(request.member), 8)
+    if tag == _CLUSTER:
+        return _read_fixed(rest, cython.address(request.cluster), 8)
+    if tag == _EPOCH:
+        return _read_varint(rest, cython.address(request.epoch), 5)
+    if tag == _LOADS:
+        return _read_fixed(rest, cython.address(request.loads), 4)
+    if tag == _TIMEOUT:
+        # Nothing on the fast path waits.
+        return _read_fixed(rest, cython.address(number), 4)
+    if tag == _ENCODINGS:
+        return _read_bytes(rest, cython.address(request.encodings))
+    if tag == _TTL and _read_fixed(rest, cython.address(number), 8):
+        memcpy(cython.address(request.ttl), cython.address(number), 8)
+        return True
+    return tag == _ID and _read_varint(rest, cython.address(request.id), 9)
+
+
+@cython.cfunc
+@cython.inline
+def _read_bytes(rest: cython.pointer[Span], span: cython.pointer[Span]) -> bint:
+    size: ulonglong = 0
+    if not _read_varint(rest, cython.address(size), 4) or size > rest.size:
+        return False
+    span.data, span.size = rest.data, size
+    _skip(rest, size)
+    return True
+
+
+@cython.cfunc
+@cython.inline
+def _read_varint(rest: cython.pointer[Span], number: cython.p_ulonglong, longest: size_t) -> bint:
+    number[0] = 0
+    at: size_t
+    for at in range(min(longest, rest.size)):
+        byte: ulonglong = rest.data[at]
+        number[0] |= (byte & 0x7F) << 7 * at
+        if byte < 0x80:
+            _skip(rest, at + 1)
+            return True
+    return False
+
+
+@cython.cfunc
+@cython.inline
+def _read_fixed(rest: cython.pointer[Span], number: cython.p_ulonglong, size: size_t) -> bint:
+    if rest.size < size:
+        return False
+    number[0] = 0
+    at: size_t
+    for at in range(size):
+        byte: ulonglong = rest.data[at]
+        number[0] |= byte << 8 * at
+    _skip(rest, size)
+    return True
+
+
+@cython.cfunc
+@cython.inline
+def _skip(rest: cython.pointer[Span], size: size_t) -> cython.void:
+    rest.data += size
+    rest.size -= size
+
+
+@cython.cfunc
+@cython.inline
+def _varint_size(number: ulonglong) -> uint:
+    size: uint = 1
+    while number >= 0x80:
+        number >>= 7
+        size += 1
+    return size
+
+
+@cython.cfunc
+@cython.inline
+def _write_varint(out: p_uchar, number: ulonglong, size: uint) -> cython.void:
+    at: uint
+    for at in range(size):
+        out[at] = number >> 7 * at & 0x7F | (0x80 if at + 1 < size else 0)

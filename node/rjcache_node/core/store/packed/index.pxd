@@ -1,0 +1,61 @@
+cimport cython
+
+from rjcache_node.core.store.packed.log cimport Block, Location, Log
+from rjcache_node.core.store.packed.pages cimport Pages
+from rjcache_node.core.store.packed.records cimport Bytes, Record
+
+# A key's tag above its record's location. 0 is empty.
+ctypedef unsigned long long Slot
+
+cdef enum:
+    LOCATION_BITS = 36
+    TAG_BITS = 28
+
+cdef struct Key:
+    Bytes data
+    size_t size
+    # Its MurmurHash3, and the top of its SipHash.
+    unsigned int hash
+    unsigned int tag
+
+cdef struct Table:
+    # `size` slots, and then half as many ghosts. NULL while the size is 0.
+    Slot* slots
+    unsigned int size
+    unsigned int count
+    unsigned int pages
+    # How many spots it covers.
+    unsigned int span
+
+
+cdef inline Location location_in(Slot slot) noexcept:
+    return slot & ((<Slot> 1 << LOCATION_BITS) - 1)
+
+
+@cython.final
+cdef class Index:
+    cdef readonly size_t count
+    # Each is at the first spot that it covers.
+    cdef Table* tables
+    # By spot: the first spot of its table.
+    cdef unsigned short* starts
+    cdef Block* _blocks
+    cdef unsigned long long _secret
+    cdef unsigned int _split_above
+    cdef Log _log
+    cdef Pages _pages
+
+    cdef Key key(self, Bytes data, size_t size) noexcept
+    cdef Slot* find(self, Key* key) noexcept
+    cdef bint reserve(self, Key* key)
+    cdef void add(self, Key* key, Location location)
+    cdef void relocate(self, Location old, Location new)
+    cdef void remove(self, Key* key, Slot* slot)
+    cdef void add_ghost(self, Key* key)
+    cdef bint take_ghost(self, Key* key)
+    cdef bint free_empty_tables(self, size_t most)
+    cdef Table* _table_for(self, Key* key) noexcept
+    cdef bint _resize(self, Table* table)
+    cdef bint _split(self, Table* table)
+    cdef bint _allocate(self, Table* table, size_t count)
+    cdef void _free(self, Table* table)

@@ -1,0 +1,71 @@
+"""What a node asks of a store."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+from rjcache._core.loads import Pressure
+from rjcache._core.placement import murmur3
+from rjcache_node.core.store.entries import Entry
+
+# A spot is the top bits of a key's hash. Scans go in order of spot and keep their place as one, so
+# a cursor means the same to every store and every release.
+_SPOT_BITS = 14
+SPOTS = 1 << _SPOT_BITS
+SPOT_SHIFT = 32 - _SPOT_BITS
+
+# Every entry was stored before this epoch.
+LAST_EPOCH = 2**32 - 1
+
+# A key, and the epoch and generation of its entry.
+Stamp = tuple[bytes, int, int]
+# Hears of each pointer that goes, unless the same pointer replaces it.
+OnPointerDropped = Callable[[bytes, Entry], None]
+
+
+def spot(key: bytes) -> int:
+    return murmur3(key, 0) >> SPOT_SHIFT
+
+
+class Cutoff(NamedTuple):
+    """Picks the entries that were stored before their cell's epoch, or before a generation."""
+
+    epoch_by_cell: Sequence[int]
+    generation: int = 0
+
+
+EVERYTHING = Cutoff((LAST_EPOCH,))
+
+
+class Store(Protocol):
+    name: str
+    max_memory: int
+    max_items: int | None
+    evictions: int
+    expiries: int
+
+    @property
+    def items(self) -> int:
+        """Values. Pointers count as bytes, but not as items."""
+
+    @property
+    def used_bytes(self) -> int: ...
+
+    @property
+    def failed_allocations(self) -> int: ...
+
+    def get(self, key: bytes) -> Entry | None:
+        """An entry, perhaps expired. This counts as a use."""
+
+    def put(self, key: bytes, entry: Entry, now: float) -> None:
+        """Evicts what it must, and if the system has no memory to give, this entry too."""
+
+    def remove(self, key: bytes) -> None: ...
+
+    def pressure(self, key: bytes, value_size: int) -> Pressure:
+        """The limit, if any, for which storing such a value would evict another."""
+
+    def scan(self, cursor: int, cutoff: Cutoff) -> tuple[list[Stamp], int]:
+        """Some entries, and the cursor for the next ones. Start at 0, and stop when it is 0."""
+
+    def tidy(self, now: float) -> bool:
+        """One short step of expiring entries and giving memory back. False ends a round."""

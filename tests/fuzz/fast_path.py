@@ -1,0 +1,201 @@
+"""The fast path against the general one: twin nodes, the same events and the same requests."""
+
+import math
+
+from google.protobuf.message import DecodeError
+
+from rjcache._core import layout
+from rjcache._core.limits import ABSENT, MAX_KEY, MAX_NAMESPACE
+from rjcache._core.loads import LoadTable
+from rjcache._net.framing import FrameReader, frame
+from rjcache.v1 import node_pb2 as pb
+from rjcache.v1.control_pb2 import Allowance
+from rjcache_node.core.store.entries import POINTER, Pointer
+from tests.fuzz.tape import Tape
+from tests.nodes import MAX_VALUE, StillRuntime, heading_for, serving_node
+from tests.stores import contents
+from tests.unit.builders import member, members
+
+_KEYS = [prefix + b"%d" % number for prefix in (b"\0", b"\1n") for number in range(6)]
+_LONGEST_KEY = bytes([MAX_NAMESPACE]) + bytes(MAX_NAMESPACE + MAX_KEY)
+_ODD_KEYS = [b"", b"\0", b"\1n", b"\5n", b"\xff\0a", _LONGEST_KEY, _LONGEST_KEY + b"!"]
+_ODD_KEYS.append(bytes([MAX_NAMESPACE + 1]) + bytes(300))
+_VALUES = [b"", b"1", b"-7", b"9" * 19, b"text", bytes(300), bytes(MAX_VALUE)]
+_ODD_TTLS = [0, -1, math.nan, math.inf, -math.inf, 1e300]
+
+
+def check(data):
+    """Returns how many requests the fast path answered, and how many it left."""
+    tape = Tape(data)
+    twins = Twins(
+        tape.pick(["a", "a", "ab"]), tape.pick([2**15, 2**20]), tape.pick([None, None, 4])
+    )
+    while tape:
+        if tape.one_in(8):
+            event, choice = tape.pick(_EVENTS), tape.below(256)
+            for node, runtime in twins.both:
+                event(node, runtime, choice)
+        else:
+            twins.ask(_message(tape, twins.fast), framed=tape.one_in(2))
+    twins.compare()
+    return twins.answered, twins.left
+
+
+def check_parser(data):
+    """Any bytes as a stream of frames, and as the fields of a get and of a put."""
+    twins = Twins("a", 2**20, None)
+    assert data.endswith(twins.fast.fast_path.answer_frames(data, lambda _reply: None))
+    for op in (pb.OP_PUT_PLAIN, pb.OP_GET_PLAIN):
+        twins.ask(heading_for(twins.fast, op) + data, framed=op == pb.OP_GET_PLAIN)
+    twins.compare()
+
+
+PARSER_SEEDS = [
+    layout.write_put(b"", _KEYS[:2], [b"12", b"text"], b"\2\1", 60),
+    layout.with_id(layout.write_get(b"", _KEYS[:3]), 300),
+    frame(pb.Request(op=pb.OP_GET_PLAIN, keys=_KEYS[:1], loads=1).SerializeToString()),
+]
+
+
+class Twins:
+    """`fast` tries its fast path first, as a server does. `general` never does."""
+
+    def __init__(self, *settings):
+        self.both = [
+            (serving_node(each, *settings), each) for each in (StillRuntime(), StillRuntime())
+        ]
+        (self.fast, _), (self.general, _) = self.both
+        self.answered = self.left = 0
+
+    def ask(self, message, *, framed):
+        expected = _in_general(self.general, message)
+        if (reply := self._on_fast_path(message, framed)) is None:
+            self.left += 1
+            assert _in_general(self.fast, message) == expected
+        else:
+            self.answered += 1
+            assert pb.Reply.FromString(reply) == _bare(pb.Request.FromString(message), expected)
+
+    def compare(self):
+        assert contents(self.fast.holdings.store) == contents(self.general.holdings.store)
+        assert self.fast.holdings.fills.by_key == self.general.holdings.fills.by_key
+        assert self.fast.holdings.releases == self.general.holdings.releases
+        assert self.fast.describe() == self.general.describe()
+
+    def _on_fast_path(self, message, framed):
+        if not framed:
+            return self.fast.fast_path.answer(message)
+        replies, stream = FrameReader(2**30), frame(message) + b"\0\0"
+        rest = self.fast.fast_path.answer_frames(stream, replies.feed)
+        reply = replies.take()
+        assert (rest, replies.buffered) == (stream if reply is None else b"\0\0", 0)
+        return reply
+
+
+def _in_general(node, message):
+    try:
+        reply = node.handler.handle(pb.Request.FromString(message))
+    except DecodeError:
+        return "malformed"
+    if isinstance(reply, pb.Reply):
+        return reply
+    reply.close()
+    return "must wait"
+
+
+def _bare(request, full):
+    """A full reply as a bare one. It must have had nothing more to say."""
+    assert full == pb.Reply(id=request.id, results=full.results)
+    assert len(full.results) == len(request.keys)
+    if request.op == pb.OP_PUT_PLAIN:
+        assert {result.outcome for result in full.results} == {pb.OUTCOME_DONE}
+        return pb.Reply(id=request.id, stored=True)
+    assert {result.outcome for result in full.results} <= {pb.OUTCOME_DONE, pb.OUTCOME_MISS}
+    return pb.Reply(
+        id=request.id,
+        values=[result.value for result in full.results],
+        encodings=bytes(ABSENT if result.outcome else result.encoding for result in full.results),
+    )
+
+
+def _message(tape, node):
+    op = tape.pick([pb.OP_GET_PLAIN, pb.OP_PUT_PLAIN])
+    request = pb.Request.FromString(heading_for(node, op))
+    request.id = tape.pick([0, 0, 1, 300, 2**62, 2**64 - 1])
+    for _ in range(tape.pick([1, 1, 1, 2, 4])):
+        request.keys.append(tape.pick(_ODD_KEYS if tape.one_in(32) else _KEYS))
+        if op == pb.OP_PUT_PLAIN:
+            request.values.append(tape.pick(_VALUES) + b"!" * tape.one_in(16))
+            request.encodings += bytes([tape.pick([2, 6, 255] if tape.one_in(8) else [0, 1, 5])])
+    if op == pb.OP_PUT_PLAIN and not tape.one_in(3):
+        request.ttl = tape.pick(_ODD_TTLS if tape.one_in(8) else [0.5, 60])
+    if tape.one_in(16):
+        field = tape.pick(["op", "member", "cluster", "epoch", "loads"])
+        setattr(request, field, abs(getattr(request, field) + tape.pick([-1, 1])))
+    message = request.SerializeToString()
+    if tape.one_in(16):
+        at = tape.below(len(message) + 1)
+        return message[:at] + tape.take(tape.below(3)) + message[at + tape.below(3) :]
+    return message
+
+
+def _time_passes(_node, runtime, choice):
+    runtime.time += [0.1, 0.5, 60][choice % 3]
+
+
+def _the_fence_moves(node, runtime, choice):
+    node.standing.fence.open_until = runtime.time + [0, 0.5, 10**6, 10**6][choice % 4]
+
+
+def _the_ring_changes(node, runtime, choice):
+    standing = node.standing
+    ring = standing.ring.successor(members(["a", "ab"][choice % 2]), nonce=1)
+    standing.adopt(ring, continuous=True)
+    standing.fence.open_until = runtime.time + 10**6
+    node.recipient.follow(ring, continuous=True)
+
+
+def _the_change_settles(node, _runtime, choice):
+    if choice % 4:
+        node.standing.open_through = node.standing.epoch
+    for hand_off in list(node.recipient.hand_offs) if choice % 3 else ():
+        node.recipient._finish(hand_off)
+
+
+def _a_namespace_is_cleared(node, _runtime, choice):
+    # As in a large store, which is not purged at once.
+    node.holdings._purge_from = lambda *_: 0
+    node.holdings.clear([b"\0", b"\1n"][choice % 2])
+
+
+def _a_value_spills(node, runtime, choice):
+    pointer = Pointer(member("b").incarnation, choice).pack()
+    node.holdings.save(_KEYS[choice % len(_KEYS)], POINTER, pointer, 1, math.inf, runtime.time)
+
+
+def _a_fill_begins(node, runtime, choice):
+    key = _KEYS[choice % len(_KEYS)]
+    node.holdings.fills.grant(key, choice, node.standing.since_of(key), runtime.time)
+
+
+def _loans_change(node, runtime, choice):
+    lender, key = node.lender, _KEYS[choice % len(_KEYS)]
+    lender.is_alert = True
+    lender.lent = {key: (member("b").incarnation,)} if choice & 16 else {}
+    lender.out = {key: {member("b").incarnation: runtime.time + 0.5}} if choice & 32 else {}
+
+
+def _the_load_table_changes(node, _runtime, choice):
+    node.standing.allow(Allowance(table=LoadTable.of((), (), crowded=bool(choice % 2)).message))
+
+
+_EVENTS = [
+    *[_time_passes, _the_change_settles] * 3,
+    _the_fence_moves,
+    _the_ring_changes,
+    _a_namespace_is_cleared,
+    _a_value_spills,
+    _a_fill_begins,
+    _loans_change,
+    _the_load_table_changes,
+]
