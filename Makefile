@@ -28,7 +28,7 @@ $(RELEASED):
 	$(PYTHON) -m venv --clear build/released
 	git show $(RELEASED_COMMIT):constraints.txt > build/released/constraints.txt
 	build/released/bin/python -m pip install --quiet --disable-pip-version-check \
-		--constraint build/released/constraints.txt "rjcache @ git+file://$(CURDIR)@$(RELEASED_COMMIT)"
+		--constraint build/released/constraints.txt "git+file://$(CURDIR)@$(RELEASED_COMMIT)"
 	touch $@
 
 DJANGO = $(shell $(BIN)/python -m django --version)

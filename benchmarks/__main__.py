@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from benchmarks import memory, report, scale, servers, skew, speed
+from benchmarks import cpu, limit, memory, report, scale, servers, skew, speed
 from benchmarks.figures import FULL, QUICK, Figure
 from rjcache import _command
 
@@ -16,7 +16,9 @@ app = typer.Typer(add_completion=False)
 
 class Part(StrEnum):
     SPEED = auto()
+    CPU = auto()
     MEMORY = auto()
+    HANDOFF = auto()
     LIMIT = auto()
     SCALE = auto()
     SKEW = auto()
@@ -24,7 +26,9 @@ class Part(StrEnum):
 
 _MEASURES = {
     Part.MEMORY: memory.measure,
-    Part.LIMIT: memory.measure_limit,
+    Part.CPU: cpu.measure,
+    Part.HANDOFF: memory.measure_hand_off,
+    Part.LIMIT: limit.measure,
     Part.SCALE: scale.measure,
     Part.SKEW: skew.measure,
 }
@@ -35,11 +39,16 @@ def bench(
     parts: Annotated[list[Part] | None, typer.Argument(show_default="all")] = None,
     quick: Annotated[bool, typer.Option("--quick", help="Only check that it runs.")] = False,
     out: Annotated[Path, typer.Option(help="For the JSON and the chart.")] = Path("build/bench"),
+    released: Annotated[
+        Path | None, typer.Option(exists=True, help="A Python that has the last release installed.")
+    ] = None,
 ) -> None:
     """Measure rjcache beside memcached and Redis. Run nothing else on the machine meanwhile."""
     servers.check_installed()
     out.mkdir(parents=True, exist_ok=True)
-    effort = QUICK if quick else FULL
+    effort = (QUICK if quick else FULL)._replace(
+        released_python=str(released.absolute()) if released else None
+    )
     speeds: list[speed.Speed] = []
     figures: list[Figure] = []
     for part in parts or Part:

@@ -13,6 +13,7 @@ from rjcache import CacheError, Client
 
 OURS = "rjcache"
 OURS_GRPC = "rjcache, gRPC"
+OURS_CACHETOOLS = "rjcache, cachetools store"
 PYMEMCACHE = "pymemcache"
 REDIS = "redis-py"
 PYLIBMC = "pylibmc"
@@ -22,19 +23,19 @@ class Contender(NamedTuple):
     name: str
     server_pids: Sequence[int]
     get: Callable[[str], Any]
-    put: Callable[[str, bytes], Any]
+    # Puts take a TTL in seconds.
+    put: Callable[[str, bytes, int], Any]
     # Returns the values in the order of the keys.
     get_many: Callable[[Sequence[str]], Sequence[Any]]
-    put_many: Callable[[Mapping[str, bytes]], Any]
+    put_many: Callable[[Mapping[str, bytes], int], Any]
 
 
 def _in_order(get_many: Callable[[Sequence[str]], Any]) -> Callable[[Sequence[str]], list[Any]]:
     return lambda keys: list(map(get_many(keys).get, keys))
 
 
-def ours(url: str, pids: Sequence[int], timeout: float = 1.0) -> Contender:
+def ours(url: str, pids: Sequence[int], name: str = OURS, timeout: float = 1.0) -> Contender:
     cache = Client(url, strict=True, timeout=timeout)
-    name = OURS_GRPC if "+grpc" in url else OURS
     return Contender(name, pids, cache.get, cache.put, _in_order(cache.get_many), cache.put_many)
 
 
@@ -65,8 +66,16 @@ def redis_py(servers: Servers) -> Contender:
     cache: Any
     if len(servers.addresses) == 1:
         cache = redis.Redis(*servers.addresses[0])
-        return Contender(REDIS, servers.pids, cache.get, cache.set, cache.mget, cache.mset)
-    cache = redis.RedisCluster(*servers.addresses[0])
-    return Contender(
-        REDIS, servers.pids, cache.get, cache.set, cache.mget_nonatomic, cache.mset_nonatomic
-    )
+        get_many = cache.mget
+    else:
+        cache = redis.RedisCluster(*servers.addresses[0])
+        get_many = cache.mget_nonatomic
+
+    def put_many(values: Mapping[str, bytes], ttl: int) -> None:
+        # MSET takes no TTL.
+        pipeline = cache.pipeline(transaction=False)
+        for name, value in values.items():
+            pipeline.set(name, value, ttl)
+        pipeline.execute()
+
+    return Contender(REDIS, servers.pids, cache.get, cache.set, get_many, put_many)

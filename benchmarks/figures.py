@@ -3,6 +3,10 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+# Of every put, in seconds.
+TTL = 3600
+_LONGEST_PAUSE_MS = 50
+
 
 class Effort(NamedTuple):
     rounds: int
@@ -13,6 +17,9 @@ class Effort(NamedTuple):
     # Skewed load runs for the first of these before it is counted for the second.
     skew_lead_seconds: float
     skew_seconds: float
+    replays: bool
+    # One that has the last release installed, to compare with.
+    released_python: str | None = None
 
 
 FULL = Effort(
@@ -23,6 +30,7 @@ FULL = Effort(
     skew_servers=8,
     skew_lead_seconds=3,
     skew_seconds=3,
+    replays=True,
 )
 # Enough to show that everything runs. Its figures mean nothing.
 QUICK = Effort(
@@ -33,6 +41,7 @@ QUICK = Effort(
     skew_servers=2,
     skew_lead_seconds=0,
     skew_seconds=0.05,
+    replays=False,
 )
 
 
@@ -49,6 +58,10 @@ class Figure:
         if self.at_least is not None:
             return self.value >= self.at_least
         return None if self.at_most is None else self.value <= self.at_most
+
+
+def pause(during: str, seconds: float) -> Figure:
+    return Figure(f"longest request, {during}", seconds * 1000, "ms", at_most=_LONGEST_PAUSE_MS)
 
 
 def key(number: int) -> str:

@@ -1,4 +1,4 @@
-"""One node: memory for each entry, its honesty about `max_memory`, and its longest pauses."""
+"""One node: memory for each entry, its longest pauses, and the speed of a hand-off."""
 
 import gc
 import random
@@ -9,122 +9,138 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from benchmarks import clients, servers
-from benchmarks.figures import Effort, Figure, check, key, value
+from benchmarks.figures import TTL, Effort, Figure, check, key, pause, value
 from rjcache import Client
 from rjcache.testing import LocalCluster
 
 _BATCH = 100
-_LONGEST_PAUSE_MS = 50
 _GIVE_UP_AFTER = 600
+_MOST_BYTES_AN_ENTRY = 190
+
+_PutMany = Callable[[Mapping[str, bytes], int], Any]
 
 
 def measure(effort: Effort) -> Iterator[Figure]:
     # A collection in this process would look like a pause in the node.
     gc.freeze()
-    seconds_to_fill = yield from _life_of_a_store(effort.entries)
-    yield from _mass_expiry(effort.entries, seconds_to_fill)
-    for name, start, connect in (
-        ("memcached", servers.memcached, clients.pymemcache),
-        ("Redis", servers.redis_servers, clients.redis_py),
-    ):
-        with start(1) as server:
-            put_many, pid = connect(server).put_many, server.pids[0]
-            idle = servers.resident_bytes(pid)
-            for state in ("fresh", "overwritten"):
-                _fill(put_many, range(effort.entries))
-                yield _per_entry(f"{name}, {state}", pid, idle, effort.entries)
+    seconds_to_fill = yield from _life_of_a_store(effort.entries, 10 * effort.entries)
+    yield from _mass_expiry(10 * effort.entries, seconds_to_fill)
+    with _roomy_node("cachetools") as cluster, _patient(cluster) as cache:
+        yield _filled(
+            "rjcache, cachetools store", cache.put_many, servers.node_pids(cluster)[0], effort
+        )
+    with servers.memcached(1) as server:
+        yield _filled("memcached", clients.pymemcache(server).put_many, server.pids[0], effort)
+    with servers.redis_servers(1) as server:
+        yield _filled("Redis", clients.redis_py(server).put_many, server.pids[0], effort)
 
 
-def measure_limit(effort: Effort) -> Iterator[Figure]:
-    """Writes several times the limit, over twice as many keys as fit."""
-    limit, rng = effort.max_memory, random.Random(1)
-    small, large, mixed = [100], [limit // 64], [0, 100, 100, 1000, 10_000, limit // 256]
-    for name, phases in (
-        ("small", [small]),
-        ("large", [large]),
-        ("mixed", [mixed]),
-        ("small, then large, then small", [small, large, small]),
-    ):
-        with LocalCluster(1, max_memory=limit) as cluster, Client(cluster.url, timeout=5) as cache:
-            (pid,) = servers.node_pids(cluster)
-            idle = servers.resident_bytes(pid)
-            for sizes in phases:
-                fitting = limit // (500 + int(statistics.mean(sizes)))
-                batch = min(_BATCH, max(fitting // 64, 1))
-                for _ in range(max(6 // len(phases), 3) * fitting // batch):
-                    numbers = [rng.randrange(2 * fitting) for _ in range(batch)]
-                    cache.put_many({key(n): bytes(rng.choice(sizes)) for n in numbers}, ttl=3600)
-            used = (servers.resident_bytes(pid, peak=True) - idle) / limit
-            yield Figure(f"peak above idle / max_memory, {name} values", used, "x", at_most=1.2)
+def measure_hand_off(effort: Effort) -> Iterator[Figure]:
+    """From starting a second node until both have settled, while one caller keeps reading."""
+    gc.freeze()
+    seconds = {}
+    for name, python in (("now", None), ("last release", effort.released_python)):
+        if name == "now" or python:
+            with _roomy_node(python=python) as cluster, _patient(cluster) as cache:
+                _fill(cache.put_many, range(effort.entries))
+                seconds[name], longest = _hand_half_off(cluster, cache, effort.entries)
+            yield Figure(f"time to hand off half of {effort.entries:,}, {name}", seconds[name], "s")
+            if not python:
+                yield pause(f"handing off half of {effort.entries:,}", longest)
+    if effort.released_python:
+        speed = seconds["last release"] / seconds["now"]
+        yield Figure("speed of that hand-off, now / last release", speed, "x", at_least=5)
 
 
-def _life_of_a_store(entries: int) -> Generator[Figure, None, float]:
-    with LocalCluster(1, max_memory="4GiB") as cluster, _patient(cluster) as cache:
+def _life_of_a_store(few: int, entries: int) -> Generator[Figure, None, float]:
+    with _roomy_node() as cluster, _patient(cluster) as cache:
         (pid,) = servers.node_pids(cluster)
         idle, start = servers.resident_bytes(pid), time.monotonic()
-        yield _pause("growing", _fill(cache.put_many, range(entries)))
+        longest = _fill(cache.put_many, range(few))
+        yield _per_entry(f"rjcache, at {few:,}", pid, idle, few, _MOST_BYTES_AN_ENTRY)
+        longest = max(longest, _fill(cache.put_many, range(few, entries)))
         seconds_to_fill = time.monotonic() - start
-        yield _per_entry("rjcache, fresh", pid, idle, entries, at_most=480)
+        yield pause(f"growing to {entries:,}", longest)
+        yield _per_entry(f"rjcache, at {entries:,}", pid, idle, entries, _MOST_BYTES_AN_ENTRY)
         yield from _time_against_size(cache, entries)
-        yield _pause("overwriting", _fill(cache.put_many, range(entries)))
-        yield _per_entry("rjcache, overwritten", pid, idle, entries)
 
-        def hand_off() -> None:
-            cluster.add_node()
-            cluster.wait_stable(_GIVE_UP_AFTER)
-
-        start = time.monotonic()
-        with ThreadPoolExecutor(1) as background:
-            joined = background.submit(hand_off)
-            yield _pause("handing half off", _probe(cache, entries, joined.done, expect_hits=True))
-            joined.result()
-        yield Figure("time to hand half off", time.monotonic() - start, "s")
+        # A value of another size cannot take the old one's place, and so leaves a hole.
+        longest = max(_fill(cache.put_many, range(0, entries, 2), size) for size in (120, 100))
+        yield pause("compacting", longest)
+        yield _per_entry("rjcache, after that", pid, idle, entries)
+        yield pause(f"handing off half of {entries:,}", _hand_half_off(cluster, cache, entries)[1])
 
         start = time.perf_counter()
         cache.clear()
         longest = max(time.perf_counter() - start, _probe(cache, entries, lambda: _is_empty(cache)))
-        yield _pause("clearing", longest)
+        yield pause("clearing", longest)
     return seconds_to_fill
+
+
+def _hand_half_off(cluster: LocalCluster, cache: Client, entries: int) -> tuple[float, float]:
+    """How long it took, and the longest read meanwhile."""
+
+    def join() -> float:
+        start = time.monotonic()
+        cluster.add_node()
+        cluster.wait_stable(_GIVE_UP_AFTER)
+        return time.monotonic() - start
+
+    with ThreadPoolExecutor(1) as background:
+        joined = background.submit(join)
+        longest = _probe(cache, entries, joined.done, expect_hits=True)
+        seconds = joined.result()
+    check(sum(node.items for node in cache.status().nodes), entries)
+    return seconds, longest
 
 
 def _time_against_size(large: Client, entries: int) -> Iterator[Figure]:
     """In batches, where the store and not the network takes most of the time."""
     rng = random.Random(1)
-    with LocalCluster(1, max_memory="4GiB") as cluster, _patient(cluster) as small:
+    with _roomy_node() as cluster, _patient(cluster) as small:
         _fill(small.put_many, range(entries // 10))
-        for name in ("get_many", "put_many"):
+        for name, arguments in (("get_many", ()), ("put_many", (TTL,))):
             times: dict[Client, list[float]] = {small: [], large: []}
             for _ in range(min(entries // _BATCH, 300)):
                 for cache, size in ((small, entries // 10), (large, entries)):
                     batch = {key(n): value(n) for n in rng.sample(range(size), _BATCH)}
                     start = time.perf_counter()
-                    getattr(cache, name)(batch)
+                    getattr(cache, name)(batch, *arguments)
                     times[cache].append(time.perf_counter() - start)
             ratio = statistics.median(times[large]) / statistics.median(times[small])
             yield Figure(f"{name} time, all entries / a tenth", ratio, "x", at_most=1.5)
 
 
 def _mass_expiry(entries: int, seconds_to_fill: float) -> Iterator[Figure]:
-    with LocalCluster(1, max_memory="4GiB") as cluster, _patient(cluster) as cache:
+    with _roomy_node() as cluster, _patient(cluster) as cache:
         (pid,) = servers.node_pids(cluster)
-        idle, moment = servers.resident_bytes(pid), time.monotonic() + 1.4 * seconds_to_fill + 2
-        _fill(lambda batch: cache.put_many(batch, moment - time.monotonic()), range(entries))
+        idle, moment = servers.resident_bytes(pid), time.monotonic() + 1.6 * seconds_to_fill + 2
+        _fill(lambda batch, _: cache.put_many(batch, moment - time.monotonic()), range(entries))
         check(cache.status().nodes[0].items, entries)
-        yield _per_entry("rjcache, fresh, with TTLs", pid, idle, entries, at_most=480)
-        yield _pause("all expire at once", _probe(cache, entries, lambda: _is_empty(cache)))
+        time.sleep(max(moment - time.monotonic() - 1, 0))
+        # The probe asks for few of the keys, and a read frees nothing.
+        yield pause("all expire at once", _probe(cache, entries, lambda: _is_empty(cache)))
+        time.sleep(1)
+        yield _per_entry("rjcache, a second after they expired", pid, idle, entries)
+
+
+def _roomy_node(store: str = "auto", python: str | None = None) -> LocalCluster:
+    cluster = LocalCluster(1, max_memory="4GiB", store=store)
+    cluster._python = python or cluster._python
+    return cluster
 
 
 def _patient(cluster: LocalCluster) -> Client:
     return Client(cluster.url, strict=True, timeout=10)
 
 
-def _fill(put_many: Callable[[Mapping[str, bytes]], Any], numbers: range) -> float:
+def _fill(put_many: _PutMany, numbers: range, size: int = 100) -> float:
     """Returns the longest that a call took."""
     longest = 0.0
-    for first in numbers[::_BATCH]:
-        batch = {key(number): value(number) for number in range(first, first + _BATCH)}
+    for first in range(0, len(numbers), _BATCH):
+        batch = {key(number): value(number, size) for number in numbers[first : first + _BATCH]}
         start = time.perf_counter()
-        put_many(batch)
+        put_many(batch, TTL)
         longest = max(longest, time.perf_counter() - start)
     return longest
 
@@ -150,8 +166,10 @@ def _is_empty(cache: Client) -> bool:
     return not any(node.bytes for node in cache.status().nodes)
 
 
-def _pause(during: str, seconds: float) -> Figure:
-    return Figure(f"longest request, {during}", seconds * 1000, "ms", at_most=_LONGEST_PAUSE_MS)
+def _filled(name: str, put_many: _PutMany, pid: int, effort: Effort) -> Figure:
+    idle = servers.resident_bytes(pid)
+    _fill(put_many, range(effort.entries))
+    return _per_entry(f"{name}, at {effort.entries:,}", pid, idle, effort.entries)
 
 
 def _per_entry(name: str, pid: int, idle: int, count: int, at_most: float | None = None) -> Figure:

@@ -16,7 +16,7 @@ from benchmarks.speed import Speed
 
 
 def print_tables(speeds: Sequence[Speed], figures: Sequence[Figure]) -> None:
-    console = Console(width=120)
+    console = Console(width=140)
     if speeds:
         numbers = ("Keys a second", "p50, µs", "p99, µs", "Server CPU a key, µs")
         table = _table(["Work", "Client"], numbers)
@@ -29,7 +29,7 @@ def print_tables(speeds: Sequence[Speed], figures: Sequence[Figure]) -> None:
         bounds = (("≥", figure.at_least), ("≤", figure.at_most))
         target = "".join(f"{sign} {bound:g}" for sign, bound in bounds if bound is not None)
         met = {True: "yes", False: "NO", None: ""}[figure.is_met]
-        digits = 2 if figure.value < 10 else 0
+        digits = 2 if figure.value < 10 else 1 if figure.value < 100 else 0
         table.add_row(figure.name, f"{figure.value:,.{digits}f} {figure.unit}", target, met)
     console.print(table)
 

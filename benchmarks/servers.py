@@ -1,6 +1,7 @@
 """The servers under test, as real processes, and what they cost."""
 
 import contextlib
+import http.client
 import shutil
 import socket
 import time
@@ -38,10 +39,11 @@ def wait_for(condition: Callable[[], Any], what: str, seconds: float = 60) -> No
         time.sleep(0.05)
 
 
-def memcached(count: int) -> contextlib.AbstractContextManager[Servers]:
+def memcached(count: int, threads: int = 4) -> contextlib.AbstractContextManager[Servers]:
     def command(host: str, port: int, _ports: Ports, _folder: Path) -> list[str]:
         # It refuses to run as root unless told who to be, and ignores that otherwise.
-        return ["memcached", "-l", host, "-p", str(port), "-m", "2048", "-I", "2m", "-u", "root"]
+        options = {"l": host, "p": port, "m": 2048, "I": "2m", "t": threads, "u": "root"}
+        return ["memcached", *(str(part) for k, v in options.items() for part in (f"-{k}", v))]
 
     return _running(count, command)
 
@@ -67,6 +69,15 @@ def redis_servers(count: int) -> Iterator[Servers]:
 
 def node_pids(cluster: LocalCluster) -> list[int]:
     return [cluster.pid(node) for node in cluster.node_ids]
+
+
+def node_metric(cluster: LocalCluster, name: str) -> float:
+    """Of the first node."""
+    address = split_address(cluster._http[cluster.node_ids[0]])
+    with contextlib.closing(http.client.HTTPConnection(*address, timeout=10)) as connection:
+        connection.request("GET", "/metrics")
+        page = connection.getresponse().read().decode()
+    return float(page.partition(f"\nrjcache_node_{name} ")[2].split()[0])
 
 
 def cpu_seconds(pids: Sequence[int]) -> float:

@@ -14,7 +14,7 @@ from pymemcache.client.base import Client as Memcached
 
 from benchmarks import clients, servers
 from benchmarks.clients import OURS, Contender
-from benchmarks.figures import Effort, Figure, check, key, value
+from benchmarks.figures import TTL, Effort, Figure, check, key, value
 from rjcache import Client
 from rjcache.testing import LocalCluster
 
@@ -58,7 +58,7 @@ def measure(effort: Effort) -> list[Figure]:
     figures = []
     for system, running in systems.items():
         with running as (client, counts):
-            client.put_many(dict(_ITEMS))
+            client.put_many(dict(_ITEMS), TTL)
             for load, items in draws.items():
                 reads = itertools.cycle(items)
                 _read(client, reads, effort.skew_lead_seconds)

@@ -15,8 +15,16 @@ import redis.asyncio
 import uvloop
 
 from benchmarks import clients, servers
-from benchmarks.clients import OURS, OURS_GRPC, PYMEMCACHE, REDIS, Contender
-from benchmarks.figures import Effort, Figure, check, key, value
+from benchmarks.clients import (
+    OURS,
+    OURS_CACHETOOLS,
+    OURS_GRPC,
+    PYLIBMC,
+    PYMEMCACHE,
+    REDIS,
+    Contender,
+)
+from benchmarks.figures import TTL, Effort, Figure, check, key, value
 from rjcache import AsyncClient
 from rjcache.testing import LocalCluster
 
@@ -32,16 +40,23 @@ GET, PUT, GET_MANY, PUT_MANY = "get", "put", "get_many of 100", "put_many of 100
 ASYNC_GET, LARGE_GET, THREADED_GET = "get, 64 tasks", "get of 1 MB", "get, 16 threads"
 
 # The work, ours, its rivals (the fastest counts), and the least ratio aimed for.
-_TARGETS = [
-    (GET, OURS, [PYMEMCACHE], 1.0),
-    (PUT, OURS, [PYMEMCACHE], 1.0),
-    (GET, OURS, [REDIS], 1.5),
-    (PUT, OURS, [REDIS], 1.5),
+_TARGETS: list[tuple[str, str, list[str], float | None]] = [
+    (GET, OURS, [PYLIBMC], 0.7),
+    (PUT, OURS, [PYLIBMC], 0.7),
+    (GET, OURS, [PYMEMCACHE], 1.4),
+    (PUT, OURS, [PYMEMCACHE], 1.4),
+    (GET, OURS, [REDIS], 1.7),
+    (PUT, OURS, [REDIS], 1.7),
+    (GET_MANY, OURS, [PYLIBMC], 0.6),
     (GET_MANY, OURS, [PYMEMCACHE, REDIS], 2.0),
     (PUT_MANY, OURS, [PYMEMCACHE, REDIS], 2.0),
     (ASYNC_GET, OURS, [REDIS], 5.0),
     (LARGE_GET, OURS, [REDIS], 0.8),
-    (GET_MANY, OURS_GRPC, [OURS], 0.3),
+    *[
+        (work, ours, [OURS], None)
+        for ours in (OURS_GRPC, OURS_CACHETOOLS)
+        for work in (GET, PUT, GET_MANY, PUT_MANY)
+    ],
 ]
 
 
@@ -70,6 +85,8 @@ def measure(effort: Effort) -> tuple[list[Speed], list[Figure]]:
     rates = {(speed.work, speed.client): speed.keys_a_second for speed in speeds}
     ratios = []
     for work, client, rivals, target in _TARGETS:
+        if (work, rivals[0]) not in rates:
+            continue
         rate, rival = max((rates[work, rival], rival) for rival in rivals)
         name = f"{work}: {client} / {rival}"
         ratios.append(Figure(name, rates[work, client] / rate, "x", at_least=target))
@@ -83,11 +100,17 @@ def _cases(stack: contextlib.ExitStack) -> Iterator[_Case]:
     pids = servers.node_pids(cluster)
     direct, redis_py = clients.ours(cluster.url, pids), clients.redis_py(masters)
     rivals = [clients.pymemcache(memcached), redis_py, clients.pylibmc(memcached)]
-    everyone = [direct, clients.ours(cluster.grpc_url, pids), *filter(None, rivals)]
+    uncompiled = stack.enter_context(LocalCluster(3, store="cachetools"))
+    everyone = [
+        direct,
+        clients.ours(cluster.grpc_url, pids, OURS_GRPC),
+        clients.ours(uncompiled.url, servers.node_pids(uncompiled), OURS_CACHETOOLS),
+        *filter(None, rivals),
+    ]
     pooled = clients.pymemcache(memcached, threads=True)
 
     for each in everyone:
-        each.put_many(dict(_SMALL + _LARGE))
+        each.put_many(dict(_SMALL + _LARGE), TTL)
     for work, items, keys in (
         (GET, _SMALL, 1),
         (PUT, _SMALL, 1),
@@ -117,9 +140,9 @@ def _cases(stack: contextlib.ExitStack) -> Iterator[_Case]:
 
 def _step(client: Contender, work: str) -> Callable[[Any], Any]:
     if work == PUT:
-        return lambda item: client.put(*item)
+        return lambda item: client.put(item[0], item[1], TTL)
     if work == PUT_MANY:
-        return client.put_many
+        return lambda batch: client.put_many(batch, TTL)
     read: Callable[[Any], Any] = client.get_many if work == GET_MANY else client.get
     return lambda item: check(read(item[0]), item[1])
 

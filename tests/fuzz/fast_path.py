@@ -5,7 +5,7 @@ import math
 from google.protobuf.message import DecodeError
 
 from rjcache._core import layout
-from rjcache._core.limits import ABSENT, MAX_KEY, MAX_NAMESPACE
+from rjcache._core.limits import MAX_KEY, MAX_NAMESPACE
 from rjcache._core.loads import LoadTable
 from rjcache._net.framing import FrameReader, frame
 from rjcache.v1 import node_pb2 as pb
@@ -74,7 +74,7 @@ class Twins:
             assert _in_general(self.fast, message) == expected
         else:
             self.answered += 1
-            assert pb.Reply.FromString(reply) == _bare(pb.Request.FromString(message), expected)
+            assert pb.Reply.FromString(reply) == expected
 
     def compare(self):
         assert contents(self.fast.holdings.store) == contents(self.general.holdings.store)
@@ -101,21 +101,6 @@ def _in_general(node, message):
         return reply
     reply.close()
     return "must wait"
-
-
-def _bare(request, full):
-    """A full reply as a bare one. It must have had nothing more to say."""
-    assert full == pb.Reply(id=request.id, results=full.results)
-    assert len(full.results) == len(request.keys)
-    if request.op == pb.OP_PUT_PLAIN:
-        assert {result.outcome for result in full.results} == {pb.OUTCOME_DONE}
-        return pb.Reply(id=request.id, stored=True)
-    assert {result.outcome for result in full.results} <= {pb.OUTCOME_DONE, pb.OUTCOME_MISS}
-    return pb.Reply(
-        id=request.id,
-        values=[result.value for result in full.results],
-        encodings=bytes(ABSENT if result.outcome else result.encoding for result in full.results),
-    )
 
 
 def _message(tape, node):

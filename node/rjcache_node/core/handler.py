@@ -5,7 +5,7 @@ from typing import Any
 
 from rjcache._core.delivery import plain_writes
 from rjcache._core.keys import prefix_for
-from rjcache._core.limits import BATCH_BYTES, MAX_BATCH_KEYS
+from rjcache._core.limits import ABSENT, BATCH_BYTES, MAX_BATCH_KEYS
 from rjcache._core.ports import Runtime
 from rjcache._core.ring import Ring
 from rjcache.v1 import node_pb2 as pb
@@ -30,6 +30,7 @@ _HOME_OPS = {
     pb.OP_FILL,
     pb.OP_BORROW,
 }
+_PLAIN_OPS = (pb.OP_GET_PLAIN, pb.OP_PUT_PLAIN)
 # The rest of the caller's timeout is for it to hear that nothing was applied.
 _SHARE_OF_TIMEOUT = 0.8
 _LONGEST_WAIT = 30.0
@@ -112,11 +113,12 @@ class Handler:
         return self._answer_as_home(request, batch)
 
     def _answer_as_home(self, request: pb.Request, batch: Batch) -> pb.Reply:
-        reply, lent = self._answer(request, batch.results), self._lender.lent
+        reply, lent = self._answer(request), self._lender.lent
         if lent and batch.op == pb.OP_GET:
             for key, result in dict(zip(batch.keys, batch.results, strict=True)).items():
                 if key in lent and not result.outcome and len(result.value) <= LARGEST_LENT:
                     reply.view.loans.add(key=key, borrowers=lent[key])
+        _add_results(reply, request.op, batch.results)
         return reply
 
     def _get_lent(self, request: pb.Request, keys: list[bytes], now: float) -> pb.Reply | Later:
@@ -251,12 +253,26 @@ class Handler:
 
 
 def _spelled_out(request: pb.Request) -> pb.Request:
-    """An OP_PUT_PLAIN as an OP_PUT. If its columns differ in length, it is left with no writes."""
-    request.op = pb.OP_PUT
+    """An OP_PUT_PLAIN with its columns as writes. If they differ in length, it gets no writes."""
     if len(request.values) == len(request.encodings) <= MAX_BATCH_KEYS:
         ttl = request.ttl if request.HasField("ttl") else None
         request.writes.extend(plain_writes(request.values, request.encodings, ttl))
+    # A request that has had to wait comes here again.
+    request.ClearField("values")
+    request.ClearField("encodings")
     return request
+
+
+def _add_results(reply: pb.Reply, op: int, results: list[pb.Result]) -> None:
+    """Bare, for a plain request about which there is nothing else to say."""
+    worst = max((result.outcome for result in results), default=pb.OUTCOME_NOT_HOME)
+    if op not in _PLAIN_OPS or worst > pb.OUTCOME_MISS or reply.HasField("view"):
+        reply.results.extend(results)
+    elif op == pb.OP_PUT_PLAIN:
+        reply.stored = True
+    else:
+        reply.values.extend([result.value for result in results])
+        reply.encodings = bytes([ABSENT if each.outcome else each.encoding for each in results])
 
 
 def _deadline(request: pb.Request, now: float) -> float:

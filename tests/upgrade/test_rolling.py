@@ -1,0 +1,73 @@
+"""A loaded cluster goes from the last release to this code and back, one daemon at a time."""
+
+import contextlib
+import json
+import subprocess
+import sys
+from collections import Counter
+from pathlib import Path
+
+import pytest
+
+from rjcache import Client
+from rjcache._chaos.checker import UNKNOWN, Call
+from rjcache.testing import LocalCluster
+from rjcache_node.core.store.choice import is_compiled
+from tests.chaos.support import KEYS, OPERATIONS, checked_load, lost_keys, wait_for_every_client
+
+RELEASED = str(Path(__file__).parents[2] / "build/released/bin/python")
+NODES = 3
+
+
+class RollingCluster(LocalCluster):
+    _python = RELEASED
+
+    def roll_to(self, python, load):
+        """As Kubernetes does: a node drains and then restarts, and a coordinator is replaced."""
+        self._python = python
+        for node in self.node_ids:
+            self.drain(node)
+            self.add_node()
+            self.wait_stable()
+            wait_for_every_client(load)
+        (old,) = self._processes.running("coordinator-")
+        self._start_coordinator()
+        self.drain(old)
+        self._leader()
+
+    def programs(self):
+        daemons = self.node_ids + self._processes.running("coordinator-")
+        return {Path(f"/proc/{self.pid(id)}/cmdline").read_text().split("\0")[0] for id in daemons}
+
+
+@contextlib.contextmanager
+def released_clients(cluster, history):
+    script = Path(__file__).with_name("released_load.py")
+    command = [RELEASED, "-P", script, cluster.url, cluster.grpc_url, cluster.etcd_url, str(KEYS)]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as clients:
+        assert clients.stdout.readline() == b"ready\n"
+        yield
+        lines = clients.communicate(timeout=60)[0].splitlines()
+    assert clients.returncode == 0
+    calls = [Call(**{"result": UNKNOWN, **json.loads(line)}) for line in lines]
+    assert {call.kind for call in calls} == OPERATIONS
+    history.calls.extend(calls)
+
+
+@pytest.mark.timeout(400)
+def test_an_upgrade_and_a_rollback_lose_no_entry_and_read_none_stale():
+    # There is room to spare, but the bound is so tight that some values spill.
+    with (
+        RollingCluster(NODES, max_items=4 * KEYS, epsilon=0) as cluster,
+        Client(cluster.url, timeout=10) as cache,
+        checked_load(cluster) as load,
+        released_clients(cluster, load.history),
+    ):
+        new_store = "packed" if is_compiled() else "cachetools"
+        for python, store in ((sys.executable, new_store), (RELEASED, "cachetools")):
+            cluster.roll_to(python, load)
+            assert cluster.programs() == {python}
+            assert Counter(node.store for node in cache.status().nodes) == {store: NODES}
+            found = load.sweep()
+            assert sum(value is not None for value in found.values()) == KEYS
+    assert lost_keys(load) == set()
