@@ -39,7 +39,7 @@ def scan(store, cutoff=EVERYTHING):
 
 
 def keys_in(store):
-    keys = [key for key, _, _ in scan(store)]
+    keys = [key for key, *_ in scan(store)]
     assert len(set(keys)) == len(keys)
     return set(keys)
 

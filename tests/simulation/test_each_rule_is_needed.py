@@ -9,7 +9,7 @@ from rjcache_node.core.borrower import Borrower
 from rjcache_node.core.fence import Fence
 from rjcache_node.core.fills import Fills
 from rjcache_node.core.lender import Lender
-from rjcache_node.core.recipient import Recipient
+from rjcache_node.core.recipient import HandOff
 from rjcache_node.core.vouching import Vouching
 from tests.simulation.scenario import simulate
 
@@ -32,11 +32,12 @@ def without_the_barrier(patch):
 
 def installing_whatever_is_fetched(patch):
     # Which keys to ask for is decided as ever. Only the check on the donor's reply is gone.
-    def take_word(_recipient, hand_off, key):
-        hand_off.settle(key)
-        return True
+    def take(hand_off, keys):
+        checked_take(hand_off, keys)
+        return [True] * len(keys)
 
-    patch.setattr(Recipient, "_take_word", take_word)
+    checked_take = HandOff.take
+    patch.setattr(HandOff, "take", take)
 
 
 def without_holding_back(patch):

@@ -77,7 +77,7 @@ def test_a_scan_meets_each_lasting_key_once_while_the_store_changes(make, tiny_p
     met, cursor = [], None
     while cursor != 0:
         found, cursor = store.scan(cursor or 0, EVERYTHING)
-        met += [key for key, _, _ in found if key in lasting]
+        met += [key for key, *_ in found if key in lasting]
         for _ in range(60 if now < 3000 else 0):
             now += 1
             store.put(b"passing %d" % now, value(expires=now + 100), now)
@@ -91,15 +91,15 @@ def test_any_spot_is_a_cursor(make, cursor):
     for key in keys:
         store.put(key, value(), 1)
     found, following = store.scan(cursor, EVERYTHING)
-    assert ({key for key, _, _ in found}, following) == ({k for k in keys if spot(k) >= cursor}, 0)
+    assert ({key for key, *_ in found}, following) == ({k for k in keys if spot(k) >= cursor}, 0)
 
 
 def test_a_cutoff_picks_entries_by_cell_epoch_and_generation(make, tiny_parts):
     rng, store, stamps = random.Random(1), make(), []
     for number in range(300):
-        stamps.append((b"%d" % number, rng.randint(1, 4), rng.randint(0, 3)))
-        key, epoch, generation = stamps[-1]
-        store.put(key, value()._replace(epoch=epoch, generation=generation), number)
+        stamps.append((b"%d" % number, rng.randint(1, 4), rng.randint(0, 3), number))
+        key, epoch, generation, size = stamps[-1]
+        store.put(key, value(bytes(size))._replace(epoch=epoch, generation=generation), number)
     epochs = [0, 3, LAST_EPOCH]
     old = [each for each in stamps if each[1] < epochs[jump(each[0], 0, 3)] or each[2] < 1]
     assert sorted(scan(store, Cutoff(epochs, generation=1))) == sorted(old)
@@ -122,6 +122,14 @@ def test_a_pointer_is_bytes_but_no_item(make):
     assert store.pressure(b"value", 0) is Pressure.NONE
     assert store.pressure(b"pointer", 0) is Pressure.ITEMS
     assert store.pressure(b"value", 2**30) is Pressure.BYTES
+
+
+def test_a_batch_has_room_only_if_all_of_it_fits_both_limits(make):
+    store = make(max_memory=2**15, max_items=3)
+    store.put(b"old", value(), 1)
+    assert store.has_room([b"a", b"b"], [bytes(8192)] * 2)
+    assert not store.has_room([b"a", b"b"], [bytes(16_384)] * 2)
+    assert not store.has_room([b"a", b"b", b"c"], [b""] * 3)
 
 
 def test_the_item_limit_evicts_no_pointer(make):

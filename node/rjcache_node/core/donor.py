@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from rjcache._core.limits import BATCH_BYTES
+from rjcache._core.placement import first_jumps
 from rjcache._core.ring import Ring
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.holdings import Holdings, is_copy_key
@@ -73,18 +74,19 @@ class Donor:
         if gift.cutoff is None:
             gift.cutoff = Cutoff([LAST_EPOCH * (cell in gift.cells) for cell in range(ring.cells)])
         found, reply.cursor = self._holdings.store.scan(request.cursor, gift.cutoff)
-        room, listed, sent = BATCH_BYTES * request.with_values, [], {}
-        for key, _, _ in found:
+        cells, find = first_jumps([stamp[0] for stamp in found], ring.cells), self._holdings.find
+        room, listed, sent = BATCH_BYTES if request.with_values else -1, [], {}
+        for (key, _, _, size), cell in zip(found, cells, strict=True):
             if is_copy_key(key):
                 continue
-            if room <= 0:
+            if size > room:
                 listed.append(key)
-            elif entry := self._holdings.find(key, gift.cells[ring.cell(key)], now):
-                room -= len(entry.payload)
-                if room < 0 or entry.kind == POINTER:
+            elif entry := find(key, gift.cells[cell], now):
+                if entry.kind == POINTER:
                     listed.append(key)
                 else:
                     sent[key] = entry
+                    room -= size
         reply.keys.extend(listed)
         if sent:
             kinds, _, _, versions, expiries, values = zip(*sent.values(), strict=True)

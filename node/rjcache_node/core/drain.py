@@ -81,7 +81,7 @@ class Drain:
         patience = 2 * self._standing.me.lease_ttl
         while cursor != 0:
             found, cursor = self._holdings.store.scan(cursor or 0, EVERYTHING)
-            copies = [stored for stored, _, _ in found if is_copy_key(stored)]
+            copies = [stored for stored, *_ in found if is_copy_key(stored)]
             copies = await self._move(copies)
             while copies and patience > 0:
                 began = clock.now()

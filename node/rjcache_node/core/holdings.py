@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from rjcache._core.keys import prefix_of
 from rjcache._core.loads import should_spill
-from rjcache._core.placement import jump
+from rjcache._core.placement import first_jumps
 from rjcache._core.ports import Runtime
 from rjcache_node.core.fills import Fills
 from rjcache_node.core.settings import Limits
@@ -29,7 +29,7 @@ def copy_key(key: bytes, token: int) -> bytes:
 
 
 def is_copy_key(stored: bytes) -> bool:
-    return stored.startswith(_COPY_MARK)
+    return stored[0] == _COPY_MARK[0]
 
 
 def parse_copy_key(stored: bytes) -> tuple[bytes, int]:
@@ -85,8 +85,8 @@ class Holdings:
         if expires <= now:
             self.store.remove(key)
         else:
-            entry = Entry(kind, self._standing.epoch, self.generation, version, expires, payload)
-            self.store.put(key, entry, now)
+            fields = kind, self._standing.epoch, self.generation, version, expires, payload
+            self.store.put(key, fields, now)
 
     def should_spill(self, key: bytes, encoding: int, size: int) -> bool:
         """Whether a value for this home should go to a holder rather than evict another here."""
@@ -123,18 +123,24 @@ class Holdings:
                 await self._purge()
                 on_purged()
             rested = self._runtime.now()
-            while self.store.tidy(now := self._runtime.now()) and not self._purge_wanted:
-                if now - rested > _LONGEST_STRETCH:
-                    await self._runtime.sleep(_BREATH)
-                    rested = self._runtime.now()
+            while self.store.tidy(self._runtime.now()) and not self._purge_wanted:
+                rested = await self._give_way(rested)
+
+    async def _give_way(self, rested: float) -> float:
+        """Let waiting requests in, and after a stretch of work, rest. Returns when it last did."""
+        if self._runtime.now() - rested < _LONGEST_STRETCH:
+            await self._runtime.sleep(0)
+            return rested
+        await self._runtime.sleep(_BREATH)
+        return self._runtime.now()
 
     async def _purge(self) -> None:
         self._purge_wanted = self._moved_since_purge_began = False
-        generation, cursor = self.generation, 0
+        generation, cursor, rested = self.generation, 0, self._runtime.now()
         # It only narrows the search. Whatever makes more garbage meanwhile asks for another purge.
-        epochs = [self._kept_since(cell) or LAST_EPOCH for cell in range(len(self._standing.since))]
+        epochs = [self._kept_since(cell) for cell in range(len(self._standing.since))]
         while cursor := self._purge_from(cursor, Cutoff(epochs, self.surely_uncleared)):
-            await self._runtime.sleep(_BREATH)
+            rested = await self._give_way(rested)
         self._floor_by_prefix = {
             prefix: floor for prefix, floor in self._floor_by_prefix.items() if floor > generation
         }
@@ -143,20 +149,16 @@ class Holdings:
 
     def _purge_from(self, cursor: int, cutoff: Cutoff) -> int:
         found, cursor = self.store.scan(cursor, cutoff)
-        for key, epoch, generation in found:
-            if self._is_garbage(key, epoch, generation):
+        cells = first_jumps([stamp[0] for stamp in found], len(self._standing.since))
+        for (key, epoch, generation, _), cell in zip(found, cells, strict=True):
+            since = 0 if is_copy_key(key) else self._kept_since(cell)
+            if not self._counts(key, epoch, generation, since):
                 self.store.remove(key)
         return cursor
 
-    def _is_garbage(self, key: bytes, epoch: int, generation: int) -> bool:
-        if is_copy_key(key):
-            return not self._counts(key, epoch, generation, 0)
-        since = self._kept_since(jump(key, 0, len(self._standing.since)))
-        return not (since and self._counts(key, epoch, generation, since))
-
     def _kept_since(self, cell: int) -> int:
-        """When this node got a cell that it has or is still handing off, or else 0."""
-        return self._standing.since[cell] or self.given_since.get(cell, 0)
+        """When this node got a cell that it has or is still handing off, or else never."""
+        return self._standing.since[cell] or self.given_since.get(cell, LAST_EPOCH)
 
     def _counts(self, key: bytes, epoch: int, generation: int, since: int) -> bool:
         if generation < self.surely_uncleared:

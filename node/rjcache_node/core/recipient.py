@@ -5,9 +5,12 @@ A key is fetched when it is first requested. A sweep fetches the rest, so that t
 
 import contextlib
 import logging
+from collections import defaultdict
 from collections.abc import Callable, Sequence
+from itertools import compress
 
 from rjcache._core.keys import prefix_of
+from rjcache._core.placement import first_jumps
 from rjcache._core.ports import Runtime
 from rjcache._core.ring import Member, Ring
 from rjcache._core.router import Router
@@ -17,15 +20,12 @@ from rjcache_node.core.holdings import Holdings
 from rjcache_node.core.peers import Peers
 from rjcache_node.core.standing import Standing
 from rjcache_node.core.store.entries import POINTER, Pointer
-from rjcache_node.core.store.store import spot
+from rjcache_node.core.store.store import spot, spots
 from rjcache_node.core.timing import expiry, time_left
 
 log = logging.getLogger("rjcache.node")
 
-# After each step the sweep rests for this many times as long as the step took.
-_REST_PER_WORK = 0.25
 _KEYS_A_STEP = 128
-_LONGEST_REST = 0.1
 _RETRY_PAUSE = 0.05
 
 
@@ -41,7 +41,7 @@ class HandOff:
         # The donor's keys from there up to `next_cursor`, once it has listed them.
         self.listed: list[bytes] = []
         self.next_cursor: int | None = None
-        self._settled: dict[int, set[bytes]] = {}
+        self._settled: defaultdict[int, set[bytes]] = defaultdict(set)
         self._cleared: set[bytes] = set()
 
     def wants(self, key: bytes) -> bool:
@@ -49,17 +49,19 @@ class HandOff:
 
         Without this, a fetch could leave, the key be deleted here, and the reply bring it back.
         """
-        place = spot(key)
-        return not (
-            self.is_over
-            or place < self.cursor
-            or key in self._settled.get(place, ())
-            or prefix_of(key) in self._cleared
-        )
+        return self._wants(key, spot(key))
+
+    def take(self, keys: Sequence[bytes]) -> list[bool]:
+        """Settle these keys, and say for each whether the donor had the last word on it."""
+        wanted = []
+        for key, place in zip(keys, spots(keys), strict=True):
+            wanted.append(self._wants(key, place))
+            if place >= self.cursor:
+                self._settled[place].add(key)
+        return wanted
 
     def settle(self, key: bytes) -> None:
-        if (place := spot(key)) >= self.cursor:
-            self._settled.setdefault(place, set()).add(key)
+        self.take((key,))
 
     def clear(self, prefix: bytes) -> None:
         self._cleared.add(prefix)
@@ -72,6 +74,14 @@ class HandOff:
             self._settled.pop(place, None)
         self.cursor, self.next_cursor = self.next_cursor, None
         return True
+
+    def _wants(self, key: bytes, place: int) -> bool:
+        return not (
+            self.is_over
+            or place < self.cursor
+            or key in self._settled.get(place, ())
+            or (self._cleared and prefix_of(key) in self._cleared)
+        )
 
 
 class Recipient:
@@ -157,56 +167,54 @@ class Recipient:
             if not self._install(hand_off, key, result, sent) and write.holder:
                 self._holdings.release(key, Pointer(write.holder, write.token))
 
-    def _may_install(self, hand_off: HandOff, key: bytes) -> bool:
-        ring = self._standing.ring
-        still_ours = ring is not None and self.by_cell.get(ring.cell(key)) is hand_off
-        return still_ours and hand_off.wants(key)
-
-    def _take_word(self, hand_off: HandOff, key: bytes) -> bool:
-        """Whether the donor's word on a key counts. It does once, unless it has been overtaken."""
-        if not self._may_install(hand_off, key):
-            return False
-        hand_off.settle(key)
-        return True
+    def _take(self, hand_off: HandOff, keys: Sequence[bytes]) -> list[bool]:
+        """For each key, whether the donor's word counts. It does once, if nothing overtook it."""
+        cells, by_cell = first_jumps(keys, len(self._standing.since)), self.by_cell
+        return [
+            is_wanted and by_cell.get(cell) is hand_off
+            for is_wanted, cell in zip(hand_off.take(keys), cells, strict=True)
+        ]
 
     def _install(self, hand_off: HandOff, key: bytes, result: pb.Result, sent: float) -> bool:
-        if not self._take_word(hand_off, key):
+        if not self._take(hand_off, (key,))[0]:
             return False
         kind, payload = int(result.encoding), result.value
         if result.holder:
             kind, payload = POINTER, Pointer(result.holder, result.token).pack()
-        if result.outcome == pb.OUTCOME_DONE:
-            self._save(key, kind, payload, result.version, expiry(result, sent))
+        if result.outcome == pb.OUTCOME_DONE and len(payload) <= self._standing.me.max_value:
+            expires, now = expiry(result, sent), self._runtime.now()
+            self._holdings.save(key, kind, payload, result.version, expires, now)
+            self.keys_received += 1
         return True
 
     def _install_all(self, hand_off: HandOff, entries: pb.Entries, sent: float) -> list[bytes]:
-        """Returns the keys whose values must spill, which is left to a fetch."""
-        overflow = []
-        columns = entries.keys, entries.encodings, entries.values, entries.versions, entries.ttls
-        for key, encoding, value, version, ttl in zip(*columns, strict=True):
-            if self._holdings.should_spill(key, encoding, len(value)):
-                overflow.append(key)
-            elif self._take_word(hand_off, key):
-                self._save(key, encoding, value, version, sent + ttl)
-        return overflow
-
-    def _save(self, key: bytes, kind: int, payload: bytes, version: int, expires: float) -> None:
-        if len(payload) <= self._standing.me.max_value:
-            self._holdings.save(key, kind, payload, version, expires, self._runtime.now())
-            self.keys_received += 1
+        """If some may have to spill, this installs none, and returns their keys for fetching."""
+        keys, values, holdings = entries.keys[:], entries.values[:], self._holdings
+        if not (holdings.store.has_room(keys, values) or self._standing.loads.crowded):
+            return keys
+        now, largest = self._runtime.now(), self._standing.me.max_value
+        rows = zip(
+            keys, entries.encodings, values, entries.versions[:], entries.ttls[:], strict=True
+        )
+        for key, encoding, value, version, ttl in compress(rows, self._take(hand_off, keys)):
+            if len(value) <= largest:
+                holdings.save(key, encoding, value, version, sent + ttl, now)
+                self.keys_received += 1
+        return []
 
     async def _sweep_all(self, hand_offs: Sequence[HandOff], patience: float) -> None:
-        """One step from each donor in turn, so that many donors cost no more than one."""
+        """One step from each donor in turn, so that many donors cost no more than one.
+
+        It needs no rests: each end serves its callers while the other does its half of a step.
+        """
         standing, clock = self._standing, self._runtime
         while standing.open_through < hand_offs[0].since and not hand_offs[0].is_over:
             await standing.changed.wait(patience)
         progressed = dict.fromkeys(hand_offs, clock.now())
         while going := [hand_off for hand_off in hand_offs if not hand_off.is_over]:
             for hand_off in going:
-                began = clock.now()
                 if await self._sweep_step(hand_off, patience / 4):
                     progressed[hand_off] = clock.now()
-                    await clock.sleep(min((clock.now() - began) * _REST_PER_WORK, _LONGEST_REST))
                 elif clock.now() - progressed[hand_off] < patience:
                     await clock.sleep(_RETRY_PAUSE)
                 elif not hand_off.is_over:
@@ -227,7 +235,7 @@ class Recipient:
             return False
         else:
             asked, rest = hand_off.listed[:_KEYS_A_STEP], hand_off.listed[_KEYS_A_STEP:]
-            hand_off.listed = [key for key in asked if self._may_install(hand_off, key)] + rest
+            hand_off.listed = list(filter(hand_off.wants, asked)) + rest
         if not hand_off.listed and not hand_off.advance():
             self._finish(hand_off)
         return True

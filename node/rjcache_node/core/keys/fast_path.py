@@ -204,7 +204,7 @@ class FastPath:
                 return None
             size += self._store.charge(request.items[at].key.size, value.size)
         # Unless the cluster is crowded, a value that would evict may have to spill.
-        if not (self._store.has_room(count, size) or self._standing.loads.crowded):
+        if not (self._store.fits(count, size) or self._standing.loads.crowded):
             return None
 
         reply: bytes = stored_reply(request, framed)

@@ -1,10 +1,11 @@
 """The store in plain Python, on cachetools. It evicts the least recently used."""
 
 import math
+from collections.abc import Sequence
 
 from rjcache._core.loads import Pressure
 from rjcache._core.placement import jump
-from rjcache_node.core.store.entries import POINTER, Entry
+from rjcache_node.core.store.entries import POINTER, Entry, Fields
 from rjcache_node.core.store.shards import EXPIRY, HEADER, SPLIT_ABOVE, Shard, Shards
 from rjcache_node.core.store.store import Cutoff, OnPointerDropped, Stamp, spot
 
@@ -61,8 +62,13 @@ class CachetoolsStore:
             return Pressure.ITEMS
         return Pressure.BYTES if size > self.max_memory else Pressure.NONE
 
-    def put(self, key: bytes, entry: Entry, now: float) -> None:
-        shard, packed = self._shards.at[spot(key)], HEADER.pack(*entry[:-1]) + entry.payload
+    def has_room(self, keys: Sequence[bytes], values: Sequence[bytes]) -> bool:
+        size = sum(cost(key, HEADER.size + len(v)) for key, v in zip(keys, values, strict=True))
+        fits = self.used_bytes + size <= self.max_memory
+        return fits and self.items + len(keys) <= self._item_limit
+
+    def put(self, key: bytes, entry: Fields, now: float) -> None:
+        shard, packed = self._shards.at[spot(key)], HEADER.pack(*entry[:-1]) + entry[-1]
         if old := shard.peek(key):
             grown = self.used_bytes + len(packed) - len(old)
             if grown <= self.max_memory and _is_like(old, packed):
@@ -98,7 +104,7 @@ class CachetoolsStore:
             _, epoch, generation, _, _ = HEADER.unpack_from(packed)
             is_old = generation < oldest_generation or epoch < epochs[jump(key, 0, len(epochs))]
             if is_old and (cursor == shard.start or spot(key) >= cursor):
-                found.append((key, epoch, generation))
+                found.append((key, epoch, generation, len(packed) - HEADER.size))
         return found, shard.next_cursor
 
     def tidy(self, now: float) -> bool:

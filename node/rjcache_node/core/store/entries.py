@@ -35,3 +35,7 @@ class Entry(NamedTuple):
     @property
     def pointer(self) -> Pointer:
         return Pointer(*_POINTER.unpack(self.payload))
+
+
+# An `Entry`, or a bare tuple of its fields, which costs much less to make.
+Fields = tuple[int, int, int, int, float, bytes]

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 from rjcache._core.loads import Pressure
 from rjcache._core.placement import murmur3
-from rjcache_node.core.store.entries import Entry
+from rjcache_node.core.store.entries import Entry, Fields
 
 # A spot is the top bits of a key's hash. Scans go in order of spot and keep their place as one, so
 # a cursor means the same to every store and every release.
@@ -16,14 +16,18 @@ SPOT_SHIFT = 32 - _SPOT_BITS
 # Every entry was stored before this epoch.
 LAST_EPOCH = 2**32 - 1
 
-# A key, and the epoch and generation of its entry.
-Stamp = tuple[bytes, int, int]
+# A key, and its entry's epoch, generation and size of payload.
+Stamp = tuple[bytes, int, int, int]
 # Hears of each pointer that goes, unless the same pointer replaces it.
 OnPointerDropped = Callable[[bytes, Entry], None]
 
 
 def spot(key: bytes) -> int:
     return murmur3(key, 0) >> SPOT_SHIFT
+
+
+def spots(keys: Sequence[bytes]) -> list[int]:
+    return [murmur3(key, 0) >> SPOT_SHIFT for key in keys]
 
 
 class Cutoff(NamedTuple):
@@ -56,13 +60,16 @@ class Store(Protocol):
     def get(self, key: bytes) -> Entry | None:
         """An entry, perhaps expired. This counts as a use."""
 
-    def put(self, key: bytes, entry: Entry, now: float) -> None:
+    def put(self, key: bytes, entry: Fields, now: float) -> None:
         """Evicts what it must, and if the system has no memory to give, this entry too."""
 
     def remove(self, key: bytes) -> None: ...
 
     def pressure(self, key: bytes, value_size: int) -> Pressure:
         """The limit, if any, for which storing such a value would evict another."""
+
+    def has_room(self, keys: Sequence[bytes], values: Sequence[bytes]) -> bool:
+        """Whether these would all fit with no eviction, even if none replaced another."""
 
     def scan(self, cursor: int, cutoff: Cutoff) -> tuple[list[Stamp], int]:
         """Some entries, and the cursor for the next ones. Start at 0, and stop when it is 0."""

@@ -1,13 +1,17 @@
 cimport cython
 
-from rjcache_node.core.store.packed.log cimport Block, Location, Log
+from rjcache_node.core.store.packed.log cimport Block, Location, Log, record_at
 from rjcache_node.core.store.packed.pages cimport Pages
 from rjcache_node.core.store.packed.records cimport Bytes, Record
 
 # A key's tag above its record's location. 0 is empty.
 ctypedef unsigned long long Slot
 
+cdef extern from *:
+    void __builtin_prefetch(const void* address) noexcept
+
 cdef enum:
+    _AHEAD = 24
     LOCATION_BITS = 36
     TAG_BITS = 28
 
@@ -30,6 +34,14 @@ cdef struct Table:
 
 cdef inline Location location_in(Slot slot) noexcept:
     return slot & ((<Slot> 1 << LOCATION_BITS) - 1)
+
+
+cdef inline Record walk_to(Table* table, unsigned int at, Block* blocks) noexcept:
+    """The record in a slot, or NULL. This starts to load a later one, as they lie far apart."""
+    if at + _AHEAD < table.size and table.slots[at + _AHEAD]:
+        __builtin_prefetch(record_at(blocks, location_in(table.slots[at + _AHEAD])))
+        __builtin_prefetch(record_at(blocks, location_in(table.slots[at + _AHEAD])) + 1)
+    return record_at(blocks, location_in(table.slots[at])) if table.slots[at] else NULL
 
 
 @cython.final

@@ -16,6 +16,7 @@ from cython.cimports.rjcache_node.core.store.packed.index import (
     Slot,
     Table,
     location_in,
+    walk_to,
 )
 from cython.cimports.rjcache_node.core.store.packed.log import Location, Log, record_at
 from cython.cimports.rjcache_node.core.store.packed.pages import PAGE, Pages, whole_pages
@@ -179,8 +180,8 @@ class Index:
         middle: uint = table - self.tables + lower.span
         at: uint
         for at in range(table.size):
-            if table.slots[at]:
-                record: Record = record_at(self._blocks, location_in(table.slots[at]))
+            record: Record = walk_to(table, at, self._blocks)
+            if record:
                 is_lower: bint = murmur3(key_of(record), record.key_size) >> _SPOT_SHIFT < middle
                 half = cython.address(lower) if is_lower else cython.address(upper)
                 _insert(half, table.slots[at])

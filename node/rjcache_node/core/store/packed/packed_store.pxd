@@ -36,7 +36,7 @@ cdef class PackedStore:
     cdef Record find(self, Key* key) noexcept
     cdef void write(self, Key* key, Header* header, Bytes payload, double now)
     cdef size_t charge(self, size_t key_size, size_t payload_size) noexcept
-    cdef bint has_room(self, size_t items, size_t size) noexcept
+    cdef bint fits(self, size_t items, size_t size) noexcept
 
     cdef Usage _total(self) noexcept
     cdef bint _overwrite(self, Location location, Header* header, Bytes payload)

@@ -8,12 +8,20 @@ Only live entries count against `max_memory`, so none is evicted for the sake of
 comes back by compaction, which moves a block's live records to the end of their queue.
 """
 
+from collections.abc import Sequence
+
 import cython
 from cython import Py_ssize_t, bint, double, size_t, uint
 from cython.cimports.libc.math import INFINITY
 from cython.cimports.libc.string import memcmp, memcpy
 from cython.cimports.rjcache_node.core.store.packed.hashing import murmur3
-from cython.cimports.rjcache_node.core.store.packed.index import Index, Key, Slot, location_in
+from cython.cimports.rjcache_node.core.store.packed.index import (
+    Index,
+    Key,
+    Slot,
+    location_in,
+    walk_to,
+)
 from cython.cimports.rjcache_node.core.store.packed.log import (
     MAIN,
     SMALL,
@@ -39,7 +47,7 @@ from cython.cimports.rjcache_node.core.store.packed.records import (
 
 from rjcache._core.loads import Pressure
 from rjcache_node.core.store import entries, store
-from rjcache_node.core.store.entries import Entry
+from rjcache_node.core.store.entries import Entry, Fields
 from rjcache_node.core.store.store import Cutoff, OnPointerDropped, Stamp
 
 # A block is this share of `max_memory`, within these sizes.
@@ -124,14 +132,13 @@ class PackedStore:
         note_use(record)
         return _entry(record)
 
-    def put(self, key: bytes, entry: Entry, now: float) -> None:
+    def put(self, key: bytes, entry: Fields, now: float) -> None:
         header = cython.declare(Header)
         payload: bytes
-        header.kind, header.epoch, header.generation, header.version, header.expires, payload = (
-            entry
-        )
+        header.kind, header.epoch, header.generation = entry[0], entry[1], entry[2]
+        header.version, header.expires, payload = entry[3], entry[4], entry[5]
         header.key_size, header.payload_size = len(key), len(payload)
-        if (header.key_size, header.payload_size) != (len(key), len(payload)):
+        if header.key_size != len(key) or header.payload_size != len(payload):
             raise ValueError("the key or the value is too long for a record")
         hashed: Key = self.index.key(key, len(key))
         self.write(cython.address(hashed), cython.address(header), payload, now)
@@ -145,7 +152,7 @@ class PackedStore:
 
     def pressure(self, key: bytes, value_size: int) -> Pressure:
         size: size_t = self.charge(len(key), value_size)
-        if self.has_room(1, size):
+        if self.fits(1, size):
             return Pressure.NONE
         hashed: Key = self.index.key(key, len(key))
         old: Record = self.find(cython.address(hashed))
@@ -155,7 +162,13 @@ class PackedStore:
             return Pressure.ITEMS
         if old:
             size -= min(size, self.charge(old.key_size, old.payload_size))
-        return Pressure.NONE if self.has_room(0, size) else Pressure.BYTES
+        return Pressure.NONE if self.fits(0, size) else Pressure.BYTES
+
+    def has_room(self, keys: Sequence[bytes], values: Sequence[bytes]) -> bool:
+        size: size_t = 0
+        for key, value in zip(keys, values, strict=True):
+            size += self.charge(len(key), len(value))
+        return self.fits(len(keys), size)
 
     def scan(self, cursor: int, cutoff: Cutoff) -> tuple[list[Stamp], int]:
         epochs = cutoff.epoch_by_cell
@@ -171,14 +184,16 @@ class PackedStore:
         while start < _SPOTS and seen <= self._least_scanned:
             table = cython.address(self.index.tables[start])
             for at in range(table.size):
-                if not table.slots[at]:
+                record: Record = walk_to(table, at, self._log.blocks)
+                if not record:
                     continue
-                record: Record = record_at(self._log.blocks, location_in(table.slots[at]))
                 hash_: uint = murmur3(key_of(record), record.key_size)
                 epoch: uint = epochs[hash_ % cells]
                 is_old: bint = record.generation < generation or record.epoch < epoch
                 if is_old and hash_ >> _SPOT_SHIFT >= first_spot:
-                    found.append((_key(record), record.epoch, record.generation))
+                    found.append(
+                        (_key(record), record.epoch, record.generation, record.payload_size)
+                    )
             seen += table.count
             start += table.span
         return found, start % _SPOTS
@@ -247,11 +262,11 @@ class PackedStore:
 
     @cython.cfunc
     @cython.exceptval(check=False)
-    def has_room(self, items: size_t, size: size_t) -> bint:
+    def fits(self, items: size_t, size: size_t) -> bint:
         items += self._total().items
         size += self._total().bytes
-        fits: bint = items <= self._limit.items and size <= self._limit.bytes
-        return fits
+        is_within: bint = items <= self._limit.items and size <= self._limit.bytes
+        return is_within
 
     @cython.cfunc
     @cython.exceptval(check=False)
@@ -356,11 +371,11 @@ class PackedStore:
         # The keys of one request come with one `now`.
         if now != self._sweep_budget_for:
             self._sweep_budget, self._sweep_budget_for = _SWEEP_BUDGET, now
-        while self.index.count and not self.has_room(items, size):
+        while self.index.count and not self.fits(items, size):
             if now >= self._sweep_at and self._sweep_budget > 0:
                 self._sweep_budget -= self._sweep(now)
             else:
-                self._evict_or_spare(not self.has_room(0, size), now)
+                self._evict_or_spare(not self.fits(0, size), now)
 
     @cython.cfunc
     def _evict_or_spare(self, needs_bytes: bint, now: double) -> cython.void:
@@ -473,5 +488,6 @@ def _entry(record: Record) -> Entry:
 
 @cython.cfunc
 def _entry_of(header: Record, payload: Bytes) -> Entry:
-    fields = (header.kind, header.epoch, header.generation, header.version, header.expires)
-    return tuple.__new__(Entry, (*fields, payload[: header.payload_size]))
+    value: bytes = payload[: header.payload_size]
+    fields = header.kind, header.epoch, header.generation, header.version, header.expires, value
+    return tuple.__new__(Entry, fields)
