@@ -16,7 +16,7 @@ from rjcache._net.clocks import random_id
 from rjcache_node.core.settings import Limits, check_seconds, memory_within
 from rjcache_node.core.store.choice import check_available
 from rjcache_node.daemon import Config, serve
-from rjcache_node.doors import DEFAULT_MAX_CONNECTIONS
+from rjcache_node.servers.limits import DEFAULT_MAX_CONNECTIONS
 
 _HTTP_PORT = 7402
 _MAX_MEMORY = "256MiB"

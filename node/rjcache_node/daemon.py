@@ -19,9 +19,9 @@ from rjcache_node.collector import keep_collections_short
 from rjcache_node.core.node import Node
 from rjcache_node.core.settings import Limits
 from rjcache_node.core.store.choice import NOT_COMPILED, is_compiled
-from rjcache_node.direct_server import DirectServer
-from rjcache_node.grpc_services import add_services
 from rjcache_node.links import LoadReporter, PeerNetwork
+from rjcache_node.servers.direct import DirectServer
+from rjcache_node.servers.grpc_services import add_services
 
 log = logging.getLogger("rjcache.node")
 

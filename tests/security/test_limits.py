@@ -17,7 +17,7 @@ from rjcache._net.framing import MAX_HELLO, frame
 from rjcache._packing import MAX_DEPTH
 from rjcache.v1 import cache_pb2, cache_pb2_grpc, node_pb2_grpc
 from rjcache.v1 import node_pb2 as pb
-from rjcache_node import doors
+from rjcache_node.servers import limits
 from tests.daemons.wire import Wire
 from tests.security.secured import SecuredCluster
 from tests.support import wait_until
@@ -152,7 +152,7 @@ def test_grpc_connections(cluster, stack):
 
 
 def test_half_sent_frames_share_a_budget(connect, bystander):
-    wires = [connect() for _ in range(doors.FRAMES_BUFFERED + 1)]
+    wires = [connect() for _ in range(limits.FRAMES_BUFFERED + 1)]
     for wire in wires:
         wire.socket.sendall(frame(bytes(MAX_FRAME))[:-10])
     refused = wait_until(lambda: readable(wires), what="a refusal")
@@ -184,7 +184,7 @@ def test_a_connection_with_too_many_requests_waiting_is_not_read(connect):
     held = held_request(wire)
     held.timeout = 0.5
     prompt = frame(pb.Request(id=7).SerializeToString())
-    for count, first_id in ((doors.MAX_WAITING - 1, 7), (doors.MAX_WAITING, 0)):
+    for count, first_id in ((limits.MAX_WAITING - 1, 7), (limits.MAX_WAITING, 0)):
         wire.socket.sendall(frame(held.SerializeToString()) * count + prompt)
         ids = [wire.receive().id for _ in range(count + 1)]
         assert ids[0] == first_id and 7 in ids
@@ -209,9 +209,9 @@ def test_requests_waiting_on_all_connections(connect, bystander):
         wire.socket.sendall(frame(held_request(wire).SerializeToString()) * count)
         assert wire.ask(pb.Request(id=7)).id == 7
 
-    share = doors.MAX_WAITING - 1
-    for start in range(0, doors.MAX_WAITING_IN_ALL, share):
-        hold(min(share, doors.MAX_WAITING_IN_ALL - start))
+    share = limits.MAX_WAITING - 1
+    for start in range(0, limits.MAX_WAITING_IN_ALL, share):
+        hold(min(share, limits.MAX_WAITING_IN_ALL - start))
     wire = connect()
     wire.socket.settimeout(2)
     assert wire.ask(held_request(wire)).status == pb.STATUS_NOT_READY

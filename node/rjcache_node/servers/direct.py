@@ -17,10 +17,10 @@ from rjcache._net.framing import (
     frame,
 )
 from rjcache.v1 import node_pb2 as pb
-from rjcache_node import doors
 from rjcache_node.core.handler import Later
 from rjcache_node.core.node import Node
 from rjcache_node.metrics import Latency
+from rjcache_node.servers import limits
 
 log = logging.getLogger("rjcache.node")
 
@@ -116,7 +116,7 @@ class _Connection(asyncio.Protocol):
 
     def pause_writing(self) -> None:
         self._peer_is_slow, self._is_clear = True, False
-        self._server.deadlines.setdefault(self, monotonic() + doors.FRAME_WITHIN)
+        self._server.deadlines.setdefault(self, monotonic() + limits.FRAME_WITHIN)
 
     def resume_writing(self) -> None:
         self._peer_is_slow = False
@@ -145,7 +145,7 @@ class _Connection(asyncio.Protocol):
                 if (
                     self._peer_is_slow
                     or self._awaiting_turn
-                    or len(self._waiting) >= doors.MAX_WAITING
+                    or len(self._waiting) >= limits.MAX_WAITING
                 ):
                     self._pause(True)
                     self._count_buffered()
@@ -169,14 +169,14 @@ class _Connection(asyncio.Protocol):
             self._pause(False)
         self._count_buffered()
         if self._reader.buffered:
-            self._server.deadlines.setdefault(self, monotonic() + doors.FRAME_WITHIN)
+            self._server.deadlines.setdefault(self, monotonic() + limits.FRAME_WITHIN)
 
     def _count_buffered(self) -> None:
         server, grown = self._server, self._reader.buffered - self._buffered
         server.buffered += grown
         self._buffered += grown
         is_large = grown > 0 and self._buffered > _SMALL_FRAME
-        if is_large and server.buffered > doors.FRAMES_BUFFERED * server.max_frame:
+        if is_large and server.buffered > limits.FRAMES_BUFFERED * server.max_frame:
             self.say_goodbye("too many large frames are arriving at once")
 
     def _drop_input(self) -> None:
@@ -199,7 +199,7 @@ class _Connection(asyncio.Protocol):
         except DecodeError:
             self.say_goodbye(_NOT_A_MESSAGE)
             return None
-        if self._server.waiting >= doors.MAX_WAITING_IN_ALL:
+        if self._server.waiting >= limits.MAX_WAITING_IN_ALL:
             request.timeout = 0
         if isinstance(reply := self._handle(request), pb.Reply):
             self._transport.write(frame(reply.SerializeToString()))
@@ -217,7 +217,7 @@ class _Connection(asyncio.Protocol):
 
     def _greet(self, hello: pb.Hello) -> None:
         anonymous = not self._transport.get_extra_info("peercert")
-        reply = doors.welcome(hello, self._server.guard, lacks_certificate=anonymous)
+        reply = limits.welcome(hello, self._server.guard, lacks_certificate=anonymous)
         if reply.status != pb.STATUS_OK:
             self._end_with(reply)
             return

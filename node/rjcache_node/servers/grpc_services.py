@@ -15,8 +15,8 @@ from rjcache.v1 import cache_pb2, cache_pb2_grpc, node_pb2_grpc
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.node import Node
 from rjcache_node.core.validation import fault_in
-from rjcache_node.doors import welcome
 from rjcache_node.metrics import Latency
+from rjcache_node.servers.limits import welcome
 
 Context = grpc.aio.ServicerContext[Any, Any]
 
