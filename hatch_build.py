@@ -27,6 +27,8 @@ _DIRECTIVES = {
     # As in C. No divisor is ever zero or negative.
     "cdivision": True,
     "auto_pickle": False,
+    # Methods are then plain built-ins, which are quicker to call.
+    "binding": False,
 }
 _SANITIZERS = ["-fsanitize=address,undefined,fuzzer-no-link", "-fno-sanitize-recover=all"]
 

@@ -60,7 +60,7 @@ async def serve(config: Config, runtime: AsyncRuntime, stopping: asyncio.Event) 
         stack.push_async_callback(server.stop, grace=1)
         readings = Readings("rjcache_node_", lambda: metrics.read(node, len(direct.connections)))
         http = HttpServer(readings, node.is_ready)
-        http.metrics.register(latency.histogram)
+        http.metrics.register(latency)
         await http.listen(config.http_listen, stack)
 
         log.info(

@@ -2,10 +2,10 @@
 
 import asyncio
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from time import perf_counter
 
-from prometheus_client import Histogram
+from prometheus_client import Histogram, Metric
 
 from rjcache._daemon.servers import Reading
 from rjcache._net import clocks
@@ -13,23 +13,40 @@ from rjcache_node.core.node import Node
 from rjcache_node.core.store.store import SPOTS
 
 # Timing every request would cost a tenth of its time.
-_ONE_IN = 16
+TIMED_ONE_IN = 16
+# Counting one in the histogram by itself would take longer than its request did.
+_RECORDED_AT_ONCE = 64
 _BUCKETS = (25e-6, 50e-6, 1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1)
 
 
 class Latency:
     def __init__(self) -> None:
-        text = f"Time to answer a request, for one in {_ONE_IN}."
-        self.histogram = Histogram(
+        text = f"Time to answer a request, for one in {TIMED_ONE_IN}."
+        self._histogram = Histogram(
             "rjcache_node_request_seconds", text, buckets=_BUCKETS, registry=None
         )
-        self.is_sampled = itertools.cycle([True] + [False] * (_ONE_IN - 1)).__next__
+        self.is_sampled = itertools.cycle([True] + [False] * (TIMED_ONE_IN - 1)).__next__
+        self._recorded: list[float] = []
+
+    def collect(self) -> Iterable[Metric]:
+        self._flush()
+        return self._histogram.collect()
+
+    def record(self, seconds: float) -> None:
+        self._recorded.append(seconds)
+        if len(self._recorded) == _RECORDED_AT_ONCE:
+            self._flush()
 
     def observe(self, start: float, waiting: "asyncio.Task[None] | None" = None) -> None:
         if waiting is None:
-            self.histogram.observe(perf_counter() - start)
+            self.record(perf_counter() - start)
         else:
             waiting.add_done_callback(lambda _: self.observe(start))
+
+    def _flush(self) -> None:
+        for seconds in self._recorded:
+            self._histogram.observe(seconds)
+        self._recorded.clear()
 
 
 def read(node: Node, connections: int) -> Iterator[Reading]:

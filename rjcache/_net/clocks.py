@@ -9,9 +9,8 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 # A lease must also run out while the machine is suspended, which CLOCK_MONOTONIC skips on Linux.
-now: Callable[[], float] = functools.partial(
-    time.clock_gettime, getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
-)
+CLOCK: int = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
+now: Callable[[], float] = functools.partial(time.clock_gettime, CLOCK)
 
 
 def random_id() -> int:

@@ -2,6 +2,8 @@
 
 import math
 
+from rjcache_node.core.watched import Watched
+
 # The part of a lease or a word that is given up, to allow for clocks that run at different rates.
 MARGIN = 0.1
 
@@ -11,7 +13,7 @@ def trusted_until(sent: float, duration: float) -> float:
     return sent + duration * (1 - MARGIN)
 
 
-class Fence:
+class Fence(Watched):
     """Open while the lease is good, or every other member vouches.
 
     Once it has closed, it takes both to open it again. A lease alone could come from an etcd

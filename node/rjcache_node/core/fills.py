@@ -7,6 +7,7 @@ changed since, a write, a clear or a change of home, ends the right.
 from typing import NamedTuple
 
 from rjcache._core.limits import FILL_LEASE
+from rjcache_node.core.watched import Watched
 
 # Past this the oldest is forgotten, and its value is just not stored.
 _MOST_FILLS = 10_000
@@ -20,7 +21,7 @@ class _Fill(NamedTuple):
     until: float
 
 
-class Fills:
+class Fills(Watched):
     def __init__(self) -> None:
         # Least recently kept first.
         self.by_key: dict[bytes, _Fill] = {}

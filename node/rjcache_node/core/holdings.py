@@ -13,6 +13,7 @@ from rjcache_node.core.standing import Standing
 from rjcache_node.core.store.choice import new_store
 from rjcache_node.core.store.entries import Entry, Pointer
 from rjcache_node.core.store.store import LAST_EPOCH, Cutoff
+from rjcache_node.core.watched import Watched
 
 # No namespace is this long, so copies never collide with the keys of this node's own cells.
 _COPY_MARK = b"\xff"
@@ -41,7 +42,7 @@ def stored_since(epoch: int, since: int) -> bool:
     return epoch >= since
 
 
-class Holdings:
+class Holdings(Watched):
     def __init__(self, runtime: Runtime, standing: Standing, limits: Limits) -> None:
         self._runtime = runtime
         self._standing = standing

@@ -15,6 +15,7 @@ from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.heat import Sketch, plan_loans
 from rjcache_node.core.peers import Peers
 from rjcache_node.core.standing import Standing
+from rjcache_node.core.watched import Watched
 
 # Short enough that a write can wait one out within a client's default timeout.
 LOAN = 0.5
@@ -22,7 +23,7 @@ LARGEST_LENT = 256 * 2**10
 _JUMPS = 512
 
 
-class Lender:
+class Lender(Watched):
     def __init__(self, runtime: Runtime, standing: Standing, peers: Peers) -> None:
         self._runtime = runtime
         self._standing = standing

@@ -22,6 +22,7 @@ from rjcache_node.core.standing import Standing
 from rjcache_node.core.store.entries import POINTER, Pointer
 from rjcache_node.core.store.store import spot, spots
 from rjcache_node.core.timing import expiry, time_left
+from rjcache_node.core.watched import Watched
 
 log = logging.getLogger("rjcache.node")
 
@@ -84,7 +85,7 @@ class HandOff:
         )
 
 
-class Recipient:
+class Recipient(Watched):
     def __init__(
         self,
         runtime: Runtime,
@@ -192,14 +193,14 @@ class Recipient:
         keys, values, holdings = entries.keys[:], entries.values[:], self._holdings
         if not (holdings.store.has_room(keys, values) or self._standing.loads.crowded):
             return keys
-        now, largest = self._runtime.now(), self._standing.me.max_value
-        rows = zip(
-            keys, entries.encodings, values, entries.versions[:], entries.ttls[:], strict=True
-        )
-        for key, encoding, value, version, ttl in compress(rows, self._take(hand_off, keys)):
+        now, largest, saved = self._runtime.now(), self._standing.me.max_value, 0
+        columns = keys, entries.encodings, values, entries.versions[:], entries.ttls[:]
+        rows = compress(zip(*columns, strict=True), self._take(hand_off, keys))
+        for key, encoding, value, version, ttl in rows:
             if len(value) <= largest:
                 holdings.save(key, encoding, value, version, sent + ttl, now)
-                self.keys_received += 1
+                saved += 1
+        self.keys_received += saved
         return []
 
     async def _sweep_all(self, hand_offs: Sequence[HandOff], patience: float) -> None:

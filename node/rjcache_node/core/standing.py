@@ -14,9 +14,10 @@ from rjcache._core.ring import Member, Ring
 from rjcache._core.view import View
 from rjcache.v1 import control_pb2 as pb
 from rjcache_node.core.fence import Fence
+from rjcache_node.core.watched import Watched
 
 
-class Standing:
+class Standing(Watched):
     def __init__(self, runtime: Runtime, me: Member, view: View) -> None:
         self.me = me
         self._view = view

@@ -21,6 +21,7 @@ from rjcache_node.core.handler import Later
 from rjcache_node.core.node import Node
 from rjcache_node.metrics import Latency
 from rjcache_node.servers import limits
+from rjcache_node.servers.receiving import new_receiver
 
 log = logging.getLogger("rjcache.node")
 
@@ -86,14 +87,15 @@ class _Connection(asyncio.Protocol):
         self._server = server
         self._handle = server.node.handler.handle
         self._fast_path = server.node.fast_path
-        self._answer_frames = server.node.fast_path.answer_frames
+        self._receiver = new_receiver(self._fast_path, self._receive, server.latency.record)
+        # The event loop calls the receiver itself, with no Python in between.
+        self.data_received = self._receiver.data_received  # type: ignore[method-assign]
+        self._write = self._receiver.write
         self._reader = FrameReader(MAX_HELLO)
         self._waiting: set[asyncio.Task[None]] = set()
         self._buffered = 0
         self._is_sampled = server.latency.is_sampled
         self._greeted = False
-        # Nothing is buffered or held up, so the next frame can be answered as it comes.
-        self._is_clear = False
         self._peer_is_slow = False
         self._paused = False
         self._awaiting_turn = False
@@ -101,7 +103,7 @@ class _Connection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        self._write = self._transport.write
+        self._receiver.connection_made(self._transport)
         server = self._server
         server.connections.add(self)
         server.deadlines[self] = monotonic() + HANDSHAKE_WITHIN
@@ -109,13 +111,14 @@ class _Connection(asyncio.Protocol):
             self.say_goodbye(f"it has its limit of {server.max_connections:,} connections")
 
     def connection_lost(self, exc: Exception | None) -> None:
+        self._receiver.connection_lost()
         self._server.connections.discard(self)
         self._drop_input()
         if not self._server.connections:
             self._server.emptied.set()
 
     def pause_writing(self) -> None:
-        self._peer_is_slow, self._is_clear = True, False
+        self._peer_is_slow, self._receiver.is_clear = True, False
         self._server.deadlines.setdefault(self, monotonic() + limits.FRAME_WITHIN)
 
     def resume_writing(self) -> None:
@@ -123,23 +126,17 @@ class _Connection(asyncio.Protocol):
         self._server.deadlines.pop(self, None)
         self._serve()
 
-    def data_received(self, data: bytes) -> None:
-        if self._is_clear:
-            start = self._is_sampled() and perf_counter()
-            rest = self._answer_frames(data, self._write)
-            if start and len(rest) < len(data):
-                self._server.latency.observe(start)
-            data = rest
-        if data and self._last_words is None:
-            self._reader.feed(data)
-            self._serve()
-
     def say_goodbye(self, cause: str = "it is shutting down") -> None:
         self._end_with(pb.Reply(status=pb.STATUS_GOODBYE, error=cause))
 
+    def _receive(self, data: bytes) -> None:
+        if self._last_words is None:
+            self._reader.feed(data)
+            self._serve()
+
     def _serve(self) -> None:
         """A caller that does not read its replies is not read either, so nothing piles up."""
-        turn_ends, self._is_clear = monotonic() + _LONGEST_TURN, False
+        turn_ends, self._receiver.is_clear = monotonic() + _LONGEST_TURN, False
         try:
             while self._last_words is None and not self._transport.is_closing():
                 if (
@@ -151,7 +148,7 @@ class _Connection(asyncio.Protocol):
                     self._count_buffered()
                     return
                 if (message := self._reader.take()) is None:
-                    self._is_clear = self._greeted and not self._reader.buffered
+                    self._receiver.is_clear = self._greeted and not self._reader.buffered
                     break
                 self._server.deadlines.pop(self, None)
                 if not self._greeted:
@@ -202,9 +199,9 @@ class _Connection(asyncio.Protocol):
         if self._server.waiting >= limits.MAX_WAITING_IN_ALL:
             request.timeout = 0
         if isinstance(reply := self._handle(request), pb.Reply):
-            self._transport.write(frame(reply.SerializeToString()))
+            self._write(frame(reply.SerializeToString()))
             return None
-        self._is_clear = False
+        self._receiver.is_clear = False
         self._server.waiting += 1
         task = asyncio.create_task(self._answer_later(reply))
         self._waiting.add(task)
@@ -243,7 +240,7 @@ class _Connection(asyncio.Protocol):
 
     def _end_with(self, last_words: pb.Reply) -> None:
         if self._last_words is None:
-            self._last_words, self._is_clear = last_words, False
+            self._last_words, self._receiver.is_clear = last_words, False
             self._drop_input()
             if not self._waiting:
                 self._hang_up(last_words)
@@ -256,7 +253,7 @@ class _Connection(asyncio.Protocol):
 
     def _send(self, reply: pb.Reply) -> None:
         if not self._transport.is_closing():
-            self._transport.write(frame(reply.SerializeToString()))
+            self._write(frame(reply.SerializeToString()))
 
     def _pause(self, paused: bool) -> None:
         if paused != self._paused and not self._transport.is_closing():

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from time import perf_counter
 from typing import Any
 
+from google.protobuf.message import DecodeError
+
 from rjcache._core.delivery import Answer, Budget, OverBudget
 from rjcache._core.keys import prefix_for, qualify
 from rjcache._core.router import Router
@@ -11,7 +13,7 @@ from rjcache._core.sizes import format_size
 from rjcache._daemon.guard import Guard
 from rjcache._errors import CacheError, Unavailable, list_keys
 from rjcache._net.channels import grpc
-from rjcache.v1 import cache_pb2, cache_pb2_grpc, node_pb2_grpc
+from rjcache.v1 import cache_pb2, cache_pb2_grpc
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.node import Node
 from rjcache_node.core.validation import fault_in
@@ -28,7 +30,7 @@ def add_services(server: grpc.aio.Server, node: Node, guard: Guard, latency: Lat
     # Imported late, because grpc must first be loaded by `channels`, which quietens it.
     from grpc_reflection.v1alpha import reflection
 
-    node_pb2_grpc.add_NodeServicer_to_server(NodeService(node, guard, latency), server)
+    NodeService(node, guard, latency).add_to(server)
     cache_pb2_grpc.add_CacheServicer_to_server(CacheService(node.router), server)
     names = [
         service.full_name
@@ -38,31 +40,41 @@ def add_services(server: grpc.aio.Server, node: Node, guard: Guard, latency: Lat
     reflection.enable_server_reflection([*names, reflection.SERVICE_NAME], server)
 
 
-class NodeService(node_pb2_grpc.NodeServicer):
+class NodeService:
+    """Not on the generated base, since the fast path takes a call as the bytes that came."""
+
     def __init__(self, node: Node, guard: Guard, latency: Latency) -> None:
         self._guard = guard
         self._latency = latency
         self._node = node
 
+    def add_to(self, server: grpc.aio.Server) -> None:
+        methods: dict[str, grpc.RpcMethodHandler[Any, Any]] = {
+            "Greet": grpc.unary_unary_rpc_method_handler(
+                self.Greet, pb.Hello.FromString, pb.Reply.SerializeToString
+            ),
+            "Call": grpc.unary_unary_rpc_method_handler(self.Call),
+        }
+        service = pb.DESCRIPTOR.services_by_name["Node"].full_name
+        server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(service, methods)])
+
     async def Greet(self, request: pb.Hello, context: Context) -> pb.Reply:
         return welcome(request, self._guard)
 
-    async def Call(self, request: pb.Request, context: Context) -> pb.Reply:
-        start, reply = (
-            perf_counter(),
-            self._on_fast_path(request) or self._node.handler.handle(request),
-        )
-        if not isinstance(reply, pb.Reply):
-            reply = await reply
+    async def Call(self, message: bytes, context: Context) -> bytes:
+        start = perf_counter()
+        encoded = self._node.fast_path.answer(message) or await self._in_general(message, context)
         if self._latency.is_sampled():
             self._latency.observe(start)
-        return reply
+        return encoded
 
-    def _on_fast_path(self, request: pb.Request) -> pb.Reply | None:
-        if request.op not in (pb.OP_GET_PLAIN, pb.OP_PUT_PLAIN):
-            return None
-        reply = self._node.fast_path.answer(request.SerializeToString())
-        return pb.Reply.FromString(reply) if reply else None
+    async def _in_general(self, message: bytes, context: Context) -> bytes:
+        try:
+            request = pb.Request.FromString(message)
+        except DecodeError:
+            await context.abort(grpc.StatusCode.INTERNAL, "the message is not a Request")
+        reply = self._node.handler.handle(request)
+        return (reply if isinstance(reply, pb.Reply) else await reply).SerializeToString()
 
 
 class CacheService(cache_pb2_grpc.CacheServicer):

@@ -17,8 +17,6 @@ class FastPath(Protocol):
 
     def answer(self, message: bytes) -> bytes | None: ...
 
-    def answer_frames(self, data: bytes, send: Callable[[bytes], object]) -> bytes: ...
-
 
 class NoFastPath:
     """Leaves every request to the general path."""
@@ -27,9 +25,6 @@ class NoFastPath:
 
     def answer(self, message: bytes) -> None:
         return None
-
-    def answer_frames(self, data: bytes, send: Callable[[bytes], object]) -> bytes:
-        return data
 
 
 def new_fast_path(

@@ -3,6 +3,18 @@ cimport cython
 from rjcache_node.core.keys.plain_messages cimport Request, Span
 from rjcache_node.core.store.packed.packed_store cimport PackedStore
 
+# What a request needs to know of the node, as of its last change.
+cdef struct State:
+    unsigned long long cluster
+    unsigned int epoch
+    unsigned int loads
+    double open_until
+    unsigned int open_through
+    unsigned int generation
+    unsigned int surely_uncleared
+    bint is_crowded
+    bint is_alert
+
 
 @cython.final
 cdef class FastPath:
@@ -19,9 +31,15 @@ cdef class FastPath:
     cdef unsigned long long _incarnation
     cdef size_t _max_value
     cdef size_t _keys_before_sample
+    cdef bint _knows_state
+    cdef State _state
+    cdef list _since
+    cdef dict _moving
+    cdef dict _fills
     cdef Request _request
 
-    cdef bytes _answer(self, Span message, bint framed)
+    cdef bytes reply_to(self, Span message, double now, bint framed)
+    cdef void _read_state(self)
     cdef bint _is_current(self, double now)
     cdef bint _are_at_home(self)
     cdef bint _any_lent(self)

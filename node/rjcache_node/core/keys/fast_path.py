@@ -1,8 +1,8 @@
 """Plain gets and puts in the usual case, from a request's bytes to its reply's. This is compiled.
 
 The usual case is a caller whose view is current, an open fence, and keys in cells that are this
-node's and are not moving. Nothing is decided here, and no state is copied here to go out of date.
-At the first sign of anything else, the whole request is left untouched for the general path.
+node's and are not moving. Nothing is decided here. At the first sign of anything else, the whole
+request is left untouched for the general path.
 """
 
 from collections.abc import Callable, Iterator
@@ -10,18 +10,17 @@ from typing import TYPE_CHECKING
 
 import cython
 from cython import bint, double, size_t, uchar, uint
+from cython.cimports.rjcache_node.core.keys.fast_path import State
 from cython.cimports.rjcache_node.core.keys.plain_messages import (
-    LENGTH_SIZE,
     Request,
     Span,
     found_reply,
-    frame_length,
     parse,
     stored_reply,
 )
 from cython.cimports.rjcache_node.core.store.packed.index import Key
 from cython.cimports.rjcache_node.core.store.packed.packed_store import PackedStore
-from cython.cimports.rjcache_node.core.store.packed.records import Bytes, Header, Record, note_use
+from cython.cimports.rjcache_node.core.store.packed.records import Header, Record, note_use
 
 from rjcache._core import layout, limits
 from rjcache.v1 import node_pb2 as pb
@@ -42,8 +41,6 @@ _MAX_KEY = cython.declare(size_t, limits.MAX_KEY)
 _MAX_NAMESPACE = cython.declare(size_t, limits.MAX_NAMESPACE)
 _BATCH_BYTES = cython.declare(size_t, limits.BATCH_BYTES)
 _LONGEST_VALUE = cython.declare(size_t, layout.LONGEST_VALUE)
-# After replies of this many bytes the server gets a turn, to see whether the caller reads them.
-_BYTES_A_TURN = cython.declare(size_t, 2**16)
 
 
 @cython.final
@@ -73,57 +70,67 @@ class FastPath:
         self._max_value = standing.me.max_value
         self._keys_before_sample = 0
         self.requests = self.hits = self.misses = 0
+        self._knows_state = False
+        for part in (standing, standing.fence, holdings, holdings.fills, recipient, lender):
+            part.watch(self._forget_state)
 
     def answer(self, message: bytes) -> bytes | None:
         """The encoded reply, or None for the general path."""
-        return self._answer(Span(data=message, size=len(message)), False)
-
-    def answer_frames(self, data: bytes, send: Callable[[bytes], object]) -> bytes:
-        """Send a frame for each that `data` begins with. Returns the rest, for the general path."""
-        start: Bytes = data
-        size: size_t = len(data)
-        used: size_t = 0
-        sent: size_t = 0
-        while size - used >= LENGTH_SIZE and sent < _BYTES_A_TURN:
-            length: size_t = frame_length(start + used)
-            if length > size - used - LENGTH_SIZE:
-                break
-            reply = self._answer(Span(data=start + used + LENGTH_SIZE, size=length), True)
-            if reply is None:
-                break
-            send(reply)
-            used += LENGTH_SIZE + length
-            sent += len(reply)
-        return data[used:]
+        return self.reply_to(Span(data=message, size=len(message)), self._now(), False)
 
     @cython.cfunc
-    def _answer(self, message: Span, framed: bint) -> bytes | None:
+    def reply_to(self, message: Span, now: double, framed: bint) -> bytes | None:
         request = cython.address(self._request)
         if not parse(message, request) or request.op not in (_GET, _PUT) or not request.key_count:
             return None
-        now: double = self._now()
+        if not self._knows_state:
+            self._read_state()
         if not (self._is_current(now) and self._are_at_home()):
             return None
-        is_watched: bint = self._lender.is_alert
-        if is_watched and self._any_lent():
+        if self._state.is_alert and self._any_lent():
             return None
         reply = self._get(now, framed) if request.op == _GET else self._put(now, framed)
         if reply is not None:
             self.requests += request.key_count
-            if is_watched:
+            if self._state.is_alert:
                 self._sample(request.op == _GET)
         return reply
 
+    def _forget_state(self) -> None:
+        self._knows_state = False
+
+    @cython.cfunc
+    def _read_state(self) -> cython.void:
+        """Looking these up for each request would cost more than the request."""
+        standing, holdings = self._standing, self._holdings
+        self._state = State(
+            cluster=standing.cluster,
+            epoch=standing.epoch,
+            loads=standing.loads.version,
+            open_until=standing.fence.open_until,
+            open_through=standing.open_through,
+            generation=holdings.generation,
+            surely_uncleared=holdings.surely_uncleared,
+            is_crowded=standing.loads.crowded,
+            is_alert=self._lender.is_alert,
+        )
+        # These are the objects themselves, and so show what is changed in place.
+        self._since = standing.since
+        self._moving = self._recipient.by_cell
+        self._fills = holdings.fills.by_key
+        self._knows_state = True
+
     @cython.cfunc
     def _is_current(self, now: double) -> bint:
-        request, standing = cython.address(self._request), self._standing
-        return (
+        request = cython.address(self._request)
+        is_current: bint = (
             request.member == self._incarnation
-            and request.cluster == cython.cast(cython.ulonglong, standing.cluster)
-            and request.epoch == cython.cast(uint, standing.epoch)
-            and request.loads == cython.cast(uint, standing.loads.version)
-            and now < cython.cast(double, standing.fence.open_until)
+            and request.cluster == self._state.cluster
+            and request.epoch == self._state.epoch
+            and request.loads == self._state.loads
+            and now < self._state.open_until
         )
+        return is_current
 
     @cython.cfunc
     def _are_at_home(self) -> bint:
@@ -131,19 +138,17 @@ class FastPath:
 
         It hashes each key, and notes since when its cell has been this node's.
         """
-        since_by_cell: list[int] = self._standing.since
-        moving = self._recipient.by_cell
-        any_moving: bint = bool(moving)
-        open_through: uint = self._standing.open_through
         at: size_t
         for at in range(self._request.key_count):
             item = cython.address(self._request.items[at])
             if not _is_well_formed(cython.address(item.key)):
                 return False
             item.key = self._store.index.key(item.key.data, item.key.size)
-            cell: size_t = item.key.hash % cython.cast(size_t, len(since_by_cell))
-            item.since = since_by_cell[cell]
-            if not 0 < item.since <= open_through or (any_moving and cell in moving):
+            cell: size_t = item.key.hash % cython.cast(size_t, len(self._since))
+            item.since = self._since[cell]
+            if not 0 < item.since <= self._state.open_through:
+                return False
+            if self._moving and cell in self._moving:
                 return False
         return True
 
@@ -160,7 +165,6 @@ class FastPath:
     @cython.cfunc
     def _get(self, now: double, framed: bint) -> bytes | None:
         request = cython.address(self._request)
-        uncleared: uint = self._holdings.surely_uncleared
         size: size_t = 0
         at: size_t
         for at in range(request.key_count):
@@ -171,7 +175,7 @@ class FastPath:
                 return None
             if record == cython.NULL or record.expires <= now:
                 continue
-            if record.epoch < item.since or record.generation < uncleared:
+            if record.epoch < item.since or record.generation < self._state.surely_uncleared:
                 return None
             if record.kind == _POINTER or record.payload_size > _LONGEST_VALUE:
                 return None
@@ -204,16 +208,15 @@ class FastPath:
                 return None
             size += self._store.charge(request.items[at].key.size, value.size)
         # Unless the cluster is crowded, a value that would evict may have to spill.
-        if not (self._store.fits(count, size) or self._standing.loads.crowded):
+        if not (self._store.fits(count, size) or self._state.is_crowded):
             return None
 
         reply: bytes = stored_reply(request, framed)
-        fills = self._holdings.fills
-        for at in range(count if fills.by_key else 0):
-            fills.cancel(self._key_at(at))
+        for at in range(count if self._fills else 0):
+            self._holdings.fills.cancel(self._key_at(at))
         header = cython.declare(Header)
         header.epoch = request.epoch
-        header.generation = self._holdings.generation
+        header.generation = self._state.generation
         header.expires = expires
         for at in range(count):
             item = cython.address(request.items[at])

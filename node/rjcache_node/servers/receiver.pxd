@@ -1,0 +1,20 @@
+cimport cython
+
+from rjcache_node.core.keys.fast_path cimport FastPath
+
+
+@cython.final
+cdef class Receiver:
+    cdef public bint is_clear
+    cdef FastPath _fast_path
+    cdef int _clock
+    cdef int _socket
+    cdef bint _may_have_unsent
+    cdef object _now
+    cdef object _in_general
+    cdef object _on_timed
+    cdef object _transport
+
+    cpdef void write(self, bytes data)
+    cdef void _write_at_once(self, bytes data)
+    cdef double _time(self)

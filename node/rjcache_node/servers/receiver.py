@@ -1,0 +1,110 @@
+"""What a direct connection does with its bytes before any Python runs. This is compiled.
+
+A process that has just woken has cold caches, and the interpreter's share of a request would cost
+more than all the rest of it.
+"""
+
+import asyncio
+from collections.abc import Callable
+
+import cython
+from cython import Py_ssize_t, double, size_t, uint
+from cython.cimports.posix.time import clock_gettime, timespec
+from cython.cimports.posix.unistd import write
+from cython.cimports.rjcache_node.core.keys.fast_path import FastPath
+from cython.cimports.rjcache_node.core.keys.plain_messages import LENGTH_SIZE, Span, frame_length
+from cython.cimports.rjcache_node.core.store.packed.records import Bytes
+
+from rjcache._net import clocks
+from rjcache_node import metrics
+
+# After replies of this many bytes the server gets a turn, to see whether the caller reads them.
+_BYTES_A_TURN = cython.declare(size_t, 2**16)
+_TIMED_ONE_IN = cython.declare(uint, metrics.TIMED_ONE_IN)
+_answered = cython.declare(uint, 0)
+
+
+@cython.final
+@cython.cclass
+class Receiver:
+    def __init__(
+        self,
+        fast_path: FastPath,
+        now: Callable[[], float],
+        in_general: Callable[[bytes], None],
+        on_timed: Callable[[float], None],
+    ) -> None:
+        self.is_clear = False
+        self._fast_path = fast_path
+        self._now = now
+        self._clock = clocks.CLOCK if now is clocks.now else -1
+        self._in_general = in_general
+        self._on_timed = on_timed
+        self._socket = -1
+        self._may_have_unsent = False
+
+    def connection_made(self, transport: asyncio.Transport) -> None:
+        self._transport = transport
+        socket = transport.get_extra_info("socket")
+        if socket is not None and transport.get_extra_info("sslcontext") is None:
+            self._socket = socket.fileno()
+
+    def connection_lost(self) -> None:
+        self.is_clear = False
+        self._in_general = None  # type: ignore[assignment]
+
+    def data_received(self, data: bytes) -> None:
+        """Answer the frames that the fast path can, up to the first that it cannot."""
+        global _answered
+        start: Bytes = data
+        size: size_t = len(data)
+        used: size_t = 0
+        sent: size_t = 0
+        while self.is_clear and size - used >= LENGTH_SIZE and sent < _BYTES_A_TURN:
+            length: size_t = frame_length(start + used)
+            if length > size - used - LENGTH_SIZE:
+                break
+            now: double = self._time()
+            message: Span = Span(data=start + used + LENGTH_SIZE, size=length)
+            reply: bytes | None = self._fast_path.reply_to(message, now, True)
+            if reply is None:
+                break
+            used += LENGTH_SIZE + length
+            sent += len(reply)
+            if used == size:
+                self._write_at_once(reply)
+            else:
+                self.write(reply)
+            _answered += 1
+            if _answered % _TIMED_ONE_IN == 0:
+                self._on_timed(self._time() - now)
+        if used < size:
+            self._in_general(data[used:])
+
+    @cython.ccall
+    def write(self, data: bytes) -> cython.void:
+        """Everything for this connection goes through here, so that nothing overtakes it."""
+        self._may_have_unsent = True
+        self._transport.write(data)
+
+    @cython.cfunc
+    def _write_at_once(self, data: bytes) -> cython.void:
+        """Straight to the socket. What it does not take, and any error, is for the transport."""
+        if self._may_have_unsent:
+            # A failed write closes the socket, whose number may then go to another.
+            transport = self._transport
+            self._may_have_unsent = transport.is_closing() or transport.get_write_buffer_size() > 0
+        taken: Py_ssize_t = 0
+        if self._socket >= 0 and not self._may_have_unsent:
+            start: Bytes = data
+            taken = write(self._socket, start, len(data))
+        if taken < len(data):
+            self.write(data[max(taken, 0) :])
+
+    @cython.cfunc
+    def _time(self) -> double:
+        time = cython.declare(timespec)
+        if self._clock < 0 or clock_gettime(self._clock, cython.address(time)):
+            return self._now()
+        seconds: double = time.tv_sec + time.tv_nsec * 1e-9
+        return seconds

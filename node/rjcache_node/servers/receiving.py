@@ -1,0 +1,51 @@
+"""The first to see a connection's bytes: the compiled receiver, where there is a fast path."""
+
+import asyncio
+from collections.abc import Callable
+from typing import Protocol
+
+from rjcache._net import clocks
+from rjcache_node.core.keys.choice import FastPath, NoFastPath
+
+
+class Receiver(Protocol):
+    # Nothing is buffered or held up, so the next frame can be answered as it comes.
+    is_clear: bool
+
+    def connection_made(self, transport: asyncio.Transport) -> None: ...
+
+    def connection_lost(self) -> None:
+        """Let go of the connection, so that it is freed without a collection."""
+
+    def data_received(self, data: bytes) -> None: ...
+
+    def write(self, data: bytes) -> None: ...
+
+
+class _PassingOn:
+    is_clear = False
+
+    def __init__(self, in_general: Callable[[bytes], None]) -> None:
+        self._in_general = in_general
+
+    def connection_made(self, transport: asyncio.Transport) -> None:
+        self._transport = transport
+
+    def connection_lost(self) -> None:
+        del self._in_general
+
+    def data_received(self, data: bytes) -> None:
+        self._in_general(data)
+
+    def write(self, data: bytes) -> None:
+        self._transport.write(data)
+
+
+def new_receiver(
+    fast_path: FastPath, in_general: Callable[[bytes], None], on_timed: Callable[[float], None]
+) -> Receiver:
+    if isinstance(fast_path, NoFastPath):
+        return _PassingOn(in_general)
+    from rjcache_node.servers import receiver
+
+    return receiver.Receiver(fast_path, clocks.now, in_general, on_timed)
