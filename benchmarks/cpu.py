@@ -6,12 +6,10 @@ as soon as it has its reply. The server has one core to itself, and this process
 
 import contextlib
 import itertools
-import os
 import socket
 import statistics
 import struct
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
 from time import perf_counter
 from typing import NamedTuple
 
@@ -79,7 +77,8 @@ def measure(effort: Effort) -> Iterator[Figure]:
             for name, server in (("memcached", theirs), ("rjcache", ours), ("cachetools", slower))
         }
         cases[PUT, "evicting"] = _Case(full, PUT, _EVICTING_KEYS)
-        stack.enter_context(_on_separate_cores([each.pid for each in (theirs, ours, slower, full)]))
+        pids = [each.pid for each in (theirs, ours, slower, full)]
+        stack.enter_context(servers.pinned(pids, apart=True))
         for _ in range(effort.rounds):
             for case in cases.values():
                 case.run(2 * effort.seconds_a_round)
@@ -184,17 +183,3 @@ def _ask(connection: socket.socket, message: bytes) -> bytes:
     length = connection.recv(LENGTH_SIZE, socket.MSG_WAITALL)
     size = int.from_bytes(length)
     return length + (connection.recv(size, socket.MSG_WAITALL) if size else b"")
-
-
-@contextlib.contextmanager
-def _on_separate_cores(pids: Sequence[int]) -> Iterator[None]:
-    cores = os.sched_getaffinity(0)
-    for pid in pids:
-        for thread in Path(f"/proc/{pid}/task").iterdir():
-            with contextlib.suppress(ProcessLookupError):
-                os.sched_setaffinity(int(thread.name), {max(cores)})
-    os.sched_setaffinity(0, {min(cores)})
-    try:
-        yield
-    finally:
-        os.sched_setaffinity(0, cores)

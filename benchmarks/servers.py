@@ -2,6 +2,7 @@
 
 import contextlib
 import http.client
+import os
 import shutil
 import socket
 import time
@@ -87,6 +88,25 @@ def cpu_seconds(pids: Sequence[int]) -> float:
         with contextlib.suppress(OSError):
             total += int((thread / "schedstat").read_text().split()[0])
     return total / 1e9
+
+
+@contextlib.contextmanager
+def pinned(pids: Sequence[int], *, apart: bool) -> Iterator[None]:
+    """Keep these servers on one core, and this thread on another or on the same."""
+    cores = os.sched_getaffinity(0)
+
+    def move_servers(to: set[int]) -> None:
+        for thread in [task for pid in pids for task in Path(f"/proc/{pid}/task").iterdir()]:
+            with contextlib.suppress(ProcessLookupError):
+                os.sched_setaffinity(int(thread.name), to)
+
+    move_servers({max(cores)})
+    os.sched_setaffinity(0, {min(cores) if apart else max(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+        move_servers(cores)
 
 
 def resident_bytes(pid: int, *, peak: bool = False) -> int:

@@ -7,7 +7,7 @@ import itertools
 import statistics
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -40,13 +40,17 @@ GET, PUT, GET_MANY, PUT_MANY = "get", "put", "get_many of 100", "put_many of 100
 ASYNC_GET, LARGE_GET, THREADED_GET = "get, 64 tasks", "get of 1 MB", "get, 16 threads"
 
 # The work, ours, its rivals (the fastest counts), and the least ratio aimed for.
-_TARGETS: list[tuple[str, str, list[str], float | None]] = [
+_Ratio = tuple[str, str, list[str], float | None]
+_TARGETS: list[_Ratio] = [
     (GET, OURS, [PYLIBMC], 0.7),
     (PUT, OURS, [PYLIBMC], 0.7),
     (GET, OURS, [PYMEMCACHE], 1.4),
     (PUT, OURS, [PYMEMCACHE], 1.4),
     (GET, OURS, [REDIS], 1.7),
     (PUT, OURS, [REDIS], 1.7),
+    # The floor: a client in C, and a server in C.
+    (GET, PYLIBMC, [PYMEMCACHE], None),
+    (PUT, PYLIBMC, [PYMEMCACHE], None),
     (GET_MANY, OURS, [PYLIBMC], 0.6),
     (GET_MANY, OURS, [PYMEMCACHE, REDIS], 2.0),
     (PUT_MANY, OURS, [PYMEMCACHE, REDIS], 2.0),
@@ -58,6 +62,8 @@ _TARGETS: list[tuple[str, str, list[str], float | None]] = [
         for work in (GET, PUT, GET_MANY, PUT_MANY)
     ],
 ]
+_RIVALS = (PYLIBMC, PYMEMCACHE, REDIS)
+_PINNED: list[_Ratio] = [(work, OURS, [rival], None) for rival in _RIVALS for work in (GET, PUT)]
 
 
 class _Case(NamedTuple):
@@ -81,16 +87,29 @@ class Speed:
 
 def measure(effort: Effort) -> tuple[list[Speed], list[Figure]]:
     with contextlib.ExitStack() as stack:
-        speeds = _interleave(list(_cases(stack)), effort)
+        cases = list(_cases(stack))
+        speeds = _interleave(cases, effort)
+        ratios = _ratios(speeds, _TARGETS)
+        # Much of a single call is the waking of a core, and the scheduler decides whose pays that.
+        singles = [c for c in cases if c.work in (GET, PUT) and c.client in (OURS, *_RIVALS)]
+        pids = [pid for case in singles for pid in case.server_pids]
+        for apart, place in ((False, "on one core"), (True, "on two cores")):
+            with servers.pinned(pids, apart=apart):
+                pinned = _interleave(singles, effort)
+            ratios += [replace(f, name=f"{f.name}, {place}") for f in _ratios(pinned, _PINNED)]
+    return speeds, ratios
+
+
+def _ratios(speeds: Sequence[Speed], wanted: Sequence[_Ratio]) -> list[Figure]:
     rates = {(speed.work, speed.client): speed.keys_a_second for speed in speeds}
     ratios = []
-    for work, client, rivals, target in _TARGETS:
-        if (work, rivals[0]) not in rates:
+    for work, client, rivals, target in wanted:
+        if not {(work, client), (work, rivals[0])} <= rates.keys():
             continue
         rate, rival = max((rates[work, rival], rival) for rival in rivals)
         name = f"{work}: {client} / {rival}"
         ratios.append(Figure(name, rates[work, client] / rate, "x", at_least=target))
-    return speeds, ratios
+    return ratios
 
 
 def _cases(stack: contextlib.ExitStack) -> Iterator[_Case]:

@@ -1,6 +1,8 @@
 """A node with no world around it: its clock, ring and fence are whatever a test says."""
 
+import importlib
 import random
+from types import SimpleNamespace
 
 from rjcache._core import layout
 from rjcache._core.registry import Registry
@@ -56,3 +58,21 @@ def heading_for(node, op):
     return layout.heading(
         op, standing.me.incarnation, standing.ring.id, standing.loads.version, 0.1
     )
+
+
+def receive(node, data):
+    """What the compiled receiver writes for these bytes, and what it leaves to the general path."""
+    written, left = [], []
+    module = importlib.import_module("rjcache_node.servers.receiver")
+    receiver = module.Receiver(node.fast_path, node._runtime.now, left.append, lambda _time: None)
+    receiver.connection_made(
+        SimpleNamespace(
+            write=written.append,
+            get_extra_info=lambda _name: None,
+            is_closing=lambda: False,
+            get_write_buffer_size=lambda: 0,
+        )
+    )
+    receiver.is_clear = True
+    receiver.data_received(data)
+    return written, b"".join(left)

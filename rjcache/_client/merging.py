@@ -1,4 +1,4 @@
-"""Calls that tasks make in one turn of the event loop share one message to each node."""
+"""Calls that tasks make at about the same time share one message to each node."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Hashable, Sequence
@@ -10,6 +10,10 @@ from rjcache._core.limits import BATCH_BYTES, BATCH_KEYS
 from rjcache._core.router import Router
 from rjcache._net import clocks
 from rjcache.v1 import node_pb2 as pb
+
+# A reply reaches the tasks that wait for it in two turns of the loop. While other messages are
+# under way, a group stays open that long, or busy tasks would drift apart into small groups.
+_TURNS_TO_WAKE = 2
 
 # Given a group's keys, their arguments and a deadline, an answer for each.
 _Send = Callable[[list[bytes], list[Any], float], Awaitable[Sequence[object]]]
@@ -71,8 +75,8 @@ class Merger:
         group = self._open.get(kind)
         if group is None or len(group.keys) == BATCH_KEYS or group.size > BATCH_BYTES:
             group = self._open[kind] = _Group()
-            # It starts on the next turn, and so waits for nobody. An eager task factory, which
-            # `create_task` would use, would start it before it had a key.
+            # It starts on the next turn. An eager task factory, which `create_task` would use,
+            # would start it before it had a key.
             task = asyncio.Task(self._deliver(kind, send, group), loop=self._loop)
             self._sending[task] = kind, group
             task.add_done_callback(self._delivered)
@@ -85,6 +89,8 @@ class Merger:
         return waiter
 
     async def _deliver(self, kind: Hashable, send: _Send, group: _Group) -> None:
+        for _ in range(_TURNS_TO_WAKE if len(self._sending) > 1 else 0):
+            await asyncio.sleep(0)
         self._close(kind, group)
         try:
             answers = await send(group.keys, group.arguments, clocks.now() + self._timeout)

@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Callable, Sequence
 
 from rjcache._core import layout, spilling
 from rjcache._core.delivery import Answer, Courier, Delivery, Got, Try, got_from, plain_writes
-from rjcache._core.layout import Encoded, write_get, write_put
+from rjcache._core.layout import KEY_FIELDS, Encoded, write_get, write_put
 from rjcache._core.lent_reads import LentReads
 from rjcache._core.limits import ABSENT, BATCH_BYTES, BATCH_KEYS
 from rjcache._core.loads import LoadTable
@@ -113,17 +113,21 @@ class FastPath:
     # is not bare. None is for a key that `get` or `put` must see to.
 
     def ask_to_get(self, key: bytes) -> tuple[Member, bytes] | None:
-        view, headings = self._view, self._current_headings()
-        if headings is None or view.suspects or key in view.hints.by_key:
+        view, headings = self._view, self._headings
+        if headings is None or headings.ring is not view.ring or headings.loads is not view.loads:
+            return None
+        if view.suspects or key in view.hints.by_key:
             return None
         home = headings.ring.home(key)
-        return home, write_get(headings[home][0], (key,))
+        return home, headings[home][0] + KEY_FIELDS[len(key)] + key
 
     def ask_to_put(
         self, key: bytes, value: bytes, encodings: bytes, ttl: float | None
     ) -> tuple[Member, bytes] | None:
-        headings = self._current_headings()
-        if headings is None or not self._may_store(headings, len(value)):
+        view, headings = self._view, self._headings
+        if headings is None or headings.ring is not view.ring or headings.loads is not view.loads:
+            return None
+        if not self._may_store(headings, len(value)):
             return None
         home = headings.ring.home(key)
         return home, write_put(headings[home][1], (key,), (value,), encodings, ttl)

@@ -66,7 +66,7 @@ class _Beginnings(dict[int, bytes]):
         return beginning
 
 
-_KEYS, _VALUES, _ENCODINGS = map(_Beginnings, (KEY, VALUE, ENCODINGS))
+KEY_FIELDS, _VALUES, _ENCODINGS = map(_Beginnings, (KEY, VALUE, ENCODINGS))
 _FOUND_VALUES = _Beginnings(FOUND_VALUE, width=4)
 
 
@@ -81,22 +81,20 @@ def with_id(message: bytes, id_: int) -> bytes:
 
 
 def write_get(head: bytes, keys: Sequence[bytes]) -> bytes:
-    parts = [head]
+    message = [head]
     for key in keys:
-        parts += _KEYS[len(key)], key
-    return b"".join(parts)
+        message += (KEY_FIELDS[len(key)], key)
+    return b"".join(message)
 
 
 def write_put(
     head: bytes, keys: Sequence[bytes], values: Sequence[bytes], encodings: bytes, ttl: float | None
 ) -> bytes:
     lasts = math.inf if ttl is None else ttl
-    parts = [head, _TTL.pack(TTL, lasts), _ENCODINGS[len(encodings)], encodings]
-    for key in keys:
-        parts += _KEYS[len(key)], key
-    for value in values:
-        parts += _VALUES[len(value)], value
-    return b"".join(parts)
+    message = [head, _TTL.pack(TTL, lasts), _ENCODINGS[len(encodings)], encodings]
+    for at, key in enumerate(keys):
+        message += (KEY_FIELDS[len(key)], key, _VALUES[len(values[at])], values[at])
+    return b"".join(message)
 
 
 def read_found(reply: bytes | memoryview) -> tuple[bytes, int] | None:
@@ -106,7 +104,8 @@ def read_found(reply: bytes | memoryview) -> tuple[bytes, int] | None:
         return None
     if reply[3:_SOLE_VALUE_AT] != _FOUND_VALUES[size]:
         return None
-    return bytes(reply[_SOLE_VALUE_AT:]), reply[2]
+    value = reply[_SOLE_VALUE_AT:]
+    return value if type(value) is bytes else bytes(value), reply[2]
 
 
 def _varint(number: int, width: int = 1) -> bytes:

@@ -4,11 +4,12 @@ A caller has a connection to itself for the length of a call, and one that did n
 is closed. So a late reply can never reach a later call.
 """
 
-import os
+import functools
 import select
 import socket
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from os import getpid, write
 from time import monotonic
 
 from rjcache._core.ports import Failure, Sendable, parse_reply
@@ -22,7 +23,7 @@ from rjcache._net.framing import (
     MAX_REPLY,
     frame,
     frame_length,
-    sole_message,
+    pack_length,
 )
 from rjcache.v1 import node_pb2 as pb
 
@@ -41,7 +42,7 @@ class _Connection:
         self.socket = socket.create_connection((host, port), _time_left(deadline))
         self._limit = MAX_HELLO
         self.is_spent = False
-        self._timeout = 0.0
+        self.timeout = 0.0
         self.used_at = 0.0
         try:
             self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -49,12 +50,17 @@ class _Connection:
                 self.socket.settimeout(_time_left(deadline))
                 name = access.server_name(host)
                 self.socket = context.wrap_socket(self.socket, server_hostname=name)
-            self.send(access.hello().SerializeToString(), _time_left(deadline))
-            check_welcome(pb.Reply.FromString(bytes(self.receive(deadline))), address)
+            self.wait_at_most(_time_left(deadline))
+            self.socket.sendall(frame(access.hello().SerializeToString()))
+            check_welcome(pb.Reply.FromString(bytes(self.read_on(b"", deadline))), address)
         except BaseException:
             self.socket.close()
             raise
         self._limit = MAX_REPLY
+        # A socket with a timeout asks the system for room before it sends. An idle one has room.
+        self.send_some: Callable[[bytes], int] = (
+            self.socket.send if context else functools.partial(write, self.socket.fileno())
+        )
 
     def __del__(self) -> None:
         if hasattr(self, "socket"):
@@ -66,28 +72,20 @@ class _Connection:
         poll.register(self.socket, select.POLLIN)
         return bool(poll.poll(0))
 
-    def send(self, message: bytes, timeout: float) -> None:
-        if timeout != self._timeout:
-            self._wait_at_most(timeout)
-        self.socket.sendall(frame(message))
+    def fail(self, error: BaseException, address: str, *, sent: bool) -> Failure:
+        """`sent` is whether all of the frame left. A node applies only whole ones."""
+        self.socket.close()
+        return failure_from(error, address, sent=sent)
 
-    def receive(self, deadline: float) -> bytes | memoryview:
-        # Changing the timeout costs a system call, so a few milliseconds are let pass.
-        if (left := deadline - monotonic()) < self._timeout - _LEAST_WAIT:
-            self._wait_at_most(max(left, _LEAST_WAIT))
-        data = self.socket.recv(_RECEIVE_SIZE)
-        message = sole_message(data)
-        return self._read_on(data, deadline) if message is None else message
-
-    def _read_on(self, data: bytes, deadline: float) -> bytes | memoryview:
-        """The whole of a message that came in parts."""
+    def read_on(self, data: bytes, deadline: float) -> bytes | memoryview:
+        """The whole of a message that begins with `data`."""
         deadline = max(deadline, monotonic() + _LEAST_WAIT)
         while len(data) < LENGTH_SIZE:
             data += self._read_exactly(b"", 1, deadline)
         length = frame_length(data, 0, self._limit)
-        if len(data) > LENGTH_SIZE + length:
+        if len(data) >= LENGTH_SIZE + length:
             # Only a goodbye can follow a reply.
-            self.is_spent = True
+            self.is_spent = len(data) > LENGTH_SIZE + length
             return data[LENGTH_SIZE : LENGTH_SIZE + length]
         return self._read_exactly(data[LENGTH_SIZE:], length, deadline)
 
@@ -95,14 +93,14 @@ class _Connection:
         whole, filled = memoryview(bytearray(length)), len(start)
         whole[:filled] = start
         while filled < length:
-            self._wait_at_most(_time_left(deadline))
+            self.wait_at_most(_time_left(deadline))
             if not (received := self.socket.recv_into(whole[filled:])):
                 raise EOFError
             filled += received
         return whole
 
-    def _wait_at_most(self, timeout: float) -> None:
-        self._timeout = timeout
+    def wait_at_most(self, timeout: float) -> None:
+        self.timeout = timeout
         self.socket.settimeout(timeout)
 
 
@@ -110,7 +108,7 @@ class BlockingDirect:
     def __init__(self, access: Access) -> None:
         self._access = access
         self._idle: dict[str, deque[_Connection]] = {}
-        self._pid = os.getpid()
+        self._pid = getpid()
 
     async def call(self, member: Member, request: Sendable) -> pb.Reply | Failure:
         return (await self.call_all([(member, request)]))[0]
@@ -130,19 +128,52 @@ class BlockingDirect:
     def exchange(
         self, address: str, message: bytes, timeout: float, now: float
     ) -> bytes | memoryview | Failure:
-        """As `call`, but on bytes, and no coroutine. `now` is from `time.monotonic`."""
-        sent = self._send(address, message, timeout, now)
-        return sent if type(sent) is Failure else self._receive(address, sent, now + timeout)
+        """As `call`, but on bytes, and no coroutine. `now` is from `time.monotonic`.
+
+        The usual case is written out: a connection in recent use, and a reply in one piece.
+        """
+        try:
+            idle = self._idle[address]
+            connection = idle.pop()
+        except LookupError:
+            return self._exchange_in_steps(address, message, timeout, now)
+        if (
+            now - connection.used_at > IDLE_CHECK
+            or timeout != connection.timeout
+            or self._pid != getpid()
+        ):
+            idle.append(connection)
+            return self._exchange_in_steps(address, message, timeout, now)
+        framed, sent = pack_length(len(message)) + message, False
+        try:
+            if (taken := connection.send_some(framed)) < len(framed):
+                connection.socket.sendall(memoryview(framed)[taken:])
+            sent = True
+            data = connection.socket.recv(_RECEIVE_SIZE)
+        except LINK_ERRORS as error:
+            return connection.fail(error, address, sent=sent)
+        reply = data[LENGTH_SIZE:]
+        if not data.startswith(pack_length(len(reply))) or reply.startswith(_GOODBYE_BEGINS):
+            return self._receive(address, connection, now + timeout, data)
+        connection.used_at = now
+        idle.append(connection)
+        return reply
 
     def close(self) -> None:
         """Dropping a connection closes it. After a fork that leaves the parent's end open."""
         self._idle = {}
 
+    def _exchange_in_steps(
+        self, address: str, message: bytes, timeout: float, now: float
+    ) -> bytes | memoryview | Failure:
+        sent = self._send(address, message, timeout, now)
+        return sent if isinstance(sent, Failure) else self._receive(address, sent, now + timeout)
+
     def _send(
         self, address: str, message: bytes, timeout: float, now: float
     ) -> _Connection | Failure:
-        if self._pid != os.getpid():
-            self._idle, self._pid = {}, os.getpid()
+        if self._pid != getpid():
+            self._idle, self._pid = {}, getpid()
         try:
             idle = self._idle[address]
             connection = idle.pop()
@@ -156,21 +187,26 @@ class BlockingDirect:
             except LINK_ERRORS as error:
                 return failure_from(error, address, sent=False)
         try:
-            connection.send(message, timeout)
+            if timeout != connection.timeout:
+                connection.wait_at_most(timeout)
+            connection.socket.sendall(frame(message))
         except LINK_ERRORS as error:
-            connection.socket.close()
-            # Not all of the frame left, and a node applies only whole ones.
-            return failure_from(error, address, sent=False)
+            return connection.fail(error, address, sent=False)
         return connection
 
     def _receive(
-        self, address: str, connection: _Connection, ends: float
+        self, address: str, connection: _Connection, ends: float, data: bytes | None = None
     ) -> bytes | memoryview | Failure:
+        """`data` is the start of the reply, if that has been read."""
         try:
-            reply = connection.receive(ends)
+            if data is None:
+                # Changing the timeout costs a system call, so a few milliseconds are let pass.
+                if (left := ends - monotonic()) < connection.timeout - _LEAST_WAIT:
+                    connection.wait_at_most(max(left, _LEAST_WAIT))
+                data = connection.socket.recv(_RECEIVE_SIZE)
+            reply = connection.read_on(data, ends)
         except LINK_ERRORS as error:
-            connection.socket.close()
-            return failure_from(error, address, sent=True)
+            return connection.fail(error, address, sent=True)
         if reply[:2] == _GOODBYE_BEGINS:
             return GOODBYE
         if connection.is_spent:

@@ -6,6 +6,7 @@ from rjcache._core.limits import LARGEST_VALUE, max_frame
 
 _LENGTH = struct.Struct(">I")
 LENGTH_SIZE = _LENGTH.size
+pack_length = _LENGTH.pack
 MAX_HELLO = 8192
 MAX_REPLY = max_frame(LARGEST_VALUE)
 
@@ -15,7 +16,7 @@ class FrameTooLarge(Exception):
 
 
 def frame(message: bytes) -> bytes:
-    return _LENGTH.pack(len(message)) + message
+    return pack_length(len(message)) + message
 
 
 def frame_length(data: bytes | bytearray, start: int, limit: int) -> int:
@@ -23,12 +24,6 @@ def frame_length(data: bytes | bytearray, start: int, limit: int) -> int:
     if length > limit:
         raise FrameTooLarge(f"a frame of {length:,} bytes is over the limit of {limit:,}")
     return length
-
-
-def sole_message(data: bytes) -> bytes | None:
-    """The message, if the data is exactly one frame, as it mostly is."""
-    length = int.from_bytes(data[:LENGTH_SIZE])
-    return data[LENGTH_SIZE:] if length == len(data) - LENGTH_SIZE else None
 
 
 class FrameReader:

@@ -7,12 +7,12 @@ from google.protobuf.message import DecodeError
 from rjcache._core import layout
 from rjcache._core.limits import MAX_KEY, MAX_NAMESPACE
 from rjcache._core.loads import LoadTable
-from rjcache._net.framing import FrameReader, frame
+from rjcache._net.framing import LENGTH_SIZE, frame
 from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.control_pb2 import Allowance
 from rjcache_node.core.store.entries import POINTER, Pointer
 from tests.fuzz.tape import Tape
-from tests.nodes import MAX_VALUE, StillRuntime, heading_for, serving_node
+from tests.nodes import MAX_VALUE, StillRuntime, heading_for, receive, serving_node
 from tests.stores import contents
 from tests.unit.builders import member, members
 
@@ -44,7 +44,7 @@ def check(data):
 def check_parser(data):
     """Any bytes as a stream of frames, and as the fields of a get and of a put."""
     twins = Twins("a", 2**20, None)
-    assert data.endswith(twins.fast.fast_path.answer_frames(data, lambda _reply: None))
+    assert data.endswith(receive(twins.fast, data)[1])
     for op in (pb.OP_PUT_PLAIN, pb.OP_GET_PLAIN):
         twins.ask(heading_for(twins.fast, op) + data, framed=op == pb.OP_GET_PLAIN)
     twins.compare()
@@ -85,11 +85,11 @@ class Twins:
     def _on_fast_path(self, message, framed):
         if not framed:
             return self.fast.fast_path.answer(message)
-        replies, stream = FrameReader(2**30), frame(message) + b"\0\0"
-        rest = self.fast.fast_path.answer_frames(stream, replies.feed)
-        reply = replies.take()
-        assert (rest, replies.buffered) == (stream if reply is None else b"\0\0", 0)
-        return reply
+        stream = frame(message) + b"\0\0"
+        replies, rest = receive(self.fast, stream)
+        assert rest == (b"\0\0" if replies else stream)
+        assert replies in ([], [frame(b"".join(replies)[LENGTH_SIZE:])])
+        return replies[0][LENGTH_SIZE:] if replies else None
 
 
 def _in_general(node, message):

@@ -12,7 +12,7 @@ from rjcache import CacheError
 from rjcache._codec import Codec
 from rjcache._core import layout
 from rjcache._core.ring import Ring, UnreadableRecord
-from rjcache._net.framing import LENGTH_SIZE, FrameReader, FrameTooLarge, frame, sole_message
+from rjcache._net.framing import LENGTH_SIZE, FrameReader, FrameTooLarge, frame
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.store.choice import is_compiled
 from tests.fuzz import fast_path, handler, packed_store
@@ -38,8 +38,6 @@ def check_framing(data):
     length = int.from_bytes(rest[:LENGTH_SIZE])
     assert refused == (len(rest) >= LENGTH_SIZE and length > _FRAME_LIMIT)
     assert refused or len(rest) < LENGTH_SIZE + length
-    if (message := sole_message(stream)) is not None:
-        assert frame(message) == stream
 
 
 def _read_frames(stream, piece):

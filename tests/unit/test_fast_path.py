@@ -7,7 +7,7 @@ from rjcache._core.limits import MAX_BATCH_KEYS
 from rjcache._net.framing import frame
 from rjcache.v1 import node_pb2 as pb
 from tests.fuzz import fast_path
-from tests.nodes import MAX_VALUE, StillRuntime, heading_for, serving_node
+from tests.nodes import MAX_VALUE, StillRuntime, heading_for, receive, serving_node
 from tests.stores import needs_compiled
 from tests.unit.builders import member
 
@@ -60,10 +60,10 @@ def test_it_leaves_a_reply_that_must_be_split():
 
 
 def test_it_stops_for_a_caller_that_asks_for_much_at_once():
-    node, replies = serving_node(StillRuntime()), []
+    node = serving_node(StillRuntime())
     node.fast_path.answer(put(node, KEYS[0], bytes(MAX_VALUE)))
     asking = frame(get(node, KEYS[0]))
-    rest = node.fast_path.answer_frames(asking * 1000, replies.append)
+    replies, rest = receive(node, asking * 1000)
     assert 1 < len(replies) < 20
     assert rest == asking * (1000 - len(replies))
 
