@@ -63,6 +63,10 @@ def _life_of_a_store(few: int, entries: int) -> Generator[Figure, None, float]:
         yield pause(f"growing to {entries:,}", longest)
         yield _per_entry(f"rjcache, at {entries:,}", pid, idle, entries, _MOST_BYTES_AN_ENTRY)
         yield from _time_against_size(cache, entries)
+        # The machine's own pauses, which are in the other figures too.
+        quiet_until = time.monotonic() + seconds_to_fill / 2
+        longest = _probe(cache, entries, lambda: time.monotonic() > quiet_until, expect_hits=True)
+        yield Figure("longest request, with nothing else going on", longest * 1000, "ms")
 
         # A value of another size cannot take the old one's place, and so leaves a hole.
         longest = max(_fill(cache.put_many, range(0, entries, 2), size) for size in (120, 100))

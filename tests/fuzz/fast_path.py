@@ -149,7 +149,7 @@ def _the_change_settles(node, _runtime, choice):
 
 def _a_namespace_is_cleared(node, _runtime, choice):
     # As in a large store, which is not purged at once.
-    node.holdings._purge_from = lambda *_: 0
+    node.holdings._purge_from = lambda *_: None
     node.holdings.clear([b"\0", b"\1n"][choice % 2])
 
 

@@ -186,3 +186,16 @@ def test_it_hits_more_often_than_the_cachetools_store_on_real_logs(name, share):
         return count
 
     assert hits(StoreKind.PACKED) > hits(StoreKind.CACHETOOLS)
+
+
+@pytest.mark.parametrize(("count", "size"), [(20_000, 0), (40, MIB)])
+def test_no_step_of_expiry_drops_or_frees_much(count, size):
+    store = store_of()
+    for number in range(count):
+        store.put(key(number), value(bytes(size), expires=2), 1)
+    while store.pages.mapped:
+        items, mapped = store.items, store.pages.mapped
+        store.tidy(3)
+        assert items - store.items <= 2048
+        assert mapped - store.pages.mapped <= 9 * MIB
+    assert store.expiries == count

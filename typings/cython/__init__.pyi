@@ -28,6 +28,7 @@ class pointer(Generic[_T]):
     def __setattr__(self, field: str, value: Any) -> None: ...
 
 p_void: TypeAlias = pointer[Any]
+pp_void: TypeAlias = pointer[Any]
 p_uchar: TypeAlias = pointer[uchar]
 pp_uchar: TypeAlias = pointer[p_uchar]
 p_ushort: TypeAlias = pointer[ushort]

@@ -22,6 +22,8 @@ _MOST_RELEASES_QUEUED = 100_000
 _TIDY_INTERVAL = 0.25
 _BREATH = 0.001
 _LONGEST_STRETCH = 0.002
+# Giving large values back to the system takes time.
+_FREED_A_STEP = 16 * 2**20
 
 
 def copy_key(key: bytes, token: int) -> bytes:
@@ -137,25 +139,32 @@ class Holdings(Watched):
 
     async def _purge(self) -> None:
         self._purge_wanted = self._moved_since_purge_began = False
-        generation, cursor, rested = self.generation, 0, self._runtime.now()
+        generation, rested = self.generation, self._runtime.now()
         # It only narrows the search. Whatever makes more garbage meanwhile asks for another purge.
         epochs = [self._kept_since(cell) for cell in range(len(self._standing.since))]
-        while cursor := self._purge_from(cursor, Cutoff(epochs, self.surely_uncleared)):
+        cutoff = Cutoff(epochs, self.surely_uncleared)
+        cursor = self._purge_from(0, cutoff)
+        while cursor is not None:
             rested = await self._give_way(rested)
+            cursor = self._purge_from(cursor, cutoff)
         self._floor_by_prefix = {
             prefix: floor for prefix, floor in self._floor_by_prefix.items() if floor > generation
         }
         self.surely_uncleared = max([self._floor, *self._floor_by_prefix.values()])
         self.has_moved_keys = self._moved_since_purge_began
 
-    def _purge_from(self, cursor: int, cutoff: Cutoff) -> int:
-        found, cursor = self.store.scan(cursor, cutoff)
-        cells = first_jumps([stamp[0] for stamp in found], len(self._standing.since))
-        for (key, epoch, generation, _), cell in zip(found, cells, strict=True):
+    def _purge_from(self, cursor: int, cutoff: Cutoff) -> int | None:
+        """Where to go on, or None at the end."""
+        found, following = self.store.scan(cursor, cutoff)
+        cells, freed = first_jumps([stamp[0] for stamp in found], len(self._standing.since)), 0
+        for (key, epoch, generation, size), cell in zip(found, cells, strict=True):
+            if freed > _FREED_A_STEP:
+                return cursor
             since = 0 if is_copy_key(key) else self._kept_since(cell)
             if not self._counts(key, epoch, generation, since):
                 self.store.remove(key)
-        return cursor
+                freed += size
+        return following or None
 
     def _kept_since(self, cell: int) -> int:
         """When this node got a cell that it has or is still handing off, or else never."""

@@ -143,7 +143,7 @@ class FastPath:
             item = cython.address(self._request.items[at])
             if not _is_well_formed(cython.address(item.key)):
                 return False
-            item.key = self._store.index.key(item.key.data, item.key.size)
+            item.key = self._store.contents.index.key(item.key.data, item.key.size)
             cell: size_t = item.key.hash % cython.cast(size_t, len(self._since))
             item.since = self._since[cell]
             if not 0 < item.since <= self._state.open_through:
@@ -169,7 +169,7 @@ class FastPath:
         at: size_t
         for at in range(request.key_count):
             item = cython.address(request.items[at])
-            record: Record = self._store.find(cython.address(item.key))
+            record: Record = self._store.contents.find(cython.address(item.key))
             item.found = record
             if size > _BATCH_BYTES:
                 return None
@@ -206,7 +206,7 @@ class FastPath:
             value: Span = request.items[at].value
             if value.size > self._max_value or not _is_sound(value, request.encodings.data[at]):
                 return None
-            size += self._store.charge(request.items[at].key.size, value.size)
+            size += self._store.contents.charge(request.items[at].key.size, value.size)
         # Unless the cluster is crowded, a value that would evict may have to spill.
         if not (self._store.fits(count, size) or self._state.is_crowded):
             return None

@@ -45,7 +45,6 @@ class Store(Protocol):
     max_memory: int
     max_items: int | None
     evictions: int
-    expiries: int
 
     @property
     def items(self) -> int:
@@ -53,6 +52,9 @@ class Store(Protocol):
 
     @property
     def used_bytes(self) -> int: ...
+
+    @property
+    def expiries(self) -> int: ...
 
     @property
     def failed_allocations(self) -> int: ...

@@ -3,7 +3,8 @@
 These modules are Cython in its pure-Python syntax, and run only when compiled. Each `.pxd` file is
 its module's header: the C structs, and what other modules may call.
 
-    packed_store   the limits, S3-FIFO eviction, expiry and compaction
+    packed_store   the limits, and S3-FIFO eviction
+    contents       the index and the log together: expiry and compaction
     index          from a key to its record's location
     log            the two queues of blocks that records lie in
     records        a record's layout

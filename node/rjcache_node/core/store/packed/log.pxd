@@ -55,7 +55,7 @@ cdef class Log:
     cdef unsigned int newest[2]
     cdef unsigned int _capacity
     cdef unsigned int _first_free
-    cdef unsigned char* _spare
+    cdef void** _spares
     cdef Pages _pages
 
     cdef Location append(self, unsigned int queue, Record header, Bytes key, Bytes payload)
@@ -65,7 +65,8 @@ cdef class Log:
     cdef Location first_live(self, unsigned int number)
     cdef Location next_live(self, Location location)
     cdef unsigned int most_wasteful(self, size_t least)
-    cdef void free_spare(self)
+    cdef bint free_spares(self, size_t size)
+    cdef void* _take_spare(self)
     cdef Location _reserve(self, unsigned int queue, size_t size)
     cdef Location _live_from(self, unsigned int number, size_t offset)
     cdef bint _open_block(self, unsigned int queue)

@@ -45,8 +45,9 @@ class Log:
         self.oldest = [0, 0]
         self.newest = [0, 0]
         self._first_free = 0
-        # The last block that was freed. A full store soon wants it back.
-        self._spare = cython.NULL
+        # Empty blocks, each with the address of the next. A full store soon wants one back, and a
+        # purge can empty thousands in one step, which would take too long to give to the system.
+        self._spares = cython.NULL
         self._capacity = min(most_blocks + 1, 1 << BLOCK_BITS)
         self.blocks = cython.cast(
             cython.pointer[Block], calloc(self._capacity, cython.sizeof(Block))
@@ -59,7 +60,7 @@ class Log:
         for number in range(1, self.highest + 1):
             while self.blocks[number].data:
                 self.drop(self.first_live(number))
-        self.free_spare()
+        self.free_spares(self._pages.mapped)
         free(self.blocks)
 
     @cython.cfunc
@@ -67,6 +68,7 @@ class Log:
         """Where the new record is, or 0 if there is no memory."""
         own_pages: cython.p_void = cython.NULL
         if header.flags & LARGE:
+            self.free_spares(header.payload_size)
             own_pages = self._pages.map(whole_pages(header.payload_size))
             if not own_pages:
                 return 0
@@ -138,10 +140,18 @@ class Log:
         return found
 
     @cython.cfunc
-    def free_spare(self) -> cython.void:
-        if self._spare:
-            self._pages.unmap(self._spare, self.block_size)
-            self._spare = cython.NULL
+    def free_spares(self, size: size_t) -> bint:
+        """Give the system at least this much back, if there is that much. False if none is left."""
+        while size and self._spares != cython.NULL:
+            self._pages.unmap(self._take_spare(), self.block_size)
+            size -= min(size, self.block_size)
+        return self._spares != cython.NULL
+
+    @cython.cfunc
+    def _take_spare(self) -> cython.p_void:
+        spare = self._spares
+        self._spares = cython.cast(cython.pp_void, spare[0])
+        return spare
 
     @cython.cfunc
     def _reserve(self, queue: uint, size: size_t) -> Location:
@@ -168,10 +178,11 @@ class Log:
     def _open_block(self, queue: uint) -> bint:
         if not self._first_free and self.highest + 1 == self._capacity:
             return False
-        data: cython.p_void = self._spare if self._spare else self._pages.map(self.block_size)
+        data: cython.p_void = (
+            self._take_spare() if self._spares else self._pages.map(self.block_size)
+        )
         if not data:
             return False
-        self._spare = cython.NULL
         number: uint = self._first_free
         if number:
             self._first_free = self.blocks[number].newer
@@ -208,6 +219,6 @@ class Log:
         else:
             self.newest[block.queue] = block.older
         self.dead_bytes -= block.end
-        self.free_spare()
-        self._spare, block.data = block.data, cython.NULL
+        spare = cython.cast(cython.pp_void, block.data)
+        spare[0], self._spares, block.data = self._spares, spare, cython.NULL
         block.newer, self._first_free = self._first_free, number
