@@ -23,13 +23,13 @@ def port():
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_up_serves_on_its_port_until_told_to_stop(port, stop):
-    command = command_line("up", "--nodes", 2, "--port", port, "--json")
+    command = command_line("up", "--nodes", 2, "--port", port, "--store", "cachetools", "--json")
     with subprocess.Popen(command, stdout=subprocess.PIPE) as up:
         try:
             announced = json.loads(up.stdout.readline())
             with Client(f"rjcache://127.0.0.1:{port}", timeout=5) as client:
                 client.put("key", "value")
-                assert len(client.status().nodes) == 2
+                assert [node.store for node in client.status().nodes] == ["cachetools"] * 2
             got = run_rjcache("get", "key", "--url", f"rjcache+grpc://127.0.0.1:{port + 1}")
             assert got.stdout == "value\n"
             assert "another --port" in error_line(run_rjcache("up", "--port", port))

@@ -170,7 +170,14 @@ def test_a_node_killed_from_outside_is_no_longer_listed():
 
 @pytest.mark.parametrize(
     "option",
-    [{"nodes": 0}, {"max_items": 0}, {"epsilon": -1}, {"lease_ttl": 1}, {"etcd_members": 0}],
+    [
+        {"nodes": 0},
+        {"max_items": 0},
+        {"epsilon": -1},
+        {"lease_ttl": 1},
+        {"etcd_members": 0},
+        {"store": "disk"},
+    ],
     ids=lambda option: next(iter(option)),
 )
 def test_a_wrong_option_is_refused_before_anything_starts(option):

@@ -40,3 +40,7 @@ def test_status_counts_each_value_once(cache):
     assert all(used > 0 for _, used in usage(cache))
     cache.delete_many(keys)
     assert usage(cache) == [(0, 0)] * NODES
+
+
+def test_status_says_which_store_runs(cache, store):
+    assert {node.store for node in cache.status().nodes} == {store}

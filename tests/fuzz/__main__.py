@@ -1,11 +1,14 @@
 """python -m tests.fuzz TARGET SECONDS [FILE...]: fuzz one target, or replay these inputs on it."""
 
+import os
 import sys
 from pathlib import Path
 
 import atheris
 
-with atheris.instrument_imports(include=["rjcache", "rjcache_node"]):
+# Under the sanitizers the compiled code guides the fuzzer, and tracing Python would only slow it.
+traced = ["tests.fuzz.tape"] if "ASAN_OPTIONS" in os.environ else ["rjcache", "rjcache_node"]
+with atheris.instrument_imports(include=traced):
     from tests.fuzz.targets import TARGETS
 
 if len(sys.argv) < 3 or sys.argv[1] not in TARGETS or not sys.argv[2].isdecimal():

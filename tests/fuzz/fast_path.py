@@ -1,5 +1,6 @@
 """The fast path against the general one: twin nodes, the same events and the same requests."""
 
+import functools
 import math
 
 from google.protobuf.message import DecodeError
@@ -13,7 +14,7 @@ from rjcache.v1.control_pb2 import Allowance
 from rjcache_node.core.store.entries import POINTER, Pointer
 from tests.fuzz.tape import Tape
 from tests.nodes import MAX_VALUE, StillRuntime, heading_for, receive, serving_node
-from tests.stores import contents
+from tests.stores import contents, keys_in
 from tests.unit.builders import member, members
 
 _KEYS = [prefix + b"%d" % number for prefix in (b"\0", b"\1n") for number in range(6)]
@@ -43,11 +44,20 @@ def check(data):
 
 def check_parser(data):
     """Any bytes as a stream of frames, and as the fields of a get and of a put."""
-    twins = Twins("a", 2**20, None)
-    assert data.endswith(receive(twins.fast, data)[1])
+    twins = _twins_for_parsing()
+    for node, _ in twins.both:
+        for key in keys_in(node.holdings.store):
+            node.holdings.store.remove(key)
+        assert data.endswith(receive(node, data)[1])
     for op in (pb.OP_PUT_PLAIN, pb.OP_GET_PLAIN):
         twins.ask(heading_for(twins.fast, op) + data, framed=op == pb.OP_GET_PLAIN)
     twins.compare()
+
+
+@functools.cache
+def _twins_for_parsing():
+    """Making them would take far longer than an input does."""
+    return Twins("a", 2**20, None)
 
 
 PARSER_SEEDS = [

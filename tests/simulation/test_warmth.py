@@ -2,6 +2,7 @@
 
 import pytest
 
+from rjcache_node.core import donor
 from tests.simulation.cluster import TTL
 from tests.simulation.scenario import started
 from tests.simulation.workload import Workload
@@ -147,3 +148,16 @@ def test_a_drain_ends_though_the_homes_of_its_copies_are_out_of_reach(seed):
         leaving = cluster.wires.listeners[holder]
         cluster.drain(leaving)
         assert cluster.kernel.run_until(lambda: not leaving.process.is_alive, within=6 * TTL)
+
+
+@SEEDS
+@pytest.mark.parametrize("room", [0, 30], ids=["no value fits", "a few fit"])
+def test_values_that_do_not_fit_in_a_scan_are_fetched_after_it(seed, room, monkeypatch):
+    monkeypatch.setattr(donor, "BATCH_BYTES", room)
+    with started(seed, nodes=1) as cluster:
+        fill(cluster)
+        newcomer = cluster.start_node()
+        cluster.settle()
+        moved = newcomer.daemon.holdings.store.items
+        assert 0 < moved == len(KEPT) - cluster.nodes[0].daemon.holdings.store.items
+        assert read_back(cluster) == KEPT
