@@ -148,6 +148,8 @@ class BlockingDirect:
         try:
             if (taken := connection.send_some(framed)) < len(framed):
                 connection.socket.sendall(memoryview(framed)[taken:])
+                # That may have used up much of the time.
+                return self._receive(address, connection, now + timeout)
             sent = True
             data = connection.socket.recv(_RECEIVE_SIZE)
         except LINK_ERRORS as error:

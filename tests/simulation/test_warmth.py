@@ -2,7 +2,9 @@
 
 import pytest
 
-from rjcache_node.core import donor
+from rjcache_node.core import donor, drain
+from rjcache_node.core.holdings import Holdings
+from rjcache_node.core.recipient import Recipient
 from tests.simulation.cluster import TTL
 from tests.simulation.scenario import started
 from tests.simulation.workload import Workload
@@ -160,4 +162,44 @@ def test_values_that_do_not_fit_in_a_scan_are_fetched_after_it(seed, room, monke
         cluster.settle()
         moved = newcomer.daemon.holdings.store.items
         assert 0 < moved == len(KEPT) - cluster.nodes[0].daemon.holdings.store.items
+        assert read_back(cluster) == KEPT
+
+
+@SEEDS
+def test_a_drain_reads_its_copies_a_batch_at_a_time(seed, monkeypatch):
+    async def move(self, copies):
+        batches.append(len(copies))
+        return await real_move(self, copies)
+
+    batches, real_move = [], drain.Drain._move
+    monkeypatch.setattr(drain.Drain, "_move", move)
+    monkeypatch.setattr(drain, "BATCH_BYTES", len("value 10"))
+    with started(seed, nodes=1, max_items=10) as cluster:
+        cluster.max_items = 100
+        holder = cluster.start_node()
+        cluster.settle()
+        fill(cluster)
+        cluster.start_node()
+        cluster.settle()
+        cluster.drain(holder)
+        cluster.kernel.run_for(0.01)
+        cluster.settle()
+        assert read_back(cluster) == KEPT
+    assert len(batches) > 5
+    assert set(batches) == {1}
+
+
+@pytest.mark.parametrize("step", [(Recipient, "_install_all"), (Holdings, "_purge_from")])
+def test_a_join_outlasts_a_step_that_gets_no_memory(step, monkeypatch):
+    def fail_once(*_):
+        monkeypatch.undo()
+        raise MemoryError
+
+    with started(0, nodes=1) as cluster:
+        fill(cluster)
+        monkeypatch.setattr(*step, fail_once)
+        cluster.start_node()
+        cluster.settle()
+        assert getattr(*step) is not fail_once
+        assert sum(node.holdings.store.items for _, node in cluster.nodes) == len(KEPT)
         assert read_back(cluster) == KEPT

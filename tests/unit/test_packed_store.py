@@ -88,7 +88,7 @@ def test_dead_space_comes_back_before_anything_is_evicted():
 
 def test_a_shift_in_sizes_strands_nothing():
     rng, store, peak, numbers = random.Random(1), store_of(32 * MIB), 0, itertools.count()
-    for size in (0, 500_000, 100, 4000, 4200, 100):
+    for size in (0, 500_000, 100, 31_000, 33_000, 100):
         for number in itertools.islice(numbers, 40 * MIB // (size + 80)):
             store.put(key(number), value(bytes(size)), number)
             store.get(key(rng.randrange(number + 1)))
@@ -120,6 +120,28 @@ def test_one_write_spares_only_so_many_used_entries():
         store.get(key(number))
     store.put(key(5000), value(), 2)
     assert set(map(key, range(5001))) - keys_in(store) == {key(256)}
+
+
+@pytest.mark.parametrize("size", [0, 4097, 32_768, 32_769, 65_537, 10**6])
+@pytest.mark.parametrize("max_memory", [4 * MIB, 256 * MIB])
+def test_no_value_counts_for_an_eighth_more_than_in_the_cachetools_store(size, max_memory):
+    packed, other = store_of(max_memory), store_of(max_memory, kind=StoreKind.CACHETOOLS)
+    for store in (packed, other):
+        store.put(key(0), value(bytes(size)), 1)
+    assert packed.used_bytes < 1.125 * other.used_bytes
+
+
+def test_pointers_are_evicted_for_memory_and_never_moved_for_an_item():
+    dropped = []
+    store = store_of(MIB, max_items=1, dropped=lambda key, _: dropped.append(key))
+    for number in range(10_000):
+        store.put(key(number), pointer(number), 1)
+    store.put(b"first", value(), 1)
+    mapped = store.pages.mapped
+    store.put(b"second", value(), 1)
+    assert (store.pages.mapped, dropped) == (mapped, [])
+    store.put(b"second", value(bytes(MIB // 2)), 1)
+    assert dropped == list(map(key, range(len(dropped)))) != []
 
 
 def test_when_memory_runs_out_it_evicts_and_later_grows_again():

@@ -2,7 +2,9 @@
 
 import logging
 import math
+from collections.abc import Iterator, Sequence
 
+from rjcache._core.limits import BATCH_BYTES, BATCH_KEYS
 from rjcache._core.ports import Runtime
 from rjcache._core.router import Router
 from rjcache._core.session import Session
@@ -12,7 +14,7 @@ from rjcache_node.core.donor import Donor
 from rjcache_node.core.holdings import Holdings, is_copy_key, parse_copy_key
 from rjcache_node.core.membership import Membership
 from rjcache_node.core.standing import Standing
-from rjcache_node.core.store.store import EVERYTHING
+from rjcache_node.core.store.store import EVERYTHING, Stamp
 from rjcache_node.core.timing import time_left
 
 log = logging.getLogger("rjcache.node")
@@ -81,13 +83,13 @@ class Drain:
         patience = 2 * self._standing.me.lease_ttl
         while cursor != 0:
             found, cursor = self._holdings.store.scan(cursor or 0, EVERYTHING)
-            copies = [stored for stored, *_ in found if is_copy_key(stored)]
-            copies = await self._move(copies)
-            while copies and patience > 0:
-                began = clock.now()
-                await clock.sleep(_RETRY_PAUSE)
+            for copies in _copies_in_batches(found):
                 copies = await self._move(copies)
-                patience -= clock.now() - began
+                while copies and patience > 0:
+                    began = clock.now()
+                    await clock.sleep(_RETRY_PAUSE)
+                    copies = await self._move(copies)
+                    patience -= clock.now() - began
             await clock.sleep(0)
         self._moved = True
         self._session.wake()
@@ -115,3 +117,19 @@ class Drain:
             for stored, answer in zip(sent, answers, strict=True)
             if isinstance(answer, Unavailable)
         ]
+
+
+def _copies_in_batches(found: Sequence[Stamp]) -> Iterator[list[bytes]]:
+    """A batch's values are all read at once, which must take neither long nor much memory."""
+    batch: list[bytes] = []
+    total = 0
+    for stored, _, _, size in found:
+        if not is_copy_key(stored):
+            continue
+        if batch and (len(batch) == BATCH_KEYS or total + size > BATCH_BYTES):
+            yield batch
+            batch, total = [], 0
+        batch.append(stored)
+        total += size
+    if batch:
+        yield batch

@@ -1,5 +1,6 @@
 """The entries that count. A store can hold others for a while, since purging takes time."""
 
+import logging
 from collections import deque
 from collections.abc import Callable
 
@@ -14,6 +15,8 @@ from rjcache_node.core.store.choice import new_store
 from rjcache_node.core.store.entries import Entry, Pointer
 from rjcache_node.core.store.store import LAST_EPOCH, Cutoff
 from rjcache_node.core.watched import Watched
+
+log = logging.getLogger("rjcache.node")
 
 # No namespace is this long, so copies never collide with the keys of this node's own cells.
 _COPY_MARK = b"\xff"
@@ -122,12 +125,19 @@ class Holdings(Watched):
         """Expire and purge in the background, in short steps."""
         while True:
             await self._runtime.sleep(_TIDY_INTERVAL)
-            if self._purge_wanted:
-                await self._purge()
-                on_purged()
-            rested = self._runtime.now()
-            while self.store.tidy(self._runtime.now()) and not self._purge_wanted:
-                rested = await self._give_way(rested)
+            try:
+                await self._tidy(on_purged)
+            except MemoryError:
+                log.warning("no memory for a step of purging or expiry")
+                self._purge_wanted = True
+
+    async def _tidy(self, on_purged: Callable[[], None]) -> None:
+        if self._purge_wanted:
+            await self._purge()
+            on_purged()
+        rested = self._runtime.now()
+        while self.store.tidy(self._runtime.now()) and not self._purge_wanted:
+            rested = await self._give_way(rested)
 
     async def _give_way(self, rested: float) -> float:
         """Let waiting requests in, and after a stretch of work, rest. Returns when it last did."""

@@ -214,7 +214,12 @@ class Recipient(Watched):
         progressed = dict.fromkeys(hand_offs, clock.now())
         while going := [hand_off for hand_off in hand_offs if not hand_off.is_over]:
             for hand_off in going:
-                if await self._sweep_step(hand_off, patience / 4):
+                try:
+                    has_progressed = await self._sweep_step(hand_off, patience / 4)
+                except MemoryError:
+                    log.warning("no memory for a step of the hand-off from %s", hand_off.donor.id)
+                    has_progressed = False
+                if has_progressed:
                     progressed[hand_off] = clock.now()
                 elif clock.now() - progressed[hand_off] < patience:
                     await clock.sleep(_RETRY_PAUSE)

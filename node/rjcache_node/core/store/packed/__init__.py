@@ -6,7 +6,7 @@ its module's header: the C structs, and what other modules may call.
     packed_store   the limits, and S3-FIFO eviction
     contents       the index and the log together: expiry and compaction
     index          from a key to its record's location
-    log            the two queues of blocks that records lie in
+    log            the queues of blocks that records lie in
     records        a record's layout
     hashing        the two hashes of a key
     pages          memory from the system

@@ -1,7 +1,7 @@
 cimport cython
 
 from rjcache_node.core.store.packed.index cimport Index, Key, Slot
-from rjcache_node.core.store.packed.log cimport Location, Log
+from rjcache_node.core.store.packed.log cimport QUEUES, Location, Log
 from rjcache_node.core.store.packed.records cimport Bytes, Record
 
 cdef enum:
@@ -18,7 +18,7 @@ cdef class Contents:
     cdef Index index
     cdef Log log
     # By queue.
-    cdef Usage usage[2]
+    cdef Usage usage[QUEUES]
     cdef size_t expiries
     cdef double sweep_at
     cdef list dropped_pointers

@@ -16,6 +16,7 @@ from cython.cimports.rjcache_node.core.store.packed.index import (
 )
 from cython.cimports.rjcache_node.core.store.packed.log import (
     MAIN,
+    POINTERS,
     SMALL,
     Location,
     Log,
@@ -37,7 +38,7 @@ from rjcache_node.core.store import entries
 from rjcache_node.core.store.entries import Entry
 
 # A payload larger than this share of a block gets pages of its own.
-_INLINE_SHARE = 32
+_INLINE_SHARE = 16
 
 _POINTER = cython.declare(uint, entries.POINTER)
 _INDEX_BYTES_AN_ENTRY = cython.declare(size_t, 16)
@@ -51,7 +52,7 @@ class Contents:
     def __init__(self, log: Log, index: Index) -> None:
         self.log = log
         self.index = index
-        self.usage = [Usage(items=0, bytes=0), Usage(items=0, bytes=0)]
+        self.usage = [Usage(items=0, bytes=0), Usage(items=0, bytes=0), Usage(items=0, bytes=0)]
         self.expiries = 0
         # No block is due for a sweep before this.
         self.sweep_at = INFINITY
@@ -85,7 +86,10 @@ class Contents:
     def total(self) -> Usage:
         small: Usage = self.usage[SMALL]
         main: Usage = self.usage[MAIN]
-        return Usage(items=small.items + main.items, bytes=small.bytes + main.bytes)
+        return Usage(
+            items=small.items + main.items,
+            bytes=small.bytes + main.bytes + self.usage[POINTERS].bytes,
+        )
 
     @cython.cfunc
     def overwrite(self, location: Location, header: Record, payload: Bytes) -> bint:

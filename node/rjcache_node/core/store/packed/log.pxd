@@ -12,6 +12,8 @@ cdef enum:
 
     SMALL = 0
     MAIN = 1
+    POINTERS = 2
+    QUEUES = 3
 
 cdef struct Block:
     # NULL while the number is free.
@@ -51,8 +53,8 @@ cdef class Log:
     cdef readonly size_t dead_bytes
     # No block has a higher number.
     cdef unsigned int highest
-    cdef unsigned int oldest[2]
-    cdef unsigned int newest[2]
+    cdef unsigned int oldest[QUEUES]
+    cdef unsigned int newest[QUEUES]
     cdef unsigned int _capacity
     cdef unsigned int _first_free
     cdef void** _spares

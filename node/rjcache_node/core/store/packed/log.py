@@ -1,4 +1,4 @@
-"""Two first-in, first-out queues of records, each a chain of blocks of one size.
+"""First-in, first-out queues of records, each a chain of blocks of one size.
 
 A record is appended to its queue's newest block, and later only marked dead. A block is freed with
 its last live record, so every block has one.
@@ -42,8 +42,8 @@ class Log:
         self.block_size = block_size
         self.dead_bytes = 0
         self.highest = 0
-        self.oldest = [0, 0]
-        self.newest = [0, 0]
+        self.oldest = [0, 0, 0]
+        self.newest = [0, 0, 0]
         self._first_free = 0
         # Empty blocks, each with the address of the next. A full store soon wants one back, and a
         # purge can empty thousands in one step, which would take too long to give to the system.

@@ -17,6 +17,7 @@ cdef class PackedStore:
     cdef double _limit_restored_at
     cdef size_t _least_scanned
     cdef size_t _chances
+    cdef size_t _pointers_turn
     cdef Py_ssize_t _sweep_budget
     cdef double _sweep_budget_for
     cdef object _on_pointer_dropped
@@ -25,6 +26,7 @@ cdef class PackedStore:
     cdef bint fits(self, size_t items, size_t size) noexcept
     cdef void _make_room(self, size_t items, size_t size, double now)
     cdef void _evict_or_spare(self, bint needs_bytes, double now)
+    cdef unsigned int _queue_to_evict_from(self, bint needs_bytes)
     cdef void _shrink_limit(self, double now)
     cdef void _keep_within_limit(self, size_t added)
     cdef void _report_dropped_pointers(self)

@@ -2,7 +2,8 @@
 
 Eviction is S3-FIFO (Yang and others, SOSP 2023). A new key enters a small queue. If it reaches the
 end unused, it is evicted and leaves a ghost. If it was used, or comes back while its ghost lasts,
-it enters the main queue, and goes round that once more for each use.
+it enters the main queue, and goes round that once more for each use. Pointers have a third queue,
+so that the limit on items, which dropping one would not help, never has to walk past them.
 
 Only live entries count against `max_memory`, so none is evicted for the sake of dead space. That
 comes back by compaction, which moves a block's live records to the end of their queue.
@@ -25,6 +26,7 @@ from cython.cimports.rjcache_node.core.store.packed.hashing import murmur3
 from cython.cimports.rjcache_node.core.store.packed.index import Index, Key, location_in, walk_to
 from cython.cimports.rjcache_node.core.store.packed.log import (
     MAIN,
+    POINTERS,
     SMALL,
     Location,
     Log,
@@ -49,7 +51,7 @@ from rjcache_node.core.store.store import Cutoff, OnPointerDropped, Stamp
 
 # A block is this share of `max_memory`, within these sizes.
 BLOCKS = 256
-SMALLEST_BLOCK = 128 * 2**10
+SMALLEST_BLOCK = 512 * 2**10
 LARGEST_BLOCK = 4 * 2**20
 # A table with this many keys splits.
 SPLIT_ABOVE = 2800
@@ -91,6 +93,7 @@ class PackedStore:
         self._limit_restored_at = INFINITY
         self._least_scanned = SPLIT_ABOVE // 4
         self._chances = 0
+        self._pointers_turn = 0
         self._sweep_budget, self._sweep_budget_for = 0, -INFINITY
         self._on_pointer_dropped = on_pointer_dropped
 
@@ -213,10 +216,13 @@ class PackedStore:
             note_use(header)
             if self.contents.overwrite(location, header, payload):
                 return
-            queue = self.contents.log.blocks[block_of(location)].queue
+            if old.kind != _POINTER:
+                queue = self.contents.log.blocks[block_of(location)].queue
             self.contents.drop(key, slot)
         elif self.evictions and self.contents.index.take_ghost(key):
             queue = MAIN
+        if header.kind == _POINTER:
+            queue = POINTERS
 
         size: size_t = self.contents.charge(header.key_size, header.payload_size)
         self._make_room(header.kind != _POINTER, size, now)
@@ -266,27 +272,35 @@ class PackedStore:
 
     @cython.cfunc
     def _evict_or_spare(self, needs_bytes: bint, now: double) -> cython.void:
-        """Decide on the oldest entry of one queue. The small one should hold a tenth."""
-        usage = self.contents.usage
-        small: size_t = usage[SMALL].bytes if needs_bytes else usage[SMALL].items
-        main: size_t = usage[MAIN].bytes if needs_bytes else usage[MAIN].items
-        queue: uint = SMALL if 9 * small >= main else MAIN
+        """Decide on the oldest entry of one queue."""
+        queue: uint = self._queue_to_evict_from(needs_bytes)
         location: Location = self.contents.log.first_live(self.contents.log.oldest[queue])
         record: Record = record_at(self.contents.log.blocks, location)
         if record.expires <= now:
             self.contents.drop_at(location, False)
             self.contents.expiries += 1
             return
-        # Dropping a pointer would lose a value and free no item.
-        is_spared: bint = record.kind == _POINTER and not needs_bytes
-        if not is_spared and record.flags & USES and self._chances:
+        is_spared: bint = record.flags & USES != 0 and self._chances != 0
+        if is_spared:
             record.flags -= record.flags & USES if queue == SMALL else 1
             self._chances -= 1
-            is_spared = True
-        if not (is_spared and self.contents.move(location, MAIN)):
+        if not (is_spared and self.contents.move(location, MAIN if queue == SMALL else queue)):
             self.contents.drop_at(location, queue == SMALL)
             self.evictions += 1
             self._chances += 2
+
+    @cython.cfunc
+    def _queue_to_evict_from(self, needs_bytes: bint) -> uint:
+        """Pointers take turns by their share of the memory. The small queue should hold a tenth."""
+        usage = self.contents.usage
+        small: size_t = usage[SMALL].bytes if needs_bytes else usage[SMALL].items
+        main: size_t = usage[MAIN].bytes if needs_bytes else usage[MAIN].items
+        queue: uint = SMALL if 9 * small >= main else MAIN
+        if needs_bytes and usage[POINTERS].bytes:
+            self._pointers_turn += usage[POINTERS].bytes
+            if self._pointers_turn >= self.contents.total().bytes:
+                queue, self._pointers_turn = POINTERS, 0
+        return queue
 
     @cython.cfunc
     def _shrink_limit(self, now: double) -> cython.void:
@@ -299,6 +313,6 @@ class PackedStore:
     def _keep_within_limit(self, added: size_t) -> cython.void:
         """Dead space may take the store a little past its limit. Each write pays to keep it so."""
         block: size_t = self.contents.log.block_size
-        allowed: size_t = self._limit.bytes + self._limit.bytes // 24 + 4 * block
+        allowed: size_t = self._limit.bytes + self._limit.bytes // 20
         if self.contents.total().bytes + self.contents.log.dead_bytes > allowed:
             self.contents.compact(block // 32, min(32 * added, 2 * added + 8 * _COMPACTION_STEP))
