@@ -15,6 +15,7 @@ from rjcache._daemon.servers import HttpServer, Readings, new_grpc_server
 from rjcache._net.failures import LINGER
 from rjcache._net.runtime import AsyncRuntime
 from rjcache_node import metrics
+from rjcache_node.allocator import keep_freed_buffers
 from rjcache_node.collector import keep_collections_short
 from rjcache_node.core.node import Node
 from rjcache_node.core.settings import Limits
@@ -72,6 +73,8 @@ async def serve(config: Config, runtime: AsyncRuntime, stopping: asyncio.Event) 
         gc.freeze()
         if node.holdings.store.name == StoreKind.CACHETOOLS:
             runtime.spawn(keep_collections_short())
+        else:
+            keep_freed_buffers()
         runtime.spawn(direct.keep_deadlines())
         node.start()
         stack.push_async_callback(node.stop)

@@ -198,7 +198,7 @@ class Index:
         table.count = 0
         table.pages = _pages_for(count)
         table.size = _bytes_of(table) // _SLOT_BYTES
-        table.slots = cython.cast(cython.pointer[Slot], self._pages.map(_bytes_of(table)))
+        table.slots = cython.cast(cython.pointer[Slot], self._pages.map(_bytes_of(table), True))
         return cython.cast(cython.p_void, table.slots) != cython.NULL
 
     @cython.cfunc

@@ -69,7 +69,7 @@ class Log:
         own_pages: cython.p_void = cython.NULL
         if header.flags & LARGE:
             self.free_spares(header.payload_size)
-            own_pages = self._pages.map(whole_pages(header.payload_size))
+            own_pages = self._pages.map(whole_pages(header.payload_size), True)
             if not own_pages:
                 return 0
         location: Location = self._reserve(queue, size_of(header))
@@ -179,7 +179,7 @@ class Log:
         if not self._first_free and self.highest + 1 == self._capacity:
             return False
         data: cython.p_void = (
-            self._take_spare() if self._spares else self._pages.map(self.block_size)
+            self._take_spare() if self._spares else self._pages.map(self.block_size, False)
         )
         if not data:
             return False

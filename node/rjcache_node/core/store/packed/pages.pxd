@@ -7,11 +7,15 @@ cdef extern from *:
 
     #ifdef RJCACHE_SANITIZE
     /* AddressSanitizer guards what malloc gives, and not what mmap does. */
-    #define system_map(size) calloc(1, size)
+    #define system_map(size, at_once) calloc(1, size)
     #define system_unmap(pages, size) free(pages)
     #else
-    static inline void *system_map(size_t size) {
-        void *pages = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANON, -1, 0);
+    #ifndef MAP_POPULATE
+    #define MAP_POPULATE 0
+    #endif
+    static inline void *system_map(size_t size, int at_once) {
+        int flags = MAP_PRIVATE | MAP_ANON | (at_once ? MAP_POPULATE : 0);
+        void *pages = mmap(NULL, size, PROT_READ | PROT_WRITE, flags, -1, 0);
         return pages == MAP_FAILED ? NULL : pages;
     }
     static inline void system_unmap(void *pages, size_t size) {
@@ -20,7 +24,7 @@ cdef extern from *:
     }
     #endif
     """
-    void* system_map(size_t size)
+    void* system_map(size_t size, bint at_once)
     void system_unmap(void* pages, size_t size)
 
 cdef enum:
@@ -37,5 +41,5 @@ cdef class Pages:
     cdef readonly size_t failures
     cdef public size_t ceiling
 
-    cdef void* map(self, size_t size)
+    cdef void* map(self, size_t size, bint at_once)
     cdef void unmap(self, void* pages, size_t size)

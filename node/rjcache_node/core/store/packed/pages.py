@@ -16,11 +16,11 @@ class Pages:
         self.ceiling = MOST_MAPPED
 
     @cython.cfunc
-    def map(self, size: cython.size_t) -> cython.p_void:
-        """Zeroed memory, or NULL."""
+    def map(self, size: cython.size_t, at_once: cython.bint) -> cython.p_void:
+        """Zeroed memory, or NULL. If all of it is used `at_once`, that spares a fault a page."""
         pages: cython.p_void = cython.NULL
         if self.mapped + size <= self.ceiling:
-            pages = system_map(size)
+            pages = system_map(size, at_once)
         if pages:
             self.mapped += size
         else:
