@@ -1,6 +1,7 @@
 """`python -m benchmarks [PART...]`."""
 
 import sys
+import time
 from enum import StrEnum, auto
 from pathlib import Path
 from typing import Annotated
@@ -53,12 +54,15 @@ def bench(
     figures: list[Figure] = []
     for part in parts or Part:
         print(f"measuring {part}", file=sys.stderr)
+        start, stolen = time.monotonic(), servers.stolen_seconds()
         if part is Part.SPEED:
             speeds, ratios = speed.measure(effort)
             figures += ratios
             report.draw_chart(out / "speed.png", speeds)
         else:
             figures += _MEASURES[part](effort)
+        share = (servers.stolen_seconds() - stolen) / (time.monotonic() - start)
+        figures.append(Figure(f"time stolen by the host, during {part}", 100 * share, "%"))
     report.print_tables(speeds, figures)
     report.write_json(out / "results.json", speeds, figures)
 

@@ -109,6 +109,12 @@ def pinned(pids: Sequence[int], *, apart: bool) -> Iterator[None]:
         move_servers(cores)
 
 
+def stolen_seconds() -> float:
+    """For how long a virtual machine's host has kept its cores waiting, on average."""
+    ticks = int(Path("/proc/stat").read_text().split()[8])
+    return ticks / os.sysconf("SC_CLK_TCK") / (os.cpu_count() or 1)
+
+
 def resident_bytes(pid: int, *, peak: bool = False) -> int:
     field = "VmHWM:" if peak else "VmRSS:"
     return int(Path(f"/proc/{pid}/status").read_text().partition(field)[2].split()[0]) * 1024

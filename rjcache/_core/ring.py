@@ -159,7 +159,7 @@ class Ring:
             raise UnreadableRecord("the ring is damaged: it is not a Ring message") from None
         check_format("the ring", message.format)
         members = [Member.from_message(member) for member in message.members]
-        owners, since, donors = list(message.owners), list(message.since), list(message.donors)
+        owners, since, donors = message.owners[:], message.since[:], message.donors[:]
         if not (message.format and message.id.cluster and message.id.epoch):
             raise UnreadableRecord("the ring is damaged: it has no format, cluster or epoch")
         if not 0 < len(owners) == len(since) == len(donors) <= MAX_CELLS:

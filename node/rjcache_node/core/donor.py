@@ -46,7 +46,9 @@ class Donor:
             for cell, donor in enumerate(ring.donors):
                 if donor is me:
                     recipient = (ring.owners[cell].incarnation, ring.id.epoch)
-                    self._gifts.setdefault(recipient, _Gift(now)).cells[cell] = had[cell]
+                    if recipient not in self._gifts:
+                        self._gifts[recipient] = _Gift(now)
+                    self._gifts[recipient].cells[cell] = had[cell]
         self._end([gift for gift in self._gifts if gift[0] not in ring.by_incarnation])
 
     def give_up_on_silent(self, ring: Ring, now: float) -> None:
