@@ -144,16 +144,18 @@ class BlockingDirect:
         ):
             idle.append(connection)
             return self._exchange_in_steps(address, message, timeout, now)
-        framed, sent = pack_length(len(message)) + message, False
+        framed, sent, data = pack_length(len(message)) + message, False, None
         try:
             if (taken := connection.send_some(framed)) < len(framed):
                 connection.socket.sendall(memoryview(framed)[taken:])
-                # That may have used up much of the time.
-                return self._receive(address, connection, now + timeout)
-            sent = True
-            data = connection.socket.recv(_RECEIVE_SIZE)
+            else:
+                sent = True
+                data = connection.socket.recv(_RECEIVE_SIZE)
         except LINK_ERRORS as error:
             return connection.fail(error, address, sent=sent)
+        if data is None:
+            # Sending may have used up much of the time.
+            return self._receive(address, connection, now + timeout)
         reply = data[LENGTH_SIZE:]
         if not data.startswith(pack_length(len(reply))) or reply.startswith(_GOODBYE_BEGINS):
             return self._receive(address, connection, now + timeout, data)

@@ -68,6 +68,13 @@ def test_it_stops_for_a_caller_that_asks_for_much_at_once():
     assert rest == asking * (1000 - len(replies))
 
 
+def test_it_stops_for_a_caller_that_sends_much_at_once():
+    node = serving_node(StillRuntime())
+    replies, rest = receive(node, frame(put(node, KEYS[0], bytes(MAX_VALUE))) * 50)
+    assert 1 < len(replies) < 20
+    assert rest
+
+
 def test_a_node_in_a_hand_off_keeps_it_for_cells_that_are_not_moving():
     node = serving_node(StillRuntime(), "ab")
     standing, before = node.standing, node.standing.ring

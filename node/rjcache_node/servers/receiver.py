@@ -18,7 +18,8 @@ from cython.cimports.rjcache_node.core.store.packed.records import Bytes
 from rjcache._net import clocks
 from rjcache_node import metrics
 
-# After replies of this many bytes the server gets a turn, to see whether the caller reads them.
+# Past this many bytes in and out, the server takes over. It gives other connections their turn, and
+# sees whether the caller reads its replies.
 _BYTES_A_TURN = cython.declare(size_t, 2**16)
 _TIMED_ONE_IN = cython.declare(uint, metrics.TIMED_ONE_IN)
 _answered = cython.declare(uint, 0)
@@ -60,7 +61,7 @@ class Receiver:
         size: size_t = len(data)
         used: size_t = 0
         sent: size_t = 0
-        while self.is_clear and size - used >= LENGTH_SIZE and sent < _BYTES_A_TURN:
+        while self.is_clear and size - used >= LENGTH_SIZE and used + sent < _BYTES_A_TURN:
             length: size_t = frame_length(start + used)
             if length > size - used - LENGTH_SIZE:
                 break
