@@ -76,6 +76,8 @@ def test_watch_on_a_terminal_draws_each_load_against_its_bound():
         homes = {key: client.locate(key).home for key in keys}
         for id, count in (("node-0", 30), ("node-1", 10)):
             client.put_many(dict.fromkeys([key for key in keys if homes[key] == id][:count], 1))
+        # Until the coordinator has heard of the load, the bound is an empty cluster's.
+        wait_until(lambda: all(n.item_bound == 40 for n in client.status().nodes), what="bounds")
         # Without colour, only the filled part of a bar is drawn.
         env = {"NO_COLOR": "1", "COLUMNS": "120", "RJCACHE_URL": cluster.url}
         shown = on_terminal("status", "--watch", interrupt_at=b"hit ratio", env=env).decode()
