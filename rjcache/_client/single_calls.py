@@ -1,6 +1,6 @@
 """`Client.get` and `put` on the direct transport: the fast path, with no coroutine in the way.
 
-Coroutines would add a fifth to a call, and so are left for replies that are not bare.
+A coroutine costs time to make and to finish, so those are left for replies that are not bare.
 """
 
 from time import monotonic
