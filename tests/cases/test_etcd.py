@@ -86,6 +86,9 @@ def test_a_node_whose_lease_lapses_joins_again():
         write_through_trouble(behind, all_set_to("old", keys))
         cluster.proxy.cut(node, ETCD)
         cluster.wait_for_removal(node)
+        # etcd has the new ring first. A write by the old one would go to the cut node, which
+        # still serves on the other's vouch, and be lost with it.
+        wait_until(lambda: node not in [each.id for each in cache.status().nodes], PATIENCE)
         write_through_trouble(cache, all_set_to("new", keys))
         assert values_read(behind, keys) <= {"new"}
 
