@@ -15,8 +15,8 @@ from rjcache._net.access import Access
 from rjcache._net.etcd import AsyncEtcd
 from rjcache.testing import LocalCluster
 from rjcache.v1.control_pb2 import Load
-from rjcache_coordinator.core.board import judge
-from rjcache_node.links import LoadReporter
+from rjcache_coordinator.core.load_table import judge
+from rjcache_node.outgoing import LoadReporter
 
 _MEMBERS = 1000
 _STREAMS = 100

@@ -9,7 +9,7 @@ from rjcache._core.registry import Registry
 from rjcache._core.ring import Ring
 from rjcache._core.stores import StoreKind
 from rjcache_node.core.node import Node
-from rjcache_node.core.settings import Limits
+from rjcache_node.core.state.settings import Limits
 from tests.unit.builders import CLUSTER, member, members
 
 CELLS = 12

@@ -6,7 +6,7 @@ import math
 import pytest
 
 from rjcache_node.core.store.choice import NOT_COMPILED, is_compiled
-from rjcache_node.core.store.entries import POINTER, Entry, Pointer
+from rjcache_node.core.store.entry import POINTER, Entry, Pointer
 from rjcache_node.core.store.store import EVERYTHING
 
 needs_compiled = pytest.mark.skipif(not is_compiled(), reason=NOT_COMPILED)

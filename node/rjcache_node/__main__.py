@@ -13,7 +13,7 @@ from rjcache._daemon.options import option, parsed
 from rjcache._daemon.running import run_daemon
 from rjcache._net.addresses import DIRECT_PORT, GRPC_PORT
 from rjcache._net.clocks import random_id
-from rjcache_node.core.settings import Limits, check_seconds, memory_within
+from rjcache_node.core.state.settings import Limits, check_seconds, memory_within
 from rjcache_node.core.store.choice import check_available
 from rjcache_node.daemon import Config, serve
 from rjcache_node.servers.limits import DEFAULT_MAX_CONNECTIONS

@@ -16,11 +16,11 @@ from rjcache._net.failures import LINGER
 from rjcache._net.runtime import AsyncRuntime
 from rjcache_node import metrics
 from rjcache_node.allocator import keep_freed_buffers
-from rjcache_node.collector import keep_collections_short
 from rjcache_node.core.node import Node
-from rjcache_node.core.settings import Limits
+from rjcache_node.core.state.settings import Limits
 from rjcache_node.core.store.choice import NOT_COMPILED, is_compiled
-from rjcache_node.links import LoadReporter, PeerNetwork
+from rjcache_node.garbage_collection import keep_collections_short
+from rjcache_node.outgoing import LoadReporter, PeerNetwork
 from rjcache_node.servers.direct import DirectServer
 from rjcache_node.servers.grpc_services import add_services
 

@@ -11,7 +11,7 @@ from rjcache._core.loads import LoadTable
 from rjcache._net.framing import LENGTH_SIZE, frame
 from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.control_pb2 import Allowance
-from rjcache_node.core.store.entries import POINTER, Pointer
+from rjcache_node.core.store.entry import POINTER, Pointer
 from tests.fuzz.tape import Tape
 from tests.nodes import MAX_VALUE, StillRuntime, heading_for, receive, serving_node
 from tests.stores import contents, keys_in

@@ -8,7 +8,7 @@ from unittest import mock
 from rjcache._core.loads import Pressure
 from rjcache._core.stores import StoreKind
 from rjcache_node.core.store.choice import new_store
-from rjcache_node.core.store.entries import POINTER, Entry, Pointer
+from rjcache_node.core.store.entry import POINTER, Entry, Pointer
 from tests.fuzz.tape import Tape
 from tests.stores import keys_in, tidy, tiny_packed_store
 

@@ -11,9 +11,9 @@ from rjcache._core.router import Router
 from rjcache._core.stores import StoreKind
 from rjcache.v1.control_pb2 import Leader
 from rjcache_coordinator.core.coordinator import Coordinator, Settings
-from rjcache_node.core.membership import IdInUse
+from rjcache_node.core.membership.membership import IdInUse
 from rjcache_node.core.node import Node
-from rjcache_node.core.settings import Limits
+from rjcache_node.core.state.settings import Limits
 from tests.simulation.etcd import EtcdClient, EtcdServer
 from tests.simulation.kernel import Kernel, Process
 from tests.simulation.network import Socket, Wires

@@ -7,8 +7,12 @@ from typing import NamedTuple
 from unittest import mock
 
 from rjcache._chaos.checker import check
-from rjcache_coordinator.core import board
-from rjcache_node.core import batch, donor, handler, heat, holdings
+from rjcache_coordinator.core import load_table
+from rjcache_node.core import handler
+from rjcache_node.core.handoff import donor
+from rjcache_node.core.keys import batch
+from rjcache_node.core.lending import hot_keys
+from rjcache_node.core.state import entries
 from rjcache_node.core.store import cachetools_store, shards
 from tests.simulation.cluster import DRIFT, TTL, Cluster
 from tests.simulation.faults import Faults
@@ -17,9 +21,9 @@ from tests.stores import tiny_packed_store
 
 # The simulated clients are slow, so lending has to start at a few requests a second.
 AS_IF_HOT = [
-    (board, "LEAST_BUSY_RATE", 0),
-    (heat, "LEAST_SAMPLES", 1),
-    (heat, "READS_PER_WRITE", 1),
+    (load_table, "LEAST_BUSY_RATE", 0),
+    (hot_keys, "LEAST_SAMPLES", 1),
+    (hot_keys, "READS_PER_WRITE", 1),
 ]
 
 
@@ -63,7 +67,7 @@ def as_if_large(rng, hot):
     """A few keys then meet what millions would: many shards, slow purges and split replies."""
     sizes = [
         [(cachetools_store, "SPLIT_ABOVE", 2), (shards, "MERGE_BELOW", 2), *tiny_packed_store()],
-        [(holdings, "_TIDY_INTERVAL", 1.5 * TTL)],
+        [(entries, "_TIDY_INTERVAL", 1.5 * TTL)],
         [(batch, "BATCH_BYTES", 4), (handler, "BATCH_BYTES", 4), (donor, "BATCH_BYTES", 4)],
     ]
     with contextlib.ExitStack() as stack:

@@ -4,22 +4,24 @@ import math
 
 import pytest
 
-from rjcache_node.core import holder, holdings, membership
-from rjcache_node.core.borrower import Borrower
-from rjcache_node.core.fence import Fence
-from rjcache_node.core.fills import Fills
-from rjcache_node.core.lender import Lender
-from rjcache_node.core.recipient import HandOff
-from rjcache_node.core.vouching import Vouching
+from rjcache_node.core.handoff.recipient import HandOff
+from rjcache_node.core.keys import holder
+from rjcache_node.core.lending.borrower import Borrower
+from rjcache_node.core.lending.lender import Lender
+from rjcache_node.core.membership import membership
+from rjcache_node.core.membership.vouching import Vouching
+from rjcache_node.core.state import entries
+from rjcache_node.core.state.fence import Fence
+from rjcache_node.core.state.fills import Fills
 from tests.simulation.scenario import simulate
 
 
 def without_tokens(patch):
-    patch.setattr(holder, "copy_key", lambda key, _token: holdings.copy_key(key, 0))
+    patch.setattr(holder, "copy_key", lambda key, _token: entries.copy_key(key, 0))
 
 
 def without_since(patch):
-    patch.setattr(holdings, "stored_since", lambda _epoch, _since: True)
+    patch.setattr(entries, "stored_since", lambda _epoch, _since: True)
 
 
 def without_the_fence(patch):

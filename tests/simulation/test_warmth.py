@@ -2,9 +2,10 @@
 
 import pytest
 
-from rjcache_node.core import donor, drain
-from rjcache_node.core.holdings import Holdings
-from rjcache_node.core.recipient import Recipient
+from rjcache_node.core.handoff import donor
+from rjcache_node.core.handoff.recipient import Recipient
+from rjcache_node.core.membership import drain
+from rjcache_node.core.state.entries import Holdings
 from tests.simulation.cluster import TTL
 from tests.simulation.scenario import started
 from tests.simulation.workload import Workload

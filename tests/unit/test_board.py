@@ -1,7 +1,7 @@
 from rjcache._core.loads import LoadTable, Pressure, should_spill
 from rjcache.v1 import control_pb2 as pb
 from rjcache.v1.cache_pb2 import ENCODING_BYTES, ENCODING_INTEGER
-from rjcache_coordinator.core.board import judge
+from rjcache_coordinator.core.load_table import judge
 
 
 def table(*, items=(), sizes=(), limits=(1000,) * 4, epsilon=0.25, settled=True):

@@ -7,7 +7,7 @@ import pytest
 
 from rjcache._core.hints import MOST_HINTS, Hints
 from rjcache.v1 import node_pb2 as pb
-from rjcache_node.core.heat import (
+from rjcache_node.core.lending.hot_keys import (
     LEAST_SAMPLES,
     MOST_BORROWERS,
     READS_PER_WRITE,

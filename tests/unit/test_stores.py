@@ -11,7 +11,7 @@ from rjcache._core.placement import jump
 from rjcache._core.stores import StoreKind
 from rjcache_node.core.store import cachetools_store, shards
 from rjcache_node.core.store.choice import new_store
-from rjcache_node.core.store.entries import POINTER
+from rjcache_node.core.store.entry import POINTER
 from rjcache_node.core.store.store import EVERYTHING, LAST_EPOCH, Cutoff, spot
 from tests.stores import (
     BOTH_STORES,

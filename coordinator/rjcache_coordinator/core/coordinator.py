@@ -12,7 +12,7 @@ from rjcache._core.ring import DEFAULT_CELLS, MAX_CELLS, Member, Ring, RingId
 from rjcache._core.session import Session, check_lease_ttl
 from rjcache.v1 import control_pb2 as pb
 from rjcache_coordinator.core import planning
-from rjcache_coordinator.core.board import judge
+from rjcache_coordinator.core.load_table import judge
 
 log = logging.getLogger("rjcache.coordinator")
 

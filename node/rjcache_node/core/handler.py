@@ -9,17 +9,17 @@ from rjcache._core.limits import ABSENT, BATCH_BYTES, MAX_BATCH_KEYS
 from rjcache._core.ports import Runtime
 from rjcache._core.ring import Ring
 from rjcache.v1 import node_pb2 as pb
-from rjcache_node.core.batch import DEFERRED, Batch, Waiter
-from rjcache_node.core.borrower import ASK_THE_HOME, Borrower
-from rjcache_node.core.donor import Donor
-from rjcache_node.core.holder import Holder
-from rjcache_node.core.holdings import Holdings
-from rjcache_node.core.home import READS, Home
-from rjcache_node.core.lender import LARGEST_LENT, Lender
-from rjcache_node.core.recipient import Recipient
-from rjcache_node.core.standing import Standing
-from rjcache_node.core.validation import fault_in, fault_in_arguments
-from rjcache_node.core.vouching import Vouching
+from rjcache_node.core.handoff.donor import Donor
+from rjcache_node.core.handoff.recipient import Recipient
+from rjcache_node.core.keys.batch import DEFERRED, Batch, Waiter
+from rjcache_node.core.keys.holder import Holder
+from rjcache_node.core.keys.home import READS, Home
+from rjcache_node.core.keys.validation import fault_in, fault_in_arguments
+from rjcache_node.core.lending.borrower import ASK_THE_HOME, Borrower
+from rjcache_node.core.lending.lender import LARGEST_LENT, Lender
+from rjcache_node.core.membership.vouching import Vouching
+from rjcache_node.core.state.entries import Holdings
+from rjcache_node.core.state.node_state import Standing
 
 Later = Coroutine[Any, Any, pb.Reply]
 

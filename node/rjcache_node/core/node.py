@@ -10,22 +10,22 @@ from rjcache._core.ring import Member
 from rjcache._core.router import Router
 from rjcache._core.session import Session
 from rjcache.v1 import control_pb2, node_pb2
-from rjcache_node.core.batch import Waiter
-from rjcache_node.core.borrower import Borrower
-from rjcache_node.core.donor import Donor
-from rjcache_node.core.drain import Drain
 from rjcache_node.core.handler import Handler
-from rjcache_node.core.holder import Holder
-from rjcache_node.core.holdings import Holdings
-from rjcache_node.core.home import Home
+from rjcache_node.core.handoff.donor import Donor
+from rjcache_node.core.handoff.recipient import Recipient
+from rjcache_node.core.keys.batch import Waiter
 from rjcache_node.core.keys.choice import new_fast_path
-from rjcache_node.core.lender import Lender
-from rjcache_node.core.membership import Membership
-from rjcache_node.core.peers import Peers
-from rjcache_node.core.recipient import Recipient
-from rjcache_node.core.settings import Limits
-from rjcache_node.core.standing import Standing
-from rjcache_node.core.vouching import Vouching
+from rjcache_node.core.keys.holder import Holder
+from rjcache_node.core.keys.home import Home
+from rjcache_node.core.lending.borrower import Borrower
+from rjcache_node.core.lending.lender import Lender
+from rjcache_node.core.membership.drain import Drain
+from rjcache_node.core.membership.membership import Membership
+from rjcache_node.core.membership.vouching import Vouching
+from rjcache_node.core.state.entries import Holdings
+from rjcache_node.core.state.node_state import Standing
+from rjcache_node.core.state.peers import Peers
+from rjcache_node.core.state.settings import Limits
 
 _ROUTING_TIMEOUT = 2.0
 

@@ -15,8 +15,8 @@ from rjcache._errors import CacheError, Unavailable, list_keys
 from rjcache._net.channels import grpc
 from rjcache.v1 import cache_pb2, cache_pb2_grpc
 from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.keys.validation import fault_in
 from rjcache_node.core.node import Node
-from rjcache_node.core.validation import fault_in
 from rjcache_node.metrics import Latency
 from rjcache_node.servers.limits import welcome
 

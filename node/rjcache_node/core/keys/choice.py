@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterator
 from typing import Protocol
 
 from rjcache._core.stores import StoreKind
-from rjcache_node.core.holdings import Holdings
-from rjcache_node.core.lender import Lender
-from rjcache_node.core.recipient import Recipient
-from rjcache_node.core.standing import Standing
+from rjcache_node.core.handoff.recipient import Recipient
+from rjcache_node.core.lending.lender import Lender
+from rjcache_node.core.state.entries import Holdings
+from rjcache_node.core.state.node_state import Standing
 
 
 class FastPath(Protocol):

@@ -25,16 +25,16 @@ from cython.cimports.rjcache_node.core.store.packed.records import Header, Recor
 from rjcache._core import layout, limits
 from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.cache_pb2 import ENCODING_INTEGER
-from rjcache_node.core import validation
-from rjcache_node.core.holdings import Holdings
-from rjcache_node.core.lender import Lender
-from rjcache_node.core.recipient import Recipient
-from rjcache_node.core.standing import Standing
-from rjcache_node.core.store import entries
+from rjcache_node.core.handoff.recipient import Recipient
+from rjcache_node.core.keys import validation
+from rjcache_node.core.lending.lender import Lender
+from rjcache_node.core.state.entries import Holdings
+from rjcache_node.core.state.node_state import Standing
+from rjcache_node.core.store.entry import POINTER
 
 _GET = cython.declare(uint, pb.OP_GET_PLAIN)
 _PUT = cython.declare(uint, pb.OP_PUT_PLAIN)
-_POINTER = cython.declare(uchar, entries.POINTER)
+_POINTER = cython.declare(uchar, POINTER)
 _INTEGER = cython.declare(uchar, ENCODING_INTEGER)
 _LAST_ENCODING = cython.declare(uchar, validation.LAST_ENCODING)
 _MAX_KEY = cython.declare(size_t, limits.MAX_KEY)

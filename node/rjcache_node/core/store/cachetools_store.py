@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from rjcache._core.loads import Pressure
 from rjcache._core.placement import jump
-from rjcache_node.core.store.entries import POINTER, Entry, Fields
+from rjcache_node.core.store.entry import POINTER, Entry, Fields
 from rjcache_node.core.store.shards import EXPIRY, HEADER, SPLIT_ABOVE, Shard, Shards
 from rjcache_node.core.store.store import Cutoff, OnPointerDropped, Stamp, spot
 

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 from rjcache._core.loads import Pressure
 from rjcache._core.placement import murmur3
-from rjcache_node.core.store.entries import Entry, Fields
+from rjcache_node.core.store.entry import Entry, Fields
 
 # A spot is the top bits of a key's hash. Scans go in order of spot and keep their place as one, so
 # a cursor means the same to every store and every release.

@@ -34,13 +34,12 @@ from cython.cimports.rjcache_node.core.store.packed.records import (
     size_of,
 )
 
-from rjcache_node.core.store import entries
-from rjcache_node.core.store.entries import Entry
+from rjcache_node.core.store.entry import POINTER, Entry
 
 # A payload larger than this share of a block gets pages of its own.
 _INLINE_SHARE = 16
 
-_POINTER = cython.declare(uint, entries.POINTER)
+_POINTER = cython.declare(uint, POINTER)
 _INDEX_BYTES_AN_ENTRY = cython.declare(size_t, 16)
 # A block rests between sweeps, so that entries with many different TTLs cost little to watch.
 _SWEPT_A_SECOND = cython.declare(double, 2e6)

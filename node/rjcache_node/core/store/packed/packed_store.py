@@ -45,8 +45,8 @@ from cython.cimports.rjcache_node.core.store.packed.records import (
 )
 
 from rjcache._core.loads import Pressure
-from rjcache_node.core.store import entries, store
-from rjcache_node.core.store.entries import Entry, Fields
+from rjcache_node.core.store import store
+from rjcache_node.core.store.entry import POINTER, Entry, Fields
 from rjcache_node.core.store.store import Cutoff, OnPointerDropped, Stamp
 
 # A block is this share of `max_memory`, within these sizes.
@@ -56,7 +56,7 @@ LARGEST_BLOCK = 4 * 2**20
 # A table with this many keys splits.
 SPLIT_ABOVE = 2800
 
-_POINTER = cython.declare(uint, entries.POINTER)
+_POINTER = cython.declare(uint, POINTER)
 _SPOTS = cython.declare(uint, store.SPOTS)
 _SPOT_SHIFT = cython.declare(uint, store.SPOT_SHIFT)
 # Entries that one write may spare for having been used, and two more for each that it evicts.

@@ -12,13 +12,13 @@ from rjcache._core.ring import FORMAT, Ring
 from rjcache._core.session import Session
 from rjcache._errors import CacheError
 from rjcache.v1 import control_pb2 as pb
-from rjcache_node.core.donor import Donor
-from rjcache_node.core.fence import trusted_until
-from rjcache_node.core.holdings import Holdings
-from rjcache_node.core.lender import Lender
-from rjcache_node.core.recipient import Recipient
-from rjcache_node.core.standing import Standing
-from rjcache_node.core.vouching import Vouching
+from rjcache_node.core.handoff.donor import Donor
+from rjcache_node.core.handoff.recipient import Recipient
+from rjcache_node.core.lending.lender import Lender
+from rjcache_node.core.membership.vouching import Vouching
+from rjcache_node.core.state.entries import Holdings
+from rjcache_node.core.state.fence import trusted_until
+from rjcache_node.core.state.node_state import Standing
 
 log = logging.getLogger("rjcache.node")
 

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from rjcache._core.limits import BATCH_BYTES
 from rjcache._core.ports import Runtime
 from rjcache.v1 import node_pb2 as pb
-from rjcache_node.core.home import Home, Need, OnLoan
-from rjcache_node.core.lender import Lender
-from rjcache_node.core.peers import Peers
-from rjcache_node.core.recipient import HandOff, Recipient
-from rjcache_node.core.standing import Standing
-from rjcache_node.core.store.entries import Pointer
-from rjcache_node.core.timing import expiry
+from rjcache_node.core.handoff.recipient import HandOff, Recipient
+from rjcache_node.core.keys.home import Home, Need, OnLoan
+from rjcache_node.core.lending.lender import Lender
+from rjcache_node.core.state.node_state import Standing
+from rjcache_node.core.state.peers import Peers
+from rjcache_node.core.state.timing import expiry
+from rjcache_node.core.store.entry import Pointer
 
 _NO_ARGUMENTS = pb.Write()
 _RETURN_VALUES = (pb.OP_GET, pb.OP_CLAIM, pb.OP_BORROW)

@@ -7,7 +7,7 @@ changed since, a write, a clear or a change of home, ends the right.
 from typing import NamedTuple
 
 from rjcache._core.limits import FILL_LEASE
-from rjcache_node.core.watched import Watched
+from rjcache_node.core.state.watched import Watched
 
 # Past this the oldest is forgotten, and its value is just not stored.
 _MOST_FILLS = 10_000

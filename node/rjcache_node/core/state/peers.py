@@ -7,7 +7,7 @@ from rjcache._core.ports import Failure, Network
 from rjcache._core.ring import Member
 from rjcache._errors import Unauthorized
 from rjcache.v1 import node_pb2 as pb
-from rjcache_node.core.standing import Standing
+from rjcache_node.core.state.node_state import Standing
 
 log = logging.getLogger("rjcache.node")
 

@@ -10,12 +10,12 @@ from rjcache._core.router import Router
 from rjcache._core.session import Session
 from rjcache._errors import CacheError, Unavailable
 from rjcache.v1 import node_pb2 as pb
-from rjcache_node.core.donor import Donor
-from rjcache_node.core.holdings import Holdings, is_copy_key, parse_copy_key
-from rjcache_node.core.membership import Membership
-from rjcache_node.core.standing import Standing
+from rjcache_node.core.handoff.donor import Donor
+from rjcache_node.core.membership.membership import Membership
+from rjcache_node.core.state.entries import Holdings, is_copy_key, parse_copy_key
+from rjcache_node.core.state.node_state import Standing
+from rjcache_node.core.state.timing import time_left
 from rjcache_node.core.store.store import EVERYTHING, Stamp
-from rjcache_node.core.timing import time_left
 
 log = logging.getLogger("rjcache.node")
 

@@ -9,12 +9,12 @@ from rjcache._core.limits import INT64
 from rjcache._core.placement import jump
 from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.cache_pb2 import ENCODING_INTEGER
-from rjcache_node.core.holdings import Holdings
-from rjcache_node.core.lender import LARGEST_LENT, Lender
-from rjcache_node.core.recipient import HandOff, Recipient
-from rjcache_node.core.standing import Standing
-from rjcache_node.core.store.entries import POINTER, Entry, Pointer
-from rjcache_node.core.timing import expiry
+from rjcache_node.core.handoff.recipient import HandOff, Recipient
+from rjcache_node.core.lending.lender import LARGEST_LENT, Lender
+from rjcache_node.core.state.entries import Holdings
+from rjcache_node.core.state.node_state import Standing
+from rjcache_node.core.state.timing import expiry
+from rjcache_node.core.store.entry import POINTER, Entry, Pointer
 
 
 class AtBarrier:

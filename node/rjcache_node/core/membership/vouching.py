@@ -5,9 +5,9 @@ import math
 from rjcache._core.ports import Runtime
 from rjcache._core.ring import Ring
 from rjcache.v1 import node_pb2 as pb
-from rjcache_node.core.fence import trusted_until
-from rjcache_node.core.peers import Peers
-from rjcache_node.core.standing import Standing
+from rjcache_node.core.state.fence import trusted_until
+from rjcache_node.core.state.node_state import Standing
+from rjcache_node.core.state.peers import Peers
 
 # In lease TTLs. While renewals work, more than 0.7 is always left.
 _ASK_WITH_LEFT = 0.5

@@ -2,7 +2,7 @@
 
 import math
 
-from rjcache_node.core.watched import Watched
+from rjcache_node.core.state.watched import Watched
 
 # The part of a lease or a word that is given up, to allow for clocks that run at different rates.
 MARGIN = 0.1

@@ -13,8 +13,8 @@ from rjcache._core.ports import Runtime
 from rjcache._core.ring import Member, Ring
 from rjcache._core.view import View
 from rjcache.v1 import control_pb2 as pb
-from rjcache_node.core.fence import Fence
-from rjcache_node.core.watched import Watched
+from rjcache_node.core.state.fence import Fence
+from rjcache_node.core.state.watched import Watched
 
 
 class Standing(Watched):

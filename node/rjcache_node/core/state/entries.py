@@ -8,13 +8,13 @@ from rjcache._core.keys import prefix_of
 from rjcache._core.loads import should_spill
 from rjcache._core.placement import first_jumps
 from rjcache._core.ports import Runtime
-from rjcache_node.core.fills import Fills
-from rjcache_node.core.settings import Limits
-from rjcache_node.core.standing import Standing
+from rjcache_node.core.state.fills import Fills
+from rjcache_node.core.state.node_state import Standing
+from rjcache_node.core.state.settings import Limits
+from rjcache_node.core.state.watched import Watched
 from rjcache_node.core.store.choice import new_store
-from rjcache_node.core.store.entries import Entry, Pointer
+from rjcache_node.core.store.entry import Entry, Pointer
 from rjcache_node.core.store.store import LAST_EPOCH, Cutoff
-from rjcache_node.core.watched import Watched
 
 log = logging.getLogger("rjcache.node")
 

@@ -12,10 +12,10 @@ from rjcache._core.loads import REPORT_INTERVAL
 from rjcache._core.placement import walk
 from rjcache._core.ports import Runtime
 from rjcache.v1 import node_pb2 as pb
-from rjcache_node.core.heat import Sketch, plan_loans
-from rjcache_node.core.peers import Peers
-from rjcache_node.core.standing import Standing
-from rjcache_node.core.watched import Watched
+from rjcache_node.core.lending.hot_keys import Sketch, plan_loans
+from rjcache_node.core.state.node_state import Standing
+from rjcache_node.core.state.peers import Peers
+from rjcache_node.core.state.watched import Watched
 
 # Short enough that a write can wait one out within a client's default timeout.
 LOAN = 0.5

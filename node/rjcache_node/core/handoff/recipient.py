@@ -16,13 +16,13 @@ from rjcache._core.ring import Member, Ring
 from rjcache._core.router import Router
 from rjcache._errors import Unauthorized
 from rjcache.v1 import node_pb2 as pb
-from rjcache_node.core.holdings import Holdings
-from rjcache_node.core.peers import Peers
-from rjcache_node.core.standing import Standing
-from rjcache_node.core.store.entries import POINTER, Pointer
+from rjcache_node.core.state.entries import Holdings
+from rjcache_node.core.state.node_state import Standing
+from rjcache_node.core.state.peers import Peers
+from rjcache_node.core.state.timing import expiry, time_left
+from rjcache_node.core.state.watched import Watched
+from rjcache_node.core.store.entry import POINTER, Pointer
 from rjcache_node.core.store.store import spot, spots
-from rjcache_node.core.timing import expiry, time_left
-from rjcache_node.core.watched import Watched
 
 log = logging.getLogger("rjcache.node")
 

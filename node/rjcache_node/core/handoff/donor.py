@@ -7,11 +7,11 @@ from rjcache._core.limits import BATCH_BYTES
 from rjcache._core.placement import first_jumps
 from rjcache._core.ring import Ring
 from rjcache.v1 import node_pb2 as pb
-from rjcache_node.core.holdings import Holdings, is_copy_key
-from rjcache_node.core.standing import Standing
-from rjcache_node.core.store.entries import POINTER
+from rjcache_node.core.state.entries import Holdings, is_copy_key
+from rjcache_node.core.state.node_state import Standing
+from rjcache_node.core.state.timing import time_left
+from rjcache_node.core.store.entry import POINTER
 from rjcache_node.core.store.store import LAST_EPOCH, Cutoff
-from rjcache_node.core.timing import time_left
 
 # In lease TTLs: two for the slowest barrier, and one for a recipient to give up.
 _PATIENCE = 3

@@ -7,9 +7,9 @@ from rjcache._core.limits import BATCH_BYTES
 from rjcache._core.ports import Clock
 from rjcache._core.ring import Member
 from rjcache.v1 import node_pb2 as pb
-from rjcache_node.core.fence import trusted_until
-from rjcache_node.core.peers import Peers
-from rjcache_node.core.standing import Standing
+from rjcache_node.core.state.fence import trusted_until
+from rjcache_node.core.state.node_state import Standing
+from rjcache_node.core.state.peers import Peers
 
 # Of `max_memory`, and on top of it.
 _SHARE_OF_MEMORY = 1 / 32

@@ -3,10 +3,10 @@
 from rjcache._core.limits import BATCH_BYTES, BATCH_KEYS
 from rjcache._core.ring import Member
 from rjcache.v1 import node_pb2 as pb
-from rjcache_node.core.holdings import Holdings, copy_key
-from rjcache_node.core.peers import Peers
-from rjcache_node.core.standing import Standing
-from rjcache_node.core.timing import expiry
+from rjcache_node.core.state.entries import Holdings, copy_key
+from rjcache_node.core.state.node_state import Standing
+from rjcache_node.core.state.peers import Peers
+from rjcache_node.core.state.timing import expiry
 
 _RELEASES_A_ROUND = min(BATCH_KEYS, BATCH_BYTES // 4096)
 

@@ -1,0 +1,1 @@
+"""Keys following their cells to a new home."""

@@ -1,0 +1,1 @@
+"""Spreading the reads of hot keys over other nodes."""

@@ -1,0 +1,1 @@
+"""A node's place in the cluster: joining, following the ring, vouching and leaving."""
