@@ -79,7 +79,7 @@ bench: $(BUILT) $(RELEASED) ## Measure beside memcached and Redis; ARGS names th
 
 TRIALS ?= 100
 paper: $(BUILT) ## Measure the paper's tables again, and redraw docs/paper.md
-	$(BIN)/python -m rjcache._simulate.paper docs/paper.md $(TRIALS)
+	$(BIN)/python -m rjcache._tools.simulate.paper docs/paper.md $(TRIALS)
 
 lint: $(BUILT) ## Check lint, formatting and types
 	$(BIN)/ruff check .

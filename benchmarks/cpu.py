@@ -16,8 +16,8 @@ from typing import NamedTuple
 from benchmarks import servers
 from benchmarks.figures import TTL, Effort, Figure, check, key, value
 from rjcache import Client
-from rjcache._core import layout
-from rjcache._core.ring import Ring
+from rjcache._core.cluster.ring import Ring
+from rjcache._core.routing import plain_messages
 from rjcache._net.access import Access
 from rjcache._net.addresses import split_address
 from rjcache._net.framing import LENGTH_SIZE, frame
@@ -148,12 +148,12 @@ def _node(stack: contextlib.ExitStack, cluster: LocalCluster, *, fill: bool = Fa
     ring, loads = Ring.decode(view().ring), view().loads.version
 
     def exchange(op: pb.Op.ValueType, numbers: range) -> _Exchange:
-        head = layout.heading(op, ring.members[0].incarnation, ring.id, loads, 1.0)
+        head = plain_messages.heading(op, ring.members[0].incarnation, ring.id, loads, 1.0)
         keys, values = [b"\0" + key(n).encode() for n in numbers], list(map(value, numbers))
         if op == pb.OP_GET_PLAIN:
-            request = layout.write_get(head, keys)
+            request = plain_messages.write_get(head, keys)
         else:
-            request = layout.write_put(head, keys, values, bytes(len(keys)), TTL)
+            request = plain_messages.write_put(head, keys, values, bytes(len(keys)), TTL)
         # The spelling of a reply is the node's to choose, so one is asked for and checked.
         reply = _ask(sockets[0], request)
         parsed = pb.Reply.FromString(reply[LENGTH_SIZE:])

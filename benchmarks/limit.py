@@ -12,8 +12,8 @@ from pathlib import Path
 from benchmarks import servers
 from benchmarks.figures import TTL, Effort, Figure, key, pause
 from rjcache import Client
-from rjcache._cli.read_through import ReadThrough
-from rjcache._traces import Layout, Trace
+from rjcache._tools.cli.read_through import ReadThrough
+from rjcache._tools.traces import Layout, Trace
 from rjcache.testing import LocalCluster
 
 _BATCH = 100

@@ -9,8 +9,8 @@ import uvloop
 
 from benchmarks import servers
 from benchmarks.figures import Effort, Figure, key
-from rjcache._core.registry import Registry
-from rjcache._core.ring import DEFAULT_CELLS, Member, Ring
+from rjcache._core.cluster.registry import Registry
+from rjcache._core.cluster.ring import DEFAULT_CELLS, Member, Ring
 from rjcache._net.access import Access
 from rjcache._net.etcd import AsyncEtcd
 from rjcache.testing import LocalCluster

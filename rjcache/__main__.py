@@ -1,4 +1,4 @@
-from rjcache._cli import main
+from rjcache._tools.cli import main
 
 if __name__ == "__main__":
     main()

@@ -4,9 +4,9 @@ import importlib
 import random
 from types import SimpleNamespace
 
-from rjcache._core import layout
-from rjcache._core.registry import Registry
-from rjcache._core.ring import Ring
+from rjcache._core.cluster.registry import Registry
+from rjcache._core.cluster.ring import Ring
+from rjcache._core.routing import plain_messages
 from rjcache._core.stores import StoreKind
 from rjcache_node.core.node import Node
 from rjcache_node.core.state.settings import Limits
@@ -55,7 +55,7 @@ def serving_node(runtime, names="a", max_memory=2**20, max_items=None):
 def heading_for(node, op):
     """How a request begins when its caller's view is current."""
     standing = node.standing
-    return layout.heading(
+    return plain_messages.heading(
         op, standing.me.incarnation, standing.ring.id, standing.loads.version, 0.1
     )
 

@@ -4,8 +4,8 @@ import functools
 from typing import Annotated
 
 from rjcache import _command
-from rjcache._core.registry import check_name
-from rjcache._core.ring import DEFAULT_CELLS
+from rjcache._core.cluster.registry import check_name
+from rjcache._core.cluster.ring import DEFAULT_CELLS
 from rjcache._daemon import options
 from rjcache._daemon.options import option
 from rjcache._daemon.running import run_daemon

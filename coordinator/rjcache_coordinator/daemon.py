@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from rjcache._core.registry import Registry
+from rjcache._core.cluster.registry import Registry
 from rjcache._daemon.options import Common
 from rjcache._daemon.servers import MAX_GRPC_CALLS, HttpServer, Reading, Readings, new_grpc_server
 from rjcache._net.runtime import AsyncRuntime

@@ -4,8 +4,8 @@ import functools
 from typing import Annotated
 
 from rjcache import _command
-from rjcache._core.registry import check_name
-from rjcache._core.ring import Member
+from rjcache._core.cluster.registry import check_name
+from rjcache._core.cluster.ring import Member
 from rjcache._core.sizes import parse_size
 from rjcache._core.stores import StoreKind
 from rjcache._daemon import options

@@ -6,9 +6,9 @@ import gc
 import logging
 from dataclasses import dataclass
 
+from rjcache._core.cluster.registry import Registry
+from rjcache._core.cluster.ring import Member
 from rjcache._core.limits import max_frame
-from rjcache._core.registry import Registry
-from rjcache._core.ring import Member
 from rjcache._core.stores import StoreKind
 from rjcache._daemon.options import Common
 from rjcache._daemon.servers import HttpServer, Readings, new_grpc_server

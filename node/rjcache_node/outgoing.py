@@ -3,8 +3,8 @@
 import asyncio
 from typing import Any
 
-from rjcache._core.ports import Failure, Sendable
-from rjcache._core.ring import Member
+from rjcache._core.cluster.ring import Member
+from rjcache._core.routing.network import Failure, Sendable
 from rjcache._net.access import Access
 from rjcache._net.channels import async_channel, grpc, metadata_for, reraise_if_task_cancelled
 from rjcache._net.direct_async import AsyncDirect

@@ -19,8 +19,8 @@ from rjcache._client.merging import Merger
 from rjcache._client.operations import K, Operations
 from rjcache._client.options import Configured, Default, Key, Options, Ttl
 from rjcache._client.results import Location, Status, Versioned
-from rjcache._core.ring import Member
-from rjcache._core.router import Router
+from rjcache._core.cluster.ring import Member
+from rjcache._core.routing.router import Router
 from rjcache._net.access import Access
 from rjcache._net.direct_async import AsyncDirect
 from rjcache._net.runtime import AsyncClock

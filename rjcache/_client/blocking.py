@@ -13,8 +13,8 @@ from rjcache._client.operations import K, Operations
 from rjcache._client.options import Configured, Default, Key, Ttl
 from rjcache._client.results import Location, Status, Versioned
 from rjcache._client.single_calls import SingleCalls
-from rjcache._core.ring import Member
-from rjcache._core.router import Router
+from rjcache._core.cluster.ring import Member
+from rjcache._core.routing.router import Router
 from rjcache._net.clocks import BlockingClock, run_blocking
 from rjcache._net.direct_blocking import BlockingDirect
 

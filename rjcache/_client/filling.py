@@ -9,7 +9,7 @@ from rjcache._client.operations import Operations
 from rjcache._client.options import Default, Key, Ttl
 from rjcache._core.keys import qualify
 from rjcache._core.limits import FILL_LEASE
-from rjcache._core.ports import Clock
+from rjcache._core.runtime import Clock
 from rjcache._errors import CacheError, Unavailable
 from rjcache.v1 import node_pb2 as pb
 

@@ -5,9 +5,9 @@ from collections.abc import Awaitable, Callable, Hashable, Sequence
 from typing import Any
 
 from rjcache._client.operations import Singles
-from rjcache._core.delivery import Answer, Got
 from rjcache._core.limits import BATCH_BYTES, BATCH_KEYS
-from rjcache._core.router import Router
+from rjcache._core.routing.delivery import Answer, Got
+from rjcache._core.routing.router import Router
 from rjcache._net import clocks
 from rjcache.v1 import node_pb2 as pb
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, TypeVar
 
 from rjcache._client.options import Default, Key, Options, Ttl, seconds
 from rjcache._client.results import Location, Status, Versioned, node_status
-from rjcache._core.delivery import Answer, Got
-from rjcache._core.fast_path import STORED
 from rjcache._core.keys import qualify, qualify_all
 from rjcache._core.limits import INT64
-from rjcache._core.router import Router
+from rjcache._core.routing.delivery import Answer, Got
+from rjcache._core.routing.fast_path import STORED
+from rjcache._core.routing.router import Router
 from rjcache._errors import Unavailable, list_keys
 from rjcache.v1 import node_pb2 as pb
 

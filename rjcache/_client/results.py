@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from rjcache._core.ring import Member
+from rjcache._core.cluster.ring import Member
 from rjcache._core.stores import StoreKind
 from rjcache.v1 import node_pb2 as pb
 

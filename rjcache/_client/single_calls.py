@@ -8,12 +8,12 @@ from typing import Any
 
 from rjcache._client.operations import Operations
 from rjcache._client.options import Default, Key, Ttl
-from rjcache._core.delivery import Try
-from rjcache._core.fast_path import FastPath
 from rjcache._core.keys import qualify
-from rjcache._core.layout import STORED, read_found
 from rjcache._core.limits import ABSENT
-from rjcache._core.ports import Failure, parse_reply
+from rjcache._core.routing.delivery import Try
+from rjcache._core.routing.fast_path import FastPath
+from rjcache._core.routing.network import Failure, parse_reply
+from rjcache._core.routing.plain_messages import STORED, read_found
 from rjcache._net import clocks
 from rjcache._net.clocks import run_blocking
 from rjcache._net.direct_blocking import BlockingDirect

@@ -4,8 +4,8 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from rjcache._core.registry import check_name
-from rjcache._core.ring import Member
+from rjcache._core.cluster.registry import check_name
+from rjcache._core.cluster.ring import Member
 from rjcache._net.access import EtcdAccess
 from rjcache._net.addresses import DIRECT_PORT, ETCD_PORT, GRPC_PORT, normalise
 

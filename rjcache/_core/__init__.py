@@ -1,1 +1,1 @@
-"""Decisions. Nothing here touches a socket, a thread or a clock except through `ports`."""
+"""Decisions. Nothing here has a socket, a thread or a clock of its own."""

@@ -10,8 +10,8 @@ from typing import Annotated, Any, TypeVar
 import typer
 
 from rjcache._command import with_options
-from rjcache._core.registry import check_name
-from rjcache._core.session import check_lease_ttl
+from rjcache._core.cluster.registry import check_name
+from rjcache._core.cluster.session import check_lease_ttl
 from rjcache._daemon.guard import Guard
 from rjcache._daemon.running import LogFormat
 from rjcache._net.access import TLS, Access, EtcdAccess, read_password, read_tokens

@@ -1,1 +1,1 @@
-"""The ports of `rjcache._core`, filled with sockets, gRPC, etcd and asyncio."""
+"""The world that `rjcache._core` is given: sockets, gRPC, etcd and asyncio."""

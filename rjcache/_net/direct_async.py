@@ -4,9 +4,9 @@ import asyncio
 from collections.abc import Sequence
 from typing import cast
 
-from rjcache._core.layout import with_id
-from rjcache._core.ports import Failure, Sendable
-from rjcache._core.ring import Member
+from rjcache._core.cluster.ring import Member
+from rjcache._core.routing.network import Failure, Sendable
+from rjcache._core.routing.plain_messages import with_id
 from rjcache._errors import Unauthorized
 from rjcache._net.access import Access, check_welcome
 from rjcache._net.addresses import split_address

@@ -12,8 +12,8 @@ from collections.abc import Callable, Sequence
 from os import getpid, write
 from time import monotonic
 
-from rjcache._core.ports import Failure, Sendable, parse_reply
-from rjcache._core.ring import Member
+from rjcache._core.cluster.ring import Member
+from rjcache._core.routing.network import Failure, Sendable, parse_reply
 from rjcache._net.access import Access, check_welcome
 from rjcache._net.addresses import split_address
 from rjcache._net.failures import GOODBYE, IDLE_CHECK, LINK_ERRORS, failure_from

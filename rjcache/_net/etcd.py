@@ -11,9 +11,9 @@ from rjcache._net.channels import async_channel, blocking_channel, grpc, reraise
 # isort: split
 from pyetcd import etcdrpc
 
-from rjcache._core.ports import EtcdError, Record
-from rjcache._core.registry import Paths
-from rjcache._core.ring import Ring
+from rjcache._core.cluster.etcd import EtcdError, Record
+from rjcache._core.cluster.registry import Paths
+from rjcache._core.cluster.ring import Ring
 from rjcache._errors import Unauthorized, Unavailable
 from rjcache._net.access import TLS, EtcdAccess
 from rjcache._net.forking import fork_guard

@@ -5,7 +5,7 @@ import ssl
 
 from google.protobuf.message import DecodeError
 
-from rjcache._core.ports import Failure
+from rjcache._core.routing.network import Failure
 from rjcache._errors import Unauthorized
 from rjcache._net.access import Refused
 from rjcache._net.framing import FrameTooLarge

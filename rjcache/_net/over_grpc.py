@@ -12,9 +12,9 @@ from collections.abc import Sequence
 from time import monotonic
 from typing import Any, cast
 
-from rjcache._core.delivery import READS
-from rjcache._core.ports import Failure, Sendable
-from rjcache._core.ring import Member
+from rjcache._core.cluster.ring import Member
+from rjcache._core.routing.delivery import READS
+from rjcache._core.routing.network import Failure, Sendable
 from rjcache._errors import Unauthorized
 from rjcache._net.access import Access, Refused, check_welcome
 from rjcache._net.channels import async_channel, blocking_channel, grpc, metadata_for

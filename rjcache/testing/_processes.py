@@ -14,7 +14,7 @@ from typing import IO, Any, cast
 
 from rjcache._errors import CacheError
 
-_KEEPER = Path(__file__).with_name("_keeper.py")
+_KEEPER = Path(__file__).with_name("_supervisor.py")
 _LOG_LINES_QUOTED = 8
 
 

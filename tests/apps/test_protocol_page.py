@@ -5,9 +5,9 @@ from pathlib import Path
 
 from google.protobuf import text_format
 
+from rjcache._core.cluster.placement import jump, murmur3, walk
+from rjcache._core.cluster.ring import DEFAULT_CELLS
 from rjcache._core.keys import prefix_for, qualify
-from rjcache._core.placement import jump, murmur3, walk
-from rjcache._core.ring import DEFAULT_CELLS
 from rjcache._net.framing import frame
 from rjcache.v1 import node_pb2 as pb
 

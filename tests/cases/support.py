@@ -5,8 +5,8 @@ import shutil
 import time
 
 from rjcache import Client, Unavailable
+from rjcache._core.cluster.registry import Paths
 from rjcache._core.keys import prefix_for, qualify
-from rjcache._core.registry import Paths
 from rjcache._net.etcd import AsyncEtcd, read_ring
 from rjcache.testing import LocalCluster
 from rjcache.testing._etcd import etcd_command, is_healthy

@@ -8,9 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from rjcache import Unavailable
-from rjcache._chaos.cluster import ProxiedCluster
-from rjcache._chaos.proxy import CLIENTS, Proxy
 from rjcache._net.channels import blocking_channel
+from rjcache._tools.chaos.cluster import ProxiedCluster
+from rjcache._tools.chaos.proxy import CLIENTS, Proxy
 from rjcache.v1 import cache_pb2, cache_pb2_grpc
 from tests.cases.support import LONG_LEASE_TTL, PATIENCE, connect, succeeds
 from tests.contract.support import keys_by_home
@@ -42,7 +42,7 @@ class LossyProxy(Proxy):
 @pytest.fixture(scope="module")
 def cluster():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("rjcache._chaos.cluster.Proxy", LossyProxy)
+        patch.setattr("rjcache._tools.chaos.cluster.Proxy", LossyProxy)
         with ProxiedCluster(2, lease_ttl=LONG_LEASE_TTL) as running:
             yield running
 

@@ -8,9 +8,9 @@ import threading
 import pytest
 from pyetcd import etcdrpc
 
-from rjcache._chaos.cluster import ETCD, ProxiedCluster
 from rjcache._net.channels import blocking_channel, grpc
 from rjcache._net.framing import frame
+from rjcache._tools.chaos.cluster import ETCD, ProxiedCluster
 from rjcache.v1 import node_pb2 as pb
 from tests.cases.support import (
     KEYS,

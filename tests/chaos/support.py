@@ -5,9 +5,9 @@ import contextlib
 import time
 
 from rjcache import Client
-from rjcache._chaos.load import Load
-from rjcache._chaos.verdict import judge
 from rjcache._core.keys import prefix_for, qualify
+from rjcache._tools.chaos.load import Load
+from rjcache._tools.chaos.verdict import judge
 from tests.support import wait_until
 
 KEYS = 20_000

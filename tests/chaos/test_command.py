@@ -6,10 +6,10 @@ import sys
 
 import pytest
 
-from rjcache._chaos import faults
-from rjcache._chaos.checker import UNKNOWN, Call
-from rjcache._chaos.recording import Error, History
-from rjcache._chaos.verdict import judge
+from rjcache._tools.chaos import faults
+from rjcache._tools.chaos.checker import UNKNOWN, Call
+from rjcache._tools.chaos.recording import Error, History
+from rjcache._tools.chaos.verdict import judge
 from tests.support import error_line, run_rjcache
 
 # The quickest fault comes first.
@@ -23,7 +23,7 @@ ARGUMENTS = ["chaos", "--seconds", "1", "--seed", str(SEED)]
 # The real command, over a client that keeps returning the first value that it saw.
 WITH_A_STALE_CLIENT = """
 from rjcache import Client
-from rjcache._cli import main
+from rjcache._tools.cli import main
 
 get, first = Client.get, {}
 

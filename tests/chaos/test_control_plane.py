@@ -2,9 +2,9 @@
 
 import time
 
-from rjcache._chaos import faults
-from rjcache._chaos.cluster import ProxiedCluster
-from rjcache._chaos.run import with_recovery
+from rjcache._tools.chaos import faults
+from rjcache._tools.chaos.cluster import ProxiedCluster
+from rjcache._tools.chaos.run import with_recovery
 from tests.chaos.support import (
     Probe,
     checked_load,

@@ -3,8 +3,8 @@
 import itertools
 import random
 
-from rjcache._chaos import faults
-from rjcache._chaos.run import cluster_for, with_recovery
+from rjcache._tools.chaos import faults
+from rjcache._tools.chaos.run import cluster_for, with_recovery
 from tests.chaos.support import KEYS, checked_load, errors, finish, homes, lost_keys
 
 

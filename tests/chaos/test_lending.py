@@ -1,11 +1,11 @@
 import time
 
-from rjcache._chaos import faults
-from rjcache._chaos.cluster import ProxiedCluster
-from rjcache._chaos.load import Load
-from rjcache._chaos.popular import POPULAR, popular_keys
-from rjcache._chaos.run import with_recovery
-from rjcache._chaos.verdict import judge
+from rjcache._tools.chaos import faults
+from rjcache._tools.chaos.cluster import ProxiedCluster
+from rjcache._tools.chaos.load import Load
+from rjcache._tools.chaos.popular import POPULAR, popular_keys
+from rjcache._tools.chaos.run import with_recovery
+from rjcache._tools.chaos.verdict import judge
 from tests.chaos.support import finish
 from tests.support import wait_until
 

@@ -6,9 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from rjcache._chaos import faults
-from rjcache._chaos.cluster import ProxiedCluster
-from rjcache._chaos.run import with_recovery
+from rjcache._tools.chaos import faults
+from rjcache._tools.chaos.cluster import ProxiedCluster
+from rjcache._tools.chaos.run import with_recovery
 from tests.chaos.support import Probe, checked_load, finish, homes, lost_keys
 from tests.support import wait_until
 

@@ -7,8 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from rjcache import Client
-from rjcache._chaos import faults
-from rjcache._chaos.cluster import ProxiedCluster
+from rjcache._tools.chaos import faults
+from rjcache._tools.chaos.cluster import ProxiedCluster
 from tests.chaos.support import KEYS, Probe, checked_load, errors, finish, homes, lost_keys
 from tests.support import wait_until
 

@@ -3,8 +3,8 @@ import random
 
 import pytest
 
-from rjcache._simulate.algorithms import Algorithm, Array, build_ring
-from rjcache._simulate.misses import Contender, Fleet, Setting
+from rjcache._tools.simulate.algorithms import Algorithm, Array, build_ring
+from rjcache._tools.simulate.misses import Contender, Fleet, Setting
 from tests.support import error_line, real_trace, run_rjcache
 
 

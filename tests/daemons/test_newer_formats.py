@@ -2,7 +2,7 @@
 
 import pytest
 
-from rjcache._core.ring import FORMAT
+from rjcache._core.cluster.ring import FORMAT
 from rjcache.v1 import control_pb2 as pb
 from tests.cases.support import PATHS, PATIENCE, Cluster, seconds_pass
 from tests.support import wait_until

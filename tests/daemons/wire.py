@@ -2,7 +2,7 @@
 
 import socket
 
-from rjcache._core.ring import Ring
+from rjcache._core.cluster.ring import Ring
 from rjcache._net.addresses import split_address
 from rjcache._net.framing import MAX_REPLY, FrameReader, frame
 from rjcache.v1 import node_pb2 as pb

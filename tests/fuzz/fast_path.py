@@ -5,9 +5,9 @@ import math
 
 from google.protobuf.message import DecodeError
 
-from rjcache._core import layout
+from rjcache._core.cluster.loads import LoadTable
 from rjcache._core.limits import MAX_KEY, MAX_NAMESPACE
-from rjcache._core.loads import LoadTable
+from rjcache._core.routing import plain_messages
 from rjcache._net.framing import LENGTH_SIZE, frame
 from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.control_pb2 import Allowance
@@ -61,8 +61,8 @@ def _twins_for_parsing():
 
 
 PARSER_SEEDS = [
-    layout.write_put(b"", _KEYS[:2], [b"12", b"text"], b"\2\1", 60),
-    layout.with_id(layout.write_get(b"", _KEYS[:3]), 300),
+    plain_messages.write_put(b"", _KEYS[:2], [b"12", b"text"], b"\2\1", 60),
+    plain_messages.with_id(plain_messages.write_get(b"", _KEYS[:3]), 300),
     frame(pb.Request(op=pb.OP_GET_PLAIN, keys=_KEYS[:1], loads=1).SerializeToString()),
 ]
 

@@ -2,7 +2,7 @@
 
 from google.protobuf.message import DecodeError
 
-from rjcache._core import layout
+from rjcache._core.routing import plain_messages
 from rjcache._core.stores import StoreKind
 from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.cache_pb2 import ENCODING_INTEGER
@@ -64,6 +64,6 @@ def _both_forms(op):
     ]
 
 
-_PLAIN_PUT = layout.write_put(b"P", _KEYS[:1], [b"1"], bytes([ENCODING_INTEGER]), 60.0)
-_PLAIN_GET = layout.write_get(b"G", _KEYS)
+_PLAIN_PUT = plain_messages.write_put(b"P", _KEYS[:1], [b"1"], bytes([ENCODING_INTEGER]), 60.0)
+_PLAIN_GET = plain_messages.write_get(b"G", _KEYS)
 SEEDS = [SEPARATOR.join([_PLAIN_PUT, *_both_forms(op), _PLAIN_GET]) for op in pb.Op.values()]

@@ -5,7 +5,7 @@ import math
 from collections import Counter
 from unittest import mock
 
-from rjcache._core.loads import Pressure
+from rjcache._core.cluster.loads import Pressure
 from rjcache._core.stores import StoreKind
 from rjcache_node.core.store.choice import new_store
 from rjcache_node.core.store.entry import POINTER, Entry, Pointer

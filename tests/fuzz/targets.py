@@ -10,8 +10,8 @@ from zoneinfo import ZoneInfo
 
 from rjcache import CacheError
 from rjcache._codec import Codec
-from rjcache._core import layout
-from rjcache._core.ring import Ring, UnreadableRecord
+from rjcache._core.cluster.ring import Ring, UnreadableRecord
+from rjcache._core.routing import plain_messages
 from rjcache._net.framing import LENGTH_SIZE, FrameReader, FrameTooLarge, frame
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.store.choice import is_compiled
@@ -53,7 +53,7 @@ def _read_frames(stream, piece):
 
 def check_layout(data):
     """Whatever the fixed layout accepts, protobuf reads the same way."""
-    if found := layout.read_found(data):
+    if found := plain_messages.read_found(data):
         reply = pb.Reply.FromString(data)
         assert found == (*reply.values, *reply.encodings)
 

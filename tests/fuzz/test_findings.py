@@ -2,7 +2,7 @@
 
 import pytest
 
-from rjcache._core.ring import Ring, UnreadableRecord
+from rjcache._core.cluster.ring import Ring, UnreadableRecord
 from rjcache.v1 import control_pb2 as pb
 from tests.unit.builders import ring_of
 

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from rjcache._simulate.plots import check_can_draw
+from rjcache._tools.simulate.plots import check_can_draw
 from tests.support import error_line, run_rjcache
 
 SMALL = ("--objects", 200, "--bins", 20, "--trials", 2)

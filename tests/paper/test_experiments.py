@@ -5,11 +5,11 @@ from random import Random
 
 import pytest
 
-from rjcache._simulate import dynamic, static
-from rjcache._simulate.algorithms import Algorithm, Array, build_ring
-from rjcache._simulate.bins import Setting, new_keys
-from rjcache._simulate.published import TRIALS, Published, published
-from rjcache._simulate.summary import summarize
+from rjcache._tools.simulate import dynamic, static
+from rjcache._tools.simulate.algorithms import Algorithm, Array, build_ring
+from rjcache._tools.simulate.bins import Setting, new_keys
+from rjcache._tools.simulate.published import TRIALS, Published, published
+from rjcache._tools.simulate.summary import summarize
 
 BOUNDED = [Algorithm.RJCH, Algorithm.CHBL, Algorithm.REHASH]
 

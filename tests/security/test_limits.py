@@ -8,13 +8,13 @@ import msgpack
 import pytest
 
 from rjcache import CacheError, Client, Unavailable
+from rjcache._codec.packing import MAX_DEPTH
 from rjcache._core.keys import prefix_for, qualify
 from rjcache._core.limits import MAX_BATCH_KEYS, max_frame
 from rjcache._daemon.servers import MAX_GRPC_CALLS
 from rjcache._net.addresses import split_address
 from rjcache._net.channels import blocking_channel, grpc
 from rjcache._net.framing import MAX_HELLO, frame
-from rjcache._packing import MAX_DEPTH
 from rjcache.v1 import cache_pb2, cache_pb2_grpc, node_pb2_grpc
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.servers import limits

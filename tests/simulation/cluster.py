@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from rjcache._client.operations import Operations
 from rjcache._client.options import Options
-from rjcache._core.registry import Paths, Registry
-from rjcache._core.ring import Member, Ring
-from rjcache._core.router import Router
+from rjcache._core.cluster.registry import Paths, Registry
+from rjcache._core.cluster.ring import Member, Ring
+from rjcache._core.routing.router import Router
 from rjcache._core.stores import StoreKind
 from rjcache.v1.control_pb2 import Leader
 from rjcache_coordinator.core.coordinator import Coordinator, Settings

@@ -1,6 +1,6 @@
 """etcd as the `Etcd` port describes it: revisions, leases, transactions and lossy watches."""
 
-from rjcache._core.ports import EtcdError, Record
+from rjcache._core.cluster.etcd import EtcdError, Record
 from tests.simulation.kernel import Future, Process
 
 _FAILED = object()

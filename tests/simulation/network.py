@@ -1,6 +1,6 @@
 """A network that delays, reorders, drops and partitions."""
 
-from rjcache._core.ports import Failure
+from rjcache._core.routing.network import Failure
 from rjcache.v1 import node_pb2 as pb
 from tests.simulation.kernel import Future
 

@@ -6,7 +6,7 @@ import random
 from typing import NamedTuple
 from unittest import mock
 
-from rjcache._chaos.checker import check
+from rjcache._tools.chaos.checker import check
 from rjcache_coordinator.core import load_table
 from rjcache_node.core import handler
 from rjcache_node.core.handoff import donor

@@ -4,8 +4,8 @@ import contextlib
 import itertools
 
 from rjcache import Unavailable
-from rjcache._chaos.checker import LINEAGE, UNKNOWN, Call
 from rjcache._client.filling import Filler
+from rjcache._tools.chaos.checker import LINEAGE, UNKNOWN, Call
 
 REGISTERS = [f"r{number}" for number in range(12)]
 COUNTERS = [f"c{number}" for number in range(3)]

@@ -1,7 +1,7 @@
 """Small rings and registries for the unit tests."""
 
-from rjcache._core.registry import Snapshot
-from rjcache._core.ring import Member, Ring
+from rjcache._core.cluster.registry import Snapshot
+from rjcache._core.cluster.ring import Member, Ring
 from rjcache.v1 import control_pb2 as pb
 
 CLUSTER = 77

@@ -1,4 +1,4 @@
-from rjcache._core.loads import LoadTable, Pressure, should_spill
+from rjcache._core.cluster.loads import LoadTable, Pressure, should_spill
 from rjcache.v1 import control_pb2 as pb
 from rjcache.v1.cache_pb2 import ENCODING_BYTES, ENCODING_INTEGER
 from rjcache_coordinator.core.load_table import judge

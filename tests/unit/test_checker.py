@@ -3,7 +3,7 @@ import random
 
 import pytest
 
-from rjcache._chaos.checker import LINEAGE, UNKNOWN, Call, check
+from rjcache._tools.chaos.checker import LINEAGE, UNKNOWN, Call, check
 
 A, B = LINEAGE, 2 * LINEAGE
 

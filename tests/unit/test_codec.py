@@ -17,8 +17,8 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from rjcache._codec import Codec
+from rjcache._codec.packing import MAX_DEPTH
 from rjcache._errors import CacheError
-from rjcache._packing import MAX_DEPTH
 from tests.values import CompressedJson, exactly
 
 # Spelled out, since the numbers are part of the stored format.

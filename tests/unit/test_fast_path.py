@@ -2,8 +2,8 @@ import random
 
 import pytest
 
-from rjcache._core import layout
 from rjcache._core.limits import MAX_BATCH_KEYS
+from rjcache._core.routing import plain_messages
 from rjcache._net.framing import frame
 from rjcache.v1 import node_pb2 as pb
 from tests.fuzz import fast_path
@@ -16,11 +16,11 @@ KEYS = [b"\0%d" % number for number in range(100)]
 
 
 def get(node, *keys):
-    return layout.write_get(heading_for(node, pb.OP_GET_PLAIN), keys)
+    return plain_messages.write_get(heading_for(node, pb.OP_GET_PLAIN), keys)
 
 
 def put(node, key, value=b"value"):
-    return layout.write_put(heading_for(node, pb.OP_PUT_PLAIN), [key], [value], b"\0", 60)
+    return plain_messages.write_put(heading_for(node, pb.OP_PUT_PLAIN), [key], [value], b"\0", 60)
 
 
 @pytest.mark.parametrize("first", range(0, 600, 100))
@@ -40,9 +40,9 @@ def test_it_reads_a_message_that_is_cut_or_altered_as_protobuf_does(seed):
 
 def test_a_client_reads_its_replies_by_position():
     node = serving_node(StillRuntime())
-    assert node.fast_path.answer(put(node, KEYS[0])) == layout.STORED
-    assert layout.read_found(node.fast_path.answer(get(node, KEYS[0]))) == (b"value", 0)
-    assert layout.read_found(node.fast_path.answer(get(node, KEYS[1]))) == (b"", 255)
+    assert node.fast_path.answer(put(node, KEYS[0])) == plain_messages.STORED
+    assert plain_messages.read_found(node.fast_path.answer(get(node, KEYS[0]))) == (b"value", 0)
+    assert plain_messages.read_found(node.fast_path.answer(get(node, KEYS[1]))) == (b"", 255)
 
 
 def test_it_takes_as_many_keys_as_a_request_may_have_and_no_more():

@@ -5,7 +5,7 @@ from collections import Counter
 
 import pytest
 
-from rjcache._core.hints import MOST_HINTS, Hints
+from rjcache._core.routing.hints import MOST_HINTS, Hints
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.lending.hot_keys import (
     LEAST_SAMPLES,

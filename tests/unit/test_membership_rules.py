@@ -1,6 +1,6 @@
 import pytest
 
-from rjcache._core.barrier import barrier_passed
+from rjcache._core.cluster.barrier import barrier_passed
 from rjcache_coordinator.core.planning import next_members
 from rjcache_node.core.state.fence import Fence, trusted_until
 from tests.unit.builders import member, registered, ring_of, snapshot_of

@@ -10,7 +10,7 @@ import sys
 
 import pytest
 
-from rjcache._core.placement import murmur3
+from rjcache._core.cluster.placement import murmur3
 from rjcache._core.stores import StoreKind
 from rjcache_node.core.store.choice import new_store
 from rjcache_node.core.store.store import spot

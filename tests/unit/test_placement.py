@@ -4,8 +4,8 @@ from fractions import Fraction
 
 import pytest
 
-from rjcache._core.dealing import deal
-from rjcache._core.placement import bound, jump, murmur3, place, walk
+from rjcache._core.cluster.dealing import deal
+from rjcache._core.cluster.placement import bound, jump, murmur3, place, walk
 
 
 def test_the_hash_is_murmur3_x86_32():

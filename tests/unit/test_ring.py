@@ -1,6 +1,6 @@
 import pytest
 
-from rjcache._core.ring import FORMAT, Ring, RingId, UnreadableRecord
+from rjcache._core.cluster.ring import FORMAT, Ring, RingId, UnreadableRecord
 from rjcache.v1 import control_pb2 as pb
 from tests.unit.builders import CLUSTER, member, members, ring_of
 

@@ -6,8 +6,8 @@ from collections import OrderedDict
 
 import pytest
 
-from rjcache._core.loads import Pressure
-from rjcache._core.placement import jump
+from rjcache._core.cluster.loads import Pressure
+from rjcache._core.cluster.placement import jump
 from rjcache._core.stores import StoreKind
 from rjcache_node.core.store import cachetools_store, shards
 from rjcache_node.core.store.choice import new_store

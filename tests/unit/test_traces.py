@@ -8,7 +8,7 @@ import tracemalloc
 
 import pytest
 
-from rjcache._traces import DateOrder, Format, Layout, Request, TimeUnit, Trace, TraceError
+from rjcache._tools.traces import DateOrder, Format, Layout, Request, TimeUnit, Trace, TraceError
 from tests.support import real_trace
 
 TABLE = "time,key,size\n1,café,10\n2,b,2000\n3,café,\n"

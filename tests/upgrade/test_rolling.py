@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from rjcache import Client
-from rjcache._chaos.checker import UNKNOWN, Call
+from rjcache._tools.chaos.checker import UNKNOWN, Call
 from rjcache.testing import LocalCluster
 from rjcache_node.core.store.choice import is_compiled
 from tests.chaos.support import KEYS, OPERATIONS, checked_load, lost_keys, wait_for_every_client

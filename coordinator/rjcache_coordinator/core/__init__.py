@@ -1,1 +1,1 @@
-"""A coordinator's decisions, which reach the world only through `rjcache._core.ports`."""
+"""A coordinator's decisions, which reach the world only through `rjcache._core.runtime`."""

@@ -4,12 +4,12 @@ import logging
 import math
 from dataclasses import dataclass
 
-from rjcache._core.barrier import barrier_passed, carried_over
-from rjcache._core.loads import REPORT_INTERVAL
-from rjcache._core.ports import Runtime
-from rjcache._core.registry import Registry, Snapshot
-from rjcache._core.ring import DEFAULT_CELLS, MAX_CELLS, Member, Ring, RingId
-from rjcache._core.session import Session, check_lease_ttl
+from rjcache._core.cluster.barrier import barrier_passed, carried_over
+from rjcache._core.cluster.loads import REPORT_INTERVAL
+from rjcache._core.cluster.registry import Registry, Snapshot
+from rjcache._core.cluster.ring import DEFAULT_CELLS, MAX_CELLS, Member, Ring, RingId
+from rjcache._core.cluster.session import Session, check_lease_ttl
+from rjcache._core.runtime import Runtime
 from rjcache.v1 import control_pb2 as pb
 from rjcache_coordinator.core import planning
 from rjcache_coordinator.core.load_table import judge

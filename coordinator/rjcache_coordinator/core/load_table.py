@@ -5,8 +5,8 @@ import math
 from collections.abc import Sequence
 from fractions import Fraction
 
-from rjcache._core.loads import LoadTable
-from rjcache._core.placement import bound
+from rjcache._core.cluster.loads import LoadTable
+from rjcache._core.cluster.placement import bound
 from rjcache.v1 import control_pb2 as pb
 
 # Below this share of its limit a node is never full, so a nearly empty cluster does not spill.

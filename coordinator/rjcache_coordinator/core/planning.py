@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from rjcache._core.registry import Snapshot
-from rjcache._core.ring import Member, Ring
+from rjcache._core.cluster.registry import Snapshot
+from rjcache._core.cluster.ring import Member, Ring
 
 
 def candidates(snapshot: Snapshot) -> list[Member]:

@@ -1,1 +1,1 @@
-"""A node's decisions, which reach the world only through `rjcache._core.ports`."""
+"""A node's decisions, which reach the world only through `rjcache._core.runtime`."""

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Coroutine
 from typing import Any
 
-from rjcache._core.delivery import plain_writes
+from rjcache._core.cluster.ring import Ring
 from rjcache._core.keys import prefix_for
 from rjcache._core.limits import ABSENT, BATCH_BYTES, MAX_BATCH_KEYS
-from rjcache._core.ports import Runtime
-from rjcache._core.ring import Ring
+from rjcache._core.routing.delivery import plain_writes
+from rjcache._core.runtime import Runtime
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.handoff.donor import Donor
 from rjcache_node.core.handoff.recipient import Recipient

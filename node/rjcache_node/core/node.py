@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from typing import Protocol
 
-from rjcache._core.loads import REPORT_INTERVAL
-from rjcache._core.ports import Network, Runtime
-from rjcache._core.registry import Registry
-from rjcache._core.ring import Member
-from rjcache._core.router import Router
-from rjcache._core.session import Session
+from rjcache._core.cluster.loads import REPORT_INTERVAL
+from rjcache._core.cluster.registry import Registry
+from rjcache._core.cluster.ring import Member
+from rjcache._core.cluster.session import Session
+from rjcache._core.routing.network import Network
+from rjcache._core.routing.router import Router
+from rjcache._core.runtime import Runtime
 from rjcache.v1 import control_pb2, node_pb2
 from rjcache_node.core.handler import Handler
 from rjcache_node.core.handoff.donor import Donor

@@ -6,9 +6,9 @@ from typing import Any
 
 from google.protobuf.message import DecodeError
 
-from rjcache._core.delivery import Answer, Budget, OverBudget
 from rjcache._core.keys import prefix_for, qualify
-from rjcache._core.router import Router
+from rjcache._core.routing.delivery import Answer, Budget, OverBudget
+from rjcache._core.routing.router import Router
 from rjcache._core.sizes import format_size
 from rjcache._daemon.guard import Guard
 from rjcache._errors import CacheError, Unavailable, list_keys

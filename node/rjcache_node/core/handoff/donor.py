@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from rjcache._core.cluster.placement import first_jumps
+from rjcache._core.cluster.ring import Ring
 from rjcache._core.limits import BATCH_BYTES
-from rjcache._core.placement import first_jumps
-from rjcache._core.ring import Ring
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.state.entries import Holdings, is_copy_key
 from rjcache_node.core.state.node_state import Standing

@@ -9,11 +9,11 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from itertools import compress
 
+from rjcache._core.cluster.placement import first_jumps
+from rjcache._core.cluster.ring import Member, Ring
 from rjcache._core.keys import prefix_of
-from rjcache._core.placement import first_jumps
-from rjcache._core.ports import Runtime
-from rjcache._core.ring import Member, Ring
-from rjcache._core.router import Router
+from rjcache._core.routing.router import Router
+from rjcache._core.runtime import Runtime
 from rjcache._errors import Unauthorized
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.state.entries import Holdings

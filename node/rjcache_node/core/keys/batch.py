@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from rjcache._core.limits import BATCH_BYTES
-from rjcache._core.ports import Runtime
+from rjcache._core.runtime import Runtime
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.handoff.recipient import HandOff, Recipient
 from rjcache_node.core.keys.home import Home, Need, OnLoan

@@ -22,7 +22,8 @@ from cython.cimports.rjcache_node.core.store.packed.index import Key
 from cython.cimports.rjcache_node.core.store.packed.packed_store import PackedStore
 from cython.cimports.rjcache_node.core.store.packed.records import Header, Record, note_use
 
-from rjcache._core import layout, limits
+from rjcache._core import limits
+from rjcache._core.routing import plain_messages
 from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.cache_pb2 import ENCODING_INTEGER
 from rjcache_node.core.handoff.recipient import Recipient
@@ -40,7 +41,7 @@ _LAST_ENCODING = cython.declare(uchar, validation.LAST_ENCODING)
 _MAX_KEY = cython.declare(size_t, limits.MAX_KEY)
 _MAX_NAMESPACE = cython.declare(size_t, limits.MAX_NAMESPACE)
 _BATCH_BYTES = cython.declare(size_t, limits.BATCH_BYTES)
-_LONGEST_VALUE = cython.declare(size_t, layout.LONGEST_VALUE)
+_LONGEST_VALUE = cython.declare(size_t, plain_messages.LONGEST_VALUE)
 
 
 @cython.final

@@ -1,7 +1,7 @@
 """Copies of values that spilled here, and letting go of those that this node's keys left behind."""
 
+from rjcache._core.cluster.ring import Member
 from rjcache._core.limits import BATCH_BYTES, BATCH_KEYS
-from rjcache._core.ring import Member
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.state.entries import Holdings, copy_key
 from rjcache_node.core.state.node_state import Standing

@@ -5,8 +5,8 @@ import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
+from rjcache._core.cluster.placement import jump
 from rjcache._core.limits import INT64
-from rjcache._core.placement import jump
 from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.cache_pb2 import ENCODING_INTEGER
 from rjcache_node.core.handoff.recipient import HandOff, Recipient

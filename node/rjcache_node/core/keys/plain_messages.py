@@ -17,22 +17,23 @@ from cython.cimports.rjcache_node.core.keys.plain_messages import (
 )
 from cython.cimports.rjcache_node.core.store.packed.records import Bytes, Record, payload_of
 
-from rjcache._core import layout, limits
+from rjcache._core import limits
+from rjcache._core.routing import plain_messages
 
-_ID = cython.declare(uchar, layout.ID)
-_OP = cython.declare(uchar, layout.OP)
-_MEMBER = cython.declare(uchar, layout.MEMBER)
-_CLUSTER = cython.declare(uchar, layout.CLUSTER)
-_EPOCH = cython.declare(uchar, layout.EPOCH)
-_LOADS = cython.declare(uchar, layout.LOADS)
-_TIMEOUT = cython.declare(uchar, layout.TIMEOUT)
-_KEY = cython.declare(uchar, layout.KEY)
-_VALUE = cython.declare(uchar, layout.VALUE)
-_ENCODINGS = cython.declare(uchar, layout.ENCODINGS)
-_TTL = cython.declare(uchar, layout.TTL)
-_FOUND_VALUE = cython.declare(uchar, layout.FOUND_VALUE)
-_FOUND_ENCODINGS = cython.declare(uchar, layout.FOUND_ENCODINGS)
-_STORED = cython.declare(uchar, layout.STORED[0])
+_ID = cython.declare(uchar, plain_messages.ID)
+_OP = cython.declare(uchar, plain_messages.OP)
+_MEMBER = cython.declare(uchar, plain_messages.MEMBER)
+_CLUSTER = cython.declare(uchar, plain_messages.CLUSTER)
+_EPOCH = cython.declare(uchar, plain_messages.EPOCH)
+_LOADS = cython.declare(uchar, plain_messages.LOADS)
+_TIMEOUT = cython.declare(uchar, plain_messages.TIMEOUT)
+_KEY = cython.declare(uchar, plain_messages.KEY)
+_VALUE = cython.declare(uchar, plain_messages.VALUE)
+_ENCODINGS = cython.declare(uchar, plain_messages.ENCODINGS)
+_TTL = cython.declare(uchar, plain_messages.TTL)
+_FOUND_VALUE = cython.declare(uchar, plain_messages.FOUND_VALUE)
+_FOUND_ENCODINGS = cython.declare(uchar, plain_messages.FOUND_ENCODINGS)
+_STORED = cython.declare(uchar, plain_messages.STORED[0])
 _ABSENT = cython.declare(uchar, limits.ABSENT)
 
 assert limits.MAX_BATCH_KEYS == MOST_KEYS

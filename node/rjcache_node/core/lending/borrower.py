@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from rjcache._core.cluster.ring import Member
 from rjcache._core.limits import BATCH_BYTES
-from rjcache._core.ports import Clock
-from rjcache._core.ring import Member
+from rjcache._core.runtime import Clock
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.state.fence import trusted_until
 from rjcache_node.core.state.node_state import Standing

@@ -8,9 +8,9 @@ back, or waits until their loans have run out.
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 
-from rjcache._core.loads import REPORT_INTERVAL
-from rjcache._core.placement import walk
-from rjcache._core.ports import Runtime
+from rjcache._core.cluster.loads import REPORT_INTERVAL
+from rjcache._core.cluster.placement import walk
+from rjcache._core.runtime import Runtime
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.lending.hot_keys import Sketch, plan_loans
 from rjcache_node.core.state.node_state import Standing

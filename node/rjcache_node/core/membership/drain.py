@@ -4,10 +4,10 @@ import logging
 import math
 from collections.abc import Iterator, Sequence
 
+from rjcache._core.cluster.session import Session
 from rjcache._core.limits import BATCH_BYTES, BATCH_KEYS
-from rjcache._core.ports import Runtime
-from rjcache._core.router import Router
-from rjcache._core.session import Session
+from rjcache._core.routing.router import Router
+from rjcache._core.runtime import Runtime
 from rjcache._errors import CacheError, Unavailable
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.handoff.donor import Donor

@@ -5,11 +5,11 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-from rjcache._core.barrier import barrier_passed
-from rjcache._core.ports import Runtime
-from rjcache._core.registry import Registry, Snapshot
-from rjcache._core.ring import FORMAT, Ring
-from rjcache._core.session import Session
+from rjcache._core.cluster.barrier import barrier_passed
+from rjcache._core.cluster.registry import Registry, Snapshot
+from rjcache._core.cluster.ring import FORMAT, Ring
+from rjcache._core.cluster.session import Session
+from rjcache._core.runtime import Runtime
 from rjcache._errors import CacheError
 from rjcache.v1 import control_pb2 as pb
 from rjcache_node.core.handoff.donor import Donor

@@ -2,8 +2,8 @@
 
 import math
 
-from rjcache._core.ports import Runtime
-from rjcache._core.ring import Ring
+from rjcache._core.cluster.ring import Ring
+from rjcache._core.runtime import Runtime
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.state.fence import trusted_until
 from rjcache_node.core.state.node_state import Standing

@@ -4,10 +4,10 @@ import logging
 from collections import deque
 from collections.abc import Callable
 
+from rjcache._core.cluster.loads import should_spill
+from rjcache._core.cluster.placement import first_jumps
 from rjcache._core.keys import prefix_of
-from rjcache._core.loads import should_spill
-from rjcache._core.placement import first_jumps
-from rjcache._core.ports import Runtime
+from rjcache._core.runtime import Runtime
 from rjcache_node.core.state.fills import Fills
 from rjcache_node.core.state.node_state import Standing
 from rjcache_node.core.state.settings import Limits

@@ -7,11 +7,11 @@ serving    otherwise                                     its cells
 draining   told to leave                                 its cells, until the ring takes them
 """
 
-from rjcache._core.loads import LoadTable
-from rjcache._core.placement import jump
-from rjcache._core.ports import Runtime
-from rjcache._core.ring import Member, Ring
-from rjcache._core.view import View
+from rjcache._core.cluster.loads import LoadTable
+from rjcache._core.cluster.placement import jump
+from rjcache._core.cluster.ring import Member, Ring
+from rjcache._core.routing.view import View
+from rjcache._core.runtime import Runtime
 from rjcache.v1 import control_pb2 as pb
 from rjcache_node.core.state.fence import Fence
 from rjcache_node.core.state.watched import Watched

@@ -3,8 +3,8 @@
 import logging
 from collections.abc import Sequence
 
-from rjcache._core.ports import Failure, Network
-from rjcache._core.ring import Member
+from rjcache._core.cluster.ring import Member
+from rjcache._core.routing.network import Failure, Network
 from rjcache._errors import Unauthorized
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.state.node_state import Standing

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from rjcache._core.loads import Pressure
-from rjcache._core.placement import jump
+from rjcache._core.cluster.loads import Pressure
+from rjcache._core.cluster.placement import jump
 from rjcache_node.core.store.entry import POINTER, Entry, Fields
 from rjcache_node.core.store.shards import EXPIRY, HEADER, SPLIT_ABOVE, Shard, Shards
 from rjcache_node.core.store.store import Cutoff, OnPointerDropped, Stamp, spot

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
-from rjcache._core.loads import Pressure
-from rjcache._core.placement import murmur3
+from rjcache._core.cluster.loads import Pressure
+from rjcache._core.cluster.placement import murmur3
 from rjcache_node.core.store.entry import Entry, Fields
 
 # A spot is the top bits of a key's hash. Scans go in order of spot and keep their place as one, so

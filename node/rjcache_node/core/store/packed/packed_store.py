@@ -44,7 +44,7 @@ from cython.cimports.rjcache_node.core.store.packed.records import (
     note_use,
 )
 
-from rjcache._core.loads import Pressure
+from rjcache._core.cluster.loads import Pressure
 from rjcache_node.core.store import store
 from rjcache_node.core.store.entry import POINTER, Entry, Fields
 from rjcache_node.core.store.store import Cutoff, OnPointerDropped, Stamp

@@ -1,0 +1,188 @@
+"""The ring: who owns each cell, since when, and who had it before."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+from google.protobuf.message import DecodeError
+
+from rjcache._core.cluster.dealing import deal
+from rjcache._core.cluster.placement import first_jumps, jump
+from rjcache._errors import CacheError
+from rjcache.v1 import control_pb2 as pb
+
+FORMAT = 1
+DEFAULT_CELLS = 16_384
+# An encoded ring has to fit in one etcd request, which is 1.5 MiB by default.
+MAX_CELLS = 131_072
+
+
+class UnreadableRecord(CacheError):
+    """A ring or a registration is damaged, or comes from a newer release."""
+
+
+def check_format(what: str, found: int) -> None:
+    if found > FORMAT:
+        raise UnreadableRecord(
+            f"{what} has format {found}, and this release reads up to {FORMAT}: upgrade rjcache"
+        )
+
+
+# Compared by identity, which keeps grouping keys by member cheap. Across rings, use `incarnation`.
+@dataclass(frozen=True, slots=True, eq=False)
+class Member:
+    id: str
+    incarnation: int
+    address: str
+    grpc_address: str
+    weight: int = 1
+    draining: bool = False
+    max_value: int = 0
+    lease_ttl: float = 0.0
+    joined: int = 0
+
+    @classmethod
+    def from_message(cls, message: pb.Member) -> Self:
+        return cls(*[getattr(message, name) for name in cls.__slots__])
+
+    def to_message(self) -> pb.Member:
+        return pb.Member(**{name: getattr(self, name) for name in self.__slots__})
+
+
+class RingId(NamedTuple):
+    cluster: int
+    epoch: int
+    nonce: int
+
+
+@dataclass(frozen=True, eq=False)
+class Ring:
+    id: RingId
+    members: Sequence[Member]
+    owners: Sequence[Member]
+    since: Sequence[int]
+    donors: Sequence[Member | None]
+    parent: int = 0
+    departed: Sequence[Member] = ()
+    quarantine: float = 0.0
+
+    def cell(self, key: bytes) -> int:
+        return jump(key, 0, self.cells)
+
+    def home(self, key: bytes) -> Member:
+        return self.owners[jump(key, 0, self.cells)]
+
+    def homes(self, keys: Sequence[bytes]) -> Iterator[Member]:
+        return map(self.owners.__getitem__, first_jumps(keys, self.cells))
+
+    @cached_property
+    def cells(self) -> int:
+        return len(self.owners)
+
+    @cached_property
+    def by_incarnation(self) -> dict[int, Member]:
+        return {member.incarnation: member for member in self.members}
+
+    @cached_property
+    def gainers(self) -> set[Member]:
+        """The members that got cells in this epoch."""
+        cells = zip(self.owners, self.since, strict=True)
+        return {owner for owner, since in cells if since == self.id.epoch}
+
+    @cached_property
+    def lease_ttl(self) -> float:
+        return max(member.lease_ttl for member in self.members)
+
+    @cached_property
+    def least_max_value(self) -> int:
+        return min(member.max_value for member in self.members)
+
+    def follows(self, known: RingId) -> bool:
+        """Whether this is the very next ring after one that is known."""
+        return self.id[:2] == (known.cluster, known.epoch + 1) and self.parent == known.nonce
+
+    def contradicts(self, known: RingId) -> bool:
+        """Whether meeting this ring after that one shows that etcd has gone back in time."""
+        if self.id.cluster != known.cluster or self.id == known:
+            return False
+        return self.id.epoch <= known.epoch + 1 and not self.follows(known)
+
+    @classmethod
+    def first(
+        cls, cluster: int, members: Sequence[Member], cells: int, quarantine: float = 0.0
+    ) -> "Ring":
+        joined = [replace(member, joined=1) for member in members]
+        owners = _deal([None] * cells, joined)
+        identity = RingId(cluster, 1, cluster)
+        return cls(identity, joined, owners, [1] * cells, [None] * cells, quarantine=quarantine)
+
+    def successor(self, members: Sequence[Member], nonce: int) -> "Ring":
+        """The next ring, with these members. A new incarnation is a new owner of its id's cells."""
+        epoch = self.id.epoch + 1
+        joined = {member.incarnation: member.joined for member in self.members}
+        staying = {
+            member.incarnation: replace(member, joined=joined.get(member.incarnation, epoch))
+            for member in members
+        }
+        owners = _deal([owner.id for owner in self.owners], list(staying.values()))
+        since = list(self.since)
+        donors: list[Member | None] = [None] * len(owners)
+        for cell, (old, new) in enumerate(zip(self.owners, owners, strict=True)):
+            if old.incarnation != new.incarnation:
+                since[cell] = epoch
+                donors[cell] = staying.get(old.incarnation)
+        departed = [member for member in self.members if member.incarnation not in staying]
+        identity = RingId(self.id.cluster, epoch, nonce)
+        return Ring(identity, [*staying.values()], owners, since, donors, self.id.nonce, departed)
+
+    @cached_property
+    def encoded(self) -> bytes:
+        index = {member: position for position, member in enumerate(self.members)}
+        return pb.Ring(
+            format=FORMAT,
+            id=pb.RingId(**self.id._asdict()),
+            parent=self.parent,
+            members=[member.to_message() for member in self.members],
+            owners=[index[owner] for owner in self.owners],
+            since=self.since,
+            donors=[index[donor] + 1 if donor else 0 for donor in self.donors],
+            departed=[member.to_message() for member in self.departed],
+            quarantine=self.quarantine,
+        ).SerializeToString()
+
+    @classmethod
+    def decode(cls, data: bytes) -> "Ring":
+        try:
+            message = pb.Ring.FromString(data)
+        except DecodeError:
+            raise UnreadableRecord("the ring is damaged: it is not a Ring message") from None
+        check_format("the ring", message.format)
+        members = [Member.from_message(member) for member in message.members]
+        owners, since, donors = message.owners[:], message.since[:], message.donors[:]
+        if not (message.format and message.id.cluster and message.id.epoch):
+            raise UnreadableRecord("the ring is damaged: it has no format, cluster or epoch")
+        if not 0 < len(owners) == len(since) == len(donors) <= MAX_CELLS:
+            raise UnreadableRecord("the ring is damaged: its tables of cells do not agree")
+        if max(owners) >= len(members) or max(donors) > len(members):
+            raise UnreadableRecord("the ring is damaged: a cell names a member that it lacks")
+        ids, incarnations = {m.id for m in members}, {m.incarnation for m in members}
+        if not len(ids) == len(incarnations) == len(members):
+            raise UnreadableRecord("the ring is damaged: it has a member twice")
+        donor_at = [None, *members]
+        return cls(
+            RingId(message.id.cluster, message.id.epoch, message.id.nonce),
+            members,
+            [members[owner] for owner in owners],
+            since,
+            [donor_at[donor] for donor in donors],
+            message.parent,
+            [Member.from_message(member) for member in message.departed],
+            message.quarantine,
+        )
+
+
+def _deal(owners: Sequence[str | None], members: Sequence[Member]) -> list[Member]:
+    by_id = {member.id: member for member in members}
+    weights = {member.id: member.weight for member in members if not member.draining}
+    return [by_id[owner] for owner in deal(owners, weights)]

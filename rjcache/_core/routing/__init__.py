@@ -1,0 +1,1 @@
+"""Getting a call to the nodes that must serve it."""

@@ -1,0 +1,205 @@
+"""Getting each key's operation to its home, at most once if it is a write."""
+
+from collections.abc import Sequence
+
+from rjcache._core.cluster.ring import Member, Ring
+from rjcache._core.routing.network import Failure, Network
+from rjcache._core.routing.view import View
+from rjcache._core.runtime import Clock
+from rjcache._errors import CacheError, Unavailable
+from rjcache.v1 import node_pb2 as pb
+from rjcache.v1.cache_pb2 import Encoding
+
+Answer = pb.Result | Unavailable
+# A value and its encoding, a failure, or a miss.
+Got = tuple[bytes, int] | Unavailable | None
+# A request already made: to whom, for which keys by index, and what came of it.
+Try = tuple[Member, Sequence[int], pb.Reply | Failure]
+
+READS = frozenset({pb.OP_GET, pb.OP_GET_PLAIN, pb.OP_LOCATE, pb.OP_CLAIM, pb.OP_GET_LENT})
+_FIRST_PAUSE = 0.002
+_LONGEST_PAUSE = 0.05
+# Less time than this is not worth a request, whose outcome would only be unknown.
+_LEAST_WAIT = 0.05
+
+
+def got_from(answer: Answer) -> Got:
+    if isinstance(answer, Unavailable):
+        return answer
+    return (answer.value, answer.encoding) if answer.outcome == pb.OUTCOME_DONE else None
+
+
+def plain_writes(values: Sequence[bytes], encodings: bytes, ttl: float | None) -> list[pb.Write]:
+    return [
+        pb.Write(value=value, encoding=Encoding.ValueType(encoding), ttl=ttl)
+        for value, encoding in zip(values, encodings, strict=True)
+    ]
+
+
+class OverBudget(CacheError):
+    """A read found more than its caller would hold."""
+
+
+class Budget:
+    """The bytes of values that a read may still gather."""
+
+    def __init__(self, size: int) -> None:
+        self._left = size
+
+    def spend(self, size: int) -> None:
+        self._left -= size
+        if self._left < 0:
+            raise OverBudget
+
+
+class Backoff:
+    """Pauses that double, within a deadline."""
+
+    def __init__(self, clock: Clock, deadline: float, timeout: float) -> None:
+        self._clock = clock
+        self._last_start = deadline - timeout * _LEAST_WAIT
+        self._pause = 0.0
+
+    async def try_again(self) -> bool:
+        """False when time is up. The first retry does not wait: it usually has a newer ring."""
+        if self._clock.now() + self._pause >= self._last_start:
+            return False
+        if self._pause:
+            await self._clock.sleep(self._pause)
+        self._pause = min(max(self._pause * 2, _FIRST_PAUSE), _LONGEST_PAUSE)
+        return True
+
+
+class Delivery:
+    """One operation on as many keys as fit in a message."""
+
+    def __init__(
+        self,
+        courier: "Courier",
+        op: pb.Op.ValueType,
+        keys: Sequence[bytes],
+        writes: Sequence[pb.Write],
+        deadline: float,
+        budget: Budget | None = None,
+    ) -> None:
+        self._courier = courier
+        self._budget = budget
+        self._op = op
+        self._keys = keys
+        self._writes = writes
+        self._deadline = deadline
+        self._answers: dict[int, Answer] = {}
+        # Why each key that is known not to have been applied is still waiting.
+        self._again: dict[int, str] = {}
+        self._deferred = False
+
+    async def finish(self, tries: Sequence[Try] = ()) -> dict[int, Answer]:
+        """Answers by index: for every key, or only for those of the tries already made."""
+        courier = self._courier
+        for made in tries:
+            self._take(*made)
+        if not tries:
+            await self._round(range(len(self._keys)))
+        backoff = Backoff(courier.clock, self._deadline, courier.timeout)
+        while self._again:
+            if self._deferred:
+                # The timeout bounds each message of a large reply, not their sum.
+                self._deferred = False
+                self._deadline = courier.clock.now() + courier.timeout
+                backoff = Backoff(courier.clock, self._deadline, courier.timeout)
+            elif not await backoff.try_again():
+                break
+            waiting, self._again = list(self._again), {}
+            await self._round(waiting)
+        for index, cause in self._again.items():
+            self._fail([index], cause)
+        return self._answers
+
+    async def _round(self, indexes: Sequence[int]) -> None:
+        courier, view, keys = self._courier, self._courier.view, self._keys
+        ring = await view.connect(self._deadline)
+        groups: dict[Member, list[int]] = {}
+        for index in indexes:
+            groups.setdefault(ring.home(keys[index]), []).append(index)
+        if view.suspects:
+            await self._set_aside_suspects(ring, groups)
+        wait = self._deadline - courier.clock.now()
+        calls = []
+        for member, group in list(groups.items()):
+            if wait <= 0:
+                self._fail(groups.pop(member), f"node {member.id}: no time was left to ask")
+                continue
+            request = view.request(ring, member, self._op, wait)
+            request.keys.extend([keys[index] for index in group])
+            if self._writes:
+                request.writes.extend([self._writes[index] for index in group])
+            calls.append((member, request))
+        replies = await courier.network.call_all(calls)
+        for (member, group), reply in zip(groups.items(), replies, strict=True):
+            self._take(member, group, reply)
+
+    async def _set_aside_suspects(self, ring: Ring, groups: dict[Member, list[int]]) -> None:
+        view = self._courier.view
+        for member in list(groups):
+            if cause := await view.check_on(ring, member, self._deadline):
+                group = groups.pop(member)
+                if self._op in READS and view.ring is ring:
+                    self._fail(group, cause)
+                else:
+                    # A write never goes elsewhere on a guess. It waits for its home or a new ring.
+                    self._again.update(dict.fromkeys(group, cause))
+
+    def _take(self, member: Member, group: Sequence[int], reply: pb.Reply | Failure) -> None:
+        cause = self._courier.view.learn(member, reply)
+        if isinstance(reply, Failure):
+            if reply.maybe_applied and self._op not in READS:
+                unknown = Unavailable(
+                    f"{cause}; the write may or may not have been applied", maybe_applied=True
+                )
+                self._answers.update(dict.fromkeys(group, unknown))
+            else:
+                self._again.update(dict.fromkeys(group, cause))
+        elif reply.status == pb.STATUS_INVALID:
+            raise CacheError(cause)
+        elif cause:
+            self._again.update(dict.fromkeys(group, cause))
+        else:
+            for index, result in zip(group, reply.results, strict=True):
+                if result.outcome < pb.OUTCOME_NOT_HOME:
+                    self._answers[index] = result
+                    if self._budget:
+                        self._budget.spend(len(result.value))
+                else:
+                    self._put_off(member, index, result.outcome)
+
+    def _put_off(self, member: Member, index: int, outcome: pb.Outcome.ValueType) -> None:
+        if outcome == pb.OUTCOME_UNREACHABLE:
+            self._fail([index], f"node {member.id} cannot reach the key's holder or donor")
+        else:
+            self._deferred |= outcome == pb.OUTCOME_DEFERRED
+            self._again[index] = f"node {member.id} is waiting for a change of ring to finish"
+
+    def _fail(self, indexes: Sequence[int], cause: str) -> None:
+        error = Unavailable(cause if self._op in READS else f"{cause}; the write was not applied")
+        self._answers.update(dict.fromkeys(indexes, error))
+
+
+class Courier:
+    """The world as deliveries see it."""
+
+    def __init__(self, clock: Clock, network: Network, view: View, timeout: float) -> None:
+        self.clock = clock
+        self.network = network
+        self.view = view
+        self.timeout = timeout
+
+    async def deliver(
+        self,
+        op: pb.Op.ValueType,
+        keys: Sequence[bytes],
+        writes: Sequence[pb.Write],
+        deadline: float,
+        budget: Budget | None = None,
+    ) -> list[Answer]:
+        answers = await Delivery(self, op, keys, writes, deadline, budget).finish()
+        return [answers[index] for index in range(len(keys))]

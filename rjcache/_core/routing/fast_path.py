@@ -1,0 +1,207 @@
+"""Plain gets and puts in the usual case: one message to each healthy home, and a bare reply.
+
+Nothing is decided here. A node that has anything more to say answers in full, and the general path
+takes that answer up as its first try.
+"""
+
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Sequence
+
+from rjcache._core.cluster.loads import LoadTable
+from rjcache._core.cluster.ring import Member, Ring
+from rjcache._core.limits import ABSENT, BATCH_BYTES, BATCH_KEYS
+from rjcache._core.routing import plain_messages, spilling
+from rjcache._core.routing.delivery import (
+    Answer,
+    Courier,
+    Delivery,
+    Got,
+    Try,
+    got_from,
+    plain_writes,
+)
+from rjcache._core.routing.lent_reads import LentReads
+from rjcache._core.routing.network import Failure
+from rjcache._core.routing.plain_messages import KEY_FIELDS, Encoded, write_get, write_put
+from rjcache.v1 import node_pb2 as pb
+
+STORED = pb.Result()
+
+# For each member, the indexes of its keys.
+_Groups = dict[Member, list[int]]
+_General = Callable[
+    [pb.Op.ValueType, Sequence[bytes], Sequence[pb.Write], float | None], Awaitable[list[Answer]]
+]
+
+
+class _Headings(dict[Member, tuple[bytes, bytes]]):
+    """By member: how a get and a put begin, for one ring and one load table."""
+
+    __slots__ = ("_timeout", "loads", "ring")
+
+    def __init__(self, ring: Ring, loads: LoadTable, timeout: float) -> None:
+        self.ring = ring
+        self.loads = loads
+        self._timeout = timeout
+
+    def __missing__(self, member: Member) -> tuple[bytes, bytes]:
+        get, put = (
+            plain_messages.heading(
+                op, member.incarnation, self.ring.id, self.loads.version, self._timeout
+            )
+            for op in (pb.OP_GET_PLAIN, pb.OP_PUT_PLAIN)
+        )
+        self[member] = get, put
+        return get, put
+
+
+class FastPath:
+    def __init__(self, courier: Courier, general: _General) -> None:
+        self._courier = courier
+        self._general = general
+        self._view = courier.view
+        self._timeout = courier.timeout
+        self._headings: _Headings | None = None
+
+    async def get(self, key: bytes) -> Got:
+        return (await self.get_many((key,)))[0]
+
+    async def put(self, key: bytes, value: bytes, encoding: int, ttl: float | None) -> Answer:
+        return (await self.put_many((key,), (value,), encoding.to_bytes(), ttl))[0]
+
+    async def get_many(self, keys: Sequence[bytes], deadline: float | None = None) -> list[Got]:
+        view, headings = self._view, self._current_headings()
+        groups = _by_home(headings.ring, keys) if headings is not None and _fit(keys, ()) else {}
+        if headings is None or not groups or (view.suspects and any(map(view.is_suspect, groups))):
+            return list(map(got_from, await self._general(pb.OP_GET, keys, (), deadline)))
+        ends = deadline or self._courier.clock.now() + self._timeout
+        lent = LentReads(self._courier, headings.ring, keys, groups) if view.hints.by_key else None
+        calls = []
+        for home, group in groups.items():
+            message = write_get(headings[home][0], [keys[index] for index in group])
+            calls.append((home, Encoded(pb.OP_GET_PLAIN, self._timeout, message)))
+        replies = await self._courier.network.call_all([*calls, *lent.calls] if lent else calls)
+
+        found: list[Got] = [None] * len(keys)
+        if lent:
+            await lent.take(replies[len(calls) :], found, ends)
+        tries = list(zip(groups, groups.values(), replies, strict=False))
+        return await self.finish_gets(keys, tries, ends, found)
+
+    async def put_many(
+        self,
+        keys: Sequence[bytes],
+        values: Sequence[bytes],
+        encodings: bytes,
+        ttl: float | None,
+        deadline: float | None = None,
+    ) -> list[Answer]:
+        headings = self._current_headings()
+        if not (
+            headings is not None
+            and _fit(keys, values)
+            and self._may_store(headings, max(map(len, values)))
+        ):
+            writes = plain_writes(values, encodings, ttl)
+            return await self._general(pb.OP_PUT, keys, writes, deadline)
+        ends = deadline or self._courier.clock.now() + self._timeout
+        groups, calls = _by_home(headings.ring, keys), []
+        for home, group in groups.items():
+            message = write_put(
+                headings[home][1],
+                [keys[index] for index in group],
+                [values[index] for index in group],
+                bytes([encodings[index] for index in group]),
+                ttl,
+            )
+            calls.append((home, Encoded(pb.OP_PUT_PLAIN, self._timeout, message)))
+        replies = await self._courier.network.call_all(calls)
+        tries = list(zip(groups, groups.values(), replies, strict=True))
+        return await self.finish_puts(keys, values, encodings, ttl, tries, ends)
+
+    # A blocking caller sends one key's message by itself, and so runs no coroutine unless the reply
+    # is not bare. None is for a key that `get` or `put` must see to.
+
+    def ask_to_get(self, key: bytes) -> tuple[Member, bytes] | None:
+        view, headings = self._view, self._headings
+        if headings is None or headings.ring is not view.ring or headings.loads is not view.loads:
+            return None
+        if view.suspects or key in view.hints.by_key:
+            return None
+        home = headings.ring.home(key)
+        return home, headings[home][0] + KEY_FIELDS[len(key)] + key
+
+    def ask_to_put(
+        self, key: bytes, value: bytes, encodings: bytes, ttl: float | None
+    ) -> tuple[Member, bytes] | None:
+        view, headings = self._view, self._headings
+        if headings is None or headings.ring is not view.ring or headings.loads is not view.loads:
+            return None
+        if not self._may_store(headings, len(value)):
+            return None
+        home = headings.ring.home(key)
+        return home, write_put(headings[home][1], (key,), (value,), encodings, ttl)
+
+    async def finish_gets(
+        self, keys: Sequence[bytes], tries: Sequence[Try], ends: float, found: list[Got]
+    ) -> list[Got]:
+        """Fills in `found` from the replies, and from the general path where one is not bare."""
+        unfinished = []
+        for home, group, reply in tries:
+            if isinstance(reply, Failure) or not (encodings := reply.encodings):
+                unfinished.append((home, group, reply))
+                continue
+            for index, value, encoding in zip(group, reply.values[:], encodings, strict=True):
+                if encoding != ABSENT:
+                    found[index] = (value, encoding)
+        if unfinished:
+            answers = await Delivery(self._courier, pb.OP_GET, keys, (), ends).finish(unfinished)
+            for index, answer in answers.items():
+                found[index] = got_from(answer)
+        return found
+
+    async def finish_puts(
+        self,
+        keys: Sequence[bytes],
+        values: Sequence[bytes],
+        encodings: bytes,
+        ttl: float | None,
+        tries: Sequence[Try],
+        ends: float,
+    ) -> list[Answer]:
+        courier = self._courier
+        unfinished = [made for made in tries if isinstance(made[2], Failure) or not made[2].stored]
+        if not unfinished:
+            return [STORED] * len(keys)
+        writes = plain_writes(values, encodings, ttl)
+        answers = await Delivery(courier, pb.OP_PUT, keys, writes, ends).finish(unfinished)
+        await spilling.place_refused(courier, pb.OP_PUT, keys, writes, ends, answers)
+        return [answers.get(index, STORED) for index in range(len(keys))]
+
+    def _current_headings(self) -> _Headings | None:
+        view, headings = self._view, self._headings
+        if headings is None or headings.ring is not view.ring or headings.loads is not view.loads:
+            ring = view.ring
+            headings = None if ring is None else _Headings(ring, view.loads, self._timeout)
+            self._headings = headings
+        return headings
+
+    def _may_store(self, headings: _Headings, size: int) -> bool:
+        """Whether a value can go straight to its home, wherever that is."""
+        is_healthy = not (self._view.suspects or headings.loads.full)
+        return is_healthy and size <= headings.ring.least_max_value
+
+
+def _by_home(ring: Ring, keys: Sequence[bytes]) -> _Groups:
+    groups: _Groups = defaultdict(list)
+    for index, home in enumerate(ring.homes(keys)):
+        groups[home].append(index)
+    return groups
+
+
+def _fit(keys: Sequence[bytes], values: Sequence[bytes]) -> bool:
+    """Whether they fit in one message, or are one key and cannot be split."""
+    if len(keys) == 1:
+        return True
+    size = sum(map(len, keys)) + sum(map(len, values))
+    return 0 < len(keys) <= BATCH_KEYS and size <= BATCH_BYTES

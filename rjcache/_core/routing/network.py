@@ -1,0 +1,41 @@
+"""What routers and nodes ask of the network. `rjcache._net` and the simulation each provide it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol, final
+
+from google.protobuf.message import DecodeError
+
+from rjcache._core.cluster.ring import Member
+from rjcache._core.routing.plain_messages import Encoded
+from rjcache.v1.node_pb2 import Reply, Request
+
+
+@final
+@dataclass(frozen=True, slots=True)
+class Failure:
+    """A request that got no reply."""
+
+    cause: str
+    # False only when the node is known not to have applied it.
+    maybe_applied: bool
+
+
+Sendable = Request | Encoded
+
+
+class Network(Protocol):
+    async def call(self, member: Member, request: Sendable) -> Reply | Failure:
+        """One request, waiting at most `request.timeout`. Raises only `Unauthorized`."""
+
+    async def call_all(self, calls: Sequence[tuple[Member, Sendable]]) -> list[Reply | Failure]:
+        """As `call`, to several members at once."""
+
+
+def parse_reply(encoded: bytes | memoryview | Failure) -> Reply | Failure:
+    if isinstance(encoded, Failure):
+        return encoded
+    try:
+        return Reply.FromString(encoded)  # type: ignore[arg-type]
+    except DecodeError:
+        return Failure("its answer is not in the direct protocol", maybe_applied=True)

@@ -1,0 +1,164 @@
+"""The router: every operation of the cache, on encoded keys and values."""
+
+from collections.abc import Iterator, Sequence
+
+from rjcache._core.cluster.ring import Member, Ring
+from rjcache._core.limits import BATCH_BYTES, BATCH_KEYS
+from rjcache._core.routing import spilling
+from rjcache._core.routing.delivery import Answer, Backoff, Budget, Courier
+from rjcache._core.routing.fast_path import FastPath
+from rjcache._core.routing.network import Failure, Network
+from rjcache._core.routing.view import Discover, View
+from rjcache._core.runtime import Clock
+from rjcache._errors import Unavailable, ValueTooLarge, list_keys
+from rjcache.v1 import node_pb2 as pb
+
+STORES = frozenset({pb.OP_PUT, pb.OP_ADD, pb.OP_REPLACE, pb.OP_MOVE, pb.OP_FILL})
+
+
+class Router:
+    def __init__(self, clock: Clock, network: Network, discover: Discover, timeout: float) -> None:
+        self.view = View(clock, network, discover, timeout)
+        self._courier = Courier(clock, network, self.view, timeout)
+        self.fast_path = FastPath(self._courier, self.many)
+        self._clock = clock
+        self._network = network
+        self._timeout = timeout
+
+    async def one(self, op: pb.Op.ValueType, key: bytes, write: pb.Write | None = None) -> Answer:
+        return (await self.many(op, (key,), () if write is None else (write,)))[0]
+
+    async def many(
+        self,
+        op: pb.Op.ValueType,
+        keys: Sequence[bytes],
+        writes: Sequence[pb.Write] = (),
+        deadline: float | None = None,
+        budget: Budget | None = None,
+    ) -> list[Answer]:
+        """One answer for each key. The timeout bounds each message, unless there is a deadline."""
+        answers: list[Answer] = []
+        for part in _messages(keys, writes):
+            ends = self._clock.now() + self._timeout if deadline is None else deadline
+            try:
+                if op in STORES:
+                    answers += await self._store(op, keys[part], writes[part], ends)
+                else:
+                    answers += await self._courier.deliver(
+                        op, keys[part], writes[part], ends, budget
+                    )
+            except Unavailable as error:
+                return answers + [error] * (len(keys) - len(answers))
+        return answers
+
+    async def find_holders(
+        self, ring: Ring, keys: Sequence[bytes], writes: list[pb.Write], timeout: float
+    ) -> None:
+        """For a home with no room: turns those of its writes that find a holder into pointers."""
+        deadline = self._clock.now() + timeout
+        for part in _messages(keys, writes):
+            some = writes[part]
+            await spilling.spill(self._courier, ring, keys[part], some, deadline, refused=True)
+            writes[part] = some
+
+    async def clear(self, namespace: bytes) -> None:
+        """Done only when every member has applied it at one epoch.
+
+        Otherwise a cell could move from a member not yet cleared to one that already was.
+        """
+        deadline = self._clock.now() + self._timeout
+        backoff = Backoff(self._clock, deadline, self._timeout)
+        while True:
+            ring = await self.view.connect(deadline)
+            _, cause = await self._ask_everyone(ring, pb.OP_CLEAR, deadline, namespace)
+            if not cause:
+                return
+            await self.view.refresh(ring, deadline)
+            if not await backoff.try_again():
+                raise Unavailable(
+                    f"{cause}; the namespace may be only partly cleared", maybe_applied=True
+                )
+
+    async def status(self) -> tuple[Ring, list[pb.NodeState | None]]:
+        """The ring, and each member's own account, or None where it gave none."""
+        start = self._clock.now()
+        for _ in range(3):
+            ring = await self.view.connect(start + self._timeout)
+            deadline = self._clock.now() + self._timeout
+            replies, cause = await self._ask_everyone(ring, pb.OP_STATUS, deadline)
+            states = [
+                reply.state if isinstance(reply, pb.Reply) and reply.HasField("state") else None
+                for reply in replies
+            ]
+            if cause:
+                await self.view.refresh(ring, self._clock.now() + self._timeout)
+            if self.view.ring is ring:
+                break
+        if not any(state is not None for state in states):
+            raise Unavailable(f"no member answered ({cause})")
+        return ring, states
+
+    def too_large(self, key: bytes, size: int, keys: Sequence[str | bytes]) -> ValueTooLarge:
+        """The error for `key`, which is the first of `keys` as the caller gave them."""
+        limit = f"of {self.view.ring.home(key).max_value:,} " if self.view.ring else ""
+        return ValueTooLarge(
+            f"the value of {list_keys(keys)} is {size:,} bytes encoded, over the limit {limit}"
+            "on its node: store less, or raise the nodes' --max-value and --max-memory",
+            keys,
+        )
+
+    async def _store(
+        self,
+        op: pb.Op.ValueType,
+        keys: Sequence[bytes],
+        writes: Sequence[pb.Write],
+        deadline: float,
+    ) -> list[Answer]:
+        ring = await self.view.connect(deadline)
+        # The caller meant to replace the old value, so that must go even though this cannot stay.
+        oversized = [
+            index
+            for index, write in enumerate(writes)
+            if (size := len(write.value)) > ring.least_max_value
+            and size > ring.home(keys[index]).max_value
+            and op != pb.OP_MOVE
+        ]
+        sending = list(writes)
+        for index in oversized:
+            sending[index] = pb.Write(ttl=0, expect=writes[index].expect)
+        answers = await spilling.store(self._courier, op, keys, sending, deadline)
+        for index in oversized:
+            if not isinstance(answers[index], Unavailable):
+                answers[index] = pb.Result(outcome=pb.OUTCOME_TOO_LARGE)
+        return answers
+
+    async def _ask_everyone(
+        self, ring: Ring, op: pb.Op.ValueType, deadline: float, namespace: bytes = b""
+    ) -> tuple[list[pb.Reply | Failure], str]:
+        wait = max(deadline - self._clock.now(), 0.001)
+        calls: list[tuple[Member, pb.Request]] = []
+        for member in ring.members:
+            request = self.view.request(ring, member, op, wait)
+            request.namespace = namespace
+            calls.append((member, request))
+        replies = await self._network.call_all(calls)
+        causes = list(map(self.view.learn, ring.members, replies))
+        return replies, next(filter(None, causes), "")
+
+
+def _messages(keys: Sequence[bytes], writes: Sequence[pb.Write]) -> Iterator[slice]:
+    """Split a batch so that each part fits one message, even if one node gets all of it."""
+    sizes = list(map(len, keys))
+    if writes:
+        sizes = [size + write.ByteSize() for size, write in zip(sizes, writes, strict=True)]
+    if len(sizes) <= BATCH_KEYS and sum(sizes) <= BATCH_BYTES:
+        if sizes:
+            yield slice(None)
+        return
+    start = total = 0
+    for index, size in enumerate(sizes):
+        if index > start and (total + size > BATCH_BYTES or index - start == BATCH_KEYS):
+            yield slice(start, index)
+            start, total = index, 0
+        total += size
+    yield slice(start, None)

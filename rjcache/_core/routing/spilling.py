@@ -1,0 +1,153 @@
+"""Storing values around full nodes: a copy at a holder, then a pointer at the home."""
+
+from collections.abc import Iterator, Sequence
+
+from rjcache._core.cluster.loads import should_spill
+from rjcache._core.cluster.placement import place
+from rjcache._core.cluster.ring import Member, Ring
+from rjcache._core.routing.delivery import Answer, Courier
+from rjcache._core.routing.network import Failure
+from rjcache._core.routing.view import View
+from rjcache._errors import Unavailable
+from rjcache.v1 import node_pb2 as pb
+
+_HOLDERS_TRIED = 16
+_JUMPS = 256
+
+
+async def store(
+    courier: Courier,
+    op: pb.Op.ValueType,
+    keys: Sequence[bytes],
+    writes: Sequence[pb.Write],
+    deadline: float,
+) -> list[Answer]:
+    """Deliver writes that carry values."""
+    answers = dict(enumerate(await _offer(courier, op, keys, writes, deadline, refused=False)))
+    await place_refused(courier, op, keys, writes, deadline, answers)
+    return list(answers.values())
+
+
+async def place_refused(
+    courier: Courier,
+    op: pb.Op.ValueType,
+    keys: Sequence[bytes],
+    writes: Sequence[pb.Write],
+    deadline: float,
+    answers: dict[int, Answer],
+) -> None:
+    """Spill what the homes turned away, and make them take what is turned away again."""
+    for is_last_resort in (False, True):
+        refused = [index for index, answer in answers.items() if _was_turned_away(answer)]
+        if not refused:
+            return
+        again, values = [keys[index] for index in refused], [writes[index] for index in refused]
+        if is_last_resort:
+            retried = await courier.deliver(op, again, list(map(_evicting, values)), deadline)
+        else:
+            retried = await _offer(courier, op, again, values, deadline, refused=True)
+        answers.update(zip(refused, retried, strict=True))
+
+
+async def _offer(
+    courier: Courier,
+    op: pb.Op.ValueType,
+    keys: Sequence[bytes],
+    writes: Sequence[pb.Write],
+    deadline: float,
+    *,
+    refused: bool,
+) -> list[Answer]:
+    ring, sending = await courier.view.connect(deadline), list(writes)
+    if refused or courier.view.loads.full:
+        for index in await spill(courier, ring, keys, sending, deadline, refused):
+            sending[index] = _evicting(writes[index])
+    return await courier.deliver(op, keys, sending, deadline)
+
+
+def _was_turned_away(answer: Answer) -> bool:
+    if isinstance(answer, Unavailable):
+        return False
+    return answer.outcome in (pb.OUTCOME_FULL, pb.OUTCOME_BAD_HOLDER)
+
+
+async def spill(
+    courier: Courier,
+    ring: Ring,
+    keys: Sequence[bytes],
+    writes: list[pb.Write],
+    deadline: float,
+    refused: bool,
+) -> list[int]:
+    """Turn the writes that should spill into pointers. Returns those that found no holder."""
+    view = courier.view
+    walks = {
+        index: _holders(view, ring, key, len(writes[index].value))
+        for index, key in enumerate(keys)
+        if refused or _home_is_full(view, ring, key, writes[index])
+    }
+    homeless = set(walks)
+    # The other half of the time is for the home.
+    give_up = (courier.clock.now() + deadline) / 2
+    while walks and (wait := give_up - courier.clock.now()) > 0:
+        groups: dict[Member, list[int]] = {}
+        for index, holders in list(walks.items()):
+            if holder := next(holders, None):
+                groups.setdefault(holder, []).append(index)
+            else:
+                del walks[index]
+        calls = []
+        for holder, group in groups.items():
+            request = view.request(ring, holder, pb.OP_HOLD, wait)
+            for index in group:
+                request.keys.append(keys[index])
+                request.writes.append(writes[index])
+                request.writes[-1].token = courier.clock.random_id()
+            calls.append((holder, request))
+        replies = await courier.network.call_all(calls)
+        for (holder, request), reply in zip(calls, replies, strict=True):
+            if view.learn(holder, reply) or isinstance(reply, Failure):
+                continue
+            for index, sent, result in zip(
+                groups[holder], request.writes, reply.results, strict=True
+            ):
+                if result.outcome == pb.OUTCOME_DONE:
+                    sent.value, sent.holder = b"", holder.incarnation
+                    writes[index] = sent
+                    homeless.remove(index)
+                    del walks[index]
+    return sorted(homeless)
+
+
+def _home_is_full(view: View, ring: Ring, key: bytes, write: pb.Write) -> bool:
+    if view.loads.crowded or (write.HasField("ttl") and write.ttl <= 0):
+        return False
+    pressure = view.loads.pressure(ring.home(key).incarnation)
+    return should_spill(pressure, write.encoding, len(write.value))
+
+
+def _holders(view: View, ring: Ring, key: bytes, size: int) -> Iterator[Member]:
+    """Where to offer a copy: RJ-CH's choice, and its next one after each refusal."""
+    tried = {ring.home(key)}
+
+    def is_untried(member: Member) -> bool:
+        reachable = member.incarnation not in view.suspects
+        return member not in tried and reachable and size <= member.max_value
+
+    def has_room(member: Member) -> bool:
+        return member.incarnation not in view.loads.full and is_untried(member)
+
+    # If all those with room refuse, the table is old, and the rest are no longer above the bound.
+    for suits in (has_room, is_untried):
+        while len(tried) < min(len(ring.members), _HOLDERS_TRIED + 1) and not view.loads.crowded:
+            holder = place(key, ring.owners, suits, _JUMPS)
+            if holder is None:
+                break
+            tried.add(holder)
+            yield holder
+
+
+def _evicting(write: pb.Write) -> pb.Write:
+    forced = pb.Write(evict=True)
+    forced.MergeFrom(write)
+    return forced

@@ -1,0 +1,1 @@
+"""The `rjcache` command, and what it runs. The SDK needs none of this."""

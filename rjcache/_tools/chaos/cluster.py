@@ -1,0 +1,88 @@
+"""A local cluster with a proxy on every link to a node or to etcd."""
+
+from collections.abc import Sequence
+
+from rjcache._core.cluster.ring import Ring
+from rjcache._tools.chaos.proxy import CLIENTS, Proxy, Route
+from rjcache.testing._cluster import _CLUSTER, Addresses, LocalCluster
+from rjcache.testing._etcd import is_healthy, is_leader
+
+ETCD = "etcd"
+_ETCD_TIMEOUT = 10.0
+
+
+class ProxiedCluster(LocalCluster):
+    """The ends of `proxy`'s links are `CLIENTS`, `ETCD` and the daemons' ids."""
+
+    proxy: Proxy
+
+    def close(self) -> None:
+        if self._live is not None and hasattr(self, "proxy"):
+            self.proxy.close()
+        super().close()
+
+    @property
+    def lease_ttl(self) -> float:
+        return self._lease_ttl
+
+    def ring(self) -> Ring:
+        """As etcd has it."""
+        # This loads grpc, which the other commands do without.
+        from rjcache._net.etcd import read_ring
+
+        return read_ring(self._etcd_endpoints(), _CLUSTER, _ETCD_TIMEOUT)
+
+    def leader(self) -> str:
+        """Waits until a running coordinator leads."""
+        return self._leader()
+
+    def add_coordinator(self) -> str:
+        return self._start_coordinator()
+
+    def etcd_leader(self) -> str:
+        """Waits until a running member of etcd leads."""
+        leaders: list[str] = []
+
+        def leaderless() -> str:
+            running = self._processes.running("etcd-")
+            leaders.extend(name for name in running if is_leader(self._etcd[name]))
+            return "" if leaders else "no member of etcd leads"
+
+        self._wait(leaderless)
+        return leaders[0]
+
+    def restart_etcd(self, member: str) -> None:
+        self._start_etcd(member)
+
+    def wait_for_removal(self, node: str) -> None:
+        def still_there() -> str:
+            ids = [member.id for member in self.ring().members]
+            return f"{node} is still in the ring" if node in ids else ""
+
+        self._wait(still_there)
+
+    def wait_until_whole(self) -> None:
+        """Stable, and not just on the members' word: etcd and a coordinator are at work too."""
+        self._wait(lambda: "" if all(map(is_healthy, self._etcd.values())) else "etcd is unhealthy")
+        self._leader()
+        self._wait_stable(self._patience, needs=self.node_ids)
+
+    def _start_all(self) -> None:
+        self.proxy = Proxy()
+        self._fronts: dict[Addresses, Addresses] = {}
+        super()._start_all()
+
+    def _advertise(self, id: str, listening: Addresses) -> Addresses:
+        # A node that takes over a departed one's addresses takes over its front too.
+        if listening not in self._fronts:
+            self._fronts[listening] = self._new_addresses()
+        front = self._fronts[listening]
+        self.proxy.forward(front.direct, Route(listening.direct, id))
+        self.proxy.forward(front.grpc, Route(listening.grpc, id, CLIENTS))
+        return front
+
+    def _etcd_endpoints_for(self, id: str) -> Sequence[str]:
+        routes = {self._ports.reserve(): Route(at, ETCD, id) for at in self._etcd_endpoints()}
+        for front, route in routes.items():
+            self.proxy.forward(front, route)
+        return list(routes)

@@ -1,0 +1,61 @@
+"""What a history comes to."""
+
+from dataclasses import dataclass
+
+from rjcache._tools.chaos.checker import Violation, check
+from rjcache._tools.chaos.recording import History
+
+# A cache that always misses is never stale, so a run below this proves nothing.
+HIT_RATIO_FLOOR = 0.5
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The counts are of keys, so a batch counts once for each of its own."""
+
+    hits: int
+    misses: int
+    failed_reads: int
+    writes: int
+    failed_writes: int
+    # Those of the failed writes that may have been applied.
+    unknown_writes: int
+    violations: list[Violation]
+
+    @property
+    def reads(self) -> int:
+        return self.hits + self.misses + self.failed_reads
+
+    @property
+    def hit_ratio(self) -> float:
+        return self.hits / max(self.reads, 1)
+
+    @property
+    def objection(self) -> str:
+        """Why the run failed, or ""."""
+        if self.violations:
+            return f"stale: the history of {len(self.violations):,} of the keys cannot be explained"
+        if self.hit_ratio < HIT_RATIO_FLOOR:
+            return (
+                f"inconclusive: only {self.hit_ratio:.1%} of reads hit, "
+                f"and the floor is {HIT_RATIO_FLOOR:.0%}"
+            )
+        return ""
+
+
+def judge(history: History) -> Verdict:
+    reads = [call for call in history.calls if call.kind == "get"]
+    hits = sum(call.result is not None for call in reads)
+    write_errors = [error for error in history.errors if error.is_write]
+    failed_writes = sum(len(error.keys) for error in write_errors)
+    unknown_writes = sum(len(error.keys) for error in write_errors if error.maybe_applied)
+    return Verdict(
+        hits=hits,
+        misses=len(reads) - hits,
+        failed_reads=sum(len(error.keys) for error in history.errors if not error.is_write),
+        # The unknown ones are among the calls too.
+        writes=len(history.calls) - len(reads) + failed_writes - unknown_writes,
+        failed_writes=failed_writes,
+        unknown_writes=unknown_writes,
+        violations=check(history.calls),
+    )

@@ -1,0 +1,76 @@
+"""`chaos`: faults on a local cluster under load, then a verdict."""
+
+import random
+from typing import Annotated
+
+import typer
+
+from rjcache._errors import CacheError
+from rjcache._tools.chaos.popular import Lending
+from rjcache._tools.chaos.run import run
+from rjcache._tools.chaos.verdict import Verdict, judge
+from rjcache._tools.cli.options import Json
+from rjcache._tools.cli.output import print_json, tell
+
+_VIOLATIONS_SHOWN = 3
+_COUNTS = ("reads", "hits", "misses", "failed_reads", "writes", "failed_writes", "unknown_writes")
+
+
+def chaos(
+    seconds: Annotated[
+        int, typer.Option(min=1, max=3600, help="No fault starts after this long.")
+    ] = 60,
+    seed: Annotated[
+        int | None,
+        typer.Option(min=0, help="Fixes the faults and their order.", show_default="random"),
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Break a local cluster of its own under load, and check that no read was stale."""
+    seed = random.randrange(10**6) if seed is None else seed
+    timeline: list[dict[str, object]] = []
+
+    def on_step(at: float, fault: str, step: str) -> None:
+        timeline.append({"seconds": round(at, 2), "fault": fault, "step": step})
+        line = f"{at:6.1f} s  {step}"
+        if as_json:
+            tell(line)
+        else:
+            print(line, flush=True)
+
+    tell(f"Starting a local cluster, for {seconds} s of faults with --seed {seed}.")
+    history, lending = run(seconds, seed, on_step)
+    tell(f"Checking {len(history.calls):,} calls.")
+    verdict = judge(history)
+    if as_json:
+        print_json({"seed": seed, "timeline": timeline, **_figures(verdict, lending)})
+    else:
+        print(_summary(verdict, lending), flush=True)
+    if verdict.objection:
+        raise CacheError(f"{verdict.objection} (--seed {seed})")
+
+
+def _figures(verdict: Verdict, lending: Lending) -> dict[str, object]:
+    return {
+        **{name: getattr(verdict, name) for name in _COUNTS},
+        "hit_ratio": round(verdict.hit_ratio, 4),
+        "most_lent": lending.most_lent,
+        "most_borrowed": lending.most_borrowed,
+        "violations": list(map(str, verdict.violations)),
+        "passed": not verdict.objection,
+    }
+
+
+def _summary(verdict: Verdict, lending: Lending) -> str:
+    lines = [
+        "",
+        *(f"{violation}\n" for violation in verdict.violations[:_VIOLATIONS_SHOWN]),
+        f"calls      {verdict.reads:,} reads, {verdict.writes:,} writes",
+        f"hit ratio  {verdict.hit_ratio:.1%}",
+        f"errors     {verdict.failed_reads:,} reads, {verdict.failed_writes:,} writes "
+        f"({verdict.unknown_writes:,} of them may have been applied)",
+        f"hot keys   up to {lending.most_lent:,} lent at once, "
+        f"and {lending.most_borrowed:,} copies borrowed",
+        f"verdict    {verdict.objection or 'passed: no stale read'}",
+    ]
+    return "\n".join(lines)

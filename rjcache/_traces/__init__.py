@@ -1,9 +1,0 @@
-"""Reading request logs.
-
-`source` turns bytes into lines, `formats` picks a parser, and each parser has its own module.
-"""
-
-from rjcache._traces.model import DateOrder, Format, Layout, Request, TimeUnit, TraceError
-from rjcache._traces.trace import Trace
-
-__all__ = ["DateOrder", "Format", "Layout", "Request", "TimeUnit", "Trace", "TraceError"]
