@@ -36,7 +36,7 @@ test-django: $(BUILT) ## Download Django's own cache tests, and run them on the 
 	test -f build/django-$(DJANGO).tar.gz || $(BIN)/python -m pip download --quiet \
 		--disable-pip-version-check --no-deps --no-binary django --dest build django==$(DJANGO)
 	tar -xzf build/django-$(DJANGO).tar.gz -C build django-$(DJANGO)/tests/cache
-	$(BIN)/python -m tests.apps.django_suite build/django-$(DJANGO)/tests
+	$(BIN)/python -m tests.sdk.frameworks.django_suite build/django-$(DJANGO)/tests
 
 SEEDS ?= 2000
 FIRST ?= 0

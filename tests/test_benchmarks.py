@@ -2,9 +2,10 @@ import json
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
+
+from tests.support import ROOT
 
 
 @pytest.mark.skipif(
@@ -13,7 +14,7 @@ import pytest
 )
 def test_the_benchmark_runs(tmp_path):
     command = [sys.executable, "-m", "benchmarks", "--quick", "--out", tmp_path]
-    table = subprocess.check_output(command, cwd=Path(__file__).parents[1], text=True)
+    table = subprocess.check_output(command, cwd=ROOT, text=True)
     results = json.loads((tmp_path / "results.json").read_text())
     assert {"rjcache", "pymemcache", "redis-py"} <= {each["client"] for each in results["speeds"]}
     assert all(each["keys_a_second"] > 0 for each in results["speeds"])

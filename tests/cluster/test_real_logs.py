@@ -5,8 +5,8 @@ import json
 import pytest
 
 from rjcache.testing import LocalCluster
-from tests.stores import needs_compiled
 from tests.support import real_trace, run_rjcache
+from tests.support.stores import needs_compiled
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[2]
+from tests.support import ROOT
+
 RULES = ROOT / "k8s/alerts.yaml"
 PAGE = ROOT / "docs/monitoring.md"
 CASES = Path(__file__).with_name("alert_cases.yaml")

@@ -4,9 +4,9 @@ import pytest
 
 from rjcache._core.cluster.ring import FORMAT
 from rjcache.v1 import control_pb2 as pb
-from tests.cases.support import PATHS, PATIENCE, Cluster, seconds_pass
 from tests.support import wait_until
-from tests.unit.builders import registered
+from tests.support.clusters import PATHS, PATIENCE, Cluster, seconds_pass
+from tests.support.rings import registered
 
 COMPLAINT = f"has format {FORMAT + 1}, and this release reads up to {FORMAT}: upgrade rjcache"
 # A daemon tries again ten times a second.

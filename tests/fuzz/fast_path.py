@@ -13,9 +13,9 @@ from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.control_pb2 import Allowance
 from rjcache_node.core.store.entry import POINTER, Pointer
 from tests.fuzz.tape import Tape
-from tests.nodes import MAX_VALUE, StillRuntime, heading_for, receive, serving_node
-from tests.stores import contents, keys_in
-from tests.unit.builders import member, members
+from tests.support.nodes import MAX_VALUE, StillRuntime, heading_for, receive, serving_node
+from tests.support.rings import member, members
+from tests.support.stores import contents, keys_in
 
 _KEYS = [prefix + b"%d" % number for prefix in (b"\0", b"\1n") for number in range(6)]
 _LONGEST_KEY = bytes([MAX_NAMESPACE]) + bytes(MAX_NAMESPACE + MAX_KEY)

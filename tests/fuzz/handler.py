@@ -6,8 +6,8 @@ from rjcache._core.routing import plain_messages
 from rjcache._core.stores import StoreKind
 from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.cache_pb2 import ENCODING_INTEGER
-from tests.nodes import heading_for
 from tests.simulation.scenario import started
+from tests.support.nodes import heading_for
 
 SEPARATOR = b"\xfe\xfe"
 _MOST_REQUESTS = 16

@@ -10,7 +10,7 @@ from rjcache._core.stores import StoreKind
 from rjcache_node.core.store.choice import new_store
 from rjcache_node.core.store.entry import POINTER, Entry, Pointer
 from tests.fuzz.tape import Tape
-from tests.stores import keys_in, tidy, tiny_packed_store
+from tests.support.stores import keys_in, tidy, tiny_packed_store
 
 _SIZES = [0, 1, 7, 8, 9, 15, 16, 17, 31, 32, 33, 100, 128, 129, 4095, 4096, 4097, 9000]
 

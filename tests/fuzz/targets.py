@@ -16,8 +16,8 @@ from rjcache._net.framing import LENGTH_SIZE, FrameReader, FrameTooLarge, frame
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.store.choice import is_compiled
 from tests.fuzz import fast_path, handler, packed_store
-from tests.unit.builders import member, ring_of
-from tests.values import exactly
+from tests.support.rings import member, ring_of
+from tests.support.values import exactly
 
 _FRAME_LIMIT = 300
 

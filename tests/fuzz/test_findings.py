@@ -4,7 +4,7 @@ import pytest
 
 from rjcache._core.cluster.ring import Ring, UnreadableRecord
 from rjcache.v1 import control_pb2 as pb
-from tests.unit.builders import ring_of
+from tests.support.rings import ring_of
 
 
 @pytest.mark.parametrize("field", ["id", "incarnation"])

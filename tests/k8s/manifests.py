@@ -4,12 +4,12 @@ import functools
 import re
 import shutil
 import subprocess
-from pathlib import Path
 
 import pytest
 import yaml
 
-ROOT = Path(__file__).parents[2]
+from tests.support import ROOT
+
 OVERLAYS = ["dev", "production"]
 
 

@@ -11,10 +11,10 @@ import trustme
 
 from rjcache import Client, Unauthorized
 from rjcache.testing._processes import Processes
-from tests.chaos.support import KEYS, checked_load, errors, lost_keys
 from tests.k8s.pods import Pods
 from tests.k8s.service import service
 from tests.support import wait_until
+from tests.support.checked_load import KEYS, checked_load, errors, lost_keys
 
 TIMEOUT = 3.0
 

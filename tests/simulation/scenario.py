@@ -17,7 +17,7 @@ from rjcache_node.core.store import cachetools_store, shards
 from tests.simulation.cluster import DRIFT, TTL, Cluster
 from tests.simulation.faults import Faults
 from tests.simulation.workload import Workload
-from tests.stores import tiny_packed_store
+from tests.support.stores import tiny_packed_store
 
 # The simulated clients are slow, so lending has to start at a few requests a second.
 AS_IF_HOT = [

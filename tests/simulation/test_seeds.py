@@ -1,12 +1,12 @@
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 from rjcache_node.core.store.choice import is_compiled
 from tests.simulation.scenario import simulate
+from tests.support import ROOT
 
 _EACH = 50
 
@@ -28,7 +28,7 @@ def test_a_seed_replays_exactly_in_another_process():
     first, second = (
         subprocess.check_output(
             [sys.executable, "-c", script],
-            cwd=Path(__file__).parents[2],
+            cwd=ROOT,
             env={**os.environ, "PYTHONHASHSEED": salt},
         )
         for salt in "12"

@@ -13,9 +13,16 @@ from rjcache import Client
 from rjcache._tools.chaos.checker import UNKNOWN, Call
 from rjcache.testing import LocalCluster
 from rjcache_node.core.store.choice import is_compiled
-from tests.chaos.support import KEYS, OPERATIONS, checked_load, lost_keys, wait_for_every_client
+from tests.support import ROOT
+from tests.support.checked_load import (
+    KEYS,
+    OPERATIONS,
+    checked_load,
+    lost_keys,
+    wait_for_every_client,
+)
 
-RELEASED = str(Path(__file__).parents[2] / "build/released/bin/python")
+RELEASED = str(ROOT / "build/released/bin/python")
 NODES = 3
 
 

@@ -1,0 +1,202 @@
+import asyncio
+import dataclasses
+import inspect
+import os
+import pickle
+import subprocess
+import sys
+import uuid
+from pathlib import Path
+
+import pytest
+
+from rjcache import AsyncClient, Client
+from rjcache._client.call_keys import CallKeys
+from rjcache.testing import LocalCluster
+from tests.support import ROOT
+
+idle = Client("rjcache://127.0.0.1:7400")  # Only decorates, so it never connects.
+
+SCRIPT = """
+import sys, uuid
+from rjcache import Client
+
+@Client(sys.argv[1], strict=True, timeout=20).cached
+def token(tags):
+    return uuid.uuid4()
+
+print(token({"a", "b", "c", "d", 1, None}))
+"""
+
+TYPED = """
+from typing import assert_type
+from rjcache import AsyncClient, Client
+
+@Client().cached(ttl=1)
+def plain(a: int) -> str: return ""
+
+@AsyncClient().cached
+async def later(a: int) -> str: return ""
+
+class Shop:
+    @Client().cached(key=lambda self, a: a)
+    def price(self, a: int) -> float: return 1
+
+    @classmethod
+    @Client().cached
+    def named(cls, a: int) -> bytes: return b""
+
+    @staticmethod
+    @Client().cached
+    def static(a: int) -> int: return a
+
+async def use() -> None:
+    assert_type(plain(1), str)
+    assert_type(plain.invalidate(a=1), bool)
+    assert_type(await later(1), str)
+    assert_type(await later.invalidate(1), bool)
+    assert_type(Shop().price(1), float)
+    assert_type(Shop.price(Shop(), 1), float)
+    assert_type(Shop.named(1), bytes)
+    assert_type(Shop.static(1), int)
+    assert_type(Shop().static(1), int)
+    plain("1")  # type: ignore[arg-type]
+    Shop().price.invalidate("1")  # type: ignore[arg-type]
+"""
+
+
+@dataclasses.dataclass
+class Point:
+    x: int
+
+
+@idle.cached
+def importable():
+    return 1
+
+
+@pytest.fixture(scope="module")
+def url():
+    with LocalCluster(nodes=1) as cluster:
+        yield cluster.url
+
+
+@pytest.fixture
+def cache(url):
+    with Client(url, namespace=uuid.uuid4().hex, strict=True, timeout=20) as client:
+        yield client
+
+
+def test_a_call_runs_once_however_it_is_spelled_until_invalidated(cache):
+    runs = []
+
+    @cache.cached(ttl=60)
+    def record(a, b=2, sentinel=runs.append):
+        runs.append(a)
+
+    assert [record(1), record(1, 2), record(1, b=2), record(b=2, a=1), record("1")] == [None] * 5
+    assert [record.invalidate(1, b=2), record.invalidate(1)] == [True, False]
+    record(1)
+    record("1")
+    assert runs == [1, "1", 1]
+
+
+def test_the_ttl_is_applied(cache):
+    @cache.cached(ttl=0)
+    def token():
+        return uuid.uuid4()
+
+    assert token() != token()
+
+
+def test_a_method_needs_a_key_and_binds_invalidate(cache):
+    class Shop:
+        def __init__(self, id):
+            self.id = id
+
+        @cache.cached(key=lambda self, item: (self.id, item))
+        def token(self, item="tea"):
+            return uuid.uuid4()
+
+        @cache.cached
+        def keyless(self):
+            return 1
+
+    first = Shop(1).token()
+    assert first == Shop(1).token(item="tea") != Shop(2).token()
+    assert Shop(1).token.invalidate("tea")
+    assert Shop(1).token() != first
+    with pytest.raises(TypeError, match=r"'self'.*Shop has no stable form.*key="):
+        Shop(1).keyless()
+
+
+@pytest.mark.parametrize("kind", [Client, AsyncClient])
+def test_concurrent_coroutines_share_one_run(url, kind):
+    @kind(url, namespace=kind.__name__, strict=True, timeout=20).cached(60)
+    async def token(a):
+        await asyncio.sleep(0.05)
+        return uuid.uuid4()
+
+    async def use():
+        [shared] = set(await asyncio.gather(*(token(1) for _ in range(10))))
+        assert await token.invalidate(1)
+        assert await token(1) != shared
+
+    assert inspect.iscoroutinefunction(token)
+    asyncio.run(use())
+
+
+def test_processes_share_keys(url, tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text(SCRIPT)
+    first, second = (
+        subprocess.check_output(
+            [sys.executable, script, url], env={**os.environ, "PYTHONHASHSEED": seed}, timeout=60
+        )
+        for seed in "12"
+    )
+    assert uuid.UUID(first.decode().strip()) == uuid.UUID(second.decode().strip())
+
+
+def test_different_arguments_have_different_keys():
+    keys = CallKeys(Point, None)
+    values = [1, 1.0, True, "1", b"1", [1], (1,), {1}, {1: 1}, [[1]], None, "None", "\ud800"]
+    values += [Point(1), Point(2), Point, Path("1"), 10**5000, ["a", "b"], ["a,b"]]
+    assert len({keys.of((value,), {}) for value in values}) == len(values)
+    assert keys.of(({"a": 1, 2: 3},), {}) == keys.of(({2: 3, "a": 1},), {})
+
+
+def test_mistakes_are_named():
+    def generator():
+        yield
+
+    loop = []
+    loop.append(loop)
+    for mistake, message in [
+        (lambda: idle.cached(generator), "generator"),
+        (lambda: idle.cached(lambda: 1), "lambda"),
+        (lambda: idle.cached(ttl="1"), "TTL"),
+        (lambda: idle.cached(key="name"), "key must be a function"),
+        (lambda: idle.cached(classmethod(generator)), "above"),
+        (lambda: AsyncClient("rjcache://127.0.0.1:7400").cached(Point), "async def"),
+        (lambda: CallKeys(Point, None).of((loop,), {}), "contains itself"),
+        (lambda: CallKeys(Point, None).of(([object()],), {}), "'x': type object"),
+    ]:
+        with pytest.raises(TypeError, match=message):
+            mistake()
+
+
+def test_a_cached_function_pickles_by_name():
+    assert pickle.loads(pickle.dumps(importable)) is importable
+
+
+def test_mypy_carries_the_types_through(tmp_path):
+    (tmp_path / "typed.py").write_text(TYPED)
+    done = subprocess.run(
+        [sys.executable, "-m", "mypy", "--follow-imports=silent", tmp_path / "typed.py"],
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
+        timeout=150,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr

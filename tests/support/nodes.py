@@ -1,0 +1,78 @@
+"""A node with no world around it: its clock, ring and fence are whatever a test says."""
+
+import importlib
+import random
+from types import SimpleNamespace
+
+from rjcache._core.cluster.registry import Registry
+from rjcache._core.cluster.ring import Ring
+from rjcache._core.routing import plain_messages
+from rjcache._core.stores import StoreKind
+from rjcache_node.core.node import Node
+from rjcache_node.core.state.settings import Limits
+from tests.support.rings import CLUSTER, member, members
+
+CELLS = 12
+MAX_VALUE = 5000
+
+
+class StillRuntime:
+    """Nothing runs in the background, and time passes only when `time` is set."""
+
+    def __init__(self):
+        self.time = 1000.0
+        self._rng = random.Random(0)
+
+    def now(self):
+        return self.time
+
+    def random_id(self):
+        return self._rng.getrandbits(64)
+
+    def spawn(self, work):
+        work.close()
+
+    def signal(self):
+        return self
+
+    def notify(self):
+        pass
+
+
+def serving_node(runtime, names="a", max_memory=2**20, max_items=None):
+    """Node "a" on the packed store, in a settled ring of these members."""
+    limits = Limits(max_memory, max_items, store=StoreKind.PACKED)
+    node = Node(
+        runtime, None, Registry(None, "still"), None, member("a", max_value=MAX_VALUE), limits
+    )
+    standing = node.standing
+    standing.fence.lease_holds(runtime.time + 10**6, runtime.time)
+    standing.adopt(Ring.first(CLUSTER, members(names), CELLS), continuous=False)
+    standing.open_through = standing.epoch
+    return node
+
+
+def heading_for(node, op):
+    """How a request begins when its caller's view is current."""
+    standing = node.standing
+    return plain_messages.heading(
+        op, standing.me.incarnation, standing.ring.id, standing.loads.version, 0.1
+    )
+
+
+def receive(node, data):
+    """What the compiled receiver writes for these bytes, and what it leaves to the general path."""
+    written, left = [], []
+    module = importlib.import_module("rjcache_node.servers.receiver")
+    receiver = module.Receiver(node.fast_path, node._runtime.now, left.append, lambda _time: None)
+    receiver.connection_made(
+        SimpleNamespace(
+            write=written.append,
+            get_extra_info=lambda _name: None,
+            is_closing=lambda: False,
+            get_write_buffer_size=lambda: 0,
+        )
+    )
+    receiver.is_clear = True
+    receiver.data_received(data)
+    return written, b"".join(left)
