@@ -148,7 +148,7 @@ def _node(stack: contextlib.ExitStack, cluster: LocalCluster, *, fill: bool = Fa
     ring, loads = Ring.decode(view().ring), view().loads.version
 
     def exchange(op: pb.Op.ValueType, numbers: range) -> _Exchange:
-        head = plain_messages.heading(op, ring.members[0].incarnation, ring.id, loads, 1.0)
+        head = plain_messages.header(op, ring.members[0].incarnation, ring.id, loads, 1.0)
         keys, values = [b"\0" + key(n).encode() for n in numbers], list(map(value, numbers))
         if op == pb.OP_GET_PLAIN:
             request = plain_messages.write_get(head, keys)

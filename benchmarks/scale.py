@@ -49,7 +49,9 @@ def _median_ms(work: Callable[[], object], effort: Effort) -> float:
     return statistics.median(timeit.repeat(work, number=1, repeat=effort.rounds)) * 1000
 
 
-async def _control_plane(cluster: LocalCluster, loads: Sequence[Load], beats: int) -> list[Figure]:
+async def _control_plane(
+    cluster: LocalCluster, loads: Sequence[Load], heartbeats: int
+) -> list[Figure]:
     """Stand-ins for nodes do to a real coordinator and a real etcd what each node does."""
     etcd = AsyncEtcd([cluster.etcd_url.split("/")[2]], timeout=10)
     registry = Registry(etcd, "default")
@@ -70,10 +72,10 @@ async def _control_plane(cluster: LocalCluster, loads: Sequence[Load], beats: in
     leases = [await etcd.grant(60) for _ in loads]
     pids = [cluster.pid("coordinator")], [cluster.pid("etcd")]
     before = [servers.cpu_seconds(pid) for pid in pids]
-    for _ in range(beats):
+    for _ in range(heartbeats):
         await asyncio.gather(report(), *map(renew, leases))
     each = [
-        (servers.cpu_seconds(pid) - earlier) / beats / len(loads) * 1e6
+        (servers.cpu_seconds(pid) - earlier) / heartbeats / len(loads) * 1e6
         for pid, earlier in zip(pids, before, strict=True)
     ]
     await asyncio.gather(etcd.close(), *(reporter.close() for reporter in reporters))

@@ -71,7 +71,7 @@ async def serve(config: Config, runtime: AsyncRuntime, stopping: asyncio.Event) 
             log.warning("using the slower cachetools store, as %s", NOT_COMPILED)
         # What exists by now stays to the end, and no collection need look at it.
         gc.freeze()
-        if node.holdings.store.name == StoreKind.CACHETOOLS:
+        if node.entries.store.name == StoreKind.CACHETOOLS:
             runtime.spawn(keep_collections_short())
         else:
             keep_freed_buffers()

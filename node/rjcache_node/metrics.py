@@ -10,20 +10,20 @@ from prometheus_client import Histogram, Metric
 from rjcache._daemon.servers import Reading
 from rjcache._net import clocks
 from rjcache_node.core.node import Node
-from rjcache_node.core.store.store import SPOTS
+from rjcache_node.core.store.store import BUCKETS
 
 # Timing every request would cost a tenth of its time.
 TIMED_ONE_IN = 16
 # Counting one in the histogram by itself would take longer than its request did.
 _RECORDED_AT_ONCE = 64
-_BUCKETS = (25e-6, 50e-6, 1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1)
+_BOUNDS = (25e-6, 50e-6, 1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1)
 
 
 class Latency:
     def __init__(self) -> None:
         text = f"Time to answer a request, for one in {TIMED_ONE_IN}."
         self._histogram = Histogram(
-            "rjcache_node_request_seconds", text, buckets=_BUCKETS, registry=None
+            "rjcache_node_request_seconds", text, buckets=_BOUNDS, registry=None
         )
         self.is_sampled = itertools.cycle([True] + [False] * (TIMED_ONE_IN - 1)).__next__
         self._recorded: list[float] = []
@@ -50,10 +50,10 @@ class Latency:
 
 
 def read(node: Node, connections: int) -> Iterator[Reading]:
-    state, store, hand_offs = node.describe(), node.holdings.store, node.recipient.hand_offs
+    state, store, hand_offs = node.describe(), node.entries.store, node.recipient.hand_offs
     by_bytes = store.used_bytes / (state.byte_bound or store.max_memory)
     by_items = store.items / bound if (bound := state.item_bound or store.max_items) else 0
-    swept = min((hand_off.cursor for hand_off in hand_offs), default=SPOTS) / SPOTS
+    swept = min((hand_off.cursor for hand_off in hand_offs), default=BUCKETS) / BUCKETS
     yield "hits_total", "Reads that hit.", state.hits
     yield "misses_total", "Reads that missed.", state.misses
     yield "requests_total", "Key operations served.", state.requests
@@ -76,6 +76,6 @@ def read(node: Node, connections: int) -> Iterator[Reading]:
     yield (
         "serving",
         "Whether it is a member with an open fence.",
-        node.standing.is_serving(clocks.now()),
+        node.state.is_serving(clocks.now()),
     )
     yield "connections", "Open connections on the direct transport.", connections

@@ -13,7 +13,7 @@ from collections.abc import (
 )
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
-from rjcache._client.filling import BEAT_INTERVAL, Beat, Filler
+from rjcache._client.filling import HEARTBEAT_INTERVAL, Filler, Heartbeat
 from rjcache._client.memoize import Memoizing, Store
 from rjcache._client.merging import Merger
 from rjcache._client.operations import K, Operations
@@ -50,20 +50,20 @@ class _OnLoop:
 
         router = Router(AsyncClock(), self.network, discover, options.timeout)
         self.operations = Operations(options, router, Merger(router, options.timeout).singles)
-        self.filler = Filler(self.operations, AsyncClock(), _beating)
+        self.filler = Filler(self.operations, AsyncClock(), _run_heartbeat)
         # asyncio's only hook for a loop's end: it closes the async generators that have started.
         self._closer = _close_at_the_end(self.network)
         next(self._closer.asend(None).__await__(), None)
 
 
 @contextlib.contextmanager
-def _beating(beat: Beat) -> Iterator[None]:
-    async def keep_beating() -> None:
+def _run_heartbeat(heartbeat: Heartbeat) -> Iterator[None]:
+    async def keep_sending() -> None:
         while True:
-            await asyncio.sleep(BEAT_INTERVAL)
-            await beat()
+            await asyncio.sleep(HEARTBEAT_INTERVAL)
+            await heartbeat()
 
-    task = asyncio.create_task(keep_beating())
+    task = asyncio.create_task(keep_sending())
     try:
         yield
     finally:

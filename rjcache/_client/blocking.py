@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from rjcache._client.asynchronous import AsyncClient
-from rjcache._client.filling import BEAT_INTERVAL, Beat, Filler
+from rjcache._client.filling import HEARTBEAT_INTERVAL, Filler, Heartbeat
 from rjcache._client.memoize import Memoizing, Store
 from rjcache._client.operations import K, Operations
 from rjcache._client.options import Configured, Default, Key, Ttl
@@ -25,15 +25,15 @@ T = TypeVar("T")
 
 
 @contextlib.contextmanager
-def _beating(beat: Beat) -> Iterator[None]:
+def _run_heartbeat(heartbeat: Heartbeat) -> Iterator[None]:
     over = threading.Event()
 
-    async def keep_beating() -> None:
-        while not over.wait(BEAT_INTERVAL):
-            await beat()
+    async def keep_sending() -> None:
+        while not over.wait(HEARTBEAT_INTERVAL):
+            await heartbeat()
 
     threading.Thread(
-        target=run_blocking, args=[keep_beating()], name="rjcache-fill", daemon=True
+        target=run_blocking, args=[keep_sending()], name="rjcache-fill", daemon=True
     ).start()
     try:
         yield
@@ -69,7 +69,7 @@ class Client(Configured, Memoizing):
             if isinstance(self._network, BlockingDirect)
             else None
         )
-        self._filler = Filler(self._operations, BlockingClock(), _beating)
+        self._filler = Filler(self._operations, BlockingClock(), _run_heartbeat)
 
     def get(self, key: Key, default: Any = None) -> Any:
         """The value, or `default`."""

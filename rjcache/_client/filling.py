@@ -15,23 +15,23 @@ from rjcache.v1 import node_pb2 as pb
 
 log = logging.getLogger("rjcache")
 
-BEAT_INTERVAL = FILL_LEASE / 4
+HEARTBEAT_INTERVAL = FILL_LEASE / 4
 # Waiters ask again instead of parking requests at the home, where they would be in others' way.
 _SHORTEST_PAUSE = 0.005
 _LONGEST_PAUSE = 0.25
 
-Beat = Callable[[], Awaitable[None]]
-# Calls a beat every BEAT_INTERVAL for as long as its block runs.
-Heartbeat = Callable[[Beat], contextlib.AbstractContextManager[None]]
+Heartbeat = Callable[[], Awaitable[None]]
+# Calls a heartbeat every HEARTBEAT_INTERVAL for as long as its block runs.
+RunHeartbeat = Callable[[Heartbeat], contextlib.AbstractContextManager[None]]
 
 
 class Filler:
-    def __init__(self, operations: Operations, clock: Clock, heartbeat: Heartbeat) -> None:
+    def __init__(self, operations: Operations, clock: Clock, run_heartbeat: RunHeartbeat) -> None:
         self._options = operations.options
         self._operations = operations
         self._send = operations.send
         self._clock = clock
-        self._heartbeat = heartbeat
+        self._run_heartbeat = run_heartbeat
 
     async def get_or_compute(
         self, key: Key, compute: Callable[[], Awaitable[Any]], ttl: Ttl | Default, wait: float
@@ -85,7 +85,7 @@ class Filler:
                 await self._send(pb.OP_KEEP_FILL, key, pb.Write(expect=token, ttl=lease))
 
         try:
-            with self._heartbeat(keep):
+            with self._run_heartbeat(keep):
                 value = await compute()
             data, encoding = self._options.codec.encode(value)
         except GeneratorExit:

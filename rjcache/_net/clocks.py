@@ -27,7 +27,7 @@ class BlockingClock:
 
 
 def run_blocking(work: Coroutine[Any, Any, T]) -> T:
-    """For a coroutine whose ports all block, and which therefore finishes in one step."""
+    """For a coroutine whose every wait blocks, and which therefore finishes in one step."""
     try:
         work.send(None)
     except StopIteration as finished:

@@ -140,7 +140,7 @@ class LocalCluster:
         for name in names:
             # etcd ends by raising the signal again.
             if codes[name] not in (0, -signal.SIGTERM):
-                raise CacheError(self._processes.obituary(name))
+                raise CacheError(self._processes.exit_report(name))
 
     def kill(self, id: str) -> None:
         """Send SIGKILL, and wait for the exit."""
@@ -327,7 +327,7 @@ class LocalCluster:
             running = self._processes.running()
             for name in needs:
                 if name not in running:
-                    raise CacheError(self._processes.obituary(name))
+                    raise CacheError(self._processes.exit_report(name))
             if time.monotonic() >= deadline:
                 raise TimeoutError(f"gave up on the local cluster after {timeout:g} s: {cause}")
             time.sleep(_POLL_INTERVAL)

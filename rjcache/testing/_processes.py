@@ -1,4 +1,4 @@
-"""Named child processes, run through a keeper so that none outlives this process."""
+"""Named child processes, run through a supervisor so that none outlives this process."""
 
 import contextlib
 import json
@@ -14,7 +14,7 @@ from typing import IO, Any, cast
 
 from rjcache._errors import CacheError
 
-_KEEPER = Path(__file__).with_name("_supervisor.py")
+_SUPERVISOR = Path(__file__).with_name("_supervisor.py")
 _LOG_LINES_QUOTED = 8
 
 
@@ -28,15 +28,15 @@ class Processes:
             if not name.startswith(("RJCACHE_", "ETCD_"))
         }
         # In a session of its own, so that a signal to this process's group spares it.
-        self._keeper = subprocess.Popen(
-            [sys.executable, "-I", "-S", str(_KEEPER), str(self._owner)],
+        self._supervisor = subprocess.Popen(
+            [sys.executable, "-I", "-S", str(_SUPERVISOR), str(self._owner)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=environment,
             start_new_session=True,
         )
-        self._requests = cast(IO[bytes], self._keeper.stdin)
-        self._answers = cast(IO[bytes], self._keeper.stdout)
+        self._requests = cast(IO[bytes], self._supervisor.stdin)
+        self._answers = cast(IO[bytes], self._supervisor.stdout)
         self._lock = threading.Lock()
         self._last_request = 0
         self._exit_codes: dict[str, int | None] = {}
@@ -68,7 +68,7 @@ class Processes:
     def log(self, name: str) -> Path:
         return self.folder / f"{name}.log"
 
-    def obituary(self, name: str) -> str:
+    def exit_report(self, name: str) -> str:
         code = self.exit_codes()[name] or 0
         ending = f"was ended by signal {-code}" if code < 0 else f"exited with status {code}"
         lines = self.log(name).read_text(errors="replace").splitlines()[-_LOG_LINES_QUOTED:]
@@ -78,10 +78,10 @@ class Processes:
         # A fork inherits this object, but the processes stay its parent's.
         if os.getpid() != self._owner:
             return
-        self._keeper.terminate()
+        self._supervisor.terminate()
         with contextlib.suppress(BrokenPipeError):
             self._requests.close()
-        if self._keeper.wait() != 0:
+        if self._supervisor.wait() != 0:
             shutil.rmtree(self.folder, ignore_errors=True)
         self._answers.close()
 

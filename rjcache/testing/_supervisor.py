@@ -21,7 +21,7 @@ _POLL_INTERVAL = 0.1
 _PR_SET_PDEATHSIG = 1
 
 
-class Keeper:
+class Supervisor:
     def __init__(self) -> None:
         self.folder = tempfile.mkdtemp(prefix="rjcache-")
         self._children: dict[str, subprocess.Popen[bytes]] = {}
@@ -58,7 +58,7 @@ class Keeper:
 
 
 def _die_with_parent() -> None:
-    # For when the keeper itself is killed.
+    # For when the supervisor itself is killed.
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
 
@@ -85,16 +85,16 @@ def main(owner: int) -> None:
     stop_signals: list[int] = []
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, lambda received, _: stop_signals.append(received))
-    keeper = Keeper()
+    supervisor = Supervisor()
     try:
-        _answer(id=0, result=keeper.folder)
+        _answer(id=0, result=supervisor.folder)
         for request in _requests(owner, stop_signals):
             if not request:
                 # Reaps those that something else has killed.
-                keeper.exit_codes()
+                supervisor.exit_codes()
                 continue
             try:
-                result = getattr(keeper, request["method"])(*request["arguments"])
+                result = getattr(supervisor, request["method"])(*request["arguments"])
             except OSError as error:
                 _answer(id=request["id"], error=str(error))
             else:
@@ -102,7 +102,7 @@ def main(owner: int) -> None:
     except BrokenPipeError:
         pass
     finally:
-        keeper.clean_up()
+        supervisor.clean_up()
 
 
 if __name__ == "__main__":

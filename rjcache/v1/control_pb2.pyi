@@ -174,7 +174,7 @@ class Registration(_message.Message):
     seen: _builtins.int
     """It serves by no ring older than this."""
     acknowledged: _builtins.int
-    """As seen, and every word that it gave for an older ring has run out."""
+    """As seen, and every vouch that it gave for an older ring has run out."""
     settled: _builtins.int
     """It has no hand-off left at this epoch."""
     stranded: _builtins.bool

@@ -611,7 +611,7 @@ class Reply(_message.Message):
     stored: _builtins.bool
     """A bare reply to OP_PUT_PLAIN: every key was stored."""
     word: _builtins.float
-    """OP_VOUCH: seconds for which the word holds, counted from when the request was sent."""
+    """OP_VOUCH: seconds for which the vouch holds, counted from when the request was sent."""
     cursor: _builtins.int
     @_builtins.property
     def results(self) -> _containers.RepeatedCompositeFieldContainer[Global___Result]:

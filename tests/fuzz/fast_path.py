@@ -13,7 +13,7 @@ from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.control_pb2 import Allowance
 from rjcache_node.core.store.entry import POINTER, Pointer
 from tests.fuzz.tape import Tape
-from tests.support.nodes import MAX_VALUE, StillRuntime, heading_for, receive, serving_node
+from tests.support.nodes import MAX_VALUE, StillRuntime, header_for, receive, serving_node
 from tests.support.rings import member, members
 from tests.support.stores import contents, keys_in
 
@@ -46,11 +46,11 @@ def check_parser(data):
     """Any bytes as a stream of frames, and as the fields of a get and of a put."""
     twins = _twins_for_parsing()
     for node, _ in twins.both:
-        for key in keys_in(node.holdings.store):
-            node.holdings.store.remove(key)
+        for key in keys_in(node.entries.store):
+            node.entries.store.remove(key)
         assert data.endswith(receive(node, data)[1])
     for op in (pb.OP_PUT_PLAIN, pb.OP_GET_PLAIN):
-        twins.ask(heading_for(twins.fast, op) + data, framed=op == pb.OP_GET_PLAIN)
+        twins.ask(header_for(twins.fast, op) + data, framed=op == pb.OP_GET_PLAIN)
     twins.compare()
 
 
@@ -87,9 +87,9 @@ class Twins:
             assert pb.Reply.FromString(reply) == expected
 
     def compare(self):
-        assert contents(self.fast.holdings.store) == contents(self.general.holdings.store)
-        assert self.fast.holdings.fills.by_key == self.general.holdings.fills.by_key
-        assert self.fast.holdings.releases == self.general.holdings.releases
+        assert contents(self.fast.entries.store) == contents(self.general.entries.store)
+        assert self.fast.entries.fills.by_key == self.general.entries.fills.by_key
+        assert self.fast.entries.releases == self.general.entries.releases
         assert self.fast.describe() == self.general.describe()
 
     def _on_fast_path(self, message, framed):
@@ -115,7 +115,7 @@ def _in_general(node, message):
 
 def _message(tape, node):
     op = tape.pick([pb.OP_GET_PLAIN, pb.OP_PUT_PLAIN])
-    request = pb.Request.FromString(heading_for(node, op))
+    request = pb.Request.FromString(header_for(node, op))
     request.id = tape.pick([0, 0, 1, 300, 2**62, 2**64 - 1])
     for _ in range(tape.pick([1, 1, 1, 2, 4])):
         request.keys.append(tape.pick(_ODD_KEYS if tape.one_in(32) else _KEYS))
@@ -139,49 +139,49 @@ def _time_passes(_node, runtime, choice):
 
 
 def _the_fence_moves(node, runtime, choice):
-    node.standing.fence.open_until = runtime.time + [0, 0.5, 10**6, 10**6][choice % 4]
+    node.state.fence.open_until = runtime.time + [0, 0.5, 10**6, 10**6][choice % 4]
 
 
 def _the_ring_changes(node, runtime, choice):
-    standing = node.standing
-    ring = standing.ring.successor(members(["a", "ab"][choice % 2]), nonce=1)
-    standing.adopt(ring, continuous=True)
-    standing.fence.open_until = runtime.time + 10**6
+    state = node.state
+    ring = state.ring.successor(members(["a", "ab"][choice % 2]), nonce=1)
+    state.adopt(ring, continuous=True)
+    state.fence.open_until = runtime.time + 10**6
     node.recipient.follow(ring, continuous=True)
 
 
 def _the_change_settles(node, _runtime, choice):
     if choice % 4:
-        node.standing.open_through = node.standing.epoch
+        node.state.open_through = node.state.epoch
     for hand_off in list(node.recipient.hand_offs) if choice % 3 else ():
         node.recipient._finish(hand_off)
 
 
 def _a_namespace_is_cleared(node, _runtime, choice):
     # As in a large store, which is not purged at once.
-    node.holdings._purge_from = lambda *_: None
-    node.holdings.clear([b"\0", b"\1n"][choice % 2])
+    node.entries._purge_from = lambda *_: None
+    node.entries.clear([b"\0", b"\1n"][choice % 2])
 
 
 def _a_value_spills(node, runtime, choice):
     pointer = Pointer(member("b").incarnation, choice).pack()
-    node.holdings.save(_KEYS[choice % len(_KEYS)], POINTER, pointer, 1, math.inf, runtime.time)
+    node.entries.save(_KEYS[choice % len(_KEYS)], POINTER, pointer, 1, math.inf, runtime.time)
 
 
 def _a_fill_begins(node, runtime, choice):
     key = _KEYS[choice % len(_KEYS)]
-    node.holdings.fills.grant(key, choice, node.standing.since_of(key), runtime.time)
+    node.entries.fills.grant(key, choice, node.state.since_of(key), runtime.time)
 
 
 def _loans_change(node, runtime, choice):
     lender, key = node.lender, _KEYS[choice % len(_KEYS)]
-    lender.is_alert = True
+    lender.is_sampling = True
     lender.lent = {key: (member("b").incarnation,)} if choice & 16 else {}
     lender.out = {key: {member("b").incarnation: runtime.time + 0.5}} if choice & 32 else {}
 
 
 def _the_load_table_changes(node, _runtime, choice):
-    node.standing.allow(Allowance(table=LoadTable.of((), (), crowded=bool(choice % 2)).message))
+    node.state.allow(Allowance(table=LoadTable.of((), (), crowded=bool(choice % 2)).message))
 
 
 _EVENTS = [

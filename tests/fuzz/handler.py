@@ -7,7 +7,7 @@ from rjcache._core.stores import StoreKind
 from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.cache_pb2 import ENCODING_INTEGER
 from tests.simulation.scenario import started
-from tests.support.nodes import heading_for
+from tests.support.nodes import header_for
 
 SEPARATOR = b"\xfe\xfe"
 _MOST_REQUESTS = 16
@@ -21,12 +21,12 @@ def check(data):
     with started(seed=0, nodes=1, max_items=3, store=StoreKind.AUTO) as cluster:
         ((process, node),) = cluster.nodes
         for part in data.split(SEPARATOR)[:_MOST_REQUESTS]:
-            # No fuzzer would guess the heading's ids. A field in the part overrides the heading's.
+            # No fuzzer would guess the header's ids. A field in the part overrides the header's.
             op = pb.OP_PUT_PLAIN if part[:1] == b"P" else pb.OP_GET_PLAIN
-            _ask(cluster, process, node, heading_for(node, op) + part[1:])
+            _ask(cluster, process, node, header_for(node, op) + part[1:])
         cluster.kernel.run_for(0.3)
         assert node.describe().state == "serving"
-        store = node.holdings.store
+        store = node.entries.store
         assert 0 <= store.items <= store.max_items
         assert 0 <= store.used_bytes <= store.max_memory
 

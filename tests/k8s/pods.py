@@ -98,14 +98,14 @@ class Pods:
         self.send(pod, signal.SIGTERM)
         grace = pod.workload["template"]["spec"].get("terminationGracePeriodSeconds", 30)
         wait_until(lambda: self._exit_code(pod) is not None, grace, f"{pod.name} to exit")
-        assert self._exit_code(pod) == 0, self._processes.obituary(pod.process)
+        assert self._exit_code(pod) == 0, self._processes.exit_report(pod.process)
 
     def _exit_code(self, pod):
         return self._processes.exit_codes()[pod.process]
 
     def _wait_until_ready(self, pod):
         def is_ready():
-            assert self._exit_code(pod) is None, self._processes.obituary(pod.process)
+            assert self._exit_code(pod) is None, self._processes.exit_report(pod.process)
             return pod.passes("readiness")
 
         wait_until(is_ready, 60, f"{pod.name} to be ready", interval=0.1)

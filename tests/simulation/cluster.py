@@ -108,7 +108,7 @@ class Cluster:
         process = Process(self.kernel, name)
 
         async def discover(_timeout):
-            return [each.daemon.standing.me for each in self.nodes]
+            return [each.daemon.state.me for each in self.nodes]
 
         socket = Socket(self.wires, process)
         router = Router(process, socket, discover, timeout)
@@ -116,12 +116,12 @@ class Cluster:
         return process, Operations(options, router)
 
     def is_stable(self):
-        incarnations = {each.daemon.standing.me.incarnation for each in self.nodes}
+        incarnations = {each.daemon.state.me.incarnation for each in self.nodes}
         return (
             self.ring is not None
             and incarnations == set(self.ring.by_incarnation)
             and all(each.daemon.describe().state == "serving" for each in self.nodes)
-            and all(each.daemon.standing.ring.id == self.ring.id for each in self.nodes)
+            and all(each.daemon.state.ring.id == self.ring.id for each in self.nodes)
         )
 
     def settle(self, within=15 * TTL):
@@ -147,10 +147,10 @@ class Cluster:
 
     def _stop_a_ring_left_behind(self):
         """The promise's stated limit: other nodes replace a whole ring that is cut off."""
-        alive = {each.daemon.standing.me.incarnation: each for each in self.nodes}
+        alive = {each.daemon.state.me.incarnation: each for each in self.nodes}
         for process, node in self.nodes:
-            if node.standing.is_serving(process.now()):
-                members = node.standing.ring.by_incarnation
+            if node.state.is_serving(process.now()):
+                members = node.state.ring.by_incarnation
                 if all(
                     member in alive
                     and member not in self.ring.by_incarnation

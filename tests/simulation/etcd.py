@@ -1,4 +1,4 @@
-"""etcd as the `Etcd` port describes it: revisions, leases, transactions and lossy watches."""
+"""etcd as the `Etcd` protocol describes it: revisions, leases, transactions and lossy watches."""
 
 from rjcache._core.cluster.etcd import EtcdError, Record
 from tests.simulation.kernel import Future, Process

@@ -32,7 +32,7 @@ class Wires:
 
 
 class Socket:
-    """One process's `Network` and `Reporter` ports."""
+    """One process's `Network` and `Reporter`."""
 
     def __init__(self, wires, process):
         self._wires = wires

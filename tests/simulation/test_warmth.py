@@ -5,7 +5,7 @@ import pytest
 from rjcache_node.core.handoff import donor
 from rjcache_node.core.handoff.recipient import Recipient
 from rjcache_node.core.membership import drain
-from rjcache_node.core.state.entries import Holdings
+from rjcache_node.core.state.entries import Entries
 from tests.simulation.cluster import TTL
 from tests.simulation.scenario import started
 from tests.simulation.workload import Workload
@@ -104,7 +104,7 @@ def test_a_ring_cut_off_from_etcd_is_not_replaced_while_it_reports(seed):
         cluster.kernel.run_for(2 * TTL)
         newcomer = cluster.start_node()
         cluster.kernel.run_for(4 * TTL)
-        assert not newcomer.daemon.standing.in_ring
+        assert not newcomer.daemon.state.in_ring
         assert read_back(cluster) == KEPT
         cluster.wires.cuts.clear()
         cluster.settle()
@@ -161,8 +161,8 @@ def test_values_that_do_not_fit_in_a_scan_are_fetched_after_it(seed, room, monke
         fill(cluster)
         newcomer = cluster.start_node()
         cluster.settle()
-        moved = newcomer.daemon.holdings.store.items
-        assert 0 < moved == len(KEPT) - cluster.nodes[0].daemon.holdings.store.items
+        moved = newcomer.daemon.entries.store.items
+        assert 0 < moved == len(KEPT) - cluster.nodes[0].daemon.entries.store.items
         assert read_back(cluster) == KEPT
 
 
@@ -190,7 +190,7 @@ def test_a_drain_reads_its_copies_a_batch_at_a_time(seed, monkeypatch):
     assert set(batches) == {1}
 
 
-@pytest.mark.parametrize("step", [(Recipient, "_install_all"), (Holdings, "_purge_from")])
+@pytest.mark.parametrize("step", [(Recipient, "_install_all"), (Entries, "_purge_from")])
 def test_a_join_outlasts_a_step_that_gets_no_memory(step, monkeypatch):
     def fail_once(*_):
         monkeypatch.undo()
@@ -202,5 +202,5 @@ def test_a_join_outlasts_a_step_that_gets_no_memory(step, monkeypatch):
         cluster.start_node()
         cluster.settle()
         assert getattr(*step) is not fail_once
-        assert sum(node.holdings.store.items for _, node in cluster.nodes) == len(KEPT)
+        assert sum(node.entries.store.items for _, node in cluster.nodes) == len(KEPT)
         assert read_back(cluster) == KEPT

@@ -15,7 +15,7 @@ _WEIGHTS = {
 }  # fmt: skip
 
 
-def _no_heartbeat(_beat):
+def _no_heartbeat(_heartbeat):
     """No simulated compute outlasts a fill's lease."""
     return contextlib.nullcontext()
 

@@ -45,19 +45,17 @@ def serving_node(runtime, names="a", max_memory=2**20, max_items=None):
     node = Node(
         runtime, None, Registry(None, "still"), None, member("a", max_value=MAX_VALUE), limits
     )
-    standing = node.standing
-    standing.fence.lease_holds(runtime.time + 10**6, runtime.time)
-    standing.adopt(Ring.first(CLUSTER, members(names), CELLS), continuous=False)
-    standing.open_through = standing.epoch
+    state = node.state
+    state.fence.lease_holds(runtime.time + 10**6, runtime.time)
+    state.adopt(Ring.first(CLUSTER, members(names), CELLS), continuous=False)
+    state.open_through = state.epoch
     return node
 
 
-def heading_for(node, op):
+def header_for(node, op):
     """How a request begins when its caller's view is current."""
-    standing = node.standing
-    return plain_messages.heading(
-        op, standing.me.incarnation, standing.ring.id, standing.loads.version, 0.1
-    )
+    state = node.state
+    return plain_messages.header(op, state.me.incarnation, state.ring.id, state.loads.version, 0.1)
 
 
 def receive(node, data):

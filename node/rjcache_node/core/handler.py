@@ -18,8 +18,8 @@ from rjcache_node.core.keys.validation import fault_in, fault_in_arguments
 from rjcache_node.core.lending.borrower import ASK_THE_HOME, Borrower
 from rjcache_node.core.lending.lender import LARGEST_LENT, Lender
 from rjcache_node.core.membership.vouching import Vouching
-from rjcache_node.core.state.entries import Holdings
-from rjcache_node.core.state.node_state import Standing
+from rjcache_node.core.state.entries import Entries
+from rjcache_node.core.state.node_state import NodeState
 
 Later = Coroutine[Any, Any, pb.Reply]
 
@@ -40,8 +40,8 @@ class Handler:
     def __init__(
         self,
         runtime: Runtime,
-        standing: Standing,
-        holdings: Holdings,
+        state: NodeState,
+        entries: Entries,
         home: Home,
         holder: Holder,
         donor: Donor,
@@ -54,8 +54,8 @@ class Handler:
         on_progress: Callable[[], None],
     ) -> None:
         self._runtime = runtime
-        self._standing = standing
-        self._holdings = holdings
+        self._state = state
+        self._entries = entries
         self._home = home
         self._donor = donor
         self._recipient = recipient
@@ -83,24 +83,24 @@ class Handler:
         return self._handle(request, op)
 
     def _handle(self, request: pb.Request, op: int) -> pb.Reply | Later:
-        standing = self._standing
+        state = self._state
         keys, writes = request.keys[:], request.writes[:]
         if fault := fault_in(op, keys, writes):
             return pb.Reply(id=request.id, status=pb.STATUS_INVALID, error=fault)
-        ring, now = standing.ring, self._runtime.now()
-        if request.member != standing.me.incarnation and (request.member or op != pb.OP_VIEW):
+        ring, now = state.ring, self._runtime.now()
+        if request.member != state.me.incarnation and (request.member or op != pb.OP_VIEW):
             return self._refuse(request, pb.STATUS_MISDIRECTED, "another node has its address")
         if op == pb.OP_VIEW:
             return self._view(request, now)
-        if ring is None or request.cluster != ring.id.cluster or request.epoch > standing.epoch:
+        if ring is None or request.cluster != ring.id.cluster or request.epoch > state.epoch:
             return self._catch_up(request, now)
         if op not in _HOME_OPS:
             return self._serve_other(ring, request, keys, writes, now)
-        if not standing.fence.is_open(now):
+        if not state.fence.is_open(now):
             return self._fenced(request)
 
         self.requests += len(keys)
-        if self._lender.is_alert and op != pb.OP_BORROW:
+        if self._lender.is_sampling and op != pb.OP_BORROW:
             self._lender.count(keys, are_reads=op in READS)
         batch = Batch(op, keys, writes)
         batch.decide(self._home, range(len(keys)), now)
@@ -141,10 +141,10 @@ class Handler:
         return reply
 
     def _catch_up(self, request: pb.Request, now: float) -> pb.Reply | Later:
-        ring = self._standing.ring
+        ring = self._state.ring
         if ring is not None and request.cluster != ring.id.cluster:
             return self._refuse(request, pb.STATUS_NOT_READY, "it has another cluster's ring")
-        return self._once(lambda: self._standing.epoch >= request.epoch > 0, request, now)
+        return self._once(lambda: self._state.epoch >= request.epoch > 0, request, now)
 
     async def _once(
         self, is_ready: Callable[[], bool], request: pb.Request, now: float
@@ -153,15 +153,15 @@ class Handler:
         while not is_ready():
             if (wait := deadline - self._runtime.now()) <= 0:
                 return self._refuse(request, pb.STATUS_NOT_READY, "a change of ring is under way")
-            await self._standing.changed.wait(wait)
+            await self._state.changed.wait(wait)
         request.timeout = max(request.timeout - (self._runtime.now() - now), 0)
         reply = self.handle(request)
         return reply if isinstance(reply, pb.Reply) else await reply
 
     def _view(self, request: pb.Request, now: float) -> pb.Reply:
-        if self._standing.ring is None:
+        if self._state.ring is None:
             return self._refuse(request, pb.STATUS_NOT_READY, "it has no ring yet")
-        return self._answer(request) if self._standing.fence.is_open(now) else self._fenced(request)
+        return self._answer(request) if self._state.fence.is_open(now) else self._fenced(request)
 
     def _serve_other(
         self, ring: Ring, request: pb.Request, keys: list[bytes], writes: list[pb.Write], now: float
@@ -188,23 +188,23 @@ class Handler:
             for key in keys:
                 self._borrower.give_back(key)
         elif op == pb.OP_VOUCH:
-            reply.word = self._vouching.give_word(request, now)
+            reply.word = self._vouching.vouch(request, now)
         elif op == pb.OP_STATUS:
             reply.state.CopyFrom(self._describe())
         return reply
 
     def _clear(self, request: pb.Request, now: float) -> pb.Reply | Later:
-        standing = self._standing
-        if request.epoch != standing.epoch:
+        state = self._state
+        if request.epoch != state.epoch:
             return self._refuse(request, pb.STATUS_NOT_READY, "the ring has changed")
-        if not standing.fence.is_open(now):
+        if not state.fence.is_open(now):
             return self._fenced(request)
         # Until the barrier, a node that the ring has dropped may be serving these keys uncleared.
-        if standing.at_barrier:
-            return self._once(lambda: not standing.at_barrier, request, now)
+        if state.at_barrier:
+            return self._once(lambda: not state.at_barrier, request, now)
         prefix = prefix_for(request.namespace)
         self._recipient.clear(prefix)
-        self._holdings.clear(prefix)
+        self._entries.clear(prefix)
         if lent := self._lender.keys_out(now, lambda key: key.startswith(prefix)):
             return self._recall_cleared(request, lent, _deadline(request, now) - now)
         return self._answer(request)
@@ -235,20 +235,20 @@ class Handler:
 
     def _answer(self, request: pb.Request, results: list[pb.Result] | None = None) -> pb.Reply:
         """A reply that also brings whatever the caller's view lacks."""
-        standing, ring = self._standing, self._standing.ring
+        state, ring = self._state, self._state.ring
         reply = pb.Reply(id=request.id, results=results)
         if ring is None:
             return reply
         if request.cluster != ring.id.cluster:
             # An address can pass to an unrelated cluster's node, which must not recruit callers.
-            is_ours = request.member == standing.me.incarnation
-            if request.member and not (is_ours and standing.fence.is_open(self._runtime.now())):
+            is_ours = request.member == state.me.incarnation
+            if request.member and not (is_ours and state.fence.is_open(self._runtime.now())):
                 return reply
             reply.view.ring = ring.encoded
-        elif request.epoch < standing.epoch:
+        elif request.epoch < state.epoch:
             reply.view.ring = ring.encoded
-        if request.loads != standing.loads.version:
-            reply.view.loads.CopyFrom(standing.loads.message)
+        if request.loads != state.loads.version:
+            reply.view.loads.CopyFrom(state.loads.message)
         return reply
 
 

@@ -23,8 +23,8 @@ from rjcache_node.core.lending.lender import Lender
 from rjcache_node.core.membership.drain import Drain
 from rjcache_node.core.membership.membership import Membership
 from rjcache_node.core.membership.vouching import Vouching
-from rjcache_node.core.state.entries import Holdings
-from rjcache_node.core.state.node_state import Standing
+from rjcache_node.core.state.entries import Entries
+from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.peers import Peers
 from rjcache_node.core.state.settings import Limits
 
@@ -53,36 +53,36 @@ class Node:
         self.session = session = Session(runtime, registry, me.lease_ttl)
         # For what this node sends on as a client would.
         self.router = Router(runtime, network, self._myself, _ROUTING_TIMEOUT)
-        self.standing = standing = Standing(runtime, me, self.router.view)
-        self.holdings = holdings = Holdings(runtime, standing, limits)
-        peers = Peers(network, standing)
+        self.state = state = NodeState(runtime, me, self.router.view)
+        self.entries = entries = Entries(runtime, state, limits)
+        peers = Peers(network, state)
         self.recipient = recipient = Recipient(
-            runtime, standing, holdings, peers, self.router, session.wake
+            runtime, state, entries, peers, self.router, session.wake
         )
-        self.lender = lender = Lender(runtime, standing, peers)
-        self.borrower = borrower = Borrower(runtime, standing, peers, limits.max_memory)
-        self.home = home = Home(standing, holdings, recipient, lender, runtime.random_id())
-        self._donor = donor = Donor(standing, holdings)
-        self._holder = Holder(standing, holdings, peers)
-        self._vouching = vouching = Vouching(runtime, standing, peers)
-        self._drain = Drain(runtime, session, standing, holdings, donor, self.router)
+        self.lender = lender = Lender(runtime, state, peers)
+        self.borrower = borrower = Borrower(runtime, state, peers, limits.max_memory)
+        self.home = home = Home(state, entries, recipient, lender, runtime.random_id())
+        self._donor = donor = Donor(state, entries)
+        self._holder = Holder(state, entries, peers)
+        self._vouching = vouching = Vouching(runtime, state, peers)
+        self._drain = Drain(runtime, session, state, entries, donor, self.router)
         self._membership = Membership(
-            runtime, registry, session, standing, holdings, donor, recipient, vouching, lender,
+            runtime, registry, session, state, entries, donor, recipient, vouching, lender,
             self._is_settled,
         )  # fmt: skip
         self.handler = Handler(
-            runtime, standing, holdings, home, self._holder, donor, recipient, vouching,
-            lender, borrower, Waiter(runtime, standing, home, recipient, lender, peers),
+            runtime, state, entries, home, self._holder, donor, recipient, vouching,
+            lender, borrower, Waiter(runtime, state, home, recipient, lender, peers),
             self.describe, session.wake,
         )  # fmt: skip
         self.fast_path = new_fast_path(
-            runtime.now, standing, holdings, recipient, lender, home.versions
+            runtime.now, state, entries, recipient, lender, home.versions
         )
 
     def start(self) -> None:
         self._runtime.spawn(self._membership.run())
         self._runtime.spawn(self._vouching.keep_asking())
-        self._runtime.spawn(self.holdings.keep_tidy(self.session.wake))
+        self._runtime.spawn(self.entries.keep_tidy(self.session.wake))
         self._runtime.spawn(self._holder.keep_releasing())
         self._runtime.spawn(self.lender.keep_planning(lambda: self._rate))
         self._runtime.spawn(self._keep_reporting())
@@ -96,23 +96,23 @@ class Node:
 
     def is_ready(self) -> bool:
         """From when it has first settled until it drains. An outage must not unlist every node."""
-        return self._has_served and not self.standing.leaving
+        return self._has_served and not self.state.leaving
 
     def describe(self) -> node_pb2.NodeState:
-        standing, store = self.standing, self.holdings.store
-        if standing.leaving:
-            state = "draining"
-        elif not standing.is_serving(self._runtime.now()):
-            state = "fenced"
+        state, store = self.state, self.entries.store
+        if state.leaving:
+            phase = "draining"
+        elif not state.is_serving(self._runtime.now()):
+            phase = "fenced"
         else:
-            state = "serving" if self._is_settled() else "settling"
+            phase = "serving" if self._is_settled() else "settling"
         return node_pb2.NodeState(
-            state=state,
-            epoch=standing.epoch,
+            state=phase,
+            epoch=state.epoch,
             load=self._load(),
-            full=standing.me.incarnation in standing.loads.full or store.items == store.max_items,
-            item_bound=standing.allowance.item_bound,
-            byte_bound=standing.allowance.byte_bound,
+            full=state.me.incarnation in state.loads.full or store.items == store.max_items,
+            item_bound=state.allowance.item_bound,
+            byte_bound=state.allowance.byte_bound,
             requests=self._requests,
             hits=self.home.hits + self.fast_path.hits + self.borrower.hits,
             lent=len(self.lender.lent),
@@ -127,19 +127,19 @@ class Node:
 
     def _is_settled(self) -> bool:
         settled = not (
-            self.standing.at_barrier
+            self.state.at_barrier
             or self.recipient.hand_offs
             or self._donor.is_busy
             or self._drain.has_copies_to_move
-            or (self.holdings.has_moved_keys and not self.standing.leaving)
+            or (self.entries.has_moved_keys and not self.state.leaving)
         )
-        self._has_served |= settled and self.standing.is_serving(self._runtime.now())
+        self._has_served |= settled and self.state.is_serving(self._runtime.now())
         return settled
 
     def _load(self) -> control_pb2.Load:
-        store = self.holdings.store
+        store = self.entries.store
         return control_pb2.Load(
-            incarnation=self.standing.me.incarnation,
+            incarnation=self.state.me.incarnation,
             items=store.items,
             bytes=store.used_bytes,
             max_items=store.max_items or 0,
@@ -148,10 +148,11 @@ class Node:
         )
 
     async def _keep_reporting(self) -> None:
-        standing, clock = self.standing, self._runtime
+        state, clock = self.state, self._runtime
         then, served = clock.now(), 0
         while True:
-            # The answer comes on the coordinator's beat, so this wakes just before the next one.
+            # The answer comes on the coordinator's heartbeat, so this wakes just before the next
+            # one.
             await clock.sleep(REPORT_INTERVAL * 0.8)
             now, requests = clock.now(), self._requests
             # Averaged with the past, or chance alone would often put a node above the bound.
@@ -162,7 +163,7 @@ class Node:
             if snapshot and snapshot.leader:
                 allowance = await self._reporter.report(snapshot.leader.address, self._load())
                 if allowance is not None:
-                    standing.allow(allowance)
+                    state.allow(allowance)
 
     async def _myself(self, _timeout: float) -> Sequence[Member]:
-        return [self.standing.me]
+        return [self.state.me]

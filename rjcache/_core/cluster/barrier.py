@@ -34,6 +34,6 @@ def barrier_passed(ring: Ring, snapshot: Snapshot) -> bool:
         return bool(has_seen) and has_seen == has_acknowledged
     if has_seen.issuperset([*shared, *ring.departed]):
         return True
-    # Someone has lost its lease unaware, and may be serving on the word of the others. It needs
-    # all of them, so one whose words have run out is enough to stop it.
+    # Someone has lost its lease unaware, and may be serving on the vouches of the others. It needs
+    # all of them, so one whose vouches have run out is enough to stop it.
     return not has_acknowledged.isdisjoint(shared)

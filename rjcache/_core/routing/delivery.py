@@ -75,14 +75,14 @@ class Delivery:
 
     def __init__(
         self,
-        courier: "Courier",
+        sender: "Sender",
         op: pb.Op.ValueType,
         keys: Sequence[bytes],
         writes: Sequence[pb.Write],
         deadline: float,
         budget: Budget | None = None,
     ) -> None:
-        self._courier = courier
+        self._sender = sender
         self._budget = budget
         self._op = op
         self._keys = keys
@@ -95,18 +95,18 @@ class Delivery:
 
     async def finish(self, tries: Sequence[Try] = ()) -> dict[int, Answer]:
         """Answers by index: for every key, or only for those of the tries already made."""
-        courier = self._courier
+        sender = self._sender
         for made in tries:
             self._take(*made)
         if not tries:
             await self._round(range(len(self._keys)))
-        backoff = Backoff(courier.clock, self._deadline, courier.timeout)
+        backoff = Backoff(sender.clock, self._deadline, sender.timeout)
         while self._again:
             if self._deferred:
                 # The timeout bounds each message of a large reply, not their sum.
                 self._deferred = False
-                self._deadline = courier.clock.now() + courier.timeout
-                backoff = Backoff(courier.clock, self._deadline, courier.timeout)
+                self._deadline = sender.clock.now() + sender.timeout
+                backoff = Backoff(sender.clock, self._deadline, sender.timeout)
             elif not await backoff.try_again():
                 break
             waiting, self._again = list(self._again), {}
@@ -116,14 +116,14 @@ class Delivery:
         return self._answers
 
     async def _round(self, indexes: Sequence[int]) -> None:
-        courier, view, keys = self._courier, self._courier.view, self._keys
+        sender, view, keys = self._sender, self._sender.view, self._keys
         ring = await view.connect(self._deadline)
         groups: dict[Member, list[int]] = {}
         for index in indexes:
             groups.setdefault(ring.home(keys[index]), []).append(index)
         if view.suspects:
             await self._set_aside_suspects(ring, groups)
-        wait = self._deadline - courier.clock.now()
+        wait = self._deadline - sender.clock.now()
         calls = []
         for member, group in list(groups.items()):
             if wait <= 0:
@@ -134,12 +134,12 @@ class Delivery:
             if self._writes:
                 request.writes.extend([self._writes[index] for index in group])
             calls.append((member, request))
-        replies = await courier.network.call_all(calls)
+        replies = await sender.network.call_all(calls)
         for (member, group), reply in zip(groups.items(), replies, strict=True):
             self._take(member, group, reply)
 
     async def _set_aside_suspects(self, ring: Ring, groups: dict[Member, list[int]]) -> None:
-        view = self._courier.view
+        view = self._sender.view
         for member in list(groups):
             if cause := await view.check_on(ring, member, self._deadline):
                 group = groups.pop(member)
@@ -150,7 +150,7 @@ class Delivery:
                     self._again.update(dict.fromkeys(group, cause))
 
     def _take(self, member: Member, group: Sequence[int], reply: pb.Reply | Failure) -> None:
-        cause = self._courier.view.learn(member, reply)
+        cause = self._sender.view.learn(member, reply)
         if isinstance(reply, Failure):
             if reply.maybe_applied and self._op not in READS:
                 unknown = Unavailable(
@@ -184,7 +184,7 @@ class Delivery:
         self._answers.update(dict.fromkeys(indexes, error))
 
 
-class Courier:
+class Sender:
     """The world as deliveries see it."""
 
     def __init__(self, clock: Clock, network: Network, view: View, timeout: float) -> None:

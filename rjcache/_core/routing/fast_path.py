@@ -13,9 +13,9 @@ from rjcache._core.limits import ABSENT, BATCH_BYTES, BATCH_KEYS
 from rjcache._core.routing import plain_messages, spilling
 from rjcache._core.routing.delivery import (
     Answer,
-    Courier,
     Delivery,
     Got,
+    Sender,
     Try,
     got_from,
     plain_writes,
@@ -34,7 +34,7 @@ _General = Callable[
 ]
 
 
-class _Headings(dict[Member, tuple[bytes, bytes]]):
+class _Headers(dict[Member, tuple[bytes, bytes]]):
     """By member: how a get and a put begin, for one ring and one load table."""
 
     __slots__ = ("_timeout", "loads", "ring")
@@ -46,7 +46,7 @@ class _Headings(dict[Member, tuple[bytes, bytes]]):
 
     def __missing__(self, member: Member) -> tuple[bytes, bytes]:
         get, put = (
-            plain_messages.heading(
+            plain_messages.header(
                 op, member.incarnation, self.ring.id, self.loads.version, self._timeout
             )
             for op in (pb.OP_GET_PLAIN, pb.OP_PUT_PLAIN)
@@ -56,12 +56,12 @@ class _Headings(dict[Member, tuple[bytes, bytes]]):
 
 
 class FastPath:
-    def __init__(self, courier: Courier, general: _General) -> None:
-        self._courier = courier
+    def __init__(self, sender: Sender, general: _General) -> None:
+        self._sender = sender
         self._general = general
-        self._view = courier.view
-        self._timeout = courier.timeout
-        self._headings: _Headings | None = None
+        self._view = sender.view
+        self._timeout = sender.timeout
+        self._headers: _Headers | None = None
 
     async def get(self, key: bytes) -> Got:
         return (await self.get_many((key,)))[0]
@@ -70,17 +70,17 @@ class FastPath:
         return (await self.put_many((key,), (value,), encoding.to_bytes(), ttl))[0]
 
     async def get_many(self, keys: Sequence[bytes], deadline: float | None = None) -> list[Got]:
-        view, headings = self._view, self._current_headings()
-        groups = _by_home(headings.ring, keys) if headings is not None and _fit(keys, ()) else {}
-        if headings is None or not groups or (view.suspects and any(map(view.is_suspect, groups))):
+        view, headers = self._view, self._current_headers()
+        groups = _by_home(headers.ring, keys) if headers is not None and _fit(keys, ()) else {}
+        if headers is None or not groups or (view.suspects and any(map(view.is_suspect, groups))):
             return list(map(got_from, await self._general(pb.OP_GET, keys, (), deadline)))
-        ends = deadline or self._courier.clock.now() + self._timeout
-        lent = LentReads(self._courier, headings.ring, keys, groups) if view.hints.by_key else None
+        ends = deadline or self._sender.clock.now() + self._timeout
+        lent = LentReads(self._sender, headers.ring, keys, groups) if view.hints.by_key else None
         calls = []
         for home, group in groups.items():
-            message = write_get(headings[home][0], [keys[index] for index in group])
+            message = write_get(headers[home][0], [keys[index] for index in group])
             calls.append((home, Encoded(pb.OP_GET_PLAIN, self._timeout, message)))
-        replies = await self._courier.network.call_all([*calls, *lent.calls] if lent else calls)
+        replies = await self._sender.network.call_all([*calls, *lent.calls] if lent else calls)
 
         found: list[Got] = [None] * len(keys)
         if lent:
@@ -96,26 +96,26 @@ class FastPath:
         ttl: float | None,
         deadline: float | None = None,
     ) -> list[Answer]:
-        headings = self._current_headings()
+        headers = self._current_headers()
         if not (
-            headings is not None
+            headers is not None
             and _fit(keys, values)
-            and self._may_store(headings, max(map(len, values)))
+            and self._may_store(headers, max(map(len, values)))
         ):
             writes = plain_writes(values, encodings, ttl)
             return await self._general(pb.OP_PUT, keys, writes, deadline)
-        ends = deadline or self._courier.clock.now() + self._timeout
-        groups, calls = _by_home(headings.ring, keys), []
+        ends = deadline or self._sender.clock.now() + self._timeout
+        groups, calls = _by_home(headers.ring, keys), []
         for home, group in groups.items():
             message = write_put(
-                headings[home][1],
+                headers[home][1],
                 [keys[index] for index in group],
                 [values[index] for index in group],
                 bytes([encodings[index] for index in group]),
                 ttl,
             )
             calls.append((home, Encoded(pb.OP_PUT_PLAIN, self._timeout, message)))
-        replies = await self._courier.network.call_all(calls)
+        replies = await self._sender.network.call_all(calls)
         tries = list(zip(groups, groups.values(), replies, strict=True))
         return await self.finish_puts(keys, values, encodings, ttl, tries, ends)
 
@@ -123,24 +123,24 @@ class FastPath:
     # is not bare. None is for a key that `get` or `put` must see to.
 
     def ask_to_get(self, key: bytes) -> tuple[Member, bytes] | None:
-        view, headings = self._view, self._headings
-        if headings is None or headings.ring is not view.ring or headings.loads is not view.loads:
+        view, headers = self._view, self._headers
+        if headers is None or headers.ring is not view.ring or headers.loads is not view.loads:
             return None
         if view.suspects or key in view.hints.by_key:
             return None
-        home = headings.ring.home(key)
-        return home, headings[home][0] + KEY_FIELDS[len(key)] + key
+        home = headers.ring.home(key)
+        return home, headers[home][0] + KEY_FIELDS[len(key)] + key
 
     def ask_to_put(
         self, key: bytes, value: bytes, encodings: bytes, ttl: float | None
     ) -> tuple[Member, bytes] | None:
-        view, headings = self._view, self._headings
-        if headings is None or headings.ring is not view.ring or headings.loads is not view.loads:
+        view, headers = self._view, self._headers
+        if headers is None or headers.ring is not view.ring or headers.loads is not view.loads:
             return None
-        if not self._may_store(headings, len(value)):
+        if not self._may_store(headers, len(value)):
             return None
-        home = headings.ring.home(key)
-        return home, write_put(headings[home][1], (key,), (value,), encodings, ttl)
+        home = headers.ring.home(key)
+        return home, write_put(headers[home][1], (key,), (value,), encodings, ttl)
 
     async def finish_gets(
         self, keys: Sequence[bytes], tries: Sequence[Try], ends: float, found: list[Got]
@@ -155,7 +155,7 @@ class FastPath:
                 if encoding != ABSENT:
                     found[index] = (value, encoding)
         if unfinished:
-            answers = await Delivery(self._courier, pb.OP_GET, keys, (), ends).finish(unfinished)
+            answers = await Delivery(self._sender, pb.OP_GET, keys, (), ends).finish(unfinished)
             for index, answer in answers.items():
                 found[index] = got_from(answer)
         return found
@@ -169,27 +169,27 @@ class FastPath:
         tries: Sequence[Try],
         ends: float,
     ) -> list[Answer]:
-        courier = self._courier
+        sender = self._sender
         unfinished = [made for made in tries if isinstance(made[2], Failure) or not made[2].stored]
         if not unfinished:
             return [STORED] * len(keys)
         writes = plain_writes(values, encodings, ttl)
-        answers = await Delivery(courier, pb.OP_PUT, keys, writes, ends).finish(unfinished)
-        await spilling.place_refused(courier, pb.OP_PUT, keys, writes, ends, answers)
+        answers = await Delivery(sender, pb.OP_PUT, keys, writes, ends).finish(unfinished)
+        await spilling.place_refused(sender, pb.OP_PUT, keys, writes, ends, answers)
         return [answers.get(index, STORED) for index in range(len(keys))]
 
-    def _current_headings(self) -> _Headings | None:
-        view, headings = self._view, self._headings
-        if headings is None or headings.ring is not view.ring or headings.loads is not view.loads:
+    def _current_headers(self) -> _Headers | None:
+        view, headers = self._view, self._headers
+        if headers is None or headers.ring is not view.ring or headers.loads is not view.loads:
             ring = view.ring
-            headings = None if ring is None else _Headings(ring, view.loads, self._timeout)
-            self._headings = headings
-        return headings
+            headers = None if ring is None else _Headers(ring, view.loads, self._timeout)
+            self._headers = headers
+        return headers
 
-    def _may_store(self, headings: _Headings, size: int) -> bool:
+    def _may_store(self, headers: _Headers, size: int) -> bool:
         """Whether a value can go straight to its home, wherever that is."""
-        is_healthy = not (self._view.suspects or headings.loads.full)
-        return is_healthy and size <= headings.ring.least_max_value
+        is_healthy = not (self._view.suspects or headers.loads.full)
+        return is_healthy and size <= headers.ring.least_max_value
 
 
 def _by_home(ring: Ring, keys: Sequence[bytes]) -> _Groups:

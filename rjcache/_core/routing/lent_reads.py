@@ -4,20 +4,20 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from rjcache._core.cluster.ring import Member, Ring
-from rjcache._core.routing.delivery import Courier, Got, got_from
+from rjcache._core.routing.delivery import Got, Sender, got_from
 from rjcache._core.routing.network import Failure
 from rjcache.v1 import node_pb2 as pb
 
 
 class LentReads:
     def __init__(
-        self, courier: Courier, ring: Ring, keys: Sequence[bytes], by_home: dict[Member, list[int]]
+        self, sender: Sender, ring: Ring, keys: Sequence[bytes], by_home: dict[Member, list[int]]
     ) -> None:
         """Takes their indexes out of `by_home`."""
-        self._courier = courier
+        self._sender = sender
         self._keys = keys
         self._by_borrower: dict[Member, list[int]] = defaultdict(list)
-        view, now = courier.view, courier.clock.now()
+        view, now = sender.view, sender.clock.now()
         for home, group in list(by_home.items()):
             for index in [index for index in group if keys[index] in view.hints.by_key]:
                 if borrower := view.hints.borrower_for(keys[index], ring, now, view.is_suspect):
@@ -28,7 +28,7 @@ class LentReads:
         self.calls: list[tuple[Member, pb.Request]] = []
         for borrower, group in self._by_borrower.items():
             # The rest of the time is for falling back to the home.
-            request = view.request(ring, borrower, pb.OP_GET_LENT, courier.timeout / 3)
+            request = view.request(ring, borrower, pb.OP_GET_LENT, sender.timeout / 3)
             request.keys.extend([keys[index] for index in group])
             self.calls.append((borrower, request))
 
@@ -38,7 +38,7 @@ class LentReads:
         """Fills in `found` from the replies to `calls`, or failing that, from the homes."""
         unanswered = []
         for (borrower, group), reply in zip(self._by_borrower.items(), replies, strict=True):
-            if self._courier.view.learn(borrower, reply) or isinstance(reply, Failure):
+            if self._sender.view.learn(borrower, reply) or isinstance(reply, Failure):
                 unanswered += group
                 continue
             for index, result in zip(group, reply.results, strict=True):
@@ -48,6 +48,6 @@ class LentReads:
                     unanswered.append(index)
         if unanswered:
             keys = [self._keys[index] for index in unanswered]
-            answers = await self._courier.deliver(pb.OP_GET, keys, (), ends)
+            answers = await self._sender.deliver(pb.OP_GET, keys, (), ends)
             for index, answer in zip(unanswered, answers, strict=True):
                 found[index] = got_from(answer)

@@ -2,7 +2,7 @@
 
 These are ordinary protobuf messages, which any parser reads. But a process that has just woken has
 cold caches, and message objects would then take a quarter of a call's time. So a request is joined
-together from a heading that seldom changes and a field for each key and value.
+together from a header that seldom changes and a field for each key and value.
 """
 
 import math
@@ -70,7 +70,7 @@ KEY_FIELDS, _VALUES, _ENCODINGS = map(_Beginnings, (KEY, VALUE, ENCODINGS))
 _FOUND_VALUES = _Beginnings(FOUND_VALUE, width=4)
 
 
-def heading(op: pb.Op.ValueType, member: int, ring: RingId, loads: int, timeout: float) -> bytes:
+def header(op: pb.Op.ValueType, member: int, ring: RingId, loads: int, timeout: float) -> bytes:
     return pb.Request(
         op=op, member=member, cluster=ring.cluster, epoch=ring.epoch, loads=loads, timeout=timeout
     ).SerializeToString()

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from rjcache._core.cluster.ring import Member, Ring
 from rjcache._core.limits import BATCH_BYTES, BATCH_KEYS
 from rjcache._core.routing import spilling
-from rjcache._core.routing.delivery import Answer, Backoff, Budget, Courier
+from rjcache._core.routing.delivery import Answer, Backoff, Budget, Sender
 from rjcache._core.routing.fast_path import FastPath
 from rjcache._core.routing.network import Failure, Network
 from rjcache._core.routing.view import Discover, View
@@ -19,8 +19,8 @@ STORES = frozenset({pb.OP_PUT, pb.OP_ADD, pb.OP_REPLACE, pb.OP_MOVE, pb.OP_FILL}
 class Router:
     def __init__(self, clock: Clock, network: Network, discover: Discover, timeout: float) -> None:
         self.view = View(clock, network, discover, timeout)
-        self._courier = Courier(clock, network, self.view, timeout)
-        self.fast_path = FastPath(self._courier, self.many)
+        self._sender = Sender(clock, network, self.view, timeout)
+        self.fast_path = FastPath(self._sender, self.many)
         self._clock = clock
         self._network = network
         self._timeout = timeout
@@ -44,7 +44,7 @@ class Router:
                 if op in STORES:
                     answers += await self._store(op, keys[part], writes[part], ends)
                 else:
-                    answers += await self._courier.deliver(
+                    answers += await self._sender.deliver(
                         op, keys[part], writes[part], ends, budget
                     )
             except Unavailable as error:
@@ -58,7 +58,7 @@ class Router:
         deadline = self._clock.now() + timeout
         for part in _messages(keys, writes):
             some = writes[part]
-            await spilling.spill(self._courier, ring, keys[part], some, deadline, refused=True)
+            await spilling.spill(self._sender, ring, keys[part], some, deadline, refused=True)
             writes[part] = some
 
     async def clear(self, namespace: bytes) -> None:
@@ -126,7 +126,7 @@ class Router:
         sending = list(writes)
         for index in oversized:
             sending[index] = pb.Write(ttl=0, expect=writes[index].expect)
-        answers = await spilling.store(self._courier, op, keys, sending, deadline)
+        answers = await spilling.store(self._sender, op, keys, sending, deadline)
         for index in oversized:
             if not isinstance(answers[index], Unavailable):
                 answers[index] = pb.Result(outcome=pb.OUTCOME_TOO_LARGE)

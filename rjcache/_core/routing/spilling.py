@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from rjcache._core.cluster.loads import should_spill
 from rjcache._core.cluster.placement import place
 from rjcache._core.cluster.ring import Member, Ring
-from rjcache._core.routing.delivery import Answer, Courier
+from rjcache._core.routing.delivery import Answer, Sender
 from rjcache._core.routing.network import Failure
 from rjcache._core.routing.view import View
 from rjcache._errors import Unavailable
@@ -16,20 +16,20 @@ _JUMPS = 256
 
 
 async def store(
-    courier: Courier,
+    sender: Sender,
     op: pb.Op.ValueType,
     keys: Sequence[bytes],
     writes: Sequence[pb.Write],
     deadline: float,
 ) -> list[Answer]:
     """Deliver writes that carry values."""
-    answers = dict(enumerate(await _offer(courier, op, keys, writes, deadline, refused=False)))
-    await place_refused(courier, op, keys, writes, deadline, answers)
+    answers = dict(enumerate(await _offer(sender, op, keys, writes, deadline, refused=False)))
+    await place_refused(sender, op, keys, writes, deadline, answers)
     return list(answers.values())
 
 
 async def place_refused(
-    courier: Courier,
+    sender: Sender,
     op: pb.Op.ValueType,
     keys: Sequence[bytes],
     writes: Sequence[pb.Write],
@@ -43,14 +43,14 @@ async def place_refused(
             return
         again, values = [keys[index] for index in refused], [writes[index] for index in refused]
         if is_last_resort:
-            retried = await courier.deliver(op, again, list(map(_evicting, values)), deadline)
+            retried = await sender.deliver(op, again, list(map(_evicting, values)), deadline)
         else:
-            retried = await _offer(courier, op, again, values, deadline, refused=True)
+            retried = await _offer(sender, op, again, values, deadline, refused=True)
         answers.update(zip(refused, retried, strict=True))
 
 
 async def _offer(
-    courier: Courier,
+    sender: Sender,
     op: pb.Op.ValueType,
     keys: Sequence[bytes],
     writes: Sequence[pb.Write],
@@ -58,11 +58,11 @@ async def _offer(
     *,
     refused: bool,
 ) -> list[Answer]:
-    ring, sending = await courier.view.connect(deadline), list(writes)
-    if refused or courier.view.loads.full:
-        for index in await spill(courier, ring, keys, sending, deadline, refused):
+    ring, sending = await sender.view.connect(deadline), list(writes)
+    if refused or sender.view.loads.full:
+        for index in await spill(sender, ring, keys, sending, deadline, refused):
             sending[index] = _evicting(writes[index])
-    return await courier.deliver(op, keys, sending, deadline)
+    return await sender.deliver(op, keys, sending, deadline)
 
 
 def _was_turned_away(answer: Answer) -> bool:
@@ -72,7 +72,7 @@ def _was_turned_away(answer: Answer) -> bool:
 
 
 async def spill(
-    courier: Courier,
+    sender: Sender,
     ring: Ring,
     keys: Sequence[bytes],
     writes: list[pb.Write],
@@ -80,7 +80,7 @@ async def spill(
     refused: bool,
 ) -> list[int]:
     """Turn the writes that should spill into pointers. Returns those that found no holder."""
-    view = courier.view
+    view = sender.view
     walks = {
         index: _holders(view, ring, key, len(writes[index].value))
         for index, key in enumerate(keys)
@@ -88,8 +88,8 @@ async def spill(
     }
     homeless = set(walks)
     # The other half of the time is for the home.
-    give_up = (courier.clock.now() + deadline) / 2
-    while walks and (wait := give_up - courier.clock.now()) > 0:
+    give_up = (sender.clock.now() + deadline) / 2
+    while walks and (wait := give_up - sender.clock.now()) > 0:
         groups: dict[Member, list[int]] = {}
         for index, holders in list(walks.items()):
             if holder := next(holders, None):
@@ -102,9 +102,9 @@ async def spill(
             for index in group:
                 request.keys.append(keys[index])
                 request.writes.append(writes[index])
-                request.writes[-1].token = courier.clock.random_id()
+                request.writes[-1].token = sender.clock.random_id()
             calls.append((holder, request))
-        replies = await courier.network.call_all(calls)
+        replies = await sender.network.call_all(calls)
         for (holder, request), reply in zip(calls, replies, strict=True):
             if view.learn(holder, reply) or isinstance(reply, Failure):
                 continue

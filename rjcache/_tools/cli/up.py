@@ -40,7 +40,7 @@ class _ClusterAtPort(LocalCluster):
             for name, code in codes.items():
                 if code is not None and name not in reported:
                     reported.add(name)
-                    for line in self._processes.obituary(name).splitlines():
+                    for line in self._processes.exit_report(name).splitlines():
                         tell(line)
             if reported.issuperset(self._listening):
                 raise CacheError("every node has exited")

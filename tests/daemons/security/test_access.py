@@ -15,12 +15,12 @@ from tests.support.wire import Wire
 
 BAD_TOKENS = ["", WRONG_TOKEN, TOKEN[:-1], TOKEN + "0"]
 CACHE_CALLS = {
-    "Get": cache_pb2.GetRequest(key=b"door"),
-    "Put": cache_pb2.PutRequest(key=b"door"),
-    "Delete": cache_pb2.DeleteRequest(key=b"door"),
-    "GetMany": cache_pb2.GetManyRequest(keys=[b"door"]),
-    "PutMany": cache_pb2.PutManyRequest(items=[{"key": b"door"}]),
-    "DeleteMany": cache_pb2.DeleteManyRequest(keys=[b"door"]),
+    "Get": cache_pb2.GetRequest(key=b"key"),
+    "Put": cache_pb2.PutRequest(key=b"key"),
+    "Delete": cache_pb2.DeleteRequest(key=b"key"),
+    "GetMany": cache_pb2.GetManyRequest(keys=[b"key"]),
+    "PutMany": cache_pb2.PutManyRequest(items=[{"key": b"key"}]),
+    "DeleteMany": cache_pb2.DeleteManyRequest(keys=[b"key"]),
 }
 
 

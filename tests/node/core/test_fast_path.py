@@ -7,7 +7,7 @@ from rjcache._core.routing import plain_messages
 from rjcache._net.framing import frame
 from rjcache.v1 import node_pb2 as pb
 from tests.fuzz import fast_path
-from tests.support.nodes import MAX_VALUE, StillRuntime, heading_for, receive, serving_node
+from tests.support.nodes import MAX_VALUE, StillRuntime, header_for, receive, serving_node
 from tests.support.rings import member
 from tests.support.stores import needs_compiled
 
@@ -16,11 +16,11 @@ KEYS = [b"\0%d" % number for number in range(100)]
 
 
 def get(node, *keys):
-    return plain_messages.write_get(heading_for(node, pb.OP_GET_PLAIN), keys)
+    return plain_messages.write_get(header_for(node, pb.OP_GET_PLAIN), keys)
 
 
 def put(node, key, value=b"value"):
-    return plain_messages.write_put(heading_for(node, pb.OP_PUT_PLAIN), [key], [value], b"\0", 60)
+    return plain_messages.write_put(header_for(node, pb.OP_PUT_PLAIN), [key], [value], b"\0", 60)
 
 
 @pytest.mark.parametrize("first", range(0, 600, 100))
@@ -77,24 +77,24 @@ def test_it_stops_for_a_caller_that_sends_much_at_once():
 
 def test_a_node_in_a_hand_off_keeps_it_for_cells_that_are_not_moving():
     node = serving_node(StillRuntime(), "ab")
-    standing, before = node.standing, node.standing.ring
+    state, before = node.state, node.state.ring
     leaving = member("b", draining=True)
     ring = before.successor([member("a"), leaving], nonce=1)
-    standing.adopt(ring, continuous=True)
+    state.adopt(ring, continuous=True)
     node.recipient.follow(ring, continuous=True)
     staying = [key for key in KEYS if before.home(key).id == "a"]
     assert 0 < len(staying) < len(KEYS)
-    for standing.open_through in (1, 2):
+    for state.open_through in (1, 2):
         assert [key for key in KEYS if node.fast_path.answer(get(node, key))] == staying
         assert [key for key in KEYS if node.fast_path.answer(put(node, key))] == staying
 
 
 def test_a_busy_node_samples_its_keys_for_the_lender():
     node, rng = serving_node(StillRuntime()), random.Random(0)
-    node.lender.is_alert = True
+    node.lender.is_sampling = True
     node.lender._sketch.age(1e-9, rate=20_000)
     for _ in range(4000):
         node.fast_path.answer(get(node, KEYS[0], *rng.sample(KEYS[1:], 4)))
-    heats = node.lender._sketch.age(1, rate=20_000)
-    assert heats[KEYS[0]].reads == pytest.approx(4000, rel=0.15)
-    assert sum(heat.samples for heat in heats.values()) == pytest.approx(2000, rel=0.1)
+    key_rates = node.lender._sketch.age(1, rate=20_000)
+    assert key_rates[KEYS[0]].reads == pytest.approx(4000, rel=0.15)
+    assert sum(rates.samples for rates in key_rates.values()) == pytest.approx(2000, rel=0.1)

@@ -13,14 +13,14 @@ def test_a_lease_is_trusted_from_the_asking_less_a_margin():
     assert (fence.is_open(108.9), fence.is_open(109)) == (True, False)
 
 
-def test_words_keep_an_open_fence_open_without_a_lease():
+def test_vouches_keep_an_open_fence_open_without_a_lease():
     fence = open_fence(until=5)
     fence.vouched(until=9, now=4)
     fence.lease_lost(now=6)
     assert (fence.is_open(8), fence.is_open(9)) == (True, False)
 
 
-def test_a_closed_fence_needs_both_a_lease_and_words():
+def test_a_closed_fence_needs_both_a_lease_and_vouches():
     fence = open_fence(until=5)
     fence.vouched(until=20, now=6)
     assert not fence.is_open(6)

@@ -13,7 +13,7 @@ import pytest
 from rjcache._core.cluster.placement import murmur3
 from rjcache._core.stores import StoreKind
 from rjcache_node.core.store.choice import new_store
-from rjcache_node.core.store.store import spot
+from rjcache_node.core.store.store import bucket_of
 from tests.fuzz import packed_store
 from tests.support import real_trace
 from tests.support.stores import contents, keys_in, needs_compiled, pointer, tidy, value
@@ -51,11 +51,11 @@ def test_its_hashes_are_murmur3_and_siphash():
     assert len({hashing.digests(b"key", *secret) for secret in ((0, 0), (0, 1), (1, 0))}) == 3
 
 
-def test_keys_that_share_one_spot_are_all_kept(monkeypatch):
+def test_keys_that_share_one_bucket_are_all_kept(monkeypatch):
     module = importlib.import_module("rjcache_node.core.store.packed.packed_store")
     monkeypatch.setattr(module, "SPLIT_ABOVE", 4)
     store = store_of()
-    crowd = set(itertools.islice((k for k in map(key, itertools.count()) if not spot(k)), 12))
+    crowd = set(itertools.islice((k for k in map(key, itertools.count()) if not bucket_of(k)), 12))
     for each in crowd:
         store.put(each, value(each), 1)
     assert contents(store) == {each: value(each) for each in crowd}

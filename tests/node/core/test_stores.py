@@ -12,7 +12,7 @@ from rjcache._core.stores import StoreKind
 from rjcache_node.core.store import cachetools_store, shards
 from rjcache_node.core.store.choice import new_store
 from rjcache_node.core.store.entry import POINTER
-from rjcache_node.core.store.store import EVERYTHING, LAST_EPOCH, Cutoff, spot
+from rjcache_node.core.store.store import EVERYTHING, LAST_EPOCH, Cutoff, bucket_of
 from tests.support.stores import (
     BOTH_STORES,
     contents,
@@ -86,12 +86,15 @@ def test_a_scan_meets_each_lasting_key_once_while_the_store_changes(make, tiny_p
 
 
 @pytest.mark.parametrize("cursor", [1, 5000, 16_383])
-def test_any_spot_is_a_cursor(make, cursor):
+def test_any_bucket_is_a_cursor(make, cursor):
     store, keys = make(), {b"%d" % number for number in range(400)}
     for key in keys:
         store.put(key, value(), 1)
     found, following = store.scan(cursor, EVERYTHING)
-    assert ({key for key, *_ in found}, following) == ({k for k in keys if spot(k) >= cursor}, 0)
+    assert ({key for key, *_ in found}, following) == (
+        {k for k in keys if bucket_of(k) >= cursor},
+        0,
+    )
 
 
 def test_a_cutoff_picks_entries_by_cell_epoch_and_generation(make, tiny_parts):

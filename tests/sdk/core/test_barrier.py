@@ -13,7 +13,7 @@ def acknowledged(name, epoch):
     [
         ([seen("a", 2), seen("b", 2), seen("c", 2)], True),
         ([acknowledged("a", 2), acknowledged("b", 1), acknowledged("c", 2)], False),
-        # b has lost its lease, and a may have given it its word.
+        # b has lost its lease, and a may have vouched for it.
         ([seen("a", 2), acknowledged("c", 2)], False),
         ([acknowledged("a", 2), seen("c", 2)], True),
         # a and b have both lost theirs, and may be vouching for each other.

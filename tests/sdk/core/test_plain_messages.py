@@ -9,7 +9,7 @@ from rjcache.v1 import node_pb2 as pb
 
 VIEW = {"member": 2**63, "cluster": 7, "epoch": 300, "loads": 5, "timeout": 0.5}
 GET, PUT = (
-    plain_messages.heading(op, 2**63, RingId(7, 300, 0), 5, 0.5)
+    plain_messages.header(op, 2**63, RingId(7, 300, 0), 5, 0.5)
     for op in (pb.OP_GET_PLAIN, pb.OP_PUT_PLAIN)
 )
 

@@ -7,8 +7,8 @@ from rjcache._core.cluster.placement import first_jumps
 from rjcache._core.cluster.ring import Ring
 from rjcache._core.limits import BATCH_BYTES
 from rjcache.v1 import node_pb2 as pb
-from rjcache_node.core.state.entries import Holdings, is_copy_key
-from rjcache_node.core.state.node_state import Standing
+from rjcache_node.core.state.entries import Entries, is_copy_key
+from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.timing import time_left
 from rjcache_node.core.store.entry import POINTER
 from rjcache_node.core.store.store import LAST_EPOCH, Cutoff
@@ -18,7 +18,7 @@ _PATIENCE = 3
 
 
 @dataclass
-class _Gift:
+class _Outgoing:
     last_asked: float
     # By cell: the epoch at which this node had got it.
     cells: dict[int, int] = field(default_factory=dict)
@@ -27,39 +27,43 @@ class _Gift:
 
 
 class Donor:
-    def __init__(self, standing: Standing, holdings: Holdings) -> None:
-        self._standing = standing
-        self._holdings = holdings
+    def __init__(self, state: NodeState, entries: Entries) -> None:
+        self._state = state
+        self._entries = entries
         # By the recipient's incarnation and the epoch at which it gained the cells.
-        self._gifts: dict[tuple[int, int], _Gift] = {}
+        self._outgoing: dict[tuple[int, int], _Outgoing] = {}
 
     @property
     def is_busy(self) -> bool:
-        return bool(self._gifts)
+        return bool(self._outgoing)
 
     def follow(self, ring: Ring, had: Sequence[int] | None, now: float) -> None:
         """`had` is this node's `since` in the ring before, or None if it has kept nothing."""
         if had is None:
-            self._gifts.clear()
+            self._outgoing.clear()
         else:
-            me = self._standing.in_ring
+            me = self._state.in_ring
             for cell, donor in enumerate(ring.donors):
                 if donor is me:
                     recipient = (ring.owners[cell].incarnation, ring.id.epoch)
-                    if recipient not in self._gifts:
-                        self._gifts[recipient] = _Gift(now)
-                    self._gifts[recipient].cells[cell] = had[cell]
-        self._end([gift for gift in self._gifts if gift[0] not in ring.by_incarnation])
+                    if recipient not in self._outgoing:
+                        self._outgoing[recipient] = _Outgoing(now)
+                    self._outgoing[recipient].cells[cell] = had[cell]
+        self._end(
+            [outgoing for outgoing in self._outgoing if outgoing[0] not in ring.by_incarnation]
+        )
 
     def give_up_on_silent(self, ring: Ring, now: float) -> None:
         longest = _PATIENCE * ring.lease_ttl
-        if silent := [key for key, gift in self._gifts.items() if now - gift.last_asked > longest]:
+        if silent := [
+            key for key, outgoing in self._outgoing.items() if now - outgoing.last_asked > longest
+        ]:
             self._end(silent)
 
     def fetch(self, ring: Ring, request: pb.Request, key: bytes, now: float) -> pb.Result:
-        gift = self._gift_for(request, now)
-        since = gift.cells.get(ring.cell(key)) if gift else None
-        entry = self._holdings.find(key, since, now) if since else None
+        outgoing = self._outgoing_for(request, now)
+        since = outgoing.cells.get(ring.cell(key)) if outgoing else None
+        entry = self._entries.find(key, since, now) if since else None
         if entry is None:
             return pb.Result(outcome=pb.OUTCOME_MISS)
         result = pb.Result(version=entry.version, ttl=time_left(entry.expires, now))
@@ -71,19 +75,21 @@ class Donor:
 
     def scan(self, ring: Ring, request: pb.Request, reply: pb.Reply, now: float) -> None:
         """The next keys. If asked, as many as fit go with their values, which spares a fetch."""
-        if (gift := self._gift_for(request, now)) is None:
+        if (outgoing := self._outgoing_for(request, now)) is None:
             return
-        if gift.cutoff is None:
-            gift.cutoff = Cutoff([LAST_EPOCH * (cell in gift.cells) for cell in range(ring.cells)])
-        found, reply.cursor = self._holdings.store.scan(request.cursor, gift.cutoff)
-        cells, find = first_jumps([stamp[0] for stamp in found], ring.cells), self._holdings.find
+        if outgoing.cutoff is None:
+            outgoing.cutoff = Cutoff(
+                [LAST_EPOCH * (cell in outgoing.cells) for cell in range(ring.cells)]
+            )
+        found, reply.cursor = self._entries.store.scan(request.cursor, outgoing.cutoff)
+        cells, find = first_jumps([stamp[0] for stamp in found], ring.cells), self._entries.find
         room, listed, sent = BATCH_BYTES if request.with_values else -1, [], {}
         for (key, _, _, size), cell in zip(found, cells, strict=True):
             if is_copy_key(key):
                 continue
             if size > room:
                 listed.append(key)
-            elif entry := find(key, gift.cells[cell], now):
+            elif entry := find(key, outgoing.cells[cell], now):
                 if entry.kind == POINTER:
                     listed.append(key)
                 else:
@@ -101,16 +107,18 @@ class Donor:
     def end(self, request: pb.Request) -> None:
         self._end([(request.recipient, request.since)])
 
-    def _gift_for(self, request: pb.Request, now: float) -> _Gift | None:
-        if gift := self._gifts.get((request.recipient, request.since)):
-            gift.last_asked = now
-        return gift
+    def _outgoing_for(self, request: pb.Request, now: float) -> _Outgoing | None:
+        if outgoing := self._outgoing.get((request.recipient, request.since)):
+            outgoing.last_asked = now
+        return outgoing
 
     def _end(self, finished: Sequence[tuple[int, int]]) -> None:
         for key in finished:
-            self._gifts.pop(key, None)
-        self._holdings.given_since = {
-            cell: since for gift in self._gifts.values() for cell, since in gift.cells.items()
+            self._outgoing.pop(key, None)
+        self._entries.given_since = {
+            cell: since
+            for outgoing in self._outgoing.values()
+            for cell, since in outgoing.cells.items()
         }
         if finished:
-            self._holdings.purge_moved_keys()
+            self._entries.purge_moved_keys()

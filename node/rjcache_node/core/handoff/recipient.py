@@ -16,13 +16,13 @@ from rjcache._core.routing.router import Router
 from rjcache._core.runtime import Runtime
 from rjcache._errors import Unauthorized
 from rjcache.v1 import node_pb2 as pb
-from rjcache_node.core.state.entries import Holdings
-from rjcache_node.core.state.node_state import Standing
+from rjcache_node.core.state.entries import Entries
+from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.peers import Peers
 from rjcache_node.core.state.timing import expiry, time_left
 from rjcache_node.core.state.watched import Watched
 from rjcache_node.core.store.entry import POINTER, Pointer
-from rjcache_node.core.store.store import spot, spots
+from rjcache_node.core.store.store import bucket_of, buckets_of
 
 log = logging.getLogger("rjcache.node")
 
@@ -37,7 +37,7 @@ class HandOff:
         self.donor = donor
         self.since = since
         self.is_over = False
-        # Every key at a spot below this is settled, so `_settled` can forget those.
+        # Every key at a bucket below this is settled, so `_settled` can forget those.
         self.cursor = 0
         # The donor's keys from there up to `next_cursor`, once it has listed them.
         self.listed: list[bytes] = []
@@ -46,19 +46,19 @@ class HandOff:
         self._cleared: set[bytes] = set()
 
     def wants(self, key: bytes) -> bool:
-        """Whether the donor still has the last word on a key.
+        """Whether the donor's entry for a key still counts.
 
         Without this, a fetch could leave, the key be deleted here, and the reply bring it back.
         """
-        return self._wants(key, spot(key))
+        return self._wants(key, bucket_of(key))
 
     def take(self, keys: Sequence[bytes]) -> list[bool]:
-        """Settle these keys, and say for each whether the donor had the last word on it."""
+        """Settle these keys, and say for each whether the donor's entry still counted."""
         wanted = []
-        for key, place in zip(keys, spots(keys), strict=True):
-            wanted.append(self._wants(key, place))
-            if place >= self.cursor:
-                self._settled[place].add(key)
+        for key, bucket in zip(keys, buckets_of(keys), strict=True):
+            wanted.append(self._wants(key, bucket))
+            if bucket >= self.cursor:
+                self._settled[bucket].add(key)
         return wanted
 
     def settle(self, key: bytes) -> None:
@@ -71,16 +71,16 @@ class HandOff:
         """Move past the listed keys. False if they were the last."""
         if not self.next_cursor:
             return False
-        for place in range(self.cursor, self.next_cursor):
-            self._settled.pop(place, None)
+        for bucket in range(self.cursor, self.next_cursor):
+            self._settled.pop(bucket, None)
         self.cursor, self.next_cursor = self.next_cursor, None
         return True
 
-    def _wants(self, key: bytes, place: int) -> bool:
+    def _wants(self, key: bytes, bucket: int) -> bool:
         return not (
             self.is_over
-            or place < self.cursor
-            or key in self._settled.get(place, ())
+            or bucket < self.cursor
+            or key in self._settled.get(bucket, ())
             or (self._cleared and prefix_of(key) in self._cleared)
         )
 
@@ -89,15 +89,15 @@ class Recipient(Watched):
     def __init__(
         self,
         runtime: Runtime,
-        standing: Standing,
-        holdings: Holdings,
+        state: NodeState,
+        entries: Entries,
         peers: Peers,
         router: Router,
         on_finished: Callable[[], None],
     ) -> None:
         self._runtime = runtime
-        self._standing = standing
-        self._holdings = holdings
+        self._state = state
+        self._entries = entries
         self._peers = peers
         self._router = router
         self._on_finished = on_finished
@@ -110,7 +110,7 @@ class Recipient(Watched):
             # A donor that has left the ring no longer hears of clears.
             if not continuous or hand_off.donor.incarnation not in ring.by_incarnation:
                 self._finish(hand_off)
-        since = self._standing.since
+        since = self._state.since
         self.by_cell = {
             cell: hand_off
             for cell, hand_off in self.by_cell.items()
@@ -143,7 +143,7 @@ class Recipient(Watched):
             if result.outcome == pb.OUTCOME_DEFERRED:
                 continue
             is_value = result.outcome == pb.OUTCOME_DONE and not result.holder
-            if is_value and self._holdings.should_spill(key, result.encoding, len(result.value)):
+            if is_value and self._entries.should_spill(key, result.encoding, len(result.value)):
                 overflow.append((key, result))
             else:
                 self._install(hand_off, key, result, sent)
@@ -160,17 +160,17 @@ class Recipient(Watched):
             pb.Write(value=got.value, encoding=got.encoding, ttl=time_left(expiry(got, sent), now))
             for _, got in fetched
         ]
-        if ring := self._standing.ring:
+        if ring := self._state.ring:
             with contextlib.suppress(Unauthorized):
                 await self._router.find_holders(ring, [key for key, _ in fetched], writes, timeout)
         for (key, result), write in zip(fetched, writes, strict=True):
             result.holder, result.token = write.holder, write.token
             if not self._install(hand_off, key, result, sent) and write.holder:
-                self._holdings.release(key, Pointer(write.holder, write.token))
+                self._entries.release(key, Pointer(write.holder, write.token))
 
     def _take(self, hand_off: HandOff, keys: Sequence[bytes]) -> list[bool]:
-        """For each key, whether the donor's word counts. It does once, if nothing overtook it."""
-        cells, by_cell = first_jumps(keys, len(self._standing.since)), self.by_cell
+        """For each key, whether the donor's entry counts. It does once, if nothing overtook it."""
+        cells, by_cell = first_jumps(keys, len(self._state.since)), self.by_cell
         return [
             is_wanted and by_cell.get(cell) is hand_off
             for is_wanted, cell in zip(hand_off.take(keys), cells, strict=True)
@@ -182,23 +182,23 @@ class Recipient(Watched):
         kind, payload = int(result.encoding), result.value
         if result.holder:
             kind, payload = POINTER, Pointer(result.holder, result.token).pack()
-        if result.outcome == pb.OUTCOME_DONE and len(payload) <= self._standing.me.max_value:
+        if result.outcome == pb.OUTCOME_DONE and len(payload) <= self._state.me.max_value:
             expires, now = expiry(result, sent), self._runtime.now()
-            self._holdings.save(key, kind, payload, result.version, expires, now)
+            self._entries.save(key, kind, payload, result.version, expires, now)
             self.keys_received += 1
         return True
 
-    def _install_all(self, hand_off: HandOff, entries: pb.Entries, sent: float) -> list[bytes]:
+    def _install_all(self, hand_off: HandOff, batch: pb.Entries, sent: float) -> list[bytes]:
         """If some may have to spill, this installs none, and returns their keys for fetching."""
-        keys, values, holdings = entries.keys[:], entries.values[:], self._holdings
-        if not (holdings.store.has_room(keys, values) or self._standing.loads.crowded):
+        keys, values, entries = batch.keys[:], batch.values[:], self._entries
+        if not (entries.store.has_room(keys, values) or self._state.loads.crowded):
             return keys
-        now, largest, saved = self._runtime.now(), self._standing.me.max_value, 0
-        columns = keys, entries.encodings, values, entries.versions[:], entries.ttls[:]
+        now, largest, saved = self._runtime.now(), self._state.me.max_value, 0
+        columns = keys, batch.encodings, values, batch.versions[:], batch.ttls[:]
         rows = compress(zip(*columns, strict=True), self._take(hand_off, keys))
         for key, encoding, value, version, ttl in rows:
             if len(value) <= largest:
-                holdings.save(key, encoding, value, version, sent + ttl, now)
+                entries.save(key, encoding, value, version, sent + ttl, now)
                 saved += 1
         self.keys_received += saved
         return []
@@ -208,9 +208,9 @@ class Recipient(Watched):
 
         It needs no rests: each end serves its callers while the other does its half of a step.
         """
-        standing, clock = self._standing, self._runtime
-        while standing.open_through < hand_offs[0].since and not hand_offs[0].is_over:
-            await standing.changed.wait(patience)
+        state, clock = self._state, self._runtime
+        while state.open_through < hand_offs[0].since and not hand_offs[0].is_over:
+            await state.changed.wait(patience)
         progressed = dict.fromkeys(hand_offs, clock.now())
         while going := [hand_off for hand_off in hand_offs if not hand_off.is_over]:
             for hand_off in going:
@@ -254,14 +254,14 @@ class Recipient(Watched):
         self.by_cell = {
             cell: other for cell, other in self.by_cell.items() if other is not hand_off
         }
-        self._runtime.spawn(self._thank(hand_off))
+        self._runtime.spawn(self._tell_donor(hand_off))
         self._on_finished()
 
-    async def _thank(self, hand_off: HandOff) -> None:
-        request = self._request(pb.OP_END_HAND_OFF, hand_off, self._standing.me.lease_ttl)
+    async def _tell_donor(self, hand_off: HandOff) -> None:
+        request = self._request(pb.OP_END_HAND_OFF, hand_off, self._state.me.lease_ttl)
         await self._peers.ask(hand_off.donor, request)
 
     def _request(self, op: pb.Op.ValueType, hand_off: HandOff, timeout: float) -> pb.Request:
         request = self._peers.request(op, hand_off.donor, timeout)
-        request.recipient, request.since = self._standing.me.incarnation, hand_off.since
+        request.recipient, request.since = self._state.me.incarnation, hand_off.since
         return request

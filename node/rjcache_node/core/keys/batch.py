@@ -8,7 +8,7 @@ from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.handoff.recipient import HandOff, Recipient
 from rjcache_node.core.keys.home import Home, Need, OnLoan
 from rjcache_node.core.lending.lender import Lender
-from rjcache_node.core.state.node_state import Standing
+from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.peers import Peers
 from rjcache_node.core.state.timing import expiry
 from rjcache_node.core.store.entry import Pointer
@@ -56,14 +56,14 @@ class Waiter:
     def __init__(
         self,
         runtime: Runtime,
-        standing: Standing,
+        state: NodeState,
         home: Home,
         recipient: Recipient,
         lender: Lender,
         peers: Peers,
     ) -> None:
         self._runtime = runtime
-        self._standing = standing
+        self._state = state
         self._home = home
         self._recipient = recipient
         self._lender = lender
@@ -74,7 +74,7 @@ class Waiter:
         while batch.needs and (wait := deadline - self._runtime.now()) > 0:
             await self._meet_a_need(batch, wait)
             now = self._runtime.now()
-            if not self._standing.fence.is_open(now):
+            if not self._state.fence.is_open(now):
                 return
             batch.decide(self._home, list(batch.needs), now)
 
@@ -94,7 +94,7 @@ class Waiter:
         elif lent := [batch.keys[i] for i, other in needs.items() if isinstance(other, OnLoan)]:
             await self._lender.recall(lent, wait)
         else:
-            await self._standing.changed.wait(wait)
+            await self._state.changed.wait(wait)
 
     async def _fetch(self, batch: Batch, hand_off: HandOff, group: list[int], wait: float) -> None:
         donor, keys = hand_off.donor.incarnation, [batch.keys[index] for index in group]
@@ -112,7 +112,7 @@ class Waiter:
     async def _read_copies(
         self, batch: Batch, incarnation: int, pointers: dict[int, Pointer], wait: float
     ) -> None:
-        holder, reply = self._standing.member(incarnation), None
+        holder, reply = self._state.member(incarnation), None
         if holder and not self._is_resting(incarnation):
             request = self._peers.request(pb.OP_READ_COPY, holder, wait)
             for index, pointer in pointers.items():
@@ -127,7 +127,7 @@ class Waiter:
                     batch.copies[pointer] = result if batch.op in _RETURN_VALUES else _bare(result)
         elif batch.op == pb.OP_DELETE:
             batch.copies.update(dict.fromkeys(pointers.values(), pb.Result()))
-        elif self._standing.member(incarnation):
+        elif self._state.member(incarnation):
             _give_up(batch, list(pointers))
 
     def _is_resting(self, peer: int) -> bool:

@@ -6,8 +6,8 @@ from typing import Protocol
 from rjcache._core.stores import StoreKind
 from rjcache_node.core.handoff.recipient import Recipient
 from rjcache_node.core.lending.lender import Lender
-from rjcache_node.core.state.entries import Holdings
-from rjcache_node.core.state.node_state import Standing
+from rjcache_node.core.state.entries import Entries
+from rjcache_node.core.state.node_state import NodeState
 
 
 class FastPath(Protocol):
@@ -29,14 +29,14 @@ class NoFastPath:
 
 def new_fast_path(
     now: Callable[[], float],
-    standing: Standing,
-    holdings: Holdings,
+    state: NodeState,
+    entries: Entries,
     recipient: Recipient,
     lender: Lender,
     versions: Iterator[int],
 ) -> FastPath:
-    if holdings.store.name != StoreKind.PACKED:
+    if entries.store.name != StoreKind.PACKED:
         return NoFastPath()
     from rjcache_node.core.keys import fast_path
 
-    return fast_path.FastPath(now, standing, holdings, recipient, lender, versions)
+    return fast_path.FastPath(now, state, entries, recipient, lender, versions)

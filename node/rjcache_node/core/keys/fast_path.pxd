@@ -4,7 +4,7 @@ from rjcache_node.core.keys.plain_messages cimport Request, Span
 from rjcache_node.core.store.packed.packed_store cimport PackedStore
 
 # What a request needs to know of the node, as of its last change.
-cdef struct State:
+cdef struct CachedState:
     unsigned long long cluster
     unsigned int epoch
     unsigned int loads
@@ -13,7 +13,7 @@ cdef struct State:
     unsigned int generation
     unsigned int surely_uncleared
     bint is_crowded
-    bint is_alert
+    bint is_sampling
 
 
 @cython.final
@@ -22,8 +22,8 @@ cdef class FastPath:
     cdef readonly size_t hits
     cdef readonly size_t misses
     cdef object _now
-    cdef object _standing
-    cdef object _holdings
+    cdef object _state
+    cdef object _entries
     cdef object _recipient
     cdef object _lender
     cdef object _versions
@@ -32,7 +32,7 @@ cdef class FastPath:
     cdef size_t _max_value
     cdef size_t _keys_before_sample
     cdef bint _knows_state
-    cdef State _state
+    cdef CachedState _cached
     cdef list _since
     cdef dict _moving
     cdef dict _fills

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import cython
 from cython import bint, double, size_t, uchar, uint
-from cython.cimports.rjcache_node.core.keys.fast_path import State
+from cython.cimports.rjcache_node.core.keys.fast_path import CachedState
 from cython.cimports.rjcache_node.core.keys.plain_messages import (
     Request,
     Span,
@@ -29,8 +29,8 @@ from rjcache.v1.cache_pb2 import ENCODING_INTEGER
 from rjcache_node.core.handoff.recipient import Recipient
 from rjcache_node.core.keys import validation
 from rjcache_node.core.lending.lender import Lender
-from rjcache_node.core.state.entries import Holdings
-from rjcache_node.core.state.node_state import Standing
+from rjcache_node.core.state.entries import Entries
+from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.store.entry import POINTER
 
 _GET = cython.declare(uint, pb.OP_GET_PLAIN)
@@ -54,25 +54,25 @@ class FastPath:
     def __init__(
         self,
         now: Callable[[], float],
-        standing: Standing,
-        holdings: Holdings,
+        state: NodeState,
+        entries: Entries,
         recipient: Recipient,
         lender: Lender,
         versions: Iterator[int],
     ) -> None:
         self._now = now
-        self._standing = standing
-        self._holdings = holdings
-        self._store = holdings.store
+        self._state = state
+        self._entries = entries
+        self._store = entries.store
         self._recipient = recipient
         self._lender = lender
         self._versions = versions
-        self._incarnation = standing.me.incarnation
-        self._max_value = standing.me.max_value
+        self._incarnation = state.me.incarnation
+        self._max_value = state.me.max_value
         self._keys_before_sample = 0
         self.requests = self.hits = self.misses = 0
         self._knows_state = False
-        for part in (standing, standing.fence, holdings, holdings.fills, recipient, lender):
+        for part in (state, state.fence, entries, entries.fills, recipient, lender):
             part.watch(self._forget_state)
 
     def answer(self, message: bytes) -> bytes | None:
@@ -88,12 +88,12 @@ class FastPath:
             self._read_state()
         if not (self._is_current(now) and self._are_at_home()):
             return None
-        if self._state.is_alert and self._any_lent():
+        if self._cached.is_sampling and self._any_lent():
             return None
         reply = self._get(now, framed) if request.op == _GET else self._put(now, framed)
         if reply is not None:
             self.requests += request.key_count
-            if self._state.is_alert:
+            if self._cached.is_sampling:
                 self._sample(request.op == _GET)
         return reply
 
@@ -103,22 +103,22 @@ class FastPath:
     @cython.cfunc
     def _read_state(self) -> cython.void:
         """Looking these up for each request would cost more than the request."""
-        standing, holdings = self._standing, self._holdings
-        self._state = State(
-            cluster=standing.cluster,
-            epoch=standing.epoch,
-            loads=standing.loads.version,
-            open_until=standing.fence.open_until,
-            open_through=standing.open_through,
-            generation=holdings.generation,
-            surely_uncleared=holdings.surely_uncleared,
-            is_crowded=standing.loads.crowded,
-            is_alert=self._lender.is_alert,
+        state, entries = self._state, self._entries
+        self._cached = CachedState(
+            cluster=state.cluster,
+            epoch=state.epoch,
+            loads=state.loads.version,
+            open_until=state.fence.open_until,
+            open_through=state.open_through,
+            generation=entries.generation,
+            surely_uncleared=entries.surely_uncleared,
+            is_crowded=state.loads.crowded,
+            is_sampling=self._lender.is_sampling,
         )
         # These are the objects themselves, and so show what is changed in place.
-        self._since = standing.since
+        self._since = state.since
         self._moving = self._recipient.by_cell
-        self._fills = holdings.fills.by_key
+        self._fills = entries.fills.by_key
         self._knows_state = True
 
     @cython.cfunc
@@ -126,10 +126,10 @@ class FastPath:
         request = cython.address(self._request)
         is_current: bint = (
             request.member == self._incarnation
-            and request.cluster == self._state.cluster
-            and request.epoch == self._state.epoch
-            and request.loads == self._state.loads
-            and now < self._state.open_until
+            and request.cluster == self._cached.cluster
+            and request.epoch == self._cached.epoch
+            and request.loads == self._cached.loads
+            and now < self._cached.open_until
         )
         return is_current
 
@@ -147,7 +147,7 @@ class FastPath:
             item.key = self._store.contents.index.key(item.key.data, item.key.size)
             cell: size_t = item.key.hash % cython.cast(size_t, len(self._since))
             item.since = self._since[cell]
-            if not 0 < item.since <= self._state.open_through:
+            if not 0 < item.since <= self._cached.open_through:
                 return False
             if self._moving and cell in self._moving:
                 return False
@@ -176,7 +176,7 @@ class FastPath:
                 return None
             if record == cython.NULL or record.expires <= now:
                 continue
-            if record.epoch < item.since or record.generation < self._state.surely_uncleared:
+            if record.epoch < item.since or record.generation < self._cached.surely_uncleared:
                 return None
             if record.kind == _POINTER or record.payload_size > _LONGEST_VALUE:
                 return None
@@ -209,15 +209,15 @@ class FastPath:
                 return None
             size += self._store.contents.charge(request.items[at].key.size, value.size)
         # Unless the cluster is crowded, a value that would evict may have to spill.
-        if not (self._store.fits(count, size) or self._state.is_crowded):
+        if not (self._store.fits(count, size) or self._cached.is_crowded):
             return None
 
         reply: bytes = stored_reply(request, framed)
         for at in range(count if self._fills else 0):
-            self._holdings.fills.cancel(self._key_at(at))
+            self._entries.fills.cancel(self._key_at(at))
         header = cython.declare(Header)
         header.epoch = request.epoch
-        header.generation = self._state.generation
+        header.generation = self._cached.generation
         header.expires = expires
         for at in range(count):
             item = cython.address(request.items[at])

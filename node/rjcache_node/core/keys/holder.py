@@ -3,8 +3,8 @@
 from rjcache._core.cluster.ring import Member
 from rjcache._core.limits import BATCH_BYTES, BATCH_KEYS
 from rjcache.v1 import node_pb2 as pb
-from rjcache_node.core.state.entries import Holdings, copy_key
-from rjcache_node.core.state.node_state import Standing
+from rjcache_node.core.state.entries import Entries, copy_key
+from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.peers import Peers
 from rjcache_node.core.state.timing import expiry
 
@@ -14,45 +14,45 @@ _RELEASES_A_ROUND = min(BATCH_KEYS, BATCH_BYTES // 4096)
 class Holder:
     """It needs no fence: a copy means nothing until a home's pointer names its token."""
 
-    def __init__(self, standing: Standing, holdings: Holdings, peers: Peers) -> None:
-        self._standing = standing
-        self._holdings = holdings
+    def __init__(self, state: NodeState, entries: Entries, peers: Peers) -> None:
+        self._state = state
+        self._entries = entries
         self._peers = peers
 
     def hold(self, key: bytes, write: pb.Write, now: float) -> pb.Result:
-        me, stored, value = self._standing.me, copy_key(key, write.token), write.value
+        me, stored, value = self._state.me, copy_key(key, write.token), write.value
         if (
-            not self._standing.takes_copies(me.incarnation)
+            not self._state.takes_copies(me.incarnation)
             or len(value) > me.max_value
-            or self._holdings.store.pressure(stored, len(value))
+            or self._entries.store.pressure(stored, len(value))
         ):
             return pb.Result(outcome=pb.OUTCOME_FULL)
-        self._holdings.save(stored, write.encoding, value, 0, expiry(write, now), now)
+        self._entries.save(stored, write.encoding, value, 0, expiry(write, now), now)
         return pb.Result()
 
     def read(self, key: bytes, write: pb.Write, now: float) -> pb.Result:
         stored = copy_key(key, write.token)
-        copy = self._holdings.find(stored, 0, now)
+        copy = self._entries.find(stored, 0, now)
         if copy is None:
             return pb.Result(outcome=pb.OUTCOME_MISS)
         # Only ever longer: the pointer decides when the value expires.
         if write.HasField("ttl") and now + write.ttl > copy.expires:
-            self._holdings.save(stored, copy.kind, copy.payload, 0, now + write.ttl, now)
+            self._entries.save(stored, copy.kind, copy.payload, 0, now + write.ttl, now)
         return pb.Result(value=copy.payload, encoding=copy.encoding)
 
     def release(self, key: bytes, write: pb.Write, _now: float) -> pb.Result:
-        self._holdings.store.remove(copy_key(key, write.token))
+        self._entries.store.remove(copy_key(key, write.token))
         return pb.Result()
 
     async def keep_releasing(self) -> None:
-        queue, timeout = self._holdings.releases, self._standing.me.lease_ttl / 10
+        queue, timeout = self._entries.releases, self._state.me.lease_ttl / 10
         while True:
             if not queue:
-                await self._holdings.releases_queued.wait(60)
+                await self._entries.releases_queued.wait(60)
             calls: dict[Member, pb.Request] = {}
             for _ in range(min(len(queue), _RELEASES_A_ROUND)):
                 key, pointer = queue.popleft()
-                if holder := self._standing.member(pointer.holder):
+                if holder := self._state.member(pointer.holder):
                     if holder not in calls:
                         calls[holder] = self._peers.request(pb.OP_RELEASE, holder, timeout)
                     calls[holder].keys.append(key)

@@ -11,8 +11,8 @@ from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.cache_pb2 import ENCODING_INTEGER
 from rjcache_node.core.handoff.recipient import HandOff, Recipient
 from rjcache_node.core.lending.lender import LARGEST_LENT, Lender
-from rjcache_node.core.state.entries import Holdings
-from rjcache_node.core.state.node_state import Standing
+from rjcache_node.core.state.entries import Entries
+from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.timing import expiry
 from rjcache_node.core.store.entry import POINTER, Entry, Pointer
 
@@ -56,14 +56,14 @@ class Home:
 
     def __init__(
         self,
-        standing: Standing,
-        holdings: Holdings,
+        state: NodeState,
+        entries: Entries,
         recipient: Recipient,
         lender: Lender,
         first_version: int,
     ) -> None:
-        self._standing = standing
-        self._holdings = holdings
+        self._state = state
+        self._entries = entries
         self._recipient = recipient
         self._lender = lender
         # Counting on from a random start keeps versions apart across homes and restarts.
@@ -88,18 +88,18 @@ class Home:
     def apply(
         self, op: int, key: bytes, write: pb.Write, copies: Copies, now: float
     ) -> pb.Result | Need:
-        standing = self._standing
-        cell = jump(key, 0, len(standing.since))
-        since = standing.since[cell]
+        state = self._state
+        cell = jump(key, 0, len(state.since))
+        since = state.since[cell]
         if not since:
             return _NOT_HOME
-        if since > standing.open_through:
+        if since > state.open_through:
             return AtBarrier()
         is_on_loan = self._lender.is_out(key, now)
         if is_on_loan and op not in READS:
             return OnLoan()
         if op in _END_FILLS:
-            self._holdings.fills.cancel(key)
+            self._entries.fills.cancel(key)
         hand_off = self._recipient.by_cell.get(cell)
         if op == pb.OP_PUT:
             result = self._store(key, write, now)
@@ -110,7 +110,7 @@ class Home:
         if hand_off and hand_off.wants(key):
             return hand_off
 
-        entry = self._holdings.find(key, since, now)
+        entry = self._entries.find(key, since, now)
         if op == pb.OP_MOVE:
             return self._move(key, write, entry, now)
         if entry is None:
@@ -122,7 +122,7 @@ class Home:
         elif copy.outcome == pb.OUTCOME_DONE:
             found = _Found(entry, copy.encoding, copy.value)
         else:
-            self._holdings.store.remove(key)
+            self._entries.store.remove(key)
             found = None
         # The entry was evicted. A miss here and then a hit at a borrower would bring it back.
         if is_on_loan and found is None:
@@ -130,7 +130,7 @@ class Home:
         return self._deciders[op](key, write, found, now)
 
     def _copy_behind(self, pointer: Pointer, copies: Copies) -> pb.Result | None:
-        return copies.get(pointer) if self._standing.member(pointer.holder) else _MISS
+        return copies.get(pointer) if self._state.member(pointer.holder) else _MISS
 
     def _get(self, key: bytes, _: pb.Write, found: _Found | None, now: float) -> pb.Result:
         if found is None:
@@ -139,7 +139,7 @@ class Home:
         self.hits += 1
         entry, encoding, value = found
         if entry.kind == POINTER and self._has_room_for(key, value):
-            self._holdings.save(key, encoding, value, entry.version, entry.expires, now)
+            self._entries.save(key, encoding, value, entry.version, entry.expires, now)
         return pb.Result(value=value, encoding=encoding, version=entry.version)  # type: ignore[arg-type]
 
     def _borrow(self, key: bytes, write: pb.Write, found: _Found | None, now: float) -> pb.Result:
@@ -154,11 +154,11 @@ class Home:
         if found is None:
             return _MISS
         spilled = found.entry.kind == POINTER
-        me = self._standing.me.incarnation
+        me = self._state.me.incarnation
         return pb.Result(holder=found.entry.pointer.holder if spilled else me)
 
     def _delete(self, key: bytes, _: pb.Write, found: _Found | None, _now: float) -> pb.Result:
-        self._holdings.store.remove(key)
+        self._entries.store.remove(key)
         return _DONE if found else _MISS
 
     def _add(self, key: bytes, write: pb.Write, found: _Found | None, now: float) -> pb.Result:
@@ -187,22 +187,22 @@ class Home:
         if number not in INT64:
             return pb.Result(outcome=pb.OUTCOME_OVERFLOW)
         value = b"%d" % number
-        self._holdings.save(key, ENCODING_INTEGER, value, next(self.versions), expires, now)
+        self._entries.save(key, ENCODING_INTEGER, value, next(self.versions), expires, now)
         return pb.Result(value=value, encoding=ENCODING_INTEGER)
 
     def _touch(self, key: bytes, write: pb.Write, found: _Found | None, now: float) -> pb.Result:
         if expiry(write, now) <= now:
-            self._holdings.fills.cancel(key)
+            self._entries.fills.cancel(key)
         if found is None:
             return _MISS
         entry = found.entry
-        self._holdings.save(key, entry.kind, entry.payload, entry.version, expiry(write, now), now)
+        self._entries.save(key, entry.kind, entry.payload, entry.version, expiry(write, now), now)
         return _DONE
 
     def _claim(self, key: bytes, write: pb.Write, found: _Found | None, now: float) -> pb.Result:
         if found:
             return self._get(key, write, found, now)
-        fills, since = self._holdings.fills, self._standing.since_of(key)
+        fills, since = self._entries.fills, self._state.since_of(key)
         if fills.is_taken(key, since, now):
             return pb.Result(outcome=pb.OUTCOME_TAKEN)
         token = next(self.versions)
@@ -210,7 +210,7 @@ class Home:
         return pb.Result(outcome=pb.OUTCOME_MISS, version=token)
 
     def _keep_fill(self, key: bytes, write: pb.Write, _: _Found | None, now: float) -> pb.Result:
-        fills, since = self._holdings.fills, self._standing.since_of(key)
+        fills, since = self._entries.fills, self._state.since_of(key)
         if not fills.is_held_by(key, write.expect, since):
             return _MISS
         if expiry(write, now) > now:
@@ -220,8 +220,8 @@ class Home:
         return _DONE
 
     def _fill(self, key: bytes, write: pb.Write, _: _Found | None, now: float) -> pb.Result:
-        fills = self._holdings.fills
-        if not fills.is_held_by(key, write.expect, self._standing.since_of(key)):
+        fills = self._entries.fills
+        if not fills.is_held_by(key, write.expect, self._state.since_of(key)):
             return self._decline(key, write)
         result = self._store(key, write, now)
         if result.outcome in _FINAL:
@@ -231,35 +231,35 @@ class Home:
     def _store(
         self, key: bytes, write: pb.Write, now: float, keeping: Entry | None = None
     ) -> pb.Result:
-        standing, holdings = self._standing, self._holdings
+        state, entries = self._state, self._entries
         kind, payload = int(write.encoding), write.value
         expires = keeping.expires if keeping else expiry(write, now)
         if write.holder:
-            if not standing.takes_copies(write.holder):
+            if not state.takes_copies(write.holder):
                 return self._decline(key, write, pb.OUTCOME_BAD_HOLDER)
             kind, payload = POINTER, Pointer(write.holder, write.token).pack()
             self.spills += 1
-        elif len(payload) > standing.me.max_value:
-            holdings.store.remove(key)
+        elif len(payload) > state.me.max_value:
+            entries.store.remove(key)
             return pb.Result(outcome=pb.OUTCOME_TOO_LARGE)
-        elif holdings.should_spill(key, kind, len(payload)) and not write.evict and now < expires:
+        elif entries.should_spill(key, kind, len(payload)) and not write.evict and now < expires:
             return pb.Result(outcome=pb.OUTCOME_FULL)
         version = keeping.version if keeping else next(self.versions)
-        holdings.save(key, kind, payload, version, expires, now)
+        entries.save(key, kind, payload, version, expires, now)
         return _DONE
 
     def _decline(
         self, key: bytes, write: pb.Write, outcome: pb.Outcome.ValueType = pb.OUTCOME_MISS
     ) -> pb.Result:
         if write.holder:
-            self._holdings.release(key, Pointer(write.holder, write.token))
+            self._entries.release(key, Pointer(write.holder, write.token))
         return pb.Result(outcome=outcome)
 
     def _has_room_for(self, key: bytes, value: bytes) -> bool:
         """Judged by the load as it is now: a burst of reads could outrun the load table."""
-        store, allowance = self._holdings.store, self._standing.allowance
+        store, allowance = self._entries.store, self._state.allowance
         return (
-            len(value) <= self._standing.me.max_value
+            len(value) <= self._state.me.max_value
             and not store.pressure(key, len(value))
             and store.items < (allowance.item_bound or math.inf)
             and store.used_bytes < (allowance.byte_bound or math.inf)

@@ -7,7 +7,7 @@ from rjcache._core.keys import is_well_formed
 from rjcache._core.limits import INT64, MAX_BATCH_KEYS, MAX_KEY, MAX_NAMESPACE
 from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.cache_pb2 import ENCODING_INTEGER, Encoding
-from rjcache_node.core.store.store import SPOTS
+from rjcache_node.core.store.store import BUCKETS
 
 _OPS = frozenset(pb.Op.values())
 LAST_ENCODING = max(Encoding.values())
@@ -43,7 +43,7 @@ def fault_in(op: int, keys: list[bytes], writes: list[pb.Write]) -> str:
 def fault_in_arguments(request: pb.Request) -> str:
     if len(request.namespace) > MAX_NAMESPACE:
         return f"a namespace may have {MAX_NAMESPACE} bytes"
-    if request.cursor >= SPOTS:
+    if request.cursor >= BUCKETS:
         return "the cursor is not one that a reply gave"
     return ""
 

@@ -8,7 +8,7 @@ from rjcache._core.limits import BATCH_BYTES
 from rjcache._core.runtime import Clock
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.state.fence import trusted_until
-from rjcache_node.core.state.node_state import Standing
+from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.peers import Peers
 
 # Of `max_memory`, and on top of it.
@@ -26,9 +26,9 @@ class _Copy(NamedTuple):
 class Borrower:
     """It needs no fence: the lender's own fence bounds each loan."""
 
-    def __init__(self, clock: Clock, standing: Standing, peers: Peers, max_memory: int) -> None:
+    def __init__(self, clock: Clock, state: NodeState, peers: Peers, max_memory: int) -> None:
         self._clock = clock
-        self._standing = standing
+        self._state = state
         self._peers = peers
         self._most_bytes = max_memory * _SHARE_OF_MEMORY
         self._bytes = 0
@@ -60,7 +60,7 @@ class Borrower:
 
     async def pull(self, keys: Sequence[bytes], wait: float) -> dict[bytes, pb.Result]:
         """The homes' answers. Each is good for the reads that asked, with a loan or without."""
-        ring, me, this_pull = self._standing.ring, self._standing.me.incarnation, object()
+        ring, me, this_pull = self._state.ring, self._state.me.incarnation, object()
         assert ring is not None, "no request is served without a ring"
         calls: dict[Member, pb.Request] = {}
         for key in keys:

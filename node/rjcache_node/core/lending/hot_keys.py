@@ -13,7 +13,7 @@ READS_PER_WRITE = 20
 MOST_BORROWERS = 64
 
 
-class Heat(NamedTuple):
+class KeyRates(NamedTuple):
     # Each a second. Reads include those that borrowers serve.
     reads: float
     writes: float
@@ -46,11 +46,11 @@ class Sketch:
         self._random_state = self._random_state * 48_271 % (2**31 - 1)
         return self._random_state % (2 * self._one_in - 1)
 
-    def age(self, seconds: float, rate: float) -> dict[bytes, Heat]:
-        """Each key's heat, these seconds after the last call."""
+    def age(self, seconds: float, rate: float) -> dict[bytes, KeyRates]:
+        """Each key's rates, these seconds after the last call."""
         window = self._seconds + seconds
-        heats = {
-            key: Heat(reads / window, writes / window, samples)
+        key_rates = {
+            key: KeyRates(reads / window, writes / window, samples)
             for key, (reads, writes, samples) in self._counts.items()
         }
         self._counts = {
@@ -60,7 +60,7 @@ class Sketch:
         }
         self._seconds = window / 2
         self._one_in = _one_in(rate)
-        return heats
+        return key_rates
 
 
 def _one_in(rate: float) -> int:
@@ -68,7 +68,7 @@ def _one_in(rate: float) -> int:
 
 
 def plan_loans(
-    heats: Mapping[bytes, Heat],
+    key_rates: Mapping[bytes, KeyRates],
     lent: Iterable[bytes],
     borrowers_for: Callable[[bytes, int], tuple[int, ...]],
     rate: float,
@@ -80,7 +80,7 @@ def plan_loans(
     piece = max(bound - mean, mean / 4) / 4
 
     def lend(key: bytes, least: float) -> tuple[int, ...]:
-        reads, writes, _ = heats.get(key, Heat(0, 0, 0))
+        reads, writes, _ = key_rates.get(key, KeyRates(0, 0, 0))
         if reads < least or reads < READS_PER_WRITE * writes:
             return ()
         return borrowers_for(key, min(math.ceil(reads / piece), MOST_BORROWERS))
@@ -88,11 +88,11 @@ def plan_loans(
     # A loan lasts while its key is hot: the home is below the bound only because of it.
     plan = {key: borrowers for key in lent if (borrowers := lend(key, piece / 2))}
     if rate > bound:
-        for key in sorted(heats, key=lambda key: -heats[key].reads):
+        for key in sorted(key_rates, key=lambda key: -key_rates[key].reads):
             if rate <= (mean + bound) / 2:
                 break
-            is_new = key not in plan and heats[key].samples >= LEAST_SAMPLES
+            is_new = key not in plan and key_rates[key].samples >= LEAST_SAMPLES
             if is_new and (borrowers := lend(key, piece)):
                 plan[key] = borrowers
-                rate -= heats[key].reads * len(borrowers) / (len(borrowers) + 1)
+                rate -= key_rates[key].reads * len(borrowers) / (len(borrowers) + 1)
     return plan

@@ -13,7 +13,7 @@ from rjcache._core.cluster.placement import walk
 from rjcache._core.runtime import Runtime
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.lending.hot_keys import Sketch, plan_loans
-from rjcache_node.core.state.node_state import Standing
+from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.peers import Peers
 from rjcache_node.core.state.watched import Watched
 
@@ -24,9 +24,9 @@ _JUMPS = 512
 
 
 class Lender(Watched):
-    def __init__(self, runtime: Runtime, standing: Standing, peers: Peers) -> None:
+    def __init__(self, runtime: Runtime, state: NodeState, peers: Peers) -> None:
         self._runtime = runtime
-        self._standing = standing
+        self._state = state
         self._peers = peers
         self._sketch = Sketch()
         # The keys that routers are told to spread, and the incarnations to spread them over.
@@ -35,7 +35,7 @@ class Lender(Watched):
         self.out: dict[bytes, dict[int, float]] = {}
         self._recalling: Counter[bytes] = Counter()
         # While this is off, which is nearly always, lending costs a request nothing.
-        self.is_alert = False
+        self.is_sampling = False
 
     def count(self, keys: Iterable[bytes], *, are_reads: bool) -> None:
         for key in keys:
@@ -47,11 +47,11 @@ class Lender(Watched):
 
     def grant(self, key: bytes, borrower: int, expires: float, now: float) -> float | None:
         """A loan's length in seconds: 0 if there is none just now, None if the key is not lent."""
-        if key not in self.lent or not self._standing.member(borrower):
+        if key not in self.lent or not self._state.member(borrower):
             return None
         if key in self._recalling:
             return 0.0
-        until = min(now + LOAN, expires, self._standing.fence.open_until)
+        until = min(now + LOAN, expires, self._state.fence.open_until)
         loans = self.out.setdefault(key, {})
         loans[borrower] = max(until, loans.get(borrower, 0))
         return until - now
@@ -79,19 +79,19 @@ class Lender(Watched):
         clock, then = self._runtime, self._runtime.now()
         while True:
             await clock.sleep(REPORT_INTERVAL)
-            now, allowance = clock.now(), self._standing.allowance
+            now, allowance = clock.now(), self._state.allowance
             mean, bound = allowance.mean_rate, allowance.rate_bound
-            if self.is_alert:
-                heats = self._sketch.age(now - then, rate())
+            if self.is_sampling:
+                key_rates = self._sketch.age(now - then, rate())
                 self.lent = (
-                    plan_loans(heats, self.lent, self._borrowers_for, rate(), mean, bound)
+                    plan_loans(key_rates, self.lent, self._borrowers_for, rate(), mean, bound)
                     if bound
                     else {}
                 )
                 self.out = {key: self.out[key] for key in self.keys_out(now)}
             else:
                 self._sketch = Sketch(rate())
-            self.is_alert, then = bool(self.lent or self.out or 0 < bound < rate()), now
+            self.is_sampling, then = bool(self.lent or self.out or 0 < bound < rate()), now
 
     def _reads_and_writes(self, key: bytes, is_read: bool) -> tuple[int, int]:
         """A read of a lent key stands for one at each of its borrowers too."""
@@ -99,10 +99,10 @@ class Lender(Watched):
 
     def _borrowers_for(self, key: bytes, wanted: int) -> tuple[int, ...]:
         """The next members on the key's jumps that are not busy themselves."""
-        standing, ring = self._standing, self._standing.ring
-        if ring is None or not standing.since_of(key):
+        state, ring = self._state, self._state.ring
+        if ring is None or not state.since_of(key):
             return ()
-        passed_over = {standing.me.incarnation, *standing.allowance.busy}
+        passed_over = {state.me.incarnation, *state.allowance.busy}
         wanted = min(wanted, len(ring.by_incarnation.keys() - passed_over))
         borrowers: dict[int, None] = {}
         for member in walk(key, ring.owners, _JUMPS):
@@ -120,7 +120,7 @@ class Lender(Watched):
                     held.setdefault(borrower, {})[key] = until
         calls = []
         for borrower, loans in held.items():
-            if member := self._standing.member(borrower):
+            if member := self._state.member(borrower):
                 wait = min(max(loans.values()), deadline) - now
                 calls.append((member, self._peers.request(pb.OP_RECALL, member, wait)))
                 calls[-1][1].keys.extend(loans)

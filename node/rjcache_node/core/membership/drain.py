@@ -12,8 +12,8 @@ from rjcache._errors import CacheError, Unavailable
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.handoff.donor import Donor
 from rjcache_node.core.membership.membership import Membership
-from rjcache_node.core.state.entries import Holdings, is_copy_key, parse_copy_key
-from rjcache_node.core.state.node_state import Standing
+from rjcache_node.core.state.entries import Entries, is_copy_key, parse_copy_key
+from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.timing import time_left
 from rjcache_node.core.store.store import EVERYTHING, Stamp
 
@@ -30,15 +30,15 @@ class Drain:
         self,
         runtime: Runtime,
         session: Session,
-        standing: Standing,
-        holdings: Holdings,
+        state: NodeState,
+        entries: Entries,
         donor: Donor,
         router: Router,
     ) -> None:
         self._runtime = runtime
         self._session = session
-        self._standing = standing
-        self._holdings = holdings
+        self._state = state
+        self._entries = entries
         self._donor = donor
         self._router = router
         self._moving = False
@@ -46,16 +46,16 @@ class Drain:
 
     @property
     def has_copies_to_move(self) -> bool:
-        me = self._standing.in_ring
+        me = self._state.in_ring
         return me is not None and me.draining and not self._moved
 
     async def run(self, membership: Membership, timeout: float) -> str:
         """Returns once this node may stop: with "" if it handed everything off, or else why not."""
         clock = self._runtime
-        self._standing.leaving = True
+        self._state.leaving = True
         self._session.wake()
         deadline, stuck_since = clock.now() + timeout, math.inf
-        while self._standing.in_ring:
+        while self._state.in_ring:
             if self.has_copies_to_move and not self._moving:
                 self._moving = True
                 clock.spawn(self._move_copies())
@@ -65,11 +65,11 @@ class Drain:
                 return obstacle
             if clock.now() > deadline:
                 return "the drain timeout has passed"
-            await self._standing.changed.wait(_CHECK_EVERY)
+            await self._state.changed.wait(_CHECK_EVERY)
         return ""
 
     def _obstacle(self, membership: Membership) -> str:
-        me, snapshot = self._standing.in_ring, membership.snapshot
+        me, snapshot = self._state.in_ring, membership.snapshot
         if self._session.trouble or snapshot is None:
             return "etcd is away"
         if all(other.member.draining for other in snapshot.registrations.values()):
@@ -80,9 +80,9 @@ class Drain:
     async def _move_copies(self) -> None:
         clock, cursor = self._runtime, None
         # For all the retries together, so that a home that stays out of reach cannot hold it up.
-        patience = 2 * self._standing.me.lease_ttl
+        patience = 2 * self._state.me.lease_ttl
         while cursor != 0:
-            found, cursor = self._holdings.store.scan(cursor or 0, EVERYTHING)
+            found, cursor = self._entries.store.scan(cursor or 0, EVERYTHING)
             for copies in _copies_in_batches(found):
                 copies = await self._move(copies)
                 while copies and patience > 0:
@@ -99,7 +99,7 @@ class Drain:
         now = self._runtime.now()
         sent, keys, writes = [], [], []
         for stored in copies:
-            if copy := self._holdings.find(stored, 0, now):
+            if copy := self._entries.find(stored, 0, now):
                 key, token = parse_copy_key(stored)
                 sent.append(stored)
                 keys.append(key)

@@ -16,9 +16,9 @@ from rjcache_node.core.handoff.donor import Donor
 from rjcache_node.core.handoff.recipient import Recipient
 from rjcache_node.core.lending.lender import Lender
 from rjcache_node.core.membership.vouching import Vouching
-from rjcache_node.core.state.entries import Holdings
+from rjcache_node.core.state.entries import Entries
 from rjcache_node.core.state.fence import trusted_until
-from rjcache_node.core.state.node_state import Standing
+from rjcache_node.core.state.node_state import NodeState
 
 log = logging.getLogger("rjcache.node")
 
@@ -38,8 +38,8 @@ class Membership:
         runtime: Runtime,
         registry: Registry,
         session: Session,
-        standing: Standing,
-        holdings: Holdings,
+        state: NodeState,
+        entries: Entries,
         donor: Donor,
         recipient: Recipient,
         vouching: Vouching,
@@ -49,8 +49,8 @@ class Membership:
         self._runtime = runtime
         self._registry = registry
         self._session = session
-        self._standing = standing
-        self._holdings = holdings
+        self._state = state
+        self._entries = entries
         self._donor = donor
         self._recipient = recipient
         self._vouching = vouching
@@ -72,13 +72,13 @@ class Membership:
             return
         # In this order: once the lease is gone, others may serve these cells.
         self._stopped = True
-        self._standing.fence.shut()
+        self._state.fence.shut()
         await self._lender.recall(self._lender.keys_out(self._runtime.now()))
         await self._session.close()
 
     async def _step(self) -> float:
-        standing, registry, me = self._standing, self._registry, self._standing.me
-        reads_all = standing.at_barrier or standing.leaving
+        state, registry, me = self._state, self._registry, self._state.me
+        reads_all = state.at_barrier or state.leaving
         snapshot = await (registry.read_all() if reads_all else registry.read_for(me.id))
         if self._stopped:
             return 0.0
@@ -87,16 +87,16 @@ class Membership:
         # A lease counts only together with a ring read after it, so these two must not be parted.
         registered = registry.is_registered(snapshot, me.id, self._session.lease)
         if registered:
-            standing.fence.lease_holds(trusted_until(self._session.renewed_at, me.lease_ttl), now)
+            state.fence.lease_holds(trusted_until(self._session.renewed_at, me.lease_ttl), now)
         else:
-            standing.fence.lease_lost(now)
+            state.fence.lease_lost(now)
         self._follow(snapshot.ring, now)
 
-        if (ring := standing.ring) and not standing.stranded:
+        if (ring := state.ring) and not state.stranded:
             self._donor.give_up_on_silent(ring, now)
-            if reads_all and standing.at_barrier and barrier_passed(ring, snapshot):
-                standing.open_through = standing.epoch
-        standing.changed.notify()
+            if reads_all and state.at_barrier and barrier_passed(ring, snapshot):
+                state.open_through = state.epoch
+        state.changed.notify()
 
         if self._id_is_free(snapshot, now):
             registration = self._registration(now)
@@ -106,38 +106,38 @@ class Membership:
         return self._pause(now)
 
     def _follow(self, ring: Ring | None, now: float) -> None:
-        standing, known = self._standing, self._standing.ring
+        state, known = self._state, self._state.ring
         if known and self._has_gone_back(ring, known):
-            if not standing.stranded:
+            if not state.stranded:
                 log.warning("etcd has lost the ring or gone back; asking for a new cluster")
-            standing.stranded = True
+            state.stranded = True
             self._refused_cluster = ring.id.cluster if ring else 0
-            standing.fence.shut()
+            state.fence.shut()
         elif ring and (known is None or ring.id != known.id):
             self._adopt(ring, known, now)
-        elif not standing.in_ring:
-            standing.fence.start_afresh()
+        elif not state.in_ring:
+            state.fence.start_afresh()
 
     def _has_gone_back(self, ring: Ring | None, known: Ring) -> bool:
         if ring is None:
             return True
-        if self._standing.stranded or ring.id.cluster != known.id.cluster:
+        if self._state.stranded or ring.id.cluster != known.id.cluster:
             return ring.id.cluster in self._clusters
         return ring.contradicts(known.id)
 
     def _adopt(self, ring: Ring, known: Ring | None, now: float) -> None:
-        standing = self._standing
+        state = self._state
         # Entries are good only if nothing can have happened to their keys behind this node's back.
         continuous = (
             known is not None
             and ring.follows(known.id)
-            and standing.is_serving(now)
-            and standing.me.incarnation in ring.by_incarnation
+            and state.is_serving(now)
+            and state.me.incarnation in ring.by_incarnation
         )
-        had = standing.since if continuous else None
+        had = state.since if continuous else None
         if not continuous:
-            self._holdings.drop_everything()
-        standing.adopt(ring, continuous=continuous)
+            self._entries.drop_everything()
+        state.adopt(ring, continuous=continuous)
         self._donor.follow(ring, had, now)
         self._recipient.follow(ring, continuous=continuous)
         if lent := self._lent_from_lost_cells(now):
@@ -145,22 +145,22 @@ class Membership:
         self._clusters.add(ring.id.cluster)
         self._adopted_at = now
         self._acknowledge_at = max(self._vouching.may_acknowledge_at(), now + ring.quarantine)
-        cells = len(standing.since) - standing.since.count(0)
+        cells = len(state.since) - state.since.count(0)
         log.info("epoch %d: %d members, %d cells here", ring.id.epoch, len(ring.members), cells)
 
     def _lent_from_lost_cells(self, now: float) -> list[bytes]:
         """While there are any, this node is still serving by the old ring, through borrowers."""
-        return self._lender.keys_out(now, lambda key: not self._standing.since_of(key))
+        return self._lender.keys_out(now, lambda key: not self._state.since_of(key))
 
     async def _recall(self, keys: list[bytes]) -> None:
         await self._lender.recall(keys)
         self._session.wake()
 
     def _registration(self, now: float) -> pb.Registration:
-        standing, ring = self._standing, self._standing.ring
-        member = replace(standing.me, draining=standing.leaving).to_message()
+        state, ring = self._state, self._state.ring
+        member = replace(state.me, draining=state.leaving).to_message()
         registration = pb.Registration(format=FORMAT, member=member)
-        if standing.stranded:
+        if state.stranded:
             registration.stranded, registration.cluster = True, self._refused_cluster
         elif ring and not self._lent_from_lost_cells(now):
             registration.cluster, registration.seen = ring.id.cluster, ring.id.epoch
@@ -172,7 +172,7 @@ class Membership:
 
     def _id_is_free(self, snapshot: Snapshot, now: float) -> bool:
         """A crashed predecessor's registration lapses by itself. A running node's does not."""
-        me = self._standing.me
+        me = self._state.me
         other = snapshot.registrations.get(me.id)
         if other is None or other.member.incarnation == me.incarnation:
             self._id_taken_since = math.inf
@@ -188,9 +188,9 @@ class Membership:
         return False
 
     def _pause(self, now: float) -> float:
-        standing = self._standing
-        if standing.at_barrier and not standing.stranded:
+        state = self._state
+        if state.at_barrier and not state.stranded:
             return min(max((now - self._adopted_at) / 4, _FASTEST_POLL), _SLOWEST_POLL)
-        if standing.leaving or self._id_taken_since < math.inf:
+        if state.leaving or self._id_taken_since < math.inf:
             return _SLOWEST_POLL
         return self._acknowledge_at - now + 0.001 if now < self._acknowledge_at else math.inf

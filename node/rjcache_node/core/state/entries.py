@@ -9,7 +9,7 @@ from rjcache._core.cluster.placement import first_jumps
 from rjcache._core.keys import prefix_of
 from rjcache._core.runtime import Runtime
 from rjcache_node.core.state.fills import Fills
-from rjcache_node.core.state.node_state import Standing
+from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.settings import Limits
 from rjcache_node.core.state.watched import Watched
 from rjcache_node.core.store.choice import new_store
@@ -23,7 +23,7 @@ _COPY_MARK = b"\xff"
 _TOKEN_SIZE = 8
 _MOST_RELEASES_QUEUED = 100_000
 _TIDY_INTERVAL = 0.25
-_BREATH = 0.001
+_REST = 0.001
 _LONGEST_STRETCH = 0.002
 # Giving large values back to the system takes time.
 _FREED_A_STEP = 16 * 2**20
@@ -47,10 +47,10 @@ def stored_since(epoch: int, since: int) -> bool:
     return epoch >= since
 
 
-class Holdings(Watched):
-    def __init__(self, runtime: Runtime, standing: Standing, limits: Limits) -> None:
+class Entries(Watched):
+    def __init__(self, runtime: Runtime, state: NodeState, limits: Limits) -> None:
         self._runtime = runtime
-        self._standing = standing
+        self._state = state
         self.store = new_store(
             limits.store,
             limits.max_memory,
@@ -91,13 +91,13 @@ class Holdings(Watched):
         if expires <= now:
             self.store.remove(key)
         else:
-            fields = kind, self._standing.epoch, self.generation, version, expires, payload
+            fields = kind, self._state.epoch, self.generation, version, expires, payload
             self.store.put(key, fields, now)
 
     def should_spill(self, key: bytes, encoding: int, size: int) -> bool:
         """Whether a value for this home should go to a holder rather than evict another here."""
         pressure = self.store.pressure(key, size)
-        return should_spill(pressure, encoding, size) and not self._standing.loads.crowded
+        return should_spill(pressure, encoding, size) and not self._state.loads.crowded
 
     def release(self, key: bytes, pointer: Pointer) -> None:
         self.releases.append((key, pointer))
@@ -144,14 +144,14 @@ class Holdings(Watched):
         if self._runtime.now() - rested < _LONGEST_STRETCH:
             await self._runtime.sleep(0)
             return rested
-        await self._runtime.sleep(_BREATH)
+        await self._runtime.sleep(_REST)
         return self._runtime.now()
 
     async def _purge(self) -> None:
         self._purge_wanted = self._moved_since_purge_began = False
         generation, rested = self.generation, self._runtime.now()
         # It only narrows the search. Whatever makes more garbage meanwhile asks for another purge.
-        epochs = [self._kept_since(cell) for cell in range(len(self._standing.since))]
+        epochs = [self._kept_since(cell) for cell in range(len(self._state.since))]
         cutoff = Cutoff(epochs, self.surely_uncleared)
         cursor = self._purge_from(0, cutoff)
         while cursor is not None:
@@ -166,7 +166,7 @@ class Holdings(Watched):
     def _purge_from(self, cursor: int, cutoff: Cutoff) -> int | None:
         """Where to go on, or None at the end."""
         found, following = self.store.scan(cursor, cutoff)
-        cells, freed = first_jumps([stamp[0] for stamp in found], len(self._standing.since)), 0
+        cells, freed = first_jumps([stamp[0] for stamp in found], len(self._state.since)), 0
         for (key, epoch, generation, size), cell in zip(found, cells, strict=True):
             if freed > _FREED_A_STEP:
                 return cursor
@@ -178,7 +178,7 @@ class Holdings(Watched):
 
     def _kept_since(self, cell: int) -> int:
         """When this node got a cell that it has or is still handing off, or else never."""
-        return self._standing.since[cell] or self.given_since.get(cell, LAST_EPOCH)
+        return self._state.since[cell] or self.given_since.get(cell, LAST_EPOCH)
 
     def _counts(self, key: bytes, epoch: int, generation: int, since: int) -> bool:
         if generation < self.surely_uncleared:
@@ -188,7 +188,7 @@ class Holdings(Watched):
         return stored_since(epoch, since)
 
     def _pointer_dropped(self, key: bytes, entry: Entry) -> None:
-        since = self._standing.since_of(key)
+        since = self._state.since_of(key)
         # A pointer in a cell that has moved may live on at the new home.
         if since and stored_since(entry.epoch, since):
             self.release(key, entry.pointer)

@@ -4,7 +4,7 @@ import math
 
 from rjcache_node.core.state.watched import Watched
 
-# The part of a lease or a word that is given up, to allow for clocks that run at different rates.
+# The part of a lease or a vouch that is given up, to allow for clocks that run at different rates.
 MARGIN = 0.1
 
 
@@ -17,7 +17,7 @@ class Fence(Watched):
     """Open while the lease is good, or every other member vouches.
 
     Once it has closed, it takes both to open it again. A lease alone could come from an etcd
-    restored to before this node was removed, and words alone from members as much out of date.
+    restored to before this node was removed, and vouches alone from members as much out of date.
     """
 
     def __init__(self) -> None:

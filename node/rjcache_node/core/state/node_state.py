@@ -1,4 +1,4 @@
-"""Where a node stands in the cluster: its ring, its cells, and whether it may serve them.
+"""A node's ring, its cells, and whether it may serve them.
 
 state      when                                          as home it serves
 fenced     in no ring, or the fence is closed            nothing
@@ -17,7 +17,7 @@ from rjcache_node.core.state.fence import Fence
 from rjcache_node.core.state.watched import Watched
 
 
-class Standing(Watched):
+class NodeState(Watched):
     def __init__(self, runtime: Runtime, me: Member, view: View) -> None:
         self.me = me
         self._view = view

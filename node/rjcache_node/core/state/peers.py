@@ -7,19 +7,19 @@ from rjcache._core.cluster.ring import Member
 from rjcache._core.routing.network import Failure, Network
 from rjcache._errors import Unauthorized
 from rjcache.v1 import node_pb2 as pb
-from rjcache_node.core.state.node_state import Standing
+from rjcache_node.core.state.node_state import NodeState
 
 log = logging.getLogger("rjcache.node")
 
 
 class Peers:
-    def __init__(self, network: Network, standing: Standing) -> None:
+    def __init__(self, network: Network, state: NodeState) -> None:
         self._network = network
-        self._standing = standing
+        self._state = state
         self._was_refused = False
 
     def request(self, op: pb.Op.ValueType, peer: Member, timeout: float) -> pb.Request:
-        ring = self._standing.ring
+        ring = self._state.ring
         assert ring is not None, "peers are known only from a ring"
         return pb.Request(
             op=op,
@@ -27,7 +27,7 @@ class Peers:
             cluster=ring.id.cluster,
             epoch=ring.id.epoch,
             nonce=ring.id.nonce,
-            loads=self._standing.loads.version,
+            loads=self._state.loads.version,
             timeout=timeout,
         )
 

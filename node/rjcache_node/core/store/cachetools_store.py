@@ -7,7 +7,7 @@ from rjcache._core.cluster.loads import Pressure
 from rjcache._core.cluster.placement import jump
 from rjcache_node.core.store.entry import POINTER, Entry, Fields
 from rjcache_node.core.store.shards import EXPIRY, HEADER, SPLIT_ABOVE, Shard, Shards
-from rjcache_node.core.store.store import Cutoff, OnPointerDropped, Stamp, spot
+from rjcache_node.core.store.store import Cutoff, OnPointerDropped, Stamp, bucket_of
 
 # What cachetools and the allocator spend on an entry, in a shard that has seen many overwrites.
 ENTRY_OVERHEAD = 420
@@ -48,14 +48,14 @@ class CachetoolsStore:
         self._tidy_cursor = 0
 
     def get(self, key: bytes) -> Entry | None:
-        packed = self._shards.at[spot(key)].cache[key]
+        packed = self._shards.at[bucket_of(key)].cache[key]
         return None if packed is None else _unpack(packed)
 
     def pressure(self, key: bytes, value_size: int) -> Pressure:
         items, size = self.items + 1, self.used_bytes + cost(key, HEADER.size + value_size)
         if items <= self._item_limit and size <= self.max_memory:
             return Pressure.NONE
-        if old := self._shards.at[spot(key)].peek(key):
+        if old := self._shards.at[bucket_of(key)].peek(key):
             items -= old[0] != POINTER
             size -= cost(key, len(old))
         if items > self._item_limit:
@@ -68,7 +68,7 @@ class CachetoolsStore:
         return fits and self.items + len(keys) <= self._item_limit
 
     def put(self, key: bytes, entry: Fields, now: float) -> None:
-        shard, packed = self._shards.at[spot(key)], HEADER.pack(*entry[:-1]) + entry[-1]
+        shard, packed = self._shards.at[bucket_of(key)], HEADER.pack(*entry[:-1]) + entry[-1]
         if old := shard.peek(key):
             grown = self.used_bytes + len(packed) - len(old)
             if grown <= self.max_memory and _is_like(old, packed):
@@ -92,7 +92,7 @@ class CachetoolsStore:
             self._shards.split(shard)
 
     def remove(self, key: bytes) -> None:
-        shard = self._shards.at[spot(key)]
+        shard = self._shards.at[bucket_of(key)]
         if old := shard.peek(key):
             del shard.cache[key]
             self._forget(shard, key, old)
@@ -103,7 +103,7 @@ class CachetoolsStore:
         for key, packed in shard.items():
             _, epoch, generation, _, _ = HEADER.unpack_from(packed)
             is_old = generation < oldest_generation or epoch < epochs[jump(key, 0, len(epochs))]
-            if is_old and (cursor == shard.start or spot(key) >= cursor):
+            if is_old and (cursor == shard.start or bucket_of(key) >= cursor):
                 found.append((key, epoch, generation, len(packed) - HEADER.size))
         return found, shard.next_cursor
 

@@ -1,7 +1,7 @@
 """Many small TTL caches that split and merge, so that no step over one of them takes long.
 
-Each shard covers a range of spots. A walk that keeps its place as a spot therefore meets every key
-once, however the shards change under it.
+Each shard covers a range of buckets. A walk that keeps its place as a bucket therefore meets every
+key once, however the shards change under it.
 """
 
 import math
@@ -12,7 +12,7 @@ from typing import Any
 
 from cachetools import Cache, TLRUCache
 
-from rjcache_node.core.store.store import SPOTS, spot
+from rjcache_node.core.store.store import BUCKETS, bucket_of
 
 SPLIT_ABOVE = 512
 MERGE_BELOW = 128
@@ -63,7 +63,7 @@ class Shard:
     @property
     def next_cursor(self) -> int:
         """Where a walk goes on, or 0 at the end."""
-        return (self.start + self.span) % SPOTS
+        return (self.start + self.span) % BUCKETS
 
     def add(self, key: bytes, packed: bytes) -> None:
         self.cache[key] = packed
@@ -84,7 +84,7 @@ class Shard:
 
 class Shards:
     def __init__(self) -> None:
-        self.at = [Shard(0, SPOTS)] * SPOTS
+        self.at = [Shard(0, BUCKETS)] * BUCKETS
         self._turn = 0
 
     def split(self, shard: Shard) -> None:
@@ -93,11 +93,11 @@ class Shards:
             self._install(Shard(shard.start, half))
             self._install(Shard(shard.start + half, half))
             for key, packed in shard.take_all():
-                self.at[spot(key)].add(key, packed)
+                self.at[bucket_of(key)].add(key, packed)
 
     def merge_if_sparse(self, shard: Shard) -> bool:
         """This also gives back the shards' tables, which never shrink by themselves."""
-        if shard.span == SPOTS:
+        if shard.span == BUCKETS:
             return False
         sibling = self.at[shard.start ^ shard.span]
         if sibling.span != shard.span or shard.count + sibling.count >= MERGE_BELOW:
@@ -119,8 +119,8 @@ class Shards:
         return first if first.count * second.span >= second.count * first.span else second
 
     def _next_in_turn(self) -> Shard:
-        # An odd stride near SPOTS / φ visits every spot, each far from the last few.
-        self._turn = (self._turn + 10_125) % SPOTS
+        # An odd stride near BUCKETS / φ visits every bucket, each far from the last few.
+        self._turn = (self._turn + 10_125) % BUCKETS
         return self.at[self._turn]
 
     def _install(self, shard: Shard) -> None:

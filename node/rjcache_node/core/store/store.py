@@ -7,11 +7,11 @@ from rjcache._core.cluster.loads import Pressure
 from rjcache._core.cluster.placement import murmur3
 from rjcache_node.core.store.entry import Entry, Fields
 
-# A spot is the top bits of a key's hash. Scans go in order of spot and keep their place as one, so
-# a cursor means the same to every store and every release.
-_SPOT_BITS = 14
-SPOTS = 1 << _SPOT_BITS
-SPOT_SHIFT = 32 - _SPOT_BITS
+# A bucket is the top bits of a key's hash. Scans go in order of bucket and keep their place as one,
+# so a cursor means the same to every store and every release.
+_BUCKET_BITS = 14
+BUCKETS = 1 << _BUCKET_BITS
+BUCKET_SHIFT = 32 - _BUCKET_BITS
 
 # Every entry was stored before this epoch.
 LAST_EPOCH = 2**32 - 1
@@ -22,12 +22,12 @@ Stamp = tuple[bytes, int, int, int]
 OnPointerDropped = Callable[[bytes, Entry], None]
 
 
-def spot(key: bytes) -> int:
-    return murmur3(key, 0) >> SPOT_SHIFT
+def bucket_of(key: bytes) -> int:
+    return murmur3(key, 0) >> BUCKET_SHIFT
 
 
-def spots(keys: Sequence[bytes]) -> list[int]:
-    return [murmur3(key, 0) >> SPOT_SHIFT for key in keys]
+def buckets_of(keys: Sequence[bytes]) -> list[int]:
+    return [murmur3(key, 0) >> BUCKET_SHIFT for key in keys]
 
 
 class Cutoff(NamedTuple):

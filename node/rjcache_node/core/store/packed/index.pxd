@@ -28,7 +28,7 @@ cdef struct Table:
     unsigned int size
     unsigned int count
     unsigned int pages
-    # How many spots it covers.
+    # How many buckets it covers.
     unsigned int span
 
 
@@ -47,9 +47,9 @@ cdef inline Record walk_to(Table* table, unsigned int at, Block* blocks) noexcep
 @cython.final
 cdef class Index:
     cdef readonly size_t count
-    # Each is at the first spot that it covers.
+    # Each is at the first bucket that it covers.
     cdef Table* tables
-    # By spot: the first spot of its table.
+    # By bucket: the first bucket of its table.
     cdef unsigned short* starts
     cdef Block* _blocks
     cdef unsigned long long _secret

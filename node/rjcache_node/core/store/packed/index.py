@@ -1,7 +1,7 @@
 """From a key to its record's location: many small hash tables, with linear probing.
 
-Each table covers a range of spots, and splits in two when it gets large, so none takes long to grow
-or to scan. A table also keeps S3-FIFO's ghosts: fingerprints of the keys that it lately lost.
+Each table covers a range of buckets, and splits in two when it gets large, so none takes long to
+grow or to scan. A table also keeps S3-FIFO's ghosts: fingerprints of the keys that it lately lost.
 """
 
 import cython
@@ -24,8 +24,8 @@ from cython.cimports.rjcache_node.core.store.packed.records import Bytes, Record
 
 from rjcache_node.core.store import store
 
-_SPOTS = cython.declare(uint, store.SPOTS)
-_SPOT_SHIFT = cython.declare(uint, store.SPOT_SHIFT)
+_BUCKETS = cython.declare(uint, store.BUCKETS)
+_BUCKET_SHIFT = cython.declare(uint, store.BUCKET_SHIFT)
 
 # A slot, and half of a ghost.
 _SLOT_BYTES = cython.declare(size_t, 9)
@@ -45,15 +45,15 @@ class Index:
         self._secret = secret
         self._split_above = split_above
         self.count = 0
-        self.starts = cython.cast(cython.p_ushort, calloc(_SPOTS, cython.sizeof(ushort)))
-        self.tables = cython.cast(cython.pointer[Table], calloc(_SPOTS, cython.sizeof(Table)))
+        self.starts = cython.cast(cython.p_ushort, calloc(_BUCKETS, cython.sizeof(ushort)))
+        self.tables = cython.cast(cython.pointer[Table], calloc(_BUCKETS, cython.sizeof(Table)))
         if self.starts == cython.NULL or self.tables == cython.NULL:
             raise MemoryError
-        self.tables[0].span = _SPOTS
+        self.tables[0].span = _BUCKETS
 
     def __dealloc__(self) -> None:
         start: uint = 0
-        while self.tables != cython.NULL and start < _SPOTS and self.tables[start].span:
+        while self.tables != cython.NULL and start < _BUCKETS and self.tables[start].span:
             self._free(cython.address(self.tables[start]))
             start += self.tables[start].span
         free(self.tables)
@@ -140,7 +140,7 @@ class Index:
     def free_empty_tables(self, most: size_t) -> bint:
         """Whether there may be more."""
         start: uint = 0
-        while most and start < _SPOTS:
+        while most and start < _BUCKETS:
             table = cython.address(self.tables[start])
             if table.size and not table.count:
                 self._free(table)
@@ -151,7 +151,7 @@ class Index:
     @cython.cfunc
     @cython.exceptval(check=False)
     def _table_for(self, key: cython.pointer[Key]) -> cython.pointer[Table]:
-        return self.tables + self.starts[key.hash >> _SPOT_SHIFT]
+        return self.tables + self.starts[key.hash >> _BUCKET_SHIFT]
 
     @cython.cfunc
     def _resize(self, table: cython.pointer[Table]) -> bint:
@@ -182,7 +182,7 @@ class Index:
         for at in range(table.size):
             record: Record = walk_to(table, at, self._blocks)
             if record:
-                is_lower: bint = murmur3(key_of(record), record.key_size) >> _SPOT_SHIFT < middle
+                is_lower: bint = murmur3(key_of(record), record.key_size) >> _BUCKET_SHIFT < middle
                 half = cython.address(lower) if is_lower else cython.address(upper)
                 _insert(half, table.slots[at])
         self._free(table)

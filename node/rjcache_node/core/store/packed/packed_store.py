@@ -57,8 +57,8 @@ LARGEST_BLOCK = 4 * 2**20
 SPLIT_ABOVE = 2800
 
 _POINTER = cython.declare(uint, POINTER)
-_SPOTS = cython.declare(uint, store.SPOTS)
-_SPOT_SHIFT = cython.declare(uint, store.SPOT_SHIFT)
+_BUCKETS = cython.declare(uint, store.BUCKETS)
+_BUCKET_SHIFT = cython.declare(uint, store.BUCKET_SHIFT)
 # Entries that one write may spare for having been used, and two more for each that it evicts.
 # Without a limit, a store of which everything was read would be copied whole within one request.
 _CHANCES = cython.declare(size_t, 256)
@@ -163,14 +163,14 @@ class PackedStore:
         epochs = cutoff.epoch_by_cell
         cells: size_t = len(epochs)
         generation: uint = cutoff.generation
-        if not (0 <= cursor < _SPOTS and cells):
+        if not (0 <= cursor < _BUCKETS and cells):
             raise ValueError("the cursor is not one that a scan gave, or there are no cells")
-        first_spot: uint = cursor
-        start: uint = self.contents.index.starts[first_spot]
+        first_bucket: uint = cursor
+        start: uint = self.contents.index.starts[first_bucket]
         seen: size_t = 0
         found = []
         at: uint
-        while start < _SPOTS and seen <= self._least_scanned:
+        while start < _BUCKETS and seen <= self._least_scanned:
             table = cython.address(self.contents.index.tables[start])
             for at in range(table.size):
                 record: Record = walk_to(table, at, self.contents.log.blocks)
@@ -179,13 +179,13 @@ class PackedStore:
                 hash_: uint = murmur3(key_of(record), record.key_size)
                 epoch: uint = epochs[hash_ % cells]
                 is_old: bint = record.generation < generation or record.epoch < epoch
-                if is_old and hash_ >> _SPOT_SHIFT >= first_spot:
+                if is_old and hash_ >> _BUCKET_SHIFT >= first_bucket:
                     found.append(
                         (key_bytes(record), record.epoch, record.generation, record.payload_size)
                     )
             seen += table.count
             start += table.span
-        return found, start % _SPOTS
+        return found, start % _BUCKETS
 
     def tidy(self, now: float) -> bool:
         if now >= self._limit_restored_at:
