@@ -8,11 +8,10 @@ from unittest import mock
 
 from rjcache._tools.chaos.checker import check
 from rjcache_coordinator.core import load_table
-from rjcache_node.core import handler
 from rjcache_node.core.handoff import donor
 from rjcache_node.core.keys import batch
 from rjcache_node.core.lending import hot_keys
-from rjcache_node.core.state import entries
+from rjcache_node.core.state import calls, entries
 from rjcache_node.core.store import cachetools_store, shards
 from tests.simulation.cluster import DRIFT, TTL, Cluster
 from tests.simulation.faults import Faults
@@ -68,7 +67,7 @@ def as_if_large(rng, hot):
     sizes = [
         [(cachetools_store, "SPLIT_ABOVE", 2), (shards, "MERGE_BELOW", 2), *tiny_packed_store()],
         [(entries, "_TIDY_INTERVAL", 1.5 * TTL)],
-        [(batch, "BATCH_BYTES", 4), (handler, "BATCH_BYTES", 4), (donor, "BATCH_BYTES", 4)],
+        [(batch, "BATCH_BYTES", 4), (calls, "BATCH_BYTES", 4), (donor, "BATCH_BYTES", 4)],
     ]
     with contextlib.ExitStack() as stack:
         for changes in sizes:

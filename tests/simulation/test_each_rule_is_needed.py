@@ -9,6 +9,7 @@ from rjcache_node.core.keys import holder
 from rjcache_node.core.lending.borrower import Borrower
 from rjcache_node.core.lending.lender import Lender
 from rjcache_node.core.membership import membership
+from rjcache_node.core.membership.following import RingFollower
 from rjcache_node.core.membership.vouching import Vouching
 from rjcache_node.core.state import entries
 from rjcache_node.core.state.fence import Fence
@@ -51,11 +52,11 @@ def without_the_recall(patch):
 
 
 def keeping_loans_on_lost_cells(patch):
-    patch.setattr(membership.Membership, "_lent_from_lost_cells", lambda *_: [])
+    patch.setattr(RingFollower, "lent_from_lost_cells", lambda *_: [])
 
 
 def keeping_a_loan_that_a_recall_overtook(patch):
-    patch.setattr(Borrower, "give_back", Borrower._drop)
+    patch.setattr(Borrower, "_give_back", Borrower._drop)
 
 
 def with_fills_that_outlast_writes(patch):

@@ -17,8 +17,8 @@ from rjcache._net.framing import (
     frame,
 )
 from rjcache.v1 import node_pb2 as pb
-from rjcache_node.core.handler import Later
 from rjcache_node.core.node import Node
+from rjcache_node.core.state.calls import Later
 from rjcache_node.metrics import Latency
 from rjcache_node.servers import limits
 from rjcache_node.servers.receiving import new_receiver

@@ -15,7 +15,7 @@ from rjcache._errors import CacheError, Unavailable, list_keys
 from rjcache._net.channels import grpc
 from rjcache.v1 import cache_pb2, cache_pb2_grpc
 from rjcache.v1 import node_pb2 as pb
-from rjcache_node.core.keys.validation import fault_in
+from rjcache_node.core.keys.validation import error_in_items
 from rjcache_node.core.node import Node
 from rjcache_node.metrics import Latency
 from rjcache_node.servers.limits import welcome
@@ -141,8 +141,8 @@ class CacheService(cache_pb2_grpc.CacheServicer):
             keys = [qualify(prefix, key) for key in given]
         except (ValueError, CacheError) as error:
             await context.abort(grpc.StatusCode.INVALID_ARGUMENT, str(error))
-        if fault := fault_in(op, keys, list(writes)):
-            await context.abort(grpc.StatusCode.INVALID_ARGUMENT, fault)
+        if cause := error_in_items(op, keys, writes):
+            await context.abort(grpc.StatusCode.INVALID_ARGUMENT, cause)
         try:
             answers = await self._router.many(op, keys, writes, budget=budget)
         except OverBudget:

@@ -24,6 +24,7 @@ def check_lease_ttl(ttl: float) -> float:
 class Session:
     def __init__(self, runtime: Runtime, registry: Registry, ttl: float) -> None:
         self._runtime = runtime
+        self.registry = registry
         self._etcd = registry.etcd
         self.ttl = ttl
         self.lease = 0

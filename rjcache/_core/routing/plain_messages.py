@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from rjcache._core.cluster.ring import RingId
+from rjcache._core.routing.requests import new_request
 from rjcache.v1 import node_pb2 as pb
 
 _VARINT, _FIXED64, _BYTES, _FIXED32 = 0, 1, 2, 5
@@ -71,9 +72,7 @@ _FOUND_VALUES = _Beginnings(FOUND_VALUE, width=4)
 
 
 def header(op: pb.Op.ValueType, member: int, ring: RingId, loads: int, timeout: float) -> bytes:
-    return pb.Request(
-        op=op, member=member, cluster=ring.cluster, epoch=ring.epoch, loads=loads, timeout=timeout
-    ).SerializeToString()
+    return new_request(op, member, ring, loads, timeout).SerializeToString()
 
 
 def with_id(message: bytes, id_: int) -> bytes:

@@ -11,6 +11,7 @@ from rjcache._core.cluster.loads import LoadTable
 from rjcache._core.cluster.ring import Member, Ring
 from rjcache._core.routing.hints import Hints
 from rjcache._core.routing.network import Failure, Network
+from rjcache._core.routing.requests import new_request
 from rjcache._core.runtime import Clock
 from rjcache._errors import Unavailable
 from rjcache.v1 import node_pb2 as pb
@@ -45,14 +46,7 @@ class View:
         self._lost: _Suspicion | None = None
 
     def request(self, ring: Ring, member: Member, op: pb.Op.ValueType, wait: float) -> pb.Request:
-        return pb.Request(
-            op=op,
-            member=member.incarnation,
-            cluster=ring.id.cluster,
-            epoch=ring.id.epoch,
-            loads=self.loads.version,
-            timeout=wait,
-        )
+        return new_request(op, member.incarnation, ring.id, self.loads.version, wait)
 
     def learn(self, member: Member, reply: pb.Reply | Failure) -> str:
         """Take in what an answer shows. Returns why the request was not served, or ""."""

@@ -7,11 +7,12 @@ from rjcache._core.cluster.placement import first_jumps
 from rjcache._core.cluster.ring import Ring
 from rjcache._core.limits import BATCH_BYTES
 from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.state.calls import Call, Operation, Operations
 from rjcache_node.core.state.entries import Entries, is_copy_key
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.timing import time_left
 from rjcache_node.core.store.entry import POINTER
-from rjcache_node.core.store.store import LAST_EPOCH, Cutoff
+from rjcache_node.core.store.store import BUCKETS, LAST_EPOCH, Cutoff
 
 # In lease TTLs: two for the slowest barrier, and one for a recipient to give up.
 _PATIENCE = 3
@@ -19,6 +20,8 @@ _PATIENCE = 3
 
 @dataclass
 class _Outgoing:
+    """The cells lost to one recipient at one epoch."""
+
     last_asked: float
     # By cell: the epoch at which this node had got it.
     cells: dict[int, int] = field(default_factory=dict)
@@ -32,6 +35,11 @@ class Donor:
         self._entries = entries
         # By the recipient's incarnation and the epoch at which it gained the cells.
         self._outgoing: dict[tuple[int, int], _Outgoing] = {}
+        self.operations: Operations = {
+            pb.OP_FETCH: Operation(self._fetch),
+            pb.OP_SCAN: Operation(self._scan),
+            pb.OP_END_HAND_OFF: Operation(self._end_hand_off),
+        }
 
     @property
     def is_busy(self) -> bool:
@@ -60,9 +68,13 @@ class Donor:
         ]:
             self._end(silent)
 
-    def fetch(self, ring: Ring, request: pb.Request, key: bytes, now: float) -> pb.Result:
-        outgoing = self._outgoing_for(request, now)
-        since = outgoing.cells.get(ring.cell(key)) if outgoing else None
+    def _fetch(self, call: Call) -> pb.Reply:
+        outgoing = self._outgoing_for(call)
+        cells, cell_of = outgoing.cells if outgoing else {}, call.ring.cell
+        keys, now = call.keys, call.now
+        return call.answer_each(lambda at: self._find(keys[at], cells.get(cell_of(keys[at])), now))
+
+    def _find(self, key: bytes, since: int | None, now: float) -> pb.Result:
         entry = self._entries.find(key, since, now) if since else None
         if entry is None:
             return pb.Result(outcome=pb.OUTCOME_MISS)
@@ -73,10 +85,13 @@ class Donor:
             result.value, result.encoding = entry.payload, entry.encoding
         return result
 
-    def scan(self, ring: Ring, request: pb.Request, reply: pb.Reply, now: float) -> None:
+    def _scan(self, call: Call) -> pb.Reply:
         """The next keys. If asked, as many as fit go with their values, which spares a fetch."""
-        if (outgoing := self._outgoing_for(request, now)) is None:
-            return
+        request, ring, now, reply = call.request, call.ring, call.now, call.answer()
+        if request.cursor >= BUCKETS:
+            return call.refuse(pb.STATUS_INVALID, "the cursor is not one that a reply gave")
+        if (outgoing := self._outgoing_for(call)) is None:
+            return reply
         if outgoing.cutoff is None:
             outgoing.cutoff = Cutoff(
                 [LAST_EPOCH * (cell in outgoing.cells) for cell in range(ring.cells)]
@@ -103,13 +118,16 @@ class Donor:
             reply.entries.encodings = bytes(kinds)
             reply.entries.versions.extend(versions)
             reply.entries.ttls.extend([expires - now for expires in expiries])
+        return reply
 
-    def end(self, request: pb.Request) -> None:
-        self._end([(request.recipient, request.since)])
+    def _end_hand_off(self, call: Call) -> pb.Reply:
+        self._end([(call.request.recipient, call.request.since)])
+        self._state.on_progress()
+        return call.answer()
 
-    def _outgoing_for(self, request: pb.Request, now: float) -> _Outgoing | None:
-        if outgoing := self._outgoing.get((request.recipient, request.since)):
-            outgoing.last_asked = now
+    def _outgoing_for(self, call: Call) -> _Outgoing | None:
+        if outgoing := self._outgoing.get((call.request.recipient, call.request.since)):
+            outgoing.last_asked = call.now
         return outgoing
 
     def _end(self, finished: Sequence[tuple[int, int]]) -> None:

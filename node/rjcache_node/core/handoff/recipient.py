@@ -6,7 +6,7 @@ A key is fetched when it is first requested. A sweep fetches the rest, so that t
 import contextlib
 import logging
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import compress
 
 from rjcache._core.cluster.placement import first_jumps
@@ -87,20 +87,13 @@ class HandOff:
 
 class Recipient(Watched):
     def __init__(
-        self,
-        runtime: Runtime,
-        state: NodeState,
-        entries: Entries,
-        peers: Peers,
-        router: Router,
-        on_finished: Callable[[], None],
+        self, runtime: Runtime, state: NodeState, entries: Entries, peers: Peers, router: Router
     ) -> None:
         self._runtime = runtime
         self._state = state
         self._entries = entries
         self._peers = peers
         self._router = router
-        self._on_finished = on_finished
         self.by_cell: dict[int, HandOff] = {}
         self.hand_offs: list[HandOff] = []
         self.keys_received = 0
@@ -255,7 +248,7 @@ class Recipient(Watched):
             cell: other for cell, other in self.by_cell.items() if other is not hand_off
         }
         self._runtime.spawn(self._tell_donor(hand_off))
-        self._on_finished()
+        self._state.on_progress()
 
     async def _tell_donor(self, hand_off: HandOff) -> None:
         request = self._request(pb.OP_END_HAND_OFF, hand_off, self._state.me.lease_ttl)

@@ -8,6 +8,7 @@ from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.handoff.recipient import HandOff, Recipient
 from rjcache_node.core.keys.home import Home, Need, OnLoan
 from rjcache_node.core.lending.lender import Lender
+from rjcache_node.core.state.calls import DEFERRED
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.peers import Peers
 from rjcache_node.core.state.timing import expiry
@@ -15,7 +16,6 @@ from rjcache_node.core.store.entry import Pointer
 
 _NO_ARGUMENTS = pb.Write()
 _RETURN_VALUES = (pb.OP_GET, pb.OP_CLAIM, pb.OP_BORROW)
-DEFERRED = pb.Result(outcome=pb.OUTCOME_DEFERRED)
 _NOT_YET = pb.Result(outcome=pb.OUTCOME_NOT_HOME)
 _UNREACHABLE = pb.Result(outcome=pb.OUTCOME_UNREACHABLE)
 # A peer that failed to answer is not waited for again this soon.

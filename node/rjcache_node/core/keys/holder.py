@@ -1,8 +1,11 @@
 """Copies of values that spilled here, and letting go of those that this node's keys left behind."""
 
+from collections.abc import Callable
+
 from rjcache._core.cluster.ring import Member
 from rjcache._core.limits import BATCH_BYTES, BATCH_KEYS
 from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.state.calls import Call, Operation, Operations
 from rjcache_node.core.state.entries import Entries, copy_key
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.peers import Peers
@@ -18,31 +21,12 @@ class Holder:
         self._state = state
         self._entries = entries
         self._peers = peers
-
-    def hold(self, key: bytes, write: pb.Write, now: float) -> pb.Result:
-        me, stored, value = self._state.me, copy_key(key, write.token), write.value
-        if (
-            not self._state.takes_copies(me.incarnation)
-            or len(value) > me.max_value
-            or self._entries.store.pressure(stored, len(value))
-        ):
-            return pb.Result(outcome=pb.OUTCOME_FULL)
-        self._entries.save(stored, write.encoding, value, 0, expiry(write, now), now)
-        return pb.Result()
-
-    def read(self, key: bytes, write: pb.Write, now: float) -> pb.Result:
-        stored = copy_key(key, write.token)
-        copy = self._entries.find(stored, 0, now)
-        if copy is None:
-            return pb.Result(outcome=pb.OUTCOME_MISS)
-        # Only ever longer: the pointer decides when the value expires.
-        if write.HasField("ttl") and now + write.ttl > copy.expires:
-            self._entries.save(stored, copy.kind, copy.payload, 0, now + write.ttl, now)
-        return pb.Result(value=copy.payload, encoding=copy.encoding)
-
-    def release(self, key: bytes, write: pb.Write, _now: float) -> pb.Result:
-        self._entries.store.remove(copy_key(key, write.token))
-        return pb.Result()
+        self.requests = 0
+        self.operations: Operations = {
+            pb.OP_HOLD: self._on_each_key(self._hold),
+            pb.OP_READ_COPY: self._on_each_key(self._read),
+            pb.OP_RELEASE: self._on_each_key(self._release, counts=False),
+        }
 
     async def keep_releasing(self) -> None:
         queue, timeout = self._entries.releases, self._state.me.lease_ttl / 10
@@ -58,3 +42,37 @@ class Holder:
                     calls[holder].keys.append(key)
                     calls[holder].writes.add(token=pointer.token)
             await self._peers.ask_all(list(calls.items()))
+
+    def _on_each_key(
+        self, apply: Callable[[bytes, pb.Write, float], pb.Result], *, counts: bool = True
+    ) -> Operation:
+        def serve(call: Call) -> pb.Reply:
+            self.requests += len(call.keys) if counts else 0
+            return call.answer_each(lambda at: apply(call.keys[at], call.writes[at], call.now))
+
+        return Operation(serve, takes_writes=True)
+
+    def _hold(self, key: bytes, write: pb.Write, now: float) -> pb.Result:
+        me, stored, value = self._state.me, copy_key(key, write.token), write.value
+        if (
+            not self._state.takes_copies(me.incarnation)
+            or len(value) > me.max_value
+            or self._entries.store.pressure(stored, len(value))
+        ):
+            return pb.Result(outcome=pb.OUTCOME_FULL)
+        self._entries.save(stored, write.encoding, value, 0, expiry(write, now), now)
+        return pb.Result()
+
+    def _read(self, key: bytes, write: pb.Write, now: float) -> pb.Result:
+        stored = copy_key(key, write.token)
+        copy = self._entries.find(stored, 0, now)
+        if copy is None:
+            return pb.Result(outcome=pb.OUTCOME_MISS)
+        # Only ever longer: the pointer decides when the value expires.
+        if write.HasField("ttl") and now + write.ttl > copy.expires:
+            self._entries.save(stored, copy.kind, copy.payload, 0, now + write.ttl, now)
+        return pb.Result(value=copy.payload, encoding=copy.encoding)
+
+    def _release(self, key: bytes, write: pb.Write, _now: float) -> pb.Result:
+        self._entries.store.remove(copy_key(key, write.token))
+        return pb.Result()

@@ -41,6 +41,11 @@ class _Found(NamedTuple):
 _Decide = Callable[[bytes, pb.Write, _Found | None, float], pb.Result]
 
 READS = frozenset({pb.OP_GET, pb.OP_BORROW, pb.OP_CLAIM, pb.OP_LOCATE})
+# Those whose requests have a `Write` for each key.
+TAKE_WRITES = frozenset(
+    {pb.OP_PUT, pb.OP_ADD, pb.OP_REPLACE, pb.OP_INCR, pb.OP_TOUCH, pb.OP_MOVE}
+    | {pb.OP_KEEP_FILL, pb.OP_FILL, pb.OP_BORROW}
+)
 # The writes that can act on an absent key, which is the only kind that has a fill.
 _END_FILLS = frozenset({pb.OP_PUT, pb.OP_DELETE, pb.OP_ADD, pb.OP_INCR})
 # After any other outcome of a store, the router sends it again.
@@ -84,6 +89,8 @@ class Home:
             pb.OP_KEEP_FILL: self._keep_fill,
             pb.OP_FILL: self._fill,
         }
+        # A put and a move need no value first, so `apply` sees to them itself.
+        self.ops = {pb.OP_PUT, pb.OP_MOVE, *self._deciders}
 
     def apply(
         self, op: int, key: bytes, write: pb.Write, copies: Copies, now: float

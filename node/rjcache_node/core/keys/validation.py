@@ -2,53 +2,44 @@
 
 import math
 import re
+from collections.abc import Sequence
 
 from rjcache._core.keys import is_well_formed
-from rjcache._core.limits import INT64, MAX_BATCH_KEYS, MAX_KEY, MAX_NAMESPACE
+from rjcache._core.limits import INT64, MAX_BATCH_KEYS, MAX_KEY
 from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.cache_pb2 import ENCODING_INTEGER, Encoding
-from rjcache_node.core.store.store import BUCKETS
+from rjcache_node.core.state.calls import Call, Operation
 
-_OPS = frozenset(pb.Op.values())
 LAST_ENCODING = max(Encoding.values())
-_TAKE_WRITES = frozenset(
-    {
-        *(pb.OP_PUT, pb.OP_ADD, pb.OP_REPLACE, pb.OP_INCR, pb.OP_TOUCH, pb.OP_MOVE),
-        *(pb.OP_HOLD, pb.OP_READ_COPY, pb.OP_RELEASE, pb.OP_KEEP_FILL, pb.OP_FILL),
-        pb.OP_BORROW,
-    }
-)
 _DECIMAL = re.compile(rb"-?[0-9]{1,19}")
 
 
-def fault_in(op: int, keys: list[bytes], writes: list[pb.Write]) -> str:
-    if op not in _OPS:
+def error_in(call: Call, operation: Operation | None) -> str:
+    op, keys, writes = call.op, call.keys, call.writes
+    if operation is None:
         return f"operation {op} is unknown to this release"
+    if len(writes) != (len(keys) if operation.takes_writes else 0):
+        mismatch = f"{pb.Op.Name(op)} has {len(keys)} keys and {len(writes)} writes"  # type: ignore[arg-type]
+        return error_in_items(op, keys, ()) or mismatch
+    return error_in_items(op, keys, writes)
+
+
+def error_in_items(op: int, keys: Sequence[bytes], writes: Sequence[pb.Write]) -> str:
     if len(keys) > MAX_BATCH_KEYS:
         return f"a request may have {MAX_BATCH_KEYS} keys, and this has {len(keys)}"
     if not all(map(is_well_formed, keys)):
         return f"a key must be a namespace's length, the namespace, and 1 to {MAX_KEY} bytes"
-    if len(writes) != (len(keys) if op in _TAKE_WRITES else 0):
-        return f"{pb.Op.Name(op)} has {len(keys)} keys and {len(writes)} writes"  # type: ignore[arg-type]
     for write in writes:
         if math.isnan(write.ttl):
             return "a TTL cannot be NaN"
         if not 0 <= (encoding := write.encoding) <= LAST_ENCODING:
             return f"encoding {encoding} is unknown to this release"
-        if encoding == ENCODING_INTEGER and (fault := _fault_in_integer(op, write)):
-            return fault
+        if encoding == ENCODING_INTEGER and (error := _error_in_integer(op, write)):
+            return error
     return ""
 
 
-def fault_in_arguments(request: pb.Request) -> str:
-    if len(request.namespace) > MAX_NAMESPACE:
-        return f"a namespace may have {MAX_NAMESPACE} bytes"
-    if request.cursor >= BUCKETS:
-        return "the cursor is not one that a reply gave"
-    return ""
-
-
-def _fault_in_integer(op: int, write: pb.Write) -> str:
+def _error_in_integer(op: int, write: pb.Write) -> str:
     if op == pb.OP_HOLD or write.holder:
         return "an integer cannot spill"
     if not is_integer(write.value):

@@ -7,6 +7,7 @@ from rjcache._core.cluster.ring import Member
 from rjcache._core.limits import BATCH_BYTES
 from rjcache._core.runtime import Clock
 from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.state.calls import Call, Operation, Operations, Response
 from rjcache_node.core.state.fence import trusted_until
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.peers import Peers
@@ -14,7 +15,7 @@ from rjcache_node.core.state.peers import Peers
 # Of `max_memory`, and on top of it.
 _SHARE_OF_MEMORY = 1 / 32
 _COPY_OVERHEAD = 512
-ASK_THE_HOME = pb.Result(outcome=pb.OUTCOME_NOT_HOME)
+_ASK_THE_HOME = pb.Result(outcome=pb.OUTCOME_NOT_HOME)
 
 
 class _Copy(NamedTuple):
@@ -35,16 +36,47 @@ class Borrower:
         self.copies: dict[bytes, _Copy] = {}
         # By key: the pulls under way that no recall has overtaken.
         self._pulls: dict[bytes, set[object]] = {}
+        self.requests = 0
         self.hits = 0
+        self.operations: Operations = {
+            pb.OP_GET_LENT: Operation(self._get),
+            pb.OP_RECALL: Operation(self._recall),
+        }
 
-    def look(self, keys: Sequence[bytes], now: float) -> list[pb.Result | None]:
+    def forget_lapsed(self, now: float) -> None:
+        for key in [key for key, copy in self.copies.items() if copy.until <= now]:
+            self._drop(key)
+
+    def _get(self, call: Call) -> Response:
+        self.requests += len(call.keys)
+        copies = self._look(call.keys, call.now)
+        results = [copy for copy in copies if copy is not None]
+        return call.answer(results) if len(results) == len(copies) else self._get_rest(call, copies)
+
+    async def _get_rest(self, call: Call, copies: list[pb.Result | None]) -> pb.Reply:
+        keys = call.keys
+        lacking = [key for key, copy in zip(keys, copies, strict=True) if copy is None]
+        pulled = await self._pull(list(dict.fromkeys(lacking)), call.deadline - call.now)
+        reply = call.answer_each(lambda at: copies[at] or pulled.get(keys[at], _ASK_THE_HOME))
+        # A loan with no borrowers tells the router that the key is no longer lent.
+        for key, answer in pulled.items():
+            if not answer.HasField("ttl"):
+                reply.view.loans.add(key=key)
+        return reply
+
+    def _recall(self, call: Call) -> pb.Reply:
+        for key in call.keys:
+            self._give_back(key)
+        return call.answer()
+
+    def _look(self, keys: Sequence[bytes], now: float) -> list[pb.Result | None]:
         """None for each key that has to be pulled."""
         results: list[pb.Result | None] = []
         size = 0
         for key in keys:
             copy = self.copies.get(key)
             if size > BATCH_BYTES:
-                results.append(ASK_THE_HOME)
+                results.append(_ASK_THE_HOME)
             elif copy and now < copy.until:
                 results.append(copy.result)
                 size += copy.size
@@ -53,12 +85,12 @@ class Borrower:
                 results.append(None)
         return results
 
-    def give_back(self, key: bytes) -> None:
+    def _give_back(self, key: bytes) -> None:
         # A recall can overtake the reply that grants the loan, which must then not be kept.
         self._pulls.pop(key, None)
         self._drop(key)
 
-    async def pull(self, keys: Sequence[bytes], wait: float) -> dict[bytes, pb.Result]:
+    async def _pull(self, keys: Sequence[bytes], wait: float) -> dict[bytes, pb.Result]:
         """The homes' answers. Each is good for the reads that asked, with a loan or without."""
         ring, me, this_pull = self._state.ring, self._state.me.incarnation, object()
         assert ring is not None, "no request is served without a ring"
@@ -82,10 +114,6 @@ class Borrower:
                 if result.ttl > 0 and key in unrecalled:
                     self._keep(key, result, trusted_until(sent, result.ttl))
         return answers
-
-    def forget_lapsed(self, now: float) -> None:
-        for key in [key for key, copy in self.copies.items() if copy.until <= now]:
-            self._drop(key)
 
     def _end_pull(self, key: bytes, pull: object) -> bool:
         """False if a recall overtook it."""

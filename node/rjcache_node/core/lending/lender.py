@@ -45,6 +45,14 @@ class Lender(Watched):
         """For a caller that skips keys by itself. Returns how many to skip before the next."""
         return self._sketch.sample(key, *self._reads_and_writes(key, are_reads))
 
+    def name_borrowers(
+        self, reply: pb.Reply, keys: Sequence[bytes], results: Sequence[pb.Result]
+    ) -> None:
+        """Tell a reader where else it may ask for those of its keys that are lent."""
+        for key, result in dict(zip(keys, results, strict=True)).items() if self.lent else ():
+            if key in self.lent and not result.outcome and len(result.value) <= LARGEST_LENT:
+                reply.view.loans.add(key=key, borrowers=self.lent[key])
+
     def grant(self, key: bytes, borrower: int, expires: float, now: float) -> float | None:
         """A loan's length in seconds: 0 if there is none just now, None if the key is not lent."""
         if key not in self.lent or not self._state.member(borrower):

@@ -11,7 +11,6 @@ from rjcache._core.runtime import Runtime
 from rjcache._errors import CacheError, Unavailable
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.handoff.donor import Donor
-from rjcache_node.core.membership.membership import Membership
 from rjcache_node.core.state.entries import Entries, is_copy_key, parse_copy_key
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.timing import time_left
@@ -49,7 +48,7 @@ class Drain:
         me = self._state.in_ring
         return me is not None and me.draining and not self._moved
 
-    async def run(self, membership: Membership, timeout: float) -> str:
+    async def run(self, timeout: float) -> str:
         """Returns once this node may stop: with "" if it handed everything off, or else why not."""
         clock = self._runtime
         self._state.leaving = True
@@ -59,7 +58,7 @@ class Drain:
             if self.has_copies_to_move and not self._moving:
                 self._moving = True
                 clock.spawn(self._move_copies())
-            obstacle = self._obstacle(membership)
+            obstacle = self._obstacle()
             stuck_since = min(stuck_since, clock.now()) if obstacle else math.inf
             if clock.now() - stuck_since > _PATIENCE:
                 return obstacle
@@ -68,8 +67,8 @@ class Drain:
             await self._state.changed.wait(_CHECK_EVERY)
         return ""
 
-    def _obstacle(self, membership: Membership) -> str:
-        me, snapshot = self._state.in_ring, membership.snapshot
+    def _obstacle(self) -> str:
+        me, snapshot = self._state.in_ring, self._state.snapshot
         if self._session.trouble or snapshot is None:
             return "etcd is away"
         if all(other.member.draining for other in snapshot.registrations.values()):

@@ -5,6 +5,7 @@ import math
 from rjcache._core.cluster.ring import Ring
 from rjcache._core.runtime import Runtime
 from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.state.calls import Call, Operation, Operations
 from rjcache_node.core.state.fence import trusted_until
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.peers import Peers
@@ -21,15 +22,7 @@ class Vouching:
         self._state = state
         self._peers = peers
         self._given_until = -math.inf
-
-    def vouch(self, request: pb.Request, now: float) -> float:
-        """Seconds for which this node will acknowledge no newer ring. 0 is a refusal."""
-        ring = self._state.ring
-        callers_ring = (request.cluster, request.epoch, request.nonce)
-        if ring is None or ring.id != callers_ring or self._state.stranded:
-            return 0.0
-        self._given_until = max(self._given_until, now + ring.lease_ttl)
-        return ring.lease_ttl
+        self.operations: Operations = {pb.OP_VOUCH: Operation(self._vouch)}
 
     def may_acknowledge_at(self) -> float:
         """For a ring adopted just now. Any sooner, and its barrier could pass on a live vouch."""
@@ -50,6 +43,14 @@ class Vouching:
                 vouched_ring, vouches = ring, {}
             await self._ask(ring, vouches)
 
+    def _vouch(self, call: Call) -> pb.Reply:
+        """Promise to acknowledge no newer ring for a lease TTL. No promise is a refusal."""
+        request, ring, reply = call.request, call.ring, call.answer()
+        if ring.id == (request.cluster, request.epoch, request.nonce) and not self._state.stranded:
+            self._given_until = max(self._given_until, call.now + ring.lease_ttl)
+            reply.word = ring.lease_ttl
+        return reply
+
     async def _ask(self, ring: Ring, vouches: dict[int, float]) -> None:
         state, ttl = self._state, self._state.me.lease_ttl
         others = [member for member in ring.members if member is not state.in_ring]
@@ -57,6 +58,8 @@ class Vouching:
             (member, self._peers.request(pb.OP_VOUCH, member, ttl * _ANSWER_WITHIN))
             for member in others
         ]
+        for _, request in calls:
+            request.nonce = ring.id.nonce
         sent = self._runtime.now()
         for member, reply in zip(others, await self._peers.ask_all(calls), strict=True):
             if reply is not None and reply.word:

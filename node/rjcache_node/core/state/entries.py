@@ -2,7 +2,6 @@
 
 import logging
 from collections import deque
-from collections.abc import Callable
 
 from rjcache._core.cluster.loads import should_spill
 from rjcache._core.cluster.placement import first_jumps
@@ -121,20 +120,20 @@ class Entries(Watched):
         if self.store.used_bytes:
             self._purge_wanted = self.has_moved_keys = self._moved_since_purge_began = True
 
-    async def keep_tidy(self, on_purged: Callable[[], None]) -> None:
+    async def keep_tidy(self) -> None:
         """Expire and purge in the background, in short steps."""
         while True:
             await self._runtime.sleep(_TIDY_INTERVAL)
             try:
-                await self._tidy(on_purged)
+                await self._tidy()
             except MemoryError:
                 log.warning("no memory for a step of purging or expiry")
                 self._purge_wanted = True
 
-    async def _tidy(self, on_purged: Callable[[], None]) -> None:
+    async def _tidy(self) -> None:
         if self._purge_wanted:
             await self._purge()
-            on_purged()
+            self._state.on_progress()
         rested = self._runtime.now()
         while self.store.tidy(self._runtime.now()) and not self._purge_wanted:
             rested = await self._give_way(rested)

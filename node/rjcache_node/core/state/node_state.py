@@ -7,8 +7,11 @@ serving    otherwise                                     its cells
 draining   told to leave                                 its cells, until the ring takes them
 """
 
+from collections.abc import Callable
+
 from rjcache._core.cluster.loads import LoadTable
 from rjcache._core.cluster.placement import jump
+from rjcache._core.cluster.registry import Snapshot
 from rjcache._core.cluster.ring import Member, Ring
 from rjcache._core.routing.view import View
 from rjcache._core.runtime import Runtime
@@ -18,9 +21,15 @@ from rjcache_node.core.state.watched import Watched
 
 
 class NodeState(Watched):
-    def __init__(self, runtime: Runtime, me: Member, view: View) -> None:
+    def __init__(
+        self, runtime: Runtime, me: Member, view: View, on_progress: Callable[[], None]
+    ) -> None:
         self.me = me
         self._view = view
+        # To be called when the node may have more to say in its registration.
+        self.on_progress = on_progress
+        # What it last read in etcd.
+        self.snapshot: Snapshot | None = None
         self.fence = Fence()
         self.ring: Ring | None = None
         self.cluster = self.epoch = 0

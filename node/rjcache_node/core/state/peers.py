@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from rjcache._core.cluster.ring import Member
 from rjcache._core.routing.network import Failure, Network
+from rjcache._core.routing.requests import new_request
 from rjcache._errors import Unauthorized
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.state.node_state import NodeState
@@ -21,15 +22,7 @@ class Peers:
     def request(self, op: pb.Op.ValueType, peer: Member, timeout: float) -> pb.Request:
         ring = self._state.ring
         assert ring is not None, "peers are known only from a ring"
-        return pb.Request(
-            op=op,
-            member=peer.incarnation,
-            cluster=ring.id.cluster,
-            epoch=ring.id.epoch,
-            nonce=ring.id.nonce,
-            loads=self._state.loads.version,
-            timeout=timeout,
-        )
+        return new_request(op, peer.incarnation, ring.id, self._state.loads.version, timeout)
 
     async def ask(self, peer: Member, request: pb.Request) -> pb.Reply | None:
         return (await self.ask_all([(peer, request)]))[0]

@@ -1,0 +1,119 @@
+"""A request that a node is serving, and what each part gives the handler to serve one with."""
+
+from collections.abc import Callable, Coroutine, Sequence
+from typing import Any, NamedTuple
+
+from rjcache._core.cluster.ring import Ring
+from rjcache._core.limits import BATCH_BYTES, MAX_BATCH_KEYS
+from rjcache._core.routing.delivery import plain_writes
+from rjcache._core.runtime import Clock
+from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.state.node_state import NodeState
+
+Later = Coroutine[Any, Any, pb.Reply]
+# Most requests are answered at once. Only those that must wait cost a coroutine.
+Response = pb.Reply | Later
+
+DEFERRED = pb.Result(outcome=pb.OUTCOME_DEFERRED)
+# The plain operations are cheaper spellings of these.
+_IN_FULL = {pb.OP_GET_PLAIN: pb.OP_GET, pb.OP_PUT_PLAIN: pb.OP_PUT}
+# The rest of the caller's timeout is for it to hear that nothing was applied.
+_SHARE_OF_TIMEOUT = 0.8
+_LONGEST_WAIT = 30.0
+
+
+class Call:
+    __slots__ = ("_clock", "_state", "keys", "now", "op", "request", "writes")
+
+    def __init__(self, clock: Clock, state: NodeState, request: pb.Request) -> None:
+        self._clock = clock
+        self._state = state
+        self.request = request
+        self.op: int = _IN_FULL.get(request.op, request.op)
+        self.keys = request.keys[:]
+        self.writes = request.writes[:]
+        if request.op == pb.OP_PUT_PLAIN:
+            self.writes += _writes_from_columns(request)
+        # When it came, or last had to wait.
+        self.now = clock.now()
+
+    @property
+    def is_plain(self) -> bool:
+        return self.op != self.request.op
+
+    @property
+    def ring(self) -> Ring:
+        assert self._state.ring is not None, "no request is admitted without a ring"
+        return self._state.ring
+
+    @property
+    def deadline(self) -> float:
+        timeout = self.request.timeout
+        return self.now + (min(timeout * _SHARE_OF_TIMEOUT, _LONGEST_WAIT) if timeout > 0 else 0)
+
+    async def once(
+        self, is_ready: Callable[[], bool], serve: Callable[["Call"], Response]
+    ) -> pb.Reply:
+        """Serve it when a change of ring has got far enough, if that is before the deadline."""
+        deadline = self.deadline
+        while not is_ready():
+            if (wait := deadline - self._clock.now()) <= 0:
+                return self.refuse(pb.STATUS_NOT_READY, "a change of ring is under way")
+            await self._state.changed.wait(wait)
+        came, self.now = self.now, self._clock.now()
+        self.request.timeout = max(self.request.timeout - (self.now - came), 0)
+        reply = serve(self)
+        return reply if isinstance(reply, pb.Reply) else await reply
+
+    def answer(self, results: Sequence[pb.Result] | None = None) -> pb.Reply:
+        """A reply that also brings whatever the caller's view lacks."""
+        request, state, ring = self.request, self._state, self._state.ring
+        reply = pb.Reply(id=request.id, results=results)
+        if ring is None:
+            return reply
+        if request.cluster != ring.id.cluster:
+            # An address can pass to an unrelated cluster's node, which must not recruit callers.
+            is_ours = request.member == state.me.incarnation
+            if request.member and not (is_ours and state.fence.is_open(self._clock.now())):
+                return reply
+            reply.view.ring = ring.encoded
+        elif request.epoch < state.epoch:
+            reply.view.ring = ring.encoded
+        if request.loads != state.loads.version:
+            reply.view.loads.CopyFrom(state.loads.message)
+        return reply
+
+    def answer_each(self, result_at: Callable[[int], pb.Result]) -> pb.Reply:
+        """With a result for each key, by its index, until the reply is full."""
+        results, size = [], 0
+        for index in range(len(self.keys)):
+            result = result_at(index) if size <= BATCH_BYTES else DEFERRED
+            size += len(result.value)
+            results.append(result)
+        return self.answer(results)
+
+    def refuse(self, status: pb.Status.ValueType, error: str) -> pb.Reply:
+        reply = self.answer()
+        reply.status, reply.error = status, error
+        return reply
+
+    def refuse_as_fenced(self) -> pb.Reply:
+        return self.refuse(pb.STATUS_FENCED, "it cannot confirm that it is a member")
+
+
+class Operation(NamedTuple):
+    serve: Callable[[Call], Response]
+    # Whether a request has a `Write` for each key. Otherwise it has none.
+    takes_writes: bool = False
+
+
+# By `Op`. Each part of the node offers its own.
+Operations = dict[int, Operation]
+
+
+def _writes_from_columns(request: pb.Request) -> list[pb.Write]:
+    """None if the columns differ in length, and the request is then refused."""
+    if not len(request.values) == len(request.encodings) <= MAX_BATCH_KEYS:
+        return []
+    ttl = request.ttl if request.HasField("ttl") else None
+    return plain_writes(request.values, request.encodings, ttl)
