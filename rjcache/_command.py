@@ -5,6 +5,7 @@ import inspect
 import os
 import sys
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import typer
@@ -37,7 +38,10 @@ def _fail(message: str, code: int) -> int:
 def with_options(
     name: str, build: Callable[..., object]
 ) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Give a command `build`'s options, and pass it what they build as its parameter `name`."""
+    """Give a command `build`'s options, and pass it what they build as its parameter `name`.
+
+    If that is a context manager, the command runs inside it.
+    """
     shared = [
         each.replace(kind=each.KEYWORD_ONLY)
         for each in inspect.signature(build).parameters.values()
@@ -47,7 +51,8 @@ def with_options(
         @functools.wraps(command)
         def wrapper(**named: Any) -> None:
             built = build(**{each.name: named.pop(each.name) for each in shared})
-            command(**named, **{name: built})
+            with built if isinstance(built, AbstractContextManager) else nullcontext():
+                command(**named, **{name: built})
 
         own = inspect.signature(command).parameters.values()
         parameters = [each for each in own if each.name != name] + shared

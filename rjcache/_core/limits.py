@@ -1,5 +1,7 @@
 """The protocol's version and sizes, which both ends must agree on."""
 
+from collections.abc import Iterator, Sequence
+
 PROTOCOL = 1
 
 MAX_KEY = 4096
@@ -27,3 +29,18 @@ INT64 = range(-(2**63), 2**63)
 def max_frame(max_value: int) -> int:
     """The largest message that a node with this value limit has to take."""
     return max_value + 2 * BATCH_BYTES
+
+
+def split_batch(sizes: Sequence[int]) -> Iterator[slice]:
+    """The runs of items, given each one's size, that each fit one message."""
+    if len(sizes) <= BATCH_KEYS and sum(sizes) <= BATCH_BYTES:
+        if sizes:
+            yield slice(None)
+        return
+    start = total = 0
+    for index, size in enumerate(sizes):
+        if index > start and (total + size > BATCH_BYTES or index - start == BATCH_KEYS):
+            yield slice(start, index)
+            start, total = index, 0
+        total += size
+    yield slice(start, None)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from rjcache._core.cluster.ring import Member, Ring
-from rjcache._core.limits import BATCH_BYTES, BATCH_KEYS
+from rjcache._core.limits import split_batch
 from rjcache._core.routing import spilling
 from rjcache._core.routing.delivery import Answer, Backoff, Budget, Sender
 from rjcache._core.routing.fast_path import FastPath
@@ -151,14 +151,4 @@ def _messages(keys: Sequence[bytes], writes: Sequence[pb.Write]) -> Iterator[sli
     sizes = list(map(len, keys))
     if writes:
         sizes = [size + write.ByteSize() for size, write in zip(sizes, writes, strict=True)]
-    if len(sizes) <= BATCH_KEYS and sum(sizes) <= BATCH_BYTES:
-        if sizes:
-            yield slice(None)
-        return
-    start = total = 0
-    for index, size in enumerate(sizes):
-        if index > start and (total + size > BATCH_BYTES or index - start == BATCH_KEYS):
-            yield slice(start, index)
-            start, total = index, 0
-        total += size
-    yield slice(start, None)
+    return split_batch(sizes)

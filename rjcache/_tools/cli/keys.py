@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from rjcache import Client
-from rjcache._tools.cli.options import TIMEOUT, Json, Namespace, Timeout, Url
+from rjcache._tools.cli.options import Json, with_client
 from rjcache._tools.cli.output import print_json, print_value, printable, tell
 
 Key = Annotated[str, typer.Argument(metavar="KEY", help="The key.")]
@@ -22,16 +22,10 @@ class ValueType(StrEnum):
     JSON = "json"
 
 
-def get(
-    key: Key,
-    url: Url = None,
-    namespace: Namespace = "",
-    timeout: Timeout = TIMEOUT,
-    as_json: Json = False,
-) -> None:
+@with_client
+def get(key: Key, as_json: Json = False, *, client: Client) -> None:
     """Print a key's value. Exits with 1 if it is absent."""
-    with Client(url, namespace=namespace, timeout=timeout, strict=True) as client:
-        value = client.get(os.fsencode(key), _ABSENT)
+    value = client.get(os.fsencode(key), _ABSENT)
     found = value is not _ABSENT
     if as_json:
         print_json({"key": key, "found": found, "value": value if found else None})
@@ -43,6 +37,7 @@ def get(
         raise typer.Exit(1)
 
 
+@with_client
 def put(
     key: Key,
     value: Annotated[
@@ -55,48 +50,34 @@ def put(
         ValueType | None,
         typer.Option("--type", help="What to store. An argument is text; standard input is bytes."),
     ] = None,
-    url: Url = None,
-    namespace: Namespace = "",
-    timeout: Timeout = TIMEOUT,
+    *,
+    client: Client,
 ) -> None:
     """Store a value."""
     if value == "-":
         parsed = _parse(sys.stdin.buffer.read(), value_type or ValueType.BYTES)
     else:
         parsed = _parse(os.fsencode(value), value_type or ValueType.TEXT)
-    with Client(url, namespace=namespace, timeout=timeout, strict=True) as client:
-        try:
-            client.put(os.fsencode(key), parsed, ttl=ttl)
-        except (TypeError, OverflowError) as error:
-            raise ValueError(f"the value cannot be stored: {error}") from None
+    try:
+        client.put(os.fsencode(key), parsed, ttl=ttl)
+    except (TypeError, OverflowError) as error:
+        raise ValueError(f"the value cannot be stored: {error}") from None
 
 
-def delete(
-    key: Key,
-    url: Url = None,
-    namespace: Namespace = "",
-    timeout: Timeout = TIMEOUT,
-    as_json: Json = False,
-) -> None:
+@with_client
+def delete(key: Key, as_json: Json = False, *, client: Client) -> None:
     """Remove a key, and say whether it was there."""
-    with Client(url, namespace=namespace, timeout=timeout, strict=True) as client:
-        deleted = client.delete(os.fsencode(key))
+    deleted = client.delete(os.fsencode(key))
     if as_json:
         print_json({"key": key, "deleted": deleted})
     else:
         print("deleted" if deleted else "absent")
 
 
-def locate(
-    key: Key,
-    url: Url = None,
-    namespace: Namespace = "",
-    timeout: Timeout = TIMEOUT,
-    as_json: Json = False,
-) -> None:
+@with_client
+def locate(key: Key, as_json: Json = False, *, client: Client) -> None:
     """Show a key's home, and the node that holds its value."""
-    with Client(url, namespace=namespace, timeout=timeout, strict=True) as client:
-        location = client.locate(os.fsencode(key))
+    location = client.locate(os.fsencode(key))
     if as_json:
         print_json({"key": key, "home": location.home, "holder": location.holder})
     else:

@@ -6,10 +6,10 @@ from typing import Annotated
 
 import typer
 
-from rjcache import CacheError, Client
+from rjcache import CacheError
 from rjcache._core.sizes import parse_size
 from rjcache._tools.cli.log_options import with_layout
-from rjcache._tools.cli.options import TIMEOUT, Json, Namespace, Timeout, Url
+from rjcache._tools.cli.options import TIMEOUT, Json, Namespace, Timeout, Url, open_client
 from rjcache._tools.cli.output import print_json, tell
 from rjcache._tools.cli.progress import with_progress
 from rjcache._tools.cli.read_through import Counts, ReadThrough
@@ -40,7 +40,7 @@ def replay(
     start = time.monotonic()
     with (
         Trace(path, layout, note=tell) as trace,
-        Client(url, namespace=namespace, timeout=timeout, strict=True) as client,
+        open_client(url, namespace, timeout) as client,
     ):
         status = client.status()
         player = ReadThrough(client, default_size)

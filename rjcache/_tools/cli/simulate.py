@@ -1,12 +1,14 @@
 """`rjcache simulate`: the paper's experiments."""
 
 from collections.abc import Callable
+from itertools import product
 from pathlib import Path
-from typing import Annotated, TypeVar
+from typing import Annotated, NamedTuple, TypeVar
 
 import typer
 from rich.progress import track
 
+from rjcache._command import with_options
 from rjcache._tools.cli.options import Json
 from rjcache._tools.cli.output import console, print_json, tell
 from rjcache._tools.simulate import dynamic, plots, static
@@ -41,8 +43,15 @@ Plot = Annotated[
 ]
 
 
-@app.command("static")
-def simulate_static(
+class _Plan(NamedTuple):
+    settings: list[Setting]
+    trials: int
+    seed: int
+    plot: Path | None
+    as_json: bool
+
+
+def _plan(
     objects: Objects = 10_000,
     bins: BinCount = 1_000,
     epsilon: Epsilons = None,
@@ -53,60 +62,36 @@ def simulate_static(
     seed: Seed = 0,
     plot: Plot = None,
     as_json: Json = False,
-) -> None:
-    """Place objects in bins, and measure the balance and the cost of one more."""
-    settings = _settings(objects, bins, epsilon, algorithm, virtual, ring)
+) -> _Plan:
+    epsilons = _several(epsilon or [_EPSILONS], float, "--epsilon", "a number")
+    algorithms = _several(algorithm or [_ALGORITHMS], Algorithm, "--algorithm", f"one of {_NAMES}")
+    settings = [
+        Setting(objects, bins, slack, virtual, each, ring)
+        for slack, each in product(epsilons, algorithms)
+    ]
     if plot:
         plots.check_can_draw(plot)
-    results = _run(static.trial, settings, trials, seed)
-    _report("static", results, as_json)
-    if plot:
-        plots.draw(plot, results, plots.probability_curves(settings, trials, seed))
-        tell(f"Drew {plot}.")
+    return _Plan(settings, trials, seed, plot, as_json)
+
+
+@app.command("static")
+@with_options("plan", _plan)
+def simulate_static(*, plan: _Plan) -> None:
+    """Place objects in bins, and measure the balance and the cost of one more."""
+    _run("static", static.trial, plan)
 
 
 @app.command("dynamic")
+@with_options("plan", _plan)
 def simulate_dynamic(
-    objects: Objects = 10_000,
-    bins: BinCount = 1_000,
-    epsilon: Epsilons = None,
-    algorithm: Algorithms = None,
-    virtual: Virtual = 1,
-    ring: Ring = Array.FILLED,
     stay_put: Annotated[
         bool, typer.Option("--stay-put", help="Move an object only when its bin leaves (slow).")
     ] = False,
-    trials: Trials = 20,
-    seed: Seed = 0,
-    plot: Plot = None,
-    as_json: Json = False,
+    *,
+    plan: _Plan,
 ) -> None:
     """Let objects and bins come and go, then measure."""
-    settings = _settings(objects, bins, epsilon, algorithm, virtual, ring)
-    if plot:
-        plots.check_can_draw(plot)
-    results = _run(dynamic.trial_staying_put if stay_put else dynamic.trial, settings, trials, seed)
-    _report("dynamic", results, as_json)
-    if plot:
-        plots.draw(plot, results, {})
-        tell(f"Drew {plot}.")
-
-
-def _settings(
-    objects: int,
-    bins: int,
-    epsilons: list[str] | None,
-    algorithms: list[str] | None,
-    virtual: int,
-    array: Array,
-) -> list[Setting]:
-    return [
-        Setting(objects, bins, epsilon, virtual, algorithm, array)
-        for epsilon in _several(epsilons or [_EPSILONS], float, "--epsilon", "a number")
-        for algorithm in _several(
-            algorithms or [_ALGORITHMS], Algorithm, "--algorithm", f"one of {_NAMES}"
-        )
-    ]
+    _run("dynamic", dynamic.trial_staying_put if stay_put else dynamic.trial, plan)
 
 
 def _several(
@@ -121,12 +106,18 @@ def _several(
     return list(dict.fromkeys(values))
 
 
-def _run(trial: Trial, settings: list[Setting], trials: int, seed: int) -> dict[Setting, Summary]:
+def _run(experiment: str, trial: Trial, plan: _Plan) -> None:
+    settings, trials, seed, plot, as_json = plan
     screen = console(stderr=True)
     shown = track(
         settings, "Simulating", console=screen, transient=True, disable=not screen.is_terminal
     )
-    return {setting: summarize(trial, setting, trials, seed) for setting in shown}
+    results = {setting: summarize(trial, setting, trials, seed) for setting in shown}
+    _report(experiment, results, as_json)
+    if plot:
+        curves = plots.probability_curves(settings, trials, seed) if experiment == "static" else {}
+        plots.draw(plot, results, curves)
+        tell(f"Drew {plot}.")
 
 
 def _report(experiment: str, results: dict[Setting, Summary], as_json: bool) -> None:

@@ -14,7 +14,7 @@ from rich.text import Text
 
 from rjcache import Client, NodeStatus, Status, Unavailable
 from rjcache._core.sizes import format_size
-from rjcache._tools.cli.options import Json, Timeout, Url
+from rjcache._tools.cli.options import Json, Timeout, Url, open_client
 from rjcache._tools.cli.output import console, print_json, printable, tell
 
 _STATE_STYLES = {"serving": "green", "settling": "yellow", "draining": "yellow"}
@@ -37,7 +37,7 @@ def status(
     screen = console()
     if not screen.is_terminal:
         screen.width = _UNLIMITED_WIDTH
-    with Client(url, timeout=timeout, strict=True) as client:
+    with open_client(url, timeout=timeout) as client:
         first = client.status()
         readings = _readings(client, first, interval) if watch else iter([first])
         if watch and screen.is_terminal and not as_json:

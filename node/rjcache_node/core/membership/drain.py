@@ -2,10 +2,9 @@
 
 import logging
 import math
-from collections.abc import Iterator, Sequence
 
 from rjcache._core.cluster.session import Session
-from rjcache._core.limits import BATCH_BYTES, BATCH_KEYS
+from rjcache._core.limits import split_batch
 from rjcache._core.routing.router import Router
 from rjcache._core.runtime import Runtime
 from rjcache._errors import CacheError, Unavailable
@@ -14,7 +13,7 @@ from rjcache_node.core.handoff.donor import Donor
 from rjcache_node.core.state.entries import Entries, is_copy_key, parse_copy_key
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.timing import time_left
-from rjcache_node.core.store.store import EVERYTHING, Stamp
+from rjcache_node.core.store.store import EVERYTHING
 
 log = logging.getLogger("rjcache.node")
 
@@ -82,8 +81,11 @@ class Drain:
         patience = 2 * self._state.me.lease_ttl
         while cursor != 0:
             found, cursor = self._entries.store.scan(cursor or 0, EVERYTHING)
-            for copies in _copies_in_batches(found):
-                copies = await self._move(copies)
+            sizes = {stored: size for stored, _, _, size in found if is_copy_key(stored)}
+            held = list(sizes)
+            # A batch's values are all read at once, which must take neither long nor much memory.
+            for part in split_batch(list(sizes.values())):
+                copies = await self._move(held[part])
                 while copies and patience > 0:
                     began = clock.now()
                     await clock.sleep(_RETRY_PAUSE)
@@ -116,19 +118,3 @@ class Drain:
             for stored, answer in zip(sent, answers, strict=True)
             if isinstance(answer, Unavailable)
         ]
-
-
-def _copies_in_batches(found: Sequence[Stamp]) -> Iterator[list[bytes]]:
-    """A batch's values are all read at once, which must take neither long nor much memory."""
-    batch: list[bytes] = []
-    total = 0
-    for stored, _, _, size in found:
-        if not is_copy_key(stored):
-            continue
-        if batch and (len(batch) == BATCH_KEYS or total + size > BATCH_BYTES):
-            yield batch
-            batch, total = [], 0
-        batch.append(stored)
-        total += size
-    if batch:
-        yield batch
