@@ -1,16 +1,11 @@
 import resource
-from pathlib import Path
 
 from rjcache import Client
 from rjcache.testing import LocalCluster
-from tests.support import wait_until
+from tests.support import memory_of, wait_until
 from tests.support.stores import needs_compiled
 
 MIB = 2**20
-
-
-def status_bytes(pid, field):
-    return int(Path(f"/proc/{pid}/status").read_text().partition(field)[2].split()[0]) * 1024
 
 
 @needs_compiled
@@ -21,7 +16,7 @@ def test_a_node_that_the_system_refuses_memory_evicts_and_serves_on():
     ):
         pid = cluster.pid(cluster.node_ids[0])
         cache.put("first", "value")
-        allowed = status_bytes(pid, "VmData:") + 66 * MIB
+        allowed = memory_of(pid, "VmData") + 66 * MIB
         resource.prlimit(pid, resource.RLIMIT_DATA, (allowed, allowed))
         for batch in range(2000):
             values = {f"{batch}:{number}": bytes([number]) * 1000 for number in range(100)}
@@ -36,8 +31,8 @@ def test_a_node_that_the_system_refuses_memory_evicts_and_serves_on():
 def test_the_memory_of_expired_entries_comes_back_with_no_traffic():
     with LocalCluster(1) as cluster, Client(cluster.url, strict=True, timeout=10) as cache:
         pid = cluster.pid(cluster.node_ids[0])
-        idle = status_bytes(pid, "VmRSS:")
+        idle = memory_of(pid)
         for batch in range(600):
             cache.put_many({f"{batch}:{number}": bytes(1000) for number in range(100)}, ttl=4)
-        assert status_bytes(pid, "VmHWM:") > idle + 30 * MIB
-        wait_until(lambda: status_bytes(pid, "VmRSS:") < idle + 5 * MIB, what="the memory")
+        assert memory_of(pid, "VmHWM") > idle + 30 * MIB
+        wait_until(lambda: memory_of(pid) < idle + 5 * MIB, what="the memory")

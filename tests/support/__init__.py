@@ -59,6 +59,12 @@ def error_line(done):
     return done.stderr
 
 
+def memory_of(pid, field="VmRSS"):
+    """Bytes, from the process's status in /proc."""
+    status = Path(f"/proc/{pid}/status").read_text()
+    return int(status.partition(f"{field}:")[2].split()[0]) * 1024
+
+
 def is_running(pid):
     """False for a zombie too, since an orphan stays one where PID 1 does not reap."""
     try:

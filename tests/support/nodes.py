@@ -39,9 +39,9 @@ class StillRuntime:
         pass
 
 
-def serving_node(runtime, names="a", max_memory=2**20, max_items=None):
-    """Node "a" on the packed store, in a settled ring of these members."""
-    limits = Limits(max_memory, max_items, store=StoreKind.PACKED)
+def serving_node(runtime, names="a", max_memory=2**20, max_items=None, store=StoreKind.PACKED):
+    """Node "a", in a settled ring of these members."""
+    limits = Limits(max_memory, max_items, store=store)
     node = Node(
         runtime, None, Registry(None, "still"), None, member("a", max_value=MAX_VALUE), limits
     )

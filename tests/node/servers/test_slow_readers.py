@@ -1,5 +1,4 @@
 import contextlib
-from pathlib import Path
 
 import pytest
 
@@ -7,11 +6,8 @@ from rjcache import Client
 from rjcache._net.framing import frame
 from rjcache.testing import LocalCluster
 from rjcache.v1 import node_pb2 as pb
+from tests.support import memory_of
 from tests.support.wire import Wire
-
-
-def peak_memory(pid):
-    return int(Path(f"/proc/{pid}/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024
 
 
 @pytest.mark.parametrize("op", [pb.OP_GET, pb.OP_GET_PLAIN], ids=["general", "plain"])
@@ -19,7 +15,7 @@ def test_a_caller_that_never_reads_cannot_make_a_node_buffer_its_replies(op):
     with LocalCluster(1) as cluster, Client(cluster.url, strict=True, timeout=10) as cache:
         value, pid = bytes(2**20), cluster.pid(cluster.node_ids[0])
         cache.put("large", value)
-        before = peak_memory(pid)
+        before = memory_of(pid, "VmHWM")
         with Wire(cache.status().nodes[0].address) as wire:
             asking = frame(wire.request(op, keys=[b"\0large"]).SerializeToString())
             wire.socket.settimeout(1)
@@ -28,7 +24,7 @@ def test_a_caller_that_never_reads_cannot_make_a_node_buffer_its_replies(op):
                 wire.socket.sendall(asking * 2**20)
             assert cache.get("large") == value
             assert cache.status().nodes[0].hits < 100
-            assert peak_memory(pid) - before < 32 * 2**20
+            assert memory_of(pid, "VmHWM") - before < 32 * 2**20
 
             wire.socket.settimeout(15)
             for _ in range(120):
