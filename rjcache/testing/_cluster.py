@@ -167,11 +167,15 @@ class LocalCluster:
         """Wait until the ring is the running, unfrozen nodes and no hand-off is under way."""
         self._wait_stable(timeout)
 
-    # A subclass can put proxies in the way by overriding the next three methods.
+    # A subclass can choose ports, or put proxies in the way, by overriding the next four methods.
 
     def _new_addresses(self) -> Addresses:
         """Where a node listens, when no departed node has left addresses to reuse."""
         return Addresses(self._ports.reserve(), self._ports.reserve())
+
+    def _new_http_address(self, id: str) -> str:
+        """Where this node or coordinator serves metrics and health."""
+        return self._ports.reserve()
 
     def _advertise(self, id: str, listening: Addresses) -> Addresses:
         """Where clients and other nodes are to reach this node."""
@@ -241,7 +245,7 @@ class LocalCluster:
         return id
 
     def _start_daemon(self, module: str, id: str, options: Mapping[str, object]) -> None:
-        self._http[id] = self._ports.reserve()
+        self._http[id] = self._new_http_address(id)
         options = {
             "http-listen": self._http[id],
             "etcd": ",".join(self._etcd_endpoints_for(id)),

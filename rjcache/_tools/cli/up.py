@@ -15,6 +15,7 @@ from rjcache.testing._cluster import Addresses, LocalCluster
 from rjcache.testing._ports import HOST
 
 _DEFAULT_PORT = 7400
+_LAST_PORT = 65535
 _CHECK_INTERVAL = 0.25
 
 
@@ -31,6 +32,16 @@ class _ClusterAtPort(LocalCluster):
                     f"cannot listen on {HOST}:{port}: stop what is using it, or pass another --port"
                 )
         return Addresses(*(f"{HOST}:{port}" for port in ports))
+
+    def _new_http_address(self, id: str) -> str:
+        # At the default port, that is where a node's own default is.
+        port = self.first_port + 2
+        if list(self._listening) == [id] and port <= _LAST_PORT and self._ports.claim(port):
+            return f"{HOST}:{port}"
+        return super()._new_http_address(id)
+
+    def metrics_urls(self) -> dict[str, str]:
+        return {id: f"http://{address}/metrics" for id, address in self._http.items()}
 
     def watch_over(self) -> None:
         """Report each process that ends. Raises once no node is left."""
@@ -51,7 +62,11 @@ def up(
     nodes: Annotated[int, typer.Option(min=1, help="How many nodes.")] = 3,
     port: Annotated[
         int,
-        typer.Option(min=1, max=65534, help="The first node's direct port. gRPC is on the next."),
+        typer.Option(
+            min=1,
+            max=_LAST_PORT - 1,
+            help="The first node's direct port. Its gRPC and metrics are on the next two.",
+        ),
     ] = _DEFAULT_PORT,
     max_memory: Annotated[str, typer.Option(metavar="SIZE", help="Each node's limit.")] = "256MiB",
     max_items: Annotated[int | None, typer.Option(min=1, help="Each node's limit.")] = None,
@@ -85,7 +100,7 @@ def up(
         cluster.watch_over()
 
 
-def _announce(cluster: LocalCluster, as_json: bool) -> None:
+def _announce(cluster: _ClusterAtPort, as_json: bool) -> None:
     places = {
         "url": cluster.url,
         "grpc_url": cluster.grpc_url,
@@ -94,8 +109,10 @@ def _announce(cluster: LocalCluster, as_json: bool) -> None:
     }
     pids = {id: cluster.pid(id) for id in cluster.node_ids}
     if as_json:
-        print_json({**places, "pids": pids})
+        print_json({**places, "pids": pids, "metrics": cluster.metrics_urls()})
     else:
         places["pids"] = ", ".join(f"{id} {pid}" for id, pid in pids.items())
-        print("\n".join(f"{name:<9} {place}" for name, place in places.items()), flush=True)
+        lines = [f"{name:<9} {place}" for name, place in places.items()]
+        lines += [f"metrics   {url} ({id})" for id, url in cluster.metrics_urls().items()]
+        print("\n".join(lines), flush=True)
     tell("The cluster is ready. Ctrl-C stops it.")

@@ -2,6 +2,7 @@ import contextlib
 import json
 import signal
 import subprocess
+import urllib.request
 from pathlib import Path
 
 import pytest
@@ -13,12 +14,17 @@ from tests.support import command_line, error_line, is_running, run_rjcache
 
 @pytest.fixture
 def port():
-    """The first of two free ports in a row."""
+    """The first of three free ports in a row."""
     with contextlib.closing(Ports()) as ports:
         while True:
             first = int(ports.reserve().rpartition(":")[2])
-            if ports.claim(first + 1):
+            if ports.claim(first + 1) and ports.claim(first + 2):
                 return first
+
+
+def fetch(url):
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=10) as page:
+        return page.read()
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
@@ -32,6 +38,10 @@ def test_up_serves_on_its_port_until_told_to_stop(port, stop):
                 assert [node.store for node in client.status().nodes] == ["cachetools"] * 2
             got = run_rjcache("get", "key", "--url", f"rjcache+grpc://127.0.0.1:{port + 1}")
             assert got.stdout == "value\n"
+            metrics = announced["metrics"]
+            assert metrics["node-0"] == f"http://127.0.0.1:{port + 2}/metrics"
+            assert b"rjcache_node_hits_total" in fetch(metrics["node-0"])
+            assert b"rjcache_coordinator_leader 1" in fetch(metrics["coordinator-0"])
             assert "another --port" in error_line(run_rjcache("up", "--port", port))
             up.send_signal(stop)
             assert up.wait(timeout=20) == 0
