@@ -78,8 +78,8 @@ bench: $(BUILT) $(RELEASED) ## Measure beside memcached and Redis; ARGS names th
 	$(BIN)/python -m benchmarks --released build/released/bin/python $(ARGS)
 
 TRIALS ?= 100
-paper: $(BUILT) ## Measure the paper's tables again, and redraw docs/paper.md
-	$(BIN)/python -m rjcache._tools.simulate.paper docs/paper.md $(TRIALS)
+paper: $(BUILT) ## Measure the paper's tables again, and redraw its figures
+	$(BIN)/python -m rjcache._tools.simulate.paper docs/reference/paper-tables.md docs/images $(TRIALS)
 
 lint: $(BUILT) ## Check lint, formatting and types
 	$(BIN)/ruff check .

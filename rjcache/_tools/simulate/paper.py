@@ -1,4 +1,4 @@
-"""`make paper`: measure every figure of the paper's tables, and redraw the page that shows them."""
+"""`make paper`: measure every figure of the paper's tables, and redraw their page and pictures."""
 
 import sys
 from concurrent.futures import ProcessPoolExecutor
@@ -47,16 +47,11 @@ def _section(experiment: str, results: Results, trials: int, folder: Path) -> st
         if (row.setting.objects, row.setting.virtual) == (first.objects, first.virtual)
     }
     curves = probability_curves(list(drawn), trials, _SEED) if experiment == "static" else {}
-    picture = f"paper-{experiment}.png"
-    draw(folder / picture, drawn, curves)
-    return (
-        f"### {experiment.capitalize()}\n\n{verdict}\n\n"
-        f"![Each measure against ε, for {first.objects:,} objects]({picture})\n\n"
-        f"{_table(results)}\n"
-    )
+    draw(folder / f"paper-{experiment}.png", drawn, curves)
+    return f"## {experiment.capitalize()}\n\n{verdict}\n\n{_table(results)}\n"
 
 
-def main(page: Path, trials: int) -> None:
+def main(page: Path, pictures: Path, trials: int) -> None:
     rows = published()
     with ProcessPoolExecutor() as pool:
         jobs = [
@@ -64,7 +59,7 @@ def main(page: Path, trials: int) -> None:
         ]
         results = [(row, job.result()) for row, job in zip(rows, jobs, strict=True)]
     sections = [
-        _section(name, [r for r in results if r[0].experiment == name], trials, page.parent)
+        _section(name, [r for r in results if r[0].experiment == name], trials, pictures)
         for name in TRIALS
     ]
     prose = page.read_text(encoding="utf-8").partition(_MARK)[0]
@@ -72,4 +67,4 @@ def main(page: Path, trials: int) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), int(sys.argv[2]))
+    main(Path(sys.argv[1]), Path(sys.argv[2]), int(sys.argv[3]))
