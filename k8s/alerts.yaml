@@ -1,4 +1,4 @@
-# Prometheus rules. docs/monitoring.md says what to do about each alert.
+# Prometheus rules. docs/guides/monitoring.md says what to do about each alert.
 # They take one `namespace` label to be one cluster.
 groups:
   - name: rjcache

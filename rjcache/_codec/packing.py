@@ -1,7 +1,7 @@
 """The default serializer: MessagePack, extended so that every value keeps its type.
 
 Users have data stored in this format, so it may gain extension codes but never change one.
-docs/values.md specifies it.
+docs/reference/values.md specifies it.
 """
 
 import struct

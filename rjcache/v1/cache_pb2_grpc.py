@@ -26,7 +26,7 @@ if _version_not_supported:
 
 
 class CacheStub:
-    """Failures are standard status codes, listed in docs/protocol.md. A batch has at most 4,096 keys.
+    """Failures are standard status codes, listed in docs/reference/protocol.md. A batch has at most 4,096 keys.
     """
 
     def __init__(self, channel):
@@ -68,7 +68,7 @@ class CacheStub:
 
 
 class CacheServicer:
-    """Failures are standard status codes, listed in docs/protocol.md. A batch has at most 4,096 keys.
+    """Failures are standard status codes, listed in docs/reference/protocol.md. A batch has at most 4,096 keys.
     """
 
     def Get(self, request, context):
@@ -152,7 +152,7 @@ def add_CacheServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class Cache:
-    """Failures are standard status codes, listed in docs/protocol.md. A batch has at most 4,096 keys.
+    """Failures are standard status codes, listed in docs/reference/protocol.md. A batch has at most 4,096 keys.
     """
 
     @staticmethod

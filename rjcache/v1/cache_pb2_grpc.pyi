@@ -27,7 +27,7 @@ GRPC_GENERATED_VERSION: str
 GRPC_VERSION: str
 
 class CacheStub:
-    """Failures are standard status codes, listed in docs/protocol.md. A batch has at most 4,096 keys."""
+    """Failures are standard status codes, listed in docs/reference/protocol.md. A batch has at most 4,096 keys."""
 
     @_typing.overload
     def __new__(cls, channel: _grpc.Channel) -> _Self: ...
@@ -45,7 +45,7 @@ class CacheStub:
 
 @_typing.type_check_only
 class CacheAsyncStub(CacheStub):
-    """Failures are standard status codes, listed in docs/protocol.md. A batch has at most 4,096 keys."""
+    """Failures are standard status codes, listed in docs/reference/protocol.md. A batch has at most 4,096 keys."""
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     Get: _aio.UnaryUnaryMultiCallable[_cache_pb2.GetRequest, _cache_pb2.GetReply]  # type: ignore[assignment]
@@ -59,7 +59,7 @@ class CacheAsyncStub(CacheStub):
     """Not atomic: after a failure, some keys may have been deleted."""
 
 class CacheServicer(metaclass=_abc_1.ABCMeta):
-    """Failures are standard status codes, listed in docs/protocol.md. A batch has at most 4,096 keys."""
+    """Failures are standard status codes, listed in docs/reference/protocol.md. A batch has at most 4,096 keys."""
 
     @_abc_1.abstractmethod
     def Get(

@@ -10,7 +10,7 @@ import pytest
 from tests.support import ROOT
 
 RULES = ROOT / "k8s/alerts.yaml"
-PAGE = ROOT / "docs/monitoring.md"
+PAGE = ROOT / "docs/guides/monitoring.md"
 CASES = Path(__file__).with_name("alert_cases.yaml")
 
 

@@ -1,4 +1,4 @@
-"""docs/protocol.md must agree with the code."""
+"""docs/reference/protocol.md must agree with the code."""
 
 import re
 
@@ -11,7 +11,7 @@ from rjcache._net.framing import frame
 from rjcache.v1 import node_pb2 as pb
 from tests.support import ROOT
 
-PAGE = (ROOT / "docs/protocol.md").read_text(encoding="utf-8")
+PAGE = (ROOT / "docs/reference/protocol.md").read_text(encoding="utf-8")
 
 
 def table(first_heading):

@@ -65,5 +65,5 @@ def selected(overlay, labels):
 
 def documented_secrets():
     return set(
-        re.findall(r"create secret generic (\S+)", (ROOT / "docs/operations.md").read_text())
+        re.findall(r"create secret generic (\S+)", (ROOT / "docs/guides/kubernetes.md").read_text())
     )
