@@ -6,7 +6,7 @@ BUILT := .venv/.built
 HEADERS := $(shell find node -name '*.pxd')
 COMPILED := $(HEADERS) $(wildcard $(HEADERS:.pxd=.py))
 
-.PHONY: help install demo test test-upgrade test-django simulation fuzz fuzz-compiled check-wheel check-no-compiler bench paper lint format protos check-protos
+.PHONY: help install demo test test-quick test-upgrade test-django simulation fuzz fuzz-compiled check-wheel check-no-compiler bench paper lint format protos check-protos
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-18s %s\n", $$1, $$2 }' Makefile
@@ -18,6 +18,9 @@ demo: $(BUILT) ## Take a short tour on a local cluster
 
 test: $(BUILT) ## Run the tests; ARGS goes to pytest
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+test-quick: $(BUILT) ## Run the tests that need no cluster
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m 'not cluster' $(ARGS)
 
 RELEASED_COMMIT := 42f89c624b099cbf05777d2e61bb29eefed8b1f5
 RELEASED := build/released/.$(RELEASED_COMMIT)

@@ -3,6 +3,8 @@ import threading
 
 import pytest
 
+from rjcache.testing import LocalCluster
+
 
 @pytest.fixture(scope="module")
 def loop():
@@ -14,3 +16,16 @@ def loop():
     running.call_soon_threadsafe(running.stop)
     thread.join()
     running.close()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Keeps `make test-quick` quick: only a marked test, or its fixtures, may start a cluster."""
+    with pytest.MonkeyPatch.context() as patch:
+        if not item.get_closest_marker("cluster"):
+            patch.setattr(LocalCluster, "start", _refuse)
+        return (yield)
+
+
+def _refuse(_cluster):
+    pytest.fail("a test that starts a cluster needs `pytest.mark.cluster`")

@@ -7,6 +7,8 @@ import pytest
 
 from tests.support import ROOT
 
+pytestmark = pytest.mark.cluster
+
 
 @pytest.mark.skipif(
     not (shutil.which("memcached") and shutil.which("redis-server")),

@@ -2,6 +2,8 @@
 
 import time
 
+import pytest
+
 from rjcache._tools.chaos import faults
 from rjcache._tools.chaos.cluster import ProxiedCluster
 from rjcache._tools.chaos.run import with_recovery
@@ -13,6 +15,9 @@ from tests.support.checked_load import (
     lost_keys,
     wait_for_every_client,
 )
+
+pytestmark = pytest.mark.cluster
+
 
 LEASE_TTL = 2
 # Room for a busy machine, but under the lease.

@@ -7,6 +7,9 @@ from rjcache import Client, Unavailable
 from rjcache.testing import LocalCluster
 from tests.support import wait_until
 
+pytestmark = pytest.mark.cluster
+
+
 LEASE_TTL = 2
 
 

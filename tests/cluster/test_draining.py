@@ -23,6 +23,9 @@ from tests.support.clusters import (
     keys_at,
 )
 
+pytestmark = pytest.mark.cluster
+
+
 AS_PID_1 = ["unshare", "--map-root-user", "--pid", "--fork", "--kill-child"]
 
 

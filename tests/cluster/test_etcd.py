@@ -29,6 +29,8 @@ from tests.support.clusters import (
 )
 from tests.support.wire import Wire
 
+pytestmark = pytest.mark.cluster
+
 
 def test_watches_that_resume_behind_a_compaction_miss_nothing():
     with Cluster(2) as cluster:

@@ -3,9 +3,13 @@
 import itertools
 import random
 
+import pytest
+
 from rjcache._tools.chaos import faults
 from rjcache._tools.chaos.run import cluster_for, with_recovery
 from tests.support.checked_load import KEYS, checked_load, errors, finish, homes, lost_keys
+
+pytestmark = pytest.mark.cluster
 
 
 def suffer(fault, cluster, load):

@@ -1,9 +1,13 @@
 import itertools
 from collections import Counter
 
+import pytest
+
 from rjcache import Client
 from rjcache.testing import LocalCluster
 from tests.support import wait_until
+
+pytestmark = pytest.mark.cluster
 
 
 def items(client):

@@ -20,6 +20,9 @@ from tests.support.skewed_traffic import (
     zipf,
 )
 
+pytestmark = pytest.mark.cluster
+
+
 HOT = KEYS[0]
 
 

@@ -1,5 +1,7 @@
 import time
 
+import pytest
+
 from rjcache._tools.chaos import faults
 from rjcache._tools.chaos.cluster import ProxiedCluster
 from rjcache._tools.chaos.load import Load
@@ -8,6 +10,8 @@ from rjcache._tools.chaos.run import with_recovery
 from rjcache._tools.chaos.verdict import judge
 from tests.support import wait_until
 from tests.support.checked_load import finish
+
+pytestmark = pytest.mark.cluster
 
 
 def node_with(loans, lending):

@@ -12,6 +12,9 @@ from rjcache._tools.chaos.run import with_recovery
 from tests.support import wait_until
 from tests.support.checked_load import Probe, checked_load, finish, homes, lost_keys
 
+pytestmark = pytest.mark.cluster
+
+
 LEASE_TTL = 2
 TIMEOUT = 0.5
 

@@ -12,6 +12,9 @@ from rjcache._tools.chaos.cluster import ProxiedCluster
 from tests.support import wait_until
 from tests.support.checked_load import KEYS, Probe, checked_load, errors, finish, homes, lost_keys
 
+pytestmark = pytest.mark.cluster
+
+
 # Room for a busy machine, but under the lease, so that a change that waited one out would fail.
 TIMEOUT = 3.0
 

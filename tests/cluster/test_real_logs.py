@@ -8,6 +8,8 @@ from rjcache.testing import LocalCluster
 from tests.support import real_trace, run_rjcache
 from tests.support.stores import needs_compiled
 
+pytestmark = pytest.mark.cluster
+
 
 @pytest.fixture(scope="module")
 def roomy():

@@ -1,5 +1,7 @@
 """Keys that move, and a node that sleeps through its own removal."""
 
+import pytest
+
 from rjcache._net.framing import frame
 from rjcache.v1 import node_pb2 as pb
 from tests.support import wait_until
@@ -16,6 +18,8 @@ from tests.support.clusters import (
     write_through_trouble,
 )
 from tests.support.wire import Wire
+
+pytestmark = pytest.mark.cluster
 
 
 def test_a_key_that_churn_moves_to_and_fro_has_its_last_value():

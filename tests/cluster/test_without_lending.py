@@ -14,6 +14,8 @@ from tests.support.skewed_traffic import (
     zipf,
 )
 
+pytestmark = pytest.mark.cluster
+
 
 @pytest.fixture(scope="module")
 def cluster():

@@ -14,8 +14,11 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from rjcache import Client
 from rjcache.testing import LocalCluster
-from tests.daemons.test_alerts import PAGE, RULES
-from tests.support import wait_until
+from tests.daemons.test_alerts import RULES
+from tests.support import ROOT, wait_until
+
+pytestmark = pytest.mark.cluster
+
 
 NODE, COORDINATOR = "node-0", "coordinator-0"
 MAX_ITEMS = 100
@@ -81,7 +84,7 @@ def test_the_rules_and_the_page_name_real_metrics_and_the_page_names_all(cluster
     in_rules = set(pattern.findall(RULES.read_text()))
     assert in_rules
     assert in_rules <= served
-    assert set(pattern.findall(PAGE.read_text())) == {
+    assert set(pattern.findall((ROOT / "docs/reference/metrics.md").read_text())) == {
         re.sub(r"_(bucket|count|sum|created)$", "", name)
         for name in served
         if name.startswith("rjcache_")

@@ -8,6 +8,9 @@ from tests.support import wait_until
 from tests.support.clusters import PATHS, PATIENCE, Cluster, seconds_pass
 from tests.support.rings import registered
 
+pytestmark = pytest.mark.cluster
+
+
 COMPLAINT = f"has format {FORMAT + 1}, and this release reads up to {FORMAT}: upgrade rjcache"
 # A daemon tries again ten times a second.
 SEVERAL_TRIES = 0.5

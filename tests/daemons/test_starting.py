@@ -18,6 +18,9 @@ from tests.support.clusters import (
     write_through_trouble,
 )
 
+pytestmark = pytest.mark.cluster
+
+
 NODE, COORDINATOR = "rjcache_node", "rjcache_coordinator"
 
 

@@ -16,6 +16,9 @@ from tests.k8s.service import service
 from tests.support import wait_until
 from tests.support.checked_load import KEYS, checked_load, errors, lost_keys
 
+pytestmark = pytest.mark.cluster
+
+
 TIMEOUT = 3.0
 
 

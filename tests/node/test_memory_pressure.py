@@ -1,9 +1,14 @@
 import resource
 
+import pytest
+
 from rjcache import Client
 from rjcache.testing import LocalCluster
 from tests.support import memory_of, wait_until
 from tests.support.stores import needs_compiled
+
+pytestmark = pytest.mark.cluster
+
 
 MIB = 2**20
 

@@ -12,6 +12,9 @@ from rjcache import Client
 from rjcache.testing import LocalCluster
 from tests.support import ROOT
 
+pytestmark = pytest.mark.cluster
+
+
 FIRST_GET = """
 import asyncio, sys
 import rjcache

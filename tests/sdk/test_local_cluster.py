@@ -12,6 +12,9 @@ from rjcache import CacheError, Client
 from rjcache.testing import LocalCluster
 from tests.support import is_running, wait_until
 
+pytestmark = pytest.mark.cluster
+
+
 needs_proc = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
 OWNER = """

@@ -22,6 +22,9 @@ from tests.support.checked_load import (
     wait_for_every_client,
 )
 
+pytestmark = pytest.mark.cluster
+
+
 RELEASED = str(ROOT / "build/released/bin/python")
 NODES = 3
 

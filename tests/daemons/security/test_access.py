@@ -13,6 +13,9 @@ from tests.daemons.security.secured import SECOND_TOKEN, TOKEN, WRONG_TOKEN, Sec
 from tests.support import error_line, run_rjcache, wait_until
 from tests.support.wire import Wire
 
+pytestmark = pytest.mark.cluster
+
+
 BAD_TOKENS = ["", WRONG_TOKEN, TOKEN[:-1], TOKEN + "0"]
 CACHE_CALLS = {
     "Get": cache_pb2.GetRequest(key=b"key"),

@@ -13,6 +13,9 @@ from tests.support import wait_until
 # isort: split
 from pyetcd import etcdrpc
 
+pytestmark = pytest.mark.cluster
+
+
 PASSWORD, WRONG_PASSWORD = "password-3d91c7", "mistake-60be24"
 
 

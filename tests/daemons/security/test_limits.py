@@ -22,6 +22,9 @@ from tests.daemons.security.secured import SecuredCluster
 from tests.support import wait_until
 from tests.support.wire import Wire
 
+pytestmark = pytest.mark.cluster
+
+
 MAX_VALUE, MAX_CONNECTIONS = 2**20, 32
 MAX_FRAME = max_frame(MAX_VALUE)
 

@@ -9,6 +9,9 @@ from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.cache_pb2 import ENCODING_INTEGER
 from tests.support.wire import Wire
 
+pytestmark = pytest.mark.cluster
+
+
 KEY = b"\0kept"
 
 

@@ -20,6 +20,9 @@ from rjcache.v1 import cache_pb2 as pb
 from rjcache.v1.cache_pb2_grpc import CacheStub
 from tests.support import ROOT
 
+pytestmark = pytest.mark.cluster
+
+
 Code = grpc.StatusCode
 
 

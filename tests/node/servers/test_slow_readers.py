@@ -9,6 +9,8 @@ from rjcache.v1 import node_pb2 as pb
 from tests.support import memory_of
 from tests.support.wire import Wire
 
+pytestmark = pytest.mark.cluster
+
 
 @pytest.mark.parametrize("op", [pb.OP_GET, pb.OP_GET_PLAIN], ids=["general", "plain"])
 def test_a_caller_that_never_reads_cannot_make_a_node_buffer_its_replies(op):

@@ -2,9 +2,14 @@ import subprocess
 import sys
 import sysconfig
 
+import pytest
+
 from rjcache import Client
 from rjcache.testing import LocalCluster
 from tests.support import ROOT
+
+pytestmark = pytest.mark.cluster
+
 
 PROTOS = ROOT / "protos"
 

@@ -4,6 +4,8 @@ import pytest
 
 from rjcache import KeyTooLarge
 
+pytestmark = pytest.mark.cluster
+
 
 def test_get_many_returns_what_it_finds_under_the_keys_as_given(cache):
     assert cache.put_many({"text": 1, b"binary": None, "both": [3]}) is None

@@ -16,6 +16,8 @@ from tests.support import wait_until
 from tests.support.awaited import keys_by_home
 from tests.support.clusters import LONG_LEASE_TTL, PATIENCE, connect, succeeds
 
+pytestmark = pytest.mark.cluster
+
 
 class LossyProxy(Proxy):
     """Passes nothing back on the first connection that carries `marker`."""

@@ -2,8 +2,13 @@ import asyncio
 import subprocess
 import sys
 
+import pytest
+
 from rjcache import AsyncClient
 from tests.support.awaited import in_threads
+
+pytestmark = pytest.mark.cluster
+
 
 # In a process of its own, since this one has threads and has loaded gRPC.
 FORKING_PROGRAM = """

@@ -5,6 +5,9 @@ import pytest
 import rjcache
 from rjcache import CacheError, Unavailable
 
+pytestmark = pytest.mark.cluster
+
+
 SCHEMES = ["rjcache", "rjcache+grpc", "etcd", "etcd+grpc"]
 MALFORMED_URLS = [
     "127.0.0.1:7400",

@@ -15,6 +15,9 @@ from rjcache._client.call_keys import CallKeys
 from rjcache.testing import LocalCluster
 from tests.support import ROOT
 
+pytestmark = pytest.mark.cluster
+
+
 idle = Client("rjcache://127.0.0.1:7400")  # Only decorates, so it never connects.
 
 SCRIPT = """

@@ -6,6 +6,9 @@ import pytest
 
 from tests.support import wait_until
 
+pytestmark = pytest.mark.cluster
+
+
 DAY = 86_400
 SHORT = 0.2
 

@@ -11,6 +11,9 @@ from rjcache.testing import LocalCluster
 from tests.support import wait_until
 from tests.support.awaited import keys_by_home
 
+pytestmark = pytest.mark.cluster
+
+
 TIMEOUT = 0.25
 NAMESPACE = "failures"
 

@@ -11,6 +11,9 @@ import pytest
 
 from tests.support.clusters import LONG_LEASE_TTL, PATIENCE, Cluster
 
+pytestmark = pytest.mark.cluster
+
+
 PROGRAM = Path(__file__).with_name("forking_program.py")
 
 

@@ -12,6 +12,9 @@ from rjcache._core.limits import FILL_LEASE
 from rjcache.testing import LocalCluster
 from tests.support import wait_until
 
+pytestmark = pytest.mark.cluster
+
+
 CROWD = """
 import asyncio, sys, time
 from concurrent.futures import ThreadPoolExecutor

@@ -8,6 +8,9 @@ import pytest
 from rjcache import CacheError, KeyTooLarge, ValueTooLarge
 from tests.support.values import CompressedJson, exactly
 
+pytestmark = pytest.mark.cluster
+
+
 MAX_VALUE = 16 * 2**20
 VALUES = [
     *(None, b"", "", 0, False, [], (), {}, set(), 0.0),

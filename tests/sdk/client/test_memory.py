@@ -5,6 +5,9 @@ import pytest
 from rjcache.testing import LocalCluster
 from tests.support import wait_until
 
+pytestmark = pytest.mark.cluster
+
+
 NODES = 2
 MAX_MEMORY = 2 * 2**20
 

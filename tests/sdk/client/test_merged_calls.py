@@ -4,6 +4,8 @@ import pytest
 
 from rjcache import AsyncClient
 
+pytestmark = pytest.mark.cluster
+
 
 @pytest.fixture
 def cache(cluster, namespace):

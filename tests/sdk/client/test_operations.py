@@ -4,6 +4,9 @@ from rjcache import Location, Versioned
 from tests.support.awaited import keys_by_home
 from tests.support.values import CompressedJson
 
+pytestmark = pytest.mark.cluster
+
+
 LARGEST, SMALLEST = 2**63 - 1, -(2**63)
 
 

@@ -13,6 +13,8 @@ from rjcache.testing import LocalCluster
 from rjcache.testing._ports import Ports
 from tests.support import wait_until
 
+pytestmark = pytest.mark.cluster
+
 
 class Unpicklable:
     def __reduce__(self):

@@ -5,6 +5,9 @@ import pytest
 from rjcache.testing import LocalCluster
 from tests.sdk.frameworks.serving import serving
 
+pytestmark = pytest.mark.cluster
+
+
 UVICORN = "uvicorn --fd {fd} --app-dir examples/fastapi service:app"
 PATH = "/primes/1000000"
 

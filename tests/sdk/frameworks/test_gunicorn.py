@@ -2,9 +2,14 @@ import itertools
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+
 from rjcache.testing import LocalCluster
 from tests.sdk.frameworks.serving import serving
 from tests.support import wait_until
+
+pytestmark = pytest.mark.cluster
+
 
 WORKERS, CALLERS, KEYS = 4, 6, 60
 GUNICORN = (

@@ -12,6 +12,9 @@ from rjcache._tools.chaos.recording import Error, History
 from rjcache._tools.chaos.verdict import judge
 from tests.support import error_line, run_rjcache
 
+pytestmark = pytest.mark.cluster
+
+
 # The quickest fault comes first.
 SEED = next(
     seed

@@ -1,8 +1,13 @@
 import json
 from datetime import date
 
+import pytest
+
 from tests.support import error_line, wait_until
 from tests.tools.cli.terminal import on_terminal
+
+pytestmark = pytest.mark.cluster
+
 
 HOSTILE = "\x1b]0;title\x07\x9b2J\r[bold]é"
 ESCAPED = r"\x1b]0;title\x07\x9b2J\r[bold]é"

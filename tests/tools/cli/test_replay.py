@@ -9,6 +9,8 @@ from rjcache.testing import LocalCluster
 from tests.support import error_line, run_rjcache
 from tests.tools.cli.terminal import on_terminal
 
+pytestmark = pytest.mark.cluster
+
 
 @pytest.fixture
 def skewed(tmp_path):

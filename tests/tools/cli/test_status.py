@@ -4,10 +4,14 @@ import signal
 import subprocess
 import threading
 
+import pytest
+
 from rjcache import Client
 from rjcache.testing import LocalCluster
 from tests.support import command_line, wait_until
 from tests.tools.cli.terminal import on_terminal
+
+pytestmark = pytest.mark.cluster
 
 
 def test_status_lists_every_node_with_its_load(rjcache, cluster, client):

@@ -11,6 +11,8 @@ from rjcache import Client
 from rjcache.testing._ports import Ports
 from tests.support import command_line, error_line, is_running, run_rjcache
 
+pytestmark = pytest.mark.cluster
+
 
 @pytest.fixture
 def port():
