@@ -16,6 +16,8 @@ from rjcache_node.core.state.fence import Fence
 from rjcache_node.core.state.fills import Fills
 from tests.simulation.scenario import simulate
 
+pytestmark = pytest.mark.cluster
+
 
 def without_tokens(patch):
     patch.setattr(holder, "copy_key", lambda key, _token: entries.copy_key(key, 0))

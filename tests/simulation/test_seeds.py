@@ -8,6 +8,8 @@ from rjcache_node.core.store.choice import is_compiled
 from tests.simulation.scenario import simulate
 from tests.support import ROOT
 
+pytestmark = pytest.mark.cluster
+
 _EACH = 50
 
 

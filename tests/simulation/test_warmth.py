@@ -2,6 +2,7 @@
 
 import pytest
 
+from rjcache._core import limits
 from rjcache_node.core.handoff import donor
 from rjcache_node.core.handoff.recipient import Recipient
 from rjcache_node.core.membership import drain
@@ -174,7 +175,7 @@ def test_a_drain_reads_its_copies_a_batch_at_a_time(seed, monkeypatch):
 
     batches, real_move = [], drain.Drain._move
     monkeypatch.setattr(drain.Drain, "_move", move)
-    monkeypatch.setattr(drain, "BATCH_BYTES", len("value 10"))
+    monkeypatch.setattr(limits, "BATCH_BYTES", len("value 10"))
     with started(seed, nodes=1, max_items=10) as cluster:
         cluster.max_items = 100
         holder = cluster.start_node()
