@@ -6,6 +6,9 @@ BUILT := .venv/.built
 HEADERS := $(shell find node -name '*.pxd')
 COMPILED := $(HEADERS) $(wildcard $(HEADERS:.pxd=.py))
 
+# The tests start hundreds of processes, and each would compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: help install demo test test-quick test-upgrade test-django simulation fuzz fuzz-compiled check-wheel check-no-compiler bench paper lint format protos check-protos
 
 help: ## List these targets

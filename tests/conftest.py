@@ -1,5 +1,6 @@
 import asyncio
 import threading
+import uuid
 
 import pytest
 
@@ -16,6 +17,11 @@ def loop():
     running.call_soon_threadsafe(running.stop)
     thread.join()
     running.close()
+
+
+@pytest.fixture
+def namespace():
+    return uuid.uuid4().hex
 
 
 @pytest.hookimpl(wrapper=True)

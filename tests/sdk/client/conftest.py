@@ -1,7 +1,6 @@
 """A test that takes `cache` or `connect` runs for both clients, transports and stores."""
 
 import contextlib
-import uuid
 
 import pytest
 
@@ -20,11 +19,6 @@ def store(request):
 def cluster(store):
     with LocalCluster(nodes=3, store=store) as running:
         yield running
-
-
-@pytest.fixture
-def namespace():
-    return uuid.uuid4().hex
 
 
 @pytest.fixture(params=["direct", "grpc"])
