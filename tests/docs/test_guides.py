@@ -44,17 +44,18 @@ def test_three_hosts_form_a_cluster_that_outlives_one_of_them():
 
         def here(text):
             text = text.replace("10.0.0.", network).replace("/etc/rjcache/token", str(token))
+            text = text.replace("/opt/rjcache/bin", str(Path(sys.executable).parent))
             return text.replace("/var/lib/rjcache-etcd", f"{processes.folder}/$ME")
 
         *_, variables, etcd, coordinator, node, check = map(here, blocks("hosts.md", "sh"))
-        path = f"PATH={Path(find_etcd()).parent}:{Path(sys.executable).parent}:$PATH"
+        path = f"PATH={Path(find_etcd()).parent}:$PATH"
         for host in "123":
             for name, command in {"etcd": etcd, "coordinator": coordinator, "node": node}.items():
                 script = f"{path}\n{variables}\nME={network}{host}\nexec {command}"
                 processes.spawn(f"{host}-{name}", ["/bin/sh", "-c", script])
 
         def states():
-            script = f"{path}\n{check.strip()} --json"
+            script = f"{check.strip()} --json"
             done = subprocess.run(["sh", "-c", script], capture_output=True, timeout=60)
             return done.stdout and [each["state"] for each in json.loads(done.stdout)["nodes"]]
 
