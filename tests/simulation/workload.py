@@ -5,7 +5,7 @@ import itertools
 
 from rjcache import Unavailable
 from rjcache._client.filling import Filler
-from rjcache._tools.chaos.checker import LINEAGE, UNKNOWN, Call
+from rjcache._tools.chaos.call import LINEAGE, UNKNOWN, Call
 
 REGISTERS = [f"r{number}" for number in range(12)]
 COUNTERS = [f"c{number}" for number in range(3)]

@@ -1,116 +1,248 @@
 import itertools
+import math
 import random
+from dataclasses import replace as changed
 
 import pytest
 
-from rjcache._tools.chaos.checker import LINEAGE, UNKNOWN, Call, check
+from rjcache._tools.chaos.call import LINEAGE, UNKNOWN, Call
+from rjcache._tools.chaos.checker import check
 
-A, B = LINEAGE, 2 * LINEAGE
+A, B, C = LINEAGE, 2 * LINEAGE, 3 * LINEAGE
+# A second in which nothing happens.
+WAIT = None
 
 
 def in_turn(*steps):
     """Calls that do not overlap, one a second. Each step is (kind, result, other fields)."""
     return [
-        Call("k", kind, at, at + 0.5, result, **(fields[0] if fields else {}))
-        for at, (kind, result, *fields) in enumerate(steps)
+        Call("k", step[0], at, at + 0.5, step[1], **step[2])
+        for at, step in enumerate(steps)
+        if step is not WAIT
     ]
 
 
-def put(value, result=None, **fields):
-    return "put", result, {"value": value, **fields}
+def get(result):
+    return "get", result, {}
 
 
-def incr(initial, result):
-    return "incr", result, {"value": initial}
+def put(value, result=None, ttl=None):
+    return "put", result, {"value": value, "ttl": ttl}
 
 
-def replace(expected, value, result):
-    return "replace", result, {"expected": expected, "value": value}
+def add(value, result, ttl=None):
+    return "add", result, {"value": value, "ttl": ttl}
 
 
-@pytest.mark.parametrize(
-    "steps",
-    [
-        [put("a"), ("get", "a"), ("get", None), ("add", True, {"value": "b"}), ("get", "b")],
-        [put("a", UNKNOWN), put("b"), ("get", "b"), ("get", "a")],
-        [put("a", UNKNOWN), ("get", None), ("delete", True)],
-        [("delete", False), ("fill", UNKNOWN, {"value": "a", "computing_from": 0.9}), ("get", "a")],
-        [put("a", ttl=1), ("touch", True, {"ttl": 9}), ("get", "a"), ("get", "a")],
-        [put("a"), replace("a", "b", True), replace("a", "c", False), ("get", "b")],
-        [incr(A, A + 1), incr(B, UNKNOWN), incr(3 * A, A + 3)],
-        [incr(A, UNKNOWN), incr(B, UNKNOWN), ("get", A + 2)],
+def replace(expected, value, result, ttl=None):
+    return "replace", result, {"expected": expected, "value": value, "ttl": ttl}
+
+
+def incr(initial, result, ttl=None):
+    return "incr", result, {"value": initial, "ttl": ttl}
+
+
+def touch(ttl, result):
+    return "touch", result, {"ttl": ttl}
+
+
+def delete(result):
+    return "delete", result, {}
+
+
+def clear(result=None):
+    return "clear", result, {}
+
+
+def fill(value, computing_from, result=None, ttl=None):
+    return "fill", result, {"value": value, "computing_from": computing_from, "ttl": ttl}
+
+
+SOUND = {
+    "an entry vanishes": [put("a"), get("a"), get(None), add("b", True), get("b")],
+    "an unknown put lands late": [put("a", UNKNOWN), put("b"), get("b"), get("a")],
+    "an unknown put is deleted": [put("a", UNKNOWN), get(None), delete(True)],
+    "an unknown put's TTL runs from its landing": [put("a", UNKNOWN, 1), WAIT, WAIT, get("a")],
+    "an unknown put is touched": [put("a", UNKNOWN, 1), touch(9, True), get("a"), WAIT, get("a")],
+    "and over another": [
+        put("z"), put("a", UNKNOWN, 1), touch(9, True), get("a"), WAIT, get("a"),
     ],
-)
+    "a fill follows a delete": [delete(False), fill("a", 0.9), get("a")],
+    "a fill is not stored": [put("a"), fill("b", -1), get("a")],
+    "an unknown fill lands late": [fill("a", -1, UNKNOWN), get(None), get("a")],
+    "a touch prolongs": [put("a", ttl=1), touch(9, True), get("a"), get("a")],
+    "an unknown touch prolongs": [put("a", ttl=1), touch(9, UNKNOWN), WAIT, get("a"), get("a")],
+    "two do": [put("a", ttl=2), touch(2, UNKNOWN), touch(2, UNKNOWN), WAIT, WAIT, WAIT, get("a")],
+    "one lands late": [touch(None, UNKNOWN), put("a", ttl=1), WAIT, WAIT, get("a")],
+    "a replace loses": [put("a"), replace("a", "b", True), replace("a", "c", False), get("b")],
+    "to an unknown one": [put("a"), replace("a", "b", UNKNOWN), replace("a", "c", False), get("b")],
+    "one is read late": [put("a", ttl=1), replace("a", "b", UNKNOWN), WAIT, get("b")],
+    "an unknown incr counts": [incr(A, A + 1), incr(B, UNKNOWN), incr(C, A + 3)],
+    "an unknown incr begins": [incr(A, UNKNOWN), incr(B, UNKNOWN), get(A + 2)],
+    "an unknown delete does not land": [put("a"), delete(UNKNOWN), clear(UNKNOWN), get("a")],
+}  # fmt: skip
+
+WRONG = {
+    "get: never written": [get("a")],
+    "get: back after a miss": [put("a"), get(None), get("a")],
+    "put: overwritten": [put("a"), put("b"), get("a")],
+    "put: expired": [put("a", ttl=1), get("a"), get("a")],
+    "add: overwritten": [put("a"), add("b", True), get("a")],
+    "add: refused with nothing there": [put("a"), get(None), add("b", False)],
+    "add: refused by what has expired": [put("a", ttl=1), WAIT, add("b", False)],
+    "add: refused, yet stored": [put("a"), add("b", False), get("b")],
+    "add: expired": [add("a", True, 1), WAIT, get("a")],
+    "replace: of an old version": [put("a"), put("b"), replace("a", "c", True)],
+    "replace: of what has expired": [put("a", ttl=1), WAIT, replace("a", "b", True)],
+    "replace: refused though unchanged": [put("a"), replace("a", "b", False), get("a")],
+    "replace: refused, yet stored": [put("a"), put("b"), replace("a", "c", False), get("c")],
+    "replace: expired": [put("a"), replace("a", "b", True, 1), WAIT, get("b")],
+    "delete: undone": [put("a"), delete(True), get("a")],
+    "delete: missed what is there": [put("a"), delete(False), get("a")],
+    "delete: found it twice": [put("a"), delete(True), delete(True)],
+    "clear: undone": [put("a"), clear(), get("a")],
+    "touch: of what has expired": [put("a", ttl=1), WAIT, touch(9, True)],
+    "touch: did not shorten": [put("a"), touch(1, True), WAIT, get("a")],
+    "touch: missed what is there": [put("a"), touch(9, False), get("a")],
+    "incr: skipped": [incr(A, A + 1), incr(B, A + 3)],
+    "incr: lost": [incr(A, A + 1), incr(B, A + 2), incr(C, A + 2)],
+    "incr: prolonged": [incr(A, A + 1, 1), incr(B, A + 2), get(A + 2)],
+    "fill: back after a put": [fill("a", -1), put("b"), get("a")],
+    "fill: back after a delete": [fill("a", -1), delete(False), get("a")],
+    "fill: stored after it returned": [fill("a", -1), get(None), get("a")],
+    "fill: overtaken by a put": [put("b"), fill("a", -1), get("a")],
+    "fill: overtaken by an add": [add("b", True), fill("a", -1), get("a")],
+    "fill: overtaken by a delete": [delete(False), fill("a", -1), get("a")],
+    "fill: overtaken by a clear": [clear(), fill("a", -1), get("a")],
+    "fill: overtaken by an incr": [incr(A, A + 1), fill("a", -1), get("a")],
+    "fill: overtaken by a fill": [fill("b", -0.5), get("b"), fill("a", -1), get("a")],
+    "fill: overtaken by an unknown put": [put("b", UNKNOWN), get("b"), fill("a", -1), get("a")],
+    "fill: expired": [fill("a", -1, ttl=1), WAIT, get("a")],
+    "unknown put: applied twice": [put("a", UNKNOWN), get("a"), put("b"), get("a")],
+    "unknown put: deleted twice": [put("a", UNKNOWN), delete(True), delete(True)],
+    "unknown put: expired once read": [put("a", UNKNOWN, 1), get("a"), WAIT, get("a")],
+    "unknown put: expired unread": [put("a", UNKNOWN, 1), add("b", False), WAIT, delete(True)],
+    "unknown add: applied twice": [add("a", UNKNOWN), get("a"), get(None), get("a")],
+    "unknown add: expired once read": [add("a", UNKNOWN, 1), get("a"), WAIT, get("a")],
+    "unknown replace: after a put": [put("a"), replace("a", "b", UNKNOWN), put("c"), get("b")],
+    "unknown replace: after a miss": [put("a"), replace("a", "b", UNKNOWN), get(None), get("b")],
+    "unknown replace: after expiry": [put("a", ttl=1), WAIT, replace("a", "b", UNKNOWN), get("b")],
+    "unknown replace: both won": [
+        put("a"), replace("a", "b", UNKNOWN), replace("a", "c", UNKNOWN), get("b"), get("c"),
+    ],
+    "unknown delete: undone": [put("a"), delete(UNKNOWN), get(None), get("a")],
+    "unknown clear: undone": [put("a"), clear(UNKNOWN), get(None), get("a")],
+    "unknown incr: applied twice": [incr(A, A + 1), incr(B, UNKNOWN), get(A + 3)],
+    "unknown incr: undone": [incr(A, A + 1), incr(B, UNKNOWN), get(A + 2), get(A + 1)],
+    "unknown touch: sent too late": [put("a", ttl=1), WAIT, touch(9, UNKNOWN), get("a")],
+    "unknown touch: too short": [put("a", ttl=1), touch(1, UNKNOWN), WAIT, get("a")],
+    "unknown touch: applied twice": [
+        put("a", ttl=1), touch(9, UNKNOWN), get("a"), put("b", ttl=1), WAIT, get("b"),
+    ],
+    "unknown fill: after a put": [fill("a", -1, UNKNOWN), put("b"), get("a")],
+    "unknown fill: after a delete": [fill("a", -1, UNKNOWN), delete(False), get("a")],
+    "unknown fill: overtaken by an add": [add("b", True), fill("a", -1, UNKNOWN), get("a")],
+    "unknown fill: applied twice": [fill("a", -1, UNKNOWN), get("a"), get(None), get("a")],
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("steps", SOUND.values(), ids=SOUND)
 def test_a_sound_history_passes(steps):
     assert check(in_turn(*steps)) == []
 
 
-@pytest.mark.parametrize(
-    "steps",
-    [
-        [put("a"), put("b"), ("get", "a")],
-        [put("a"), ("delete", True), ("get", "a")],
-        [put("a"), ("clear", None), ("get", "a")],
-        [put("a"), ("get", None), ("get", "a")],
-        [put("a"), ("get", None), ("add", False, {"value": "b"})],
-        [put("a", ttl=1), ("get", "a"), ("get", "a")],
-        [put("a", UNKNOWN), ("get", "a"), put("b"), ("get", "a")],
-        [put("a"), put("b"), replace("a", "c", True)],
-        [put("a"), replace("a", "b", False), ("get", "a")],
-        [incr(A, A + 1), incr(B, A + 3)],
-        [incr(A, A + 1), incr(B, UNKNOWN), ("get", A + 3)],
-        [incr(A, A + 1), incr(B, A + 2), incr(3 * A, A + 2)],
-        [("get", "never written")],
-        [("delete", False), ("fill", UNKNOWN, {"value": "a", "computing_from": -1}), ("get", "a")],
-    ],
-)
-def test_the_last_call_of_an_unsound_history_is_named(steps):
+@pytest.mark.parametrize("steps", WRONG.values(), ids=WRONG)
+def test_the_last_call_of_a_wrong_history_is_named(steps):
     history = in_turn(*steps)
     assert [violation.call for violation in check(history)] == [history[-1]]
 
 
-def explains(order):
-    """Whether a plain cache, free to lose its entry, gives these results in this order."""
-    held = None
-    for call in order:
-        if call.kind == "put":
-            held = call.value
-        elif call.result in (None, False):
-            held = None
-        elif held is None or (call.kind == "get" and call.result != held):
-            return False
-        elif call.kind == "delete":
-            held = None
-    return True
+def test_a_write_explains_no_read_that_ended_before_it_was_sent():
+    history = in_turn(get("a"), put("a", UNKNOWN))
+    assert [violation.call for violation in check(history)] == [history[0]]
 
 
-def by_brute_force(calls):
-    unknown = [call for call in calls if call.result is UNKNOWN]
-    known = [call for call in calls if call.result is not UNKNOWN]
+class Cache:
+    """One key of a plain cache."""
+
+    def __init__(self):
+        self.value, self.expires, self.last_write = None, math.inf, -math.inf
+
+    def apply(self, call, now=0):
+        held = self.value = self.value if now < self.expires else None
+        stores = {
+            "put": True,
+            "add": held is None,
+            "replace": held is not None and held == call.expected,
+            "fill": held is None and self.last_write < call.computing_from,
+        }.get(call.kind, False)
+        if stores or call.kind == "delete":
+            self.value, self.last_write = call.value, max(self.last_write, call.start)
+        if stores or call.kind == "touch":
+            self.expires = math.inf if call.ttl is None else now + call.ttl
+        if call.kind in ("delete", "touch"):
+            return held is not None
+        return {"get": held, "add": stores, "replace": stores}.get(call.kind)
+
+
+def true_history(rng, length, ttls):
+    """What a plain cache answered. Calls overlap, and some writes get no answer and land late."""
+    kinds = ["get", "get", "get", "put", "add", "replace", "delete", "touch", "fill"]
+    planned = []
+    for number in range(length):
+        kind, start = rng.choice(kinds), number + rng.random()
+        end, is_lost = start + 2.5 * rng.random(), kind != "get" and rng.random() < 0.4
+        value = None if kind in ("get", "delete", "touch") else f"v{number}"
+        began = start - 2 * rng.random() if kind == "fill" else math.inf
+        call = Call("k", kind, start, end, None, value, None, rng.choice(ttls), "", began)
+        planned.append((rng.uniform(start, end + 4 * is_lost), is_lost, call))
+    cache, calls = Cache(), []
+    for now, is_lost, call in sorted(planned):
+        if call.kind == "replace":
+            read = [c.result for c in calls if c.kind == "get" and c.result and c.end < call.start]
+            if not read:
+                continue
+            call = changed(call, expected=read[-1])
+        result = cache.apply(call, now)
+        calls.append(changed(call, result=UNKNOWN if is_lost else result))
+    return calls
+
+
+def test_whatever_a_plain_cache_does_passes():
+    rng = random.Random(1)
+    for _ in range(500):
+        calls = true_history(rng, 25, ttls=[None, 0.5, 2, 4])
+        assert not check(calls), "\n".join(map(str, calls))
+
+
+def by_brute_force(calls, cache):
+    """Whether some order gives these results, if the entry may vanish before any call."""
+    due = min((call.end for call in calls if call.result is not UNKNOWN), default=None)
+    if due is None:
+        return True
+    for call, vanishes in itertools.product(calls, (False, True)):
+        after = Cache()
+        after.value, after.last_write = None if vanishes else cache.value, cache.last_write
+        fits = call.start <= due and call.result in (UNKNOWN, after.apply(call))
+        if fits and by_brute_force([other for other in calls if other is not call], after):
+            return True
+    # A fill that returned need not have been stored.
     return any(
-        explains(order)
-        for size in range(len(unknown) + 1)
-        for applied in itertools.combinations(unknown, size)
-        for order in itertools.permutations([*known, *applied])
-        if all(
-            late.result is UNKNOWN or late.end >= early.start
-            for early, late in itertools.combinations(order, 2)
-        )
+        by_brute_force([other for other in calls if other is not call], cache)
+        for call in calls
+        if call.kind == "fill" and call.end == due
     )
 
 
 def test_it_agrees_with_trying_every_order():
     rng, verdicts = random.Random(1), []
-    for _ in range(600):
-        calls = []
-        for number in range(6):
-            start = number + rng.random()
-            kind = "put" if number == 0 else rng.choice(["put", "get", "get", "delete"])
-            written = [call.value for call in calls if call.value]
-            results = {"put": [None, UNKNOWN], "get": [None, *written], "delete": [True, False]}
-            value = f"v{number}" if kind == "put" else None
-            end = start + 2.5 * rng.random()
-            calls.append(Call("k", kind, start, end, rng.choice(results[kind]), value))
+    for _ in range(1000):
+        calls = true_history(rng, 7, ttls=[None])
+        at = rng.randrange(len(calls))
+        if (call := calls[at]).kind == "get" and not any(other.expected for other in calls):
+            calls[at] = changed(call, result=rng.choice([other.value for other in calls]))
+        elif isinstance(call.result, bool):
+            calls[at] = changed(call, result=not call.result)
         verdicts.append(not check(calls))
-        assert verdicts[-1] == by_brute_force(calls), "\n".join(map(str, calls))
-    assert 50 < sum(verdicts) < 550
+        assert verdicts[-1] == by_brute_force(calls, Cache()), "\n".join(map(str, calls))
+    assert 100 < sum(verdicts) < 950

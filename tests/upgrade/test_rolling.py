@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from rjcache import Client
-from rjcache._tools.chaos.checker import UNKNOWN, Call
+from rjcache._tools.chaos.call import UNKNOWN, Call
 from rjcache.testing import LocalCluster
 from rjcache_node.core.store.choice import is_compiled
 from tests.support import ROOT

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from rjcache import AsyncClient, Client, Unavailable
-from rjcache._tools.chaos.checker import LINEAGE, UNKNOWN, Call, Kind
+from rjcache._tools.chaos.call import LINEAGE, UNKNOWN, Call, Kind
 
 
 class Error(NamedTuple):

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from rjcache._tools.chaos import faults
-from rjcache._tools.chaos.checker import UNKNOWN, Call
+from rjcache._tools.chaos.call import UNKNOWN, Call
 from rjcache._tools.chaos.recording import Error, History
 from rjcache._tools.chaos.verdict import judge
 from tests.support import error_line, run_rjcache

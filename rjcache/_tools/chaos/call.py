@@ -1,0 +1,56 @@
+"""What the checker is told of each call.
+
+It relies on values being recognisable. No two writes of a key store the same value, and an `incr`
+adds 1 and gives an `initial` that is its own multiple of `LINEAGE`.
+"""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Literal
+
+LINEAGE = 2**20
+
+Kind = Literal["get", "put", "add", "replace", "delete", "incr", "touch", "clear", "fill"]
+
+
+class _Outcome(Enum):
+    UNKNOWN = auto()
+
+
+# The result of a write that may or may not have been applied, then or later.
+UNKNOWN = _Outcome.UNKNOWN
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """One operation on one key. Leave out failed reads, and writes known not to have been applied.
+
+    `result` is what the client returned, with None for a miss. A `clear` is a call for each key.
+    """
+
+    key: Hashable
+    kind: Kind
+    start: float
+    end: float
+    result: Hashable = None
+    # What put, add and replace store. For incr, its initial.
+    value: Hashable = None
+    # For replace, the value that was read with the version.
+    expected: Hashable = None
+    ttl: float | None = None
+    client: str = ""
+    # For a fill: when it began to compute. It starts when that has ended. Its caller is not told
+    # whether it was stored, so its result is None, or UNKNOWN if it got no answer.
+    computing_from: float = math.inf
+
+    def __str__(self) -> str:
+        fields = (("value", self.value), ("expected", self.expected), ("ttl", self.ttl))
+        arguments = ", ".join(
+            f"{name}={value!r:.40}" for name, value in fields if value is not None
+        )
+        result = "unknown" if self.result is UNKNOWN else f"{self.result!r:.40}"
+        return (
+            f"{self.start:.4f}..{self.end:.4f} {self.client} {self.kind}({arguments}) -> {result}"
+        )

@@ -1,0 +1,196 @@
+"""What one key of a cache may do: the states that can follow each call.
+
+An entry may vanish at any moment, but may never come back. So a miss is always explicable, and what
+it proves is that the entry is gone from then on.
+
+A write of unknown outcome is applied only when a later call needs it, and is then spent.
+"""
+
+import math
+from collections.abc import Hashable, Iterator, Sequence
+from enum import Enum, auto
+from typing import NamedTuple
+
+from rjcache._tools.chaos.call import LINEAGE, UNKNOWN, Call
+
+
+class State(NamedTuple):
+    value: Hashable = None
+    # By when it must have expired. It is kept after that, as an unknown touch may have saved it.
+    expires: float = math.inf
+    # Writes that can no longer take effect: unknown ones that have, and fills that were overtaken.
+    spent: frozenset[Call] = frozenset()
+
+    def emptied(self) -> "State":
+        return State(spent=self.spent)
+
+    def spending(self, *writes: Call) -> "State":
+        return self._replace(spent=self.spent.union(writes))
+
+
+class _Need(Enum):
+    ANYTHING = auto()
+    SOMETHING = auto()
+
+
+class Register:
+    def __init__(self, calls: Sequence[Call], clock_error: float) -> None:
+        self._stretch = 1 + clock_error
+        self._seen = {_lineage(_needs(call)) for call in calls if call.result is not UNKNOWN}
+        # The fills that may yet be stored, begun or not.
+        self._fills = [call for call in calls if call.kind == "fill"]
+        self._writes: list[Call] = []
+        self._touches: list[Call] = []
+
+    def may_apply(self, write: Call) -> None:
+        """A write of unknown outcome has been sent."""
+        # A delete or a clear adds nothing: entries may vanish anyway.
+        if write.kind == "touch":
+            self._touches.append(write)
+        elif write.value is not None and (write.kind != "fill" or write in self._fills):
+            self._writes.append(write)
+
+    def forget(self, gone: frozenset[Call]) -> None:
+        for calls in (self._fills, self._writes, self._touches):
+            calls[:] = [call for call in calls if call not in gone]
+
+    def apply(self, call: Call, state: State) -> Iterator[State]:
+        """Each state that this call can leave. None, if nothing explains its result."""
+        if call.kind == "fill":
+            yield state
+            if call in self._fills and call not in state.spent:
+                yield self._store(call, state, call.end)
+            return
+        for before in self._explain(call, state):
+            yield self._after(call, before)
+
+    def _explain(self, call: Call, state: State) -> Iterator[State]:
+        """The states in which the call gives its result, after the unknown writes that it takes."""
+        need = _needs(call)
+        if need is _Need.ANYTHING:
+            yield state
+            if call.kind == "replace":
+                # It may have lost to another, which could not be applied after it.
+                rivals = [write for write in self._spare(state) if write.kind == "replace"]
+                yield from self._after_one_of(rivals, state, call.end)
+            return
+        present = list(self._kept_until(call.start, state))
+        if need is _Need.SOMETHING:
+            yield from present
+            spare = self._spare(state)
+            if present and all(kept == state for kept in present):
+                # A write can as well come later, unless this is to prolong it.
+                spare = [write for write in spare if call.kind == "touch" and self._is_seen(write)]
+            yield from self._after_one_of(self._one_of_each(spare), state, call.end)
+            return
+        makers = [write for write in self._spare(state) if _steps(_stored_by(write), need) >= 0]
+        for start in (*present, *self._after_one_of(makers, state, call.end)):
+            if (steps := _steps(start.value, need)) == 0:
+                yield start
+            elif steps > 0:
+                unseen = [write for write in self._spare(start) if not self._is_seen(write)]
+                increments = [write for write in unseen if write.kind == "incr"]
+                if steps <= len(increments):
+                    yield start.spending(*increments[:steps])._replace(value=need)
+
+    def _after(self, call: Call, state: State) -> State:
+        match call.kind, call.result:
+            case ("put", _) | ("add" | "replace", True):
+                return self._store(call, state, call.end)
+            case "incr", number if number == _stored_by(call):
+                return self._store(call, state, call.end)
+            case "incr", number:
+                return state._replace(value=number)
+            case "touch", True:
+                return state._replace(expires=self._expiry(call, call.end))
+            case "replace", _:
+                return state.emptied() if state.value == call.expected else state
+            case "delete" | "clear", _:
+                return state.emptied().spending(*self._overtaken_by(call))
+            case ("get", None) | ("touch", _):
+                return state.emptied()
+            case _:
+                return state
+
+    def _store(self, write: Call, state: State, by: float) -> State:
+        """`by` is the latest that it can have been applied."""
+        stored = State(_stored_by(write), self._expiry(write, by), state.spent)
+        return stored.spending(*self._overtaken_by(write))
+
+    def _after_one_of(self, writes: Sequence[Call], state: State, by: float) -> Iterator[State]:
+        for write in writes:
+            if write.kind != "replace":
+                yield self._store(write, state.spending(write), by)
+            elif state.value == write.expected:
+                for kept in self._kept_until(write.start, state):
+                    yield self._store(write, kept.spending(write), by)
+
+    def _kept_until(self, moment: float, state: State) -> Iterator[State]:
+        """The ways in which the entry can still be there, after the unknown touches it takes."""
+        if state.value is None:
+            return
+        if moment <= state.expires:
+            yield state
+            return
+        # Of those with one TTL, the last to start is the least use to any other entry.
+        in_time = {
+            touch.ttl: touch
+            for touch in self._touches
+            if touch.start <= state.expires and touch not in state.spent
+        }
+        for touch in in_time.values():
+            touched = state.spending(touch)._replace(expires=self._expiry(touch, state.expires))
+            yield from self._kept_until(moment, touched)
+
+    def _spare(self, state: State) -> list[Call]:
+        return [write for write in self._writes if write not in state.spent]
+
+    def _one_of_each(self, writes: Sequence[Call]) -> list[Call]:
+        """Writes whose value nobody saw are interchangeable, if they do the same in other ways."""
+        kinds: dict[Hashable, Call] = {}
+        for write in writes:
+            effects = (write.kind == "incr", write.ttl, *self._overtaken_by(write))
+            is_unique = self._is_seen(write) or write.kind in ("fill", "replace")
+            kinds.setdefault(write if is_unique else effects, write)
+        return list(kinds.values())
+
+    def _is_seen(self, write: Call) -> bool:
+        return _lineage(_stored_by(write)) in self._seen
+
+    def _overtaken_by(self, write: Call) -> list[Call]:
+        """The fills whose values may be older than this write, and so must not follow it."""
+        return [fill for fill in self._fills if fill.computing_from < write.start]
+
+    def _expiry(self, write: Call, applied_by: float) -> float:
+        return math.inf if write.ttl is None else applied_by + write.ttl * self._stretch
+
+
+def _needs(call: Call) -> Hashable:
+    """What the key must have held for the call to return what it did."""
+    match call.kind, call.result:
+        case "get", value if value is not None:
+            return value
+        case "replace", True:
+            return call.expected
+        case "incr", int(number) if number != _stored_by(call):
+            return number - 1
+        case ("add", False) | ("delete" | "touch", True):
+            return _Need.SOMETHING
+        case _:
+            return _Need.ANYTHING
+
+
+def _stored_by(write: Call) -> Hashable:
+    """In a key that was absent."""
+    return write.value + 1 if write.kind == "incr" and isinstance(write.value, int) else write.value
+
+
+def _lineage(value: Hashable) -> Hashable:
+    return value // LINEAGE if isinstance(value, int) else value
+
+
+def _steps(start: Hashable, goal: Hashable) -> int:
+    """How many increments lead from one value to the other. Negative if none do."""
+    if isinstance(start, int) and isinstance(goal, int) and _lineage(start) == _lineage(goal):
+        return goal - start
+    return 0 if start == goal else -1
