@@ -18,6 +18,9 @@ class Effort(NamedTuple):
     skew_lead_seconds: float
     skew_seconds: float
     replays: bool
+    members: int
+    # For how long a ring of that many is watched while nothing changes.
+    steady_seconds: float
     # One that has the last release installed, to compare with.
     released_python: str | None = None
 
@@ -31,6 +34,8 @@ FULL = Effort(
     skew_lead_seconds=3,
     skew_seconds=3,
     replays=True,
+    members=1000,
+    steady_seconds=15,
 )
 # Enough to show that everything runs. Its figures mean nothing.
 QUICK = Effort(
@@ -42,6 +47,8 @@ QUICK = Effort(
     skew_lead_seconds=0,
     skew_seconds=0.05,
     replays=False,
+    members=10,
+    steady_seconds=0.5,
 )
 
 

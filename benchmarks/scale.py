@@ -2,24 +2,20 @@
 
 import asyncio
 import statistics
+import time
 import timeit
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 
 import uvloop
 
 from benchmarks import servers
 from benchmarks.figures import Effort, Figure, key
-from rjcache._core.cluster.registry import Registry
+from benchmarks.stand_ins import NodelessCluster, StandIns
 from rjcache._core.cluster.ring import DEFAULT_CELLS, Member, Ring
-from rjcache._net.access import Access
-from rjcache._net.etcd import AsyncEtcd
-from rjcache.testing import LocalCluster
 from rjcache.v1.control_pb2 import Load
 from rjcache_coordinator.core.load_table import judge
-from rjcache_node.outgoing import LoadReporter
 
 _MEMBERS = 1000
-_STREAMS = 100
 
 
 def measure(effort: Effort) -> Iterator[Figure]:
@@ -41,45 +37,41 @@ def measure(effort: Effort) -> Iterator[Figure]:
     loads = [Load(incarnation=m.incarnation, bytes=2**28, max_memory=2**30) for m in members]
     judging = _median_ms(lambda: judge(loads, 0.25, settled=True), effort)
     yield Figure("judge 1,000 loads", judging, "ms")
-    with LocalCluster(1) as cluster:
-        yield from uvloop.run(_control_plane(cluster, loads[:_STREAMS], min(effort.rounds + 1, 10)))
+    with NodelessCluster() as cluster:
+        yield from uvloop.run(_control_plane(cluster, effort))
 
 
 def _median_ms(work: Callable[[], object], effort: Effort) -> float:
     return statistics.median(timeit.repeat(work, number=1, repeat=effort.rounds)) * 1000
 
 
-async def _control_plane(
-    cluster: LocalCluster, loads: Sequence[Load], heartbeats: int
-) -> list[Figure]:
-    """Stand-ins for nodes do to a real coordinator and a real etcd what each node does."""
-    etcd = AsyncEtcd([cluster.etcd_url.split("/")[2]], timeout=10)
-    registry = Registry(etcd, "default")
-    leader = (await registry.read_all()).leader
-    assert leader is not None, "a stable cluster has a leader"
-    reporters = [LoadReporter(Access()) for _ in loads]
+async def _control_plane(cluster: NodelessCluster, effort: Effort) -> list[Figure]:
+    """A ring forms, runs for a while, and then loses nine members in ten at once."""
+    count, figures = effort.members, []
+    async with StandIns(cluster) as crowd:
+        began = time.monotonic()
+        await crowd.start(count)
+        await crowd.wait_for_ring()
+        figures.append(Figure(f"forming a ring of {count:,}", time.monotonic() - began, "s"))
 
-    async def report() -> None:
-        await asyncio.gather(
-            *map(LoadReporter.report, reporters, [leader.address] * len(loads), loads)
-        )
+        pids = {name: [cluster.pid(name)] for name in ("coordinator", "etcd")}
+        before = {name: servers.cpu_seconds(pid) for name, pid in pids.items()}
+        crowd.report_waits, crowd.failed_reports, crowd.renewals = [], 0, 0
+        await asyncio.sleep(seconds := effort.steady_seconds)
+        for name, pid in pids.items():
+            used = servers.cpu_seconds(pid) - before[name]
+            figures.append(Figure(f"CPU of the steady {name}", used / seconds, "cores"))
+        figures += [
+            Figure("renewals with a read", crowd.renewals / seconds, "a second"),
+            Figure("load reports answered", len(crowd.report_waits) / seconds, "a second"),
+            Figure(
+                "longest wait for an answer", max(crowd.report_waits, default=0), "s", at_most=2
+            ),
+            Figure("load reports that failed", crowd.failed_reports, "", at_most=0),
+        ]
 
-    async def renew(lease: int) -> None:
-        await etcd.renew(lease)
-        await registry.read_for("node-0")
-
-    await report()
-    leases = [await etcd.grant(60) for _ in loads]
-    pids = [cluster.pid("coordinator")], [cluster.pid("etcd")]
-    before = [servers.cpu_seconds(pid) for pid in pids]
-    for _ in range(heartbeats):
-        await asyncio.gather(report(), *map(renew, leases))
-    each = [
-        (servers.cpu_seconds(pid) - earlier) / heartbeats / len(loads) * 1e6
-        for pid, earlier in zip(pids, before, strict=True)
-    ]
-    await asyncio.gather(etcd.close(), *(reporter.close() for reporter in reporters))
-    return [
-        Figure("coordinator CPU for one load report", each[0], "us"),
-        Figure("etcd CPU for one node's renewal and read", each[1], "us"),
-    ]
+        began, lost = time.monotonic(), count * 9 // 10
+        await crowd.crash(lost)
+        await crowd.wait_for_ring()
+        figures.append(Figure(f"healing after {lost:,} crash", time.monotonic() - began, "s"))
+    return figures

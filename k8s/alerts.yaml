@@ -29,6 +29,20 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot renew its lease in etcd"
 
+      - alert: RjcacheEtcdAlarm
+        expr: max by (namespace) (rjcache_coordinator_etcd_alarms) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: etcd has raised an alarm and takes no writes, so the ring cannot change
+
+      - alert: RjcacheLoadReportsFailing
+        expr: rjcache_node_reporting == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot report its load"
+
       - alert: RjcacheNodeNotServing
         expr: rjcache_node_serving == 0
         for: 5m

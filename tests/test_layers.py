@@ -35,7 +35,7 @@ LAYERS = {
         "state",
         "store __init__",
     ],
-    "coordinator/rjcache_coordinator": ["__main__", "daemon", "core __init__"],
+    "coordinator/rjcache_coordinator": ["__main__", "daemon", "outgoing", "core __init__"],
 }
 CORES = ["rjcache/_core", "node/rjcache_node/core", "coordinator/rjcache_coordinator/core"]
 WORLD = {"asyncio", "datetime", "grpc", "os", "random", "secrets", "socket", "threading", "time"}

@@ -10,7 +10,7 @@ from rjcache._daemon import options
 from rjcache._daemon.options import option
 from rjcache._daemon.running import run_daemon
 from rjcache.v1.control_pb2 import Leader
-from rjcache_coordinator.core.coordinator import Settings
+from rjcache_coordinator.core.settings import Settings
 from rjcache_coordinator.daemon import Config, serve
 
 _PORT = 7410

@@ -65,8 +65,9 @@ def node(
     """Run a cache node. SIGTERM hands its keys to the others, and then it exits."""
     listen = common.listen("--listen", listen, DIRECT_PORT)
     grpc_listen = common.listen("--grpc-listen", grpc_listen, GRPC_PORT)
-    if memory_limit and not max_memory:
-        memory = memory_within(parsed("--memory-limit", parse_size, memory_limit))
+    container = parsed("--memory-limit", parse_size, memory_limit) if memory_limit else None
+    if container is not None and not max_memory:
+        memory = memory_within(container)
     else:
         memory = parsed("--max-memory", parse_size, max_memory or _MAX_MEMORY)
     limits = Limits(memory, max_items, parsed("--max-value", parse_size, max_value), store)
@@ -87,6 +88,7 @@ def node(
         common=common,
         http_listen=options.http_address(http_listen, _HTTP_PORT),
         max_connections=max_connections,
+        memory_limit=container,
         listen=listen,
         grpc_listen=grpc_listen,
         drain_timeout=check_seconds("--drain-timeout", drain_timeout),

@@ -10,6 +10,7 @@ from rjcache._core.cluster.registry import Registry
 from rjcache._core.cluster.ring import Member
 from rjcache._core.limits import max_frame
 from rjcache._core.stores import StoreKind
+from rjcache._daemon.etcd_health import warn_of_an_old_version
 from rjcache._daemon.options import Common
 from rjcache._daemon.servers import HttpServer, Readings, new_grpc_server
 from rjcache._net.failures import LINGER
@@ -17,7 +18,7 @@ from rjcache._net.runtime import AsyncRuntime
 from rjcache_node import metrics
 from rjcache_node.allocator import keep_freed_buffers
 from rjcache_node.core.node import Node
-from rjcache_node.core.state.settings import Limits
+from rjcache_node.core.state.settings import Limits, memory_warning
 from rjcache_node.core.store.choice import NOT_COMPILED, is_compiled
 from rjcache_node.garbage_collection import keep_collections_short
 from rjcache_node.outgoing import LoadReporter, PeerNetwork
@@ -37,6 +38,7 @@ class Config:
     http_listen: str | None
     max_connections: int
     drain_timeout: float
+    memory_limit: int | None
 
 
 async def serve(config: Config, runtime: AsyncRuntime, stopping: asyncio.Event) -> None:
@@ -69,6 +71,8 @@ async def serve(config: Config, runtime: AsyncRuntime, stopping: asyncio.Event) 
         )
         if config.limits.store is StoreKind.AUTO and not is_compiled():
             log.warning("using the slower cachetools store, as %s", NOT_COMPILED)
+        if warning := memory_warning(config.limits.max_memory, config.memory_limit):
+            log.warning("%s", warning)
         # What exists by now stays to the end, and no collection need look at it.
         gc.freeze()
         if node.entries.store.name == StoreKind.CACHETOOLS:
@@ -76,6 +80,7 @@ async def serve(config: Config, runtime: AsyncRuntime, stopping: asyncio.Event) 
         else:
             keep_freed_buffers()
         runtime.spawn(direct.keep_deadlines())
+        runtime.spawn(warn_of_an_old_version(etcd))
         node.start()
         stack.push_async_callback(node.stop)
         await stopping.wait()

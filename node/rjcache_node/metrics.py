@@ -51,6 +51,7 @@ class Latency:
 
 def read(node: Node, connections: int) -> Iterator[Reading]:
     state, store, hand_offs = node.describe(), node.entries.store, node.recipient.hand_offs
+    reporting = node.reporting
     by_bytes = store.used_bytes / (state.byte_bound or store.max_memory)
     by_items = store.items / bound if (bound := state.item_bound or store.max_items) else 0
     swept = min((hand_off.cursor for hand_off in hand_offs), default=BUCKETS) / BUCKETS
@@ -73,6 +74,10 @@ def read(node: Node, connections: int) -> Iterator[Reading]:
     yield "handoff_progress", "How far the slowest sweep has got, from 0 to 1.", swept
     yield "epoch", "The epoch of the node's ring.", state.epoch
     yield "lease_ok", "Whether its lease in etcd is being renewed.", node.session.is_steady_for(0)
+    yield "etcd_errors_total", "Calls to etcd that failed.", node.session.errors
+    yield "reporting", "Whether its last load report arrived.", not reporting.failures_in_a_row
+    yield "report_failures_total", "Load reports that failed.", reporting.failures
+    yield "peer_failures_total", "Calls to other nodes that failed.", node.peers.failures
     yield (
         "serving",
         "Whether it is a member with an open fence.",

@@ -1,10 +1,12 @@
 """The node's outgoing connections: to other nodes, and to the leading coordinator."""
 
 import asyncio
+import contextlib
 from typing import Any
 
 from rjcache._core.cluster.ring import Member
 from rjcache._core.routing.network import Failure, Sendable
+from rjcache._errors import CacheError, Unauthorized, Unavailable
 from rjcache._net.access import Access
 from rjcache._net.channels import async_channel, grpc, metadata_for, reraise_if_task_cancelled
 from rjcache._net.direct_async import AsyncDirect
@@ -40,25 +42,35 @@ class LoadReporter:
         self._channel: grpc.aio.Channel | None = None
         self._stream: Any = None
 
-    async def report(self, address: str, load: control_pb2.Load) -> control_pb2.Allowance | None:
+    async def report(self, address: str, load: control_pb2.Load) -> control_pb2.Allowance:
         if address != self._address:
             await self.close()
             self._address, self._channel = address, async_channel(address, self._access.tls)
             self._stream = CoordinatorStub(self._channel).Report(
                 metadata=metadata_for(self._access)
             )
+        failure: CacheError = Unavailable("it closed the stream")
         try:
             async with asyncio.timeout(_REPORT_TIMEOUT):
-                await self._stream.write(load)
+                # If the call has ended already, the read says why.
+                with contextlib.suppress(asyncio.InvalidStateError, grpc.RpcError):
+                    await self._stream.write(load)
                 answer = await self._stream.read()
             if isinstance(answer, control_pb2.Allowance):
                 return answer
         except asyncio.CancelledError:
             reraise_if_task_cancelled()
-        except (grpc.RpcError, TimeoutError, asyncio.InvalidStateError):
-            pass
+        except TimeoutError:
+            failure = Unavailable("timed out")
+        except grpc.aio.AioRpcError as error:
+            is_refusal = error.code() == grpc.StatusCode.UNAUTHENTICATED
+            failure = (Unauthorized if is_refusal else Unavailable)(error.details() or "no cause")
         await self.close()
-        return None
+        try:
+            raise failure
+        finally:
+            # Or the error and this frame would keep each other alive.
+            del failure
 
     async def close(self) -> None:
         channel, self._channel, self._address = self._channel, None, ""

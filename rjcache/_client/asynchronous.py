@@ -23,7 +23,7 @@ from rjcache._core.cluster.ring import Member
 from rjcache._core.routing.router import Router
 from rjcache._net.access import Access
 from rjcache._net.direct_async import AsyncDirect
-from rjcache._net.runtime import AsyncClock
+from rjcache._net.runtime import AsyncLoop
 
 if TYPE_CHECKING:
     from rjcache._net.over_grpc import AsyncGrpc
@@ -48,9 +48,10 @@ class _OnLoop:
                 return options.url.find_members(timeout)
             return await asyncio.to_thread(options.url.find_members, timeout)
 
-        router = Router(AsyncClock(), self.network, discover, options.timeout)
-        self.operations = Operations(options, router, Merger(router, options.timeout).singles)
-        self.filler = Filler(self.operations, AsyncClock(), _run_heartbeat)
+        loop = AsyncLoop()
+        router = Router(loop, self.network, discover, options.timeout)
+        self.operations = Operations(options, router, Merger(loop, router, options.timeout).singles)
+        self.filler = Filler(self.operations, loop, _run_heartbeat)
         # asyncio's only hook for a loop's end: it closes the async generators that have started.
         self._closer = _close_at_the_end(self.network)
         next(self._closer.asend(None).__await__(), None)

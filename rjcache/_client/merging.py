@@ -1,6 +1,6 @@
 """Calls that tasks make at about the same time share one message to each node."""
 
-import asyncio
+import functools
 from collections.abc import Awaitable, Callable, Hashable, Sequence
 from typing import Any
 
@@ -8,7 +8,7 @@ from rjcache._client.operations import Singles
 from rjcache._core.limits import BATCH_BYTES, BATCH_KEYS
 from rjcache._core.routing.delivery import Answer, Got
 from rjcache._core.routing.router import Router
-from rjcache._net import clocks
+from rjcache._core.runtime import Loop, Waiter
 from rjcache.v1 import node_pb2 as pb
 
 # A reply reaches the tasks that wait for it in two turns of the loop. While other messages are
@@ -25,20 +25,20 @@ class _Group:
     def __init__(self) -> None:
         self.keys: list[bytes] = []
         self.arguments: list[Any] = []
-        self.waiters: list[asyncio.Future[Any]] = []
+        self.waiters: list[Waiter] = []
         self.size = 0
 
 
 class Merger:
     """Grouping by home keeps a slow node from holding up calls to the others."""
 
-    def __init__(self, router: Router, timeout: float) -> None:
+    def __init__(self, loop: Loop, router: Router, timeout: float) -> None:
         self._router = router
         self._view = router.view
         self._timeout = timeout
-        self._loop = asyncio.get_running_loop()
+        self._loop = loop
         self._open: dict[Hashable, _Group] = {}
-        self._sending: dict[asyncio.Task[None], tuple[Hashable, _Group]] = {}
+        self._under_way = 0
         self.singles = Singles(self._get, self._put, self._one)
 
     def _get(self, key: bytes) -> Awaitable[Got]:
@@ -71,29 +71,27 @@ class Merger:
 
     def _join(
         self, kind: Hashable, send: _Send, key: bytes, argument: object = None, size: int = 0
-    ) -> "asyncio.Future[Any]":
+    ) -> Waiter:
         group = self._open.get(kind)
         if group is None or len(group.keys) == BATCH_KEYS or group.size > BATCH_BYTES:
             group = self._open[kind] = _Group()
-            # It starts on the next turn. An eager task factory, which `create_task` would use,
-            # would start it before it had a key.
-            task = asyncio.Task(self._deliver(kind, send, group), loop=self._loop)
-            self._sending[task] = kind, group
-            task.add_done_callback(self._delivered)
+            self._under_way += 1
+            delivered = functools.partial(self._delivered, kind, group)
+            self._loop.start(self._deliver(kind, send, group), delivered)
         group.keys.append(key)
         if argument is not None:
             group.arguments.append(argument)
             group.size += size
-        waiter = self._loop.create_future()
+        waiter = self._loop.new_waiter()
         group.waiters.append(waiter)
         return waiter
 
     async def _deliver(self, kind: Hashable, send: _Send, group: _Group) -> None:
-        for _ in range(_TURNS_TO_WAKE if len(self._sending) > 1 else 0):
-            await asyncio.sleep(0)
+        for _ in range(_TURNS_TO_WAKE if self._under_way > 1 else 0):
+            await self._loop.sleep(0)
         self._close(kind, group)
         try:
-            answers = await send(group.keys, group.arguments, clocks.now() + self._timeout)
+            answers = await send(group.keys, group.arguments, self._loop.now() + self._timeout)
         except Exception as error:
             for waiter in group.waiters:
                 if not waiter.done():
@@ -103,10 +101,10 @@ class Merger:
                 if not waiter.done():
                     waiter.set_result(answer)
 
-    def _delivered(self, task: "asyncio.Task[None]") -> None:
-        kind, group = self._sending.pop(task)
+    def _delivered(self, kind: Hashable, group: _Group, was_cancelled: bool) -> None:
+        self._under_way -= 1
         # Not in `_deliver`, since a task can be cancelled before it has begun.
-        if task.cancelled():
+        if was_cancelled:
             self._close(kind, group)
             for waiter in group.waiters:
                 waiter.cancel()

@@ -142,13 +142,16 @@ class Operations:
         return Location(ring.home(qualified).id, holder.id if holder else None)
 
     async def status(self) -> Status:
-        ring, states = await self._router.status()
+        ring, replies = await self._router.inquiry.members()
         over_grpc = self.options.url.over_grpc
         nodes = [
-            node_status(member, member.grpc_address if over_grpc else member.address, state)
-            for member, state in zip(ring.members, states, strict=True)
+            node_status(member, member.grpc_address if over_grpc else member.address, reply)
+            for member, reply in zip(ring.members, replies, strict=True)
         ]
         return Status(ring.id.epoch, sorted(nodes, key=lambda node: (len(node.id), node.id)))
+
+    async def cluster_status(self) -> pb.ClusterState | None:
+        return await self._router.inquiry.cluster()
 
     def note_miss(self, answer: object) -> None:
         if isinstance(answer, Unavailable):

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from rjcache._core.cluster.ring import Member
+from rjcache._core.routing.network import Failure
 from rjcache._core.stores import StoreKind
 from rjcache.v1 import node_pb2 as pb
 
@@ -24,7 +25,7 @@ class Location(NamedTuple):
 class NodeStatus:
     id: str
     address: str
-    # serving, settling, draining, fenced or unreachable.
+    # serving, settling, draining, fenced, unreachable, or unauthorized if it refuses the client.
     state: str
     items: int
     bytes: int
@@ -41,7 +42,7 @@ class NodeStatus:
     # Hot keys that it lends to other nodes, and copies that it has borrowed from them.
     lent: int = 0
     borrowed: int = 0
-    # packed or cachetools, or None if it is unreachable.
+    # packed or cachetools, or None if it gave no account of itself.
     store: str | None = None
 
 
@@ -62,11 +63,13 @@ class Counters:
     failed_writes: int = 0
 
 
-def node_status(member: Member, address: str, state: pb.NodeState | None) -> NodeStatus:
-    # A node that does not say is from before there was a choice.
-    store = None if state is None else state.store or StoreKind.CACHETOOLS.value
-    if state is None:
-        state = pb.NodeState(state="unreachable")
+def node_status(member: Member, address: str, reply: pb.Reply | Failure) -> NodeStatus:
+    state, store = pb.NodeState(state="unreachable"), None
+    if isinstance(reply, pb.Reply) and reply.HasField("state"):
+        # A node that does not say is from before there was a choice.
+        state, store = reply.state, reply.state.store or StoreKind.CACHETOOLS.value
+    elif isinstance(reply, pb.Reply) and reply.status == pb.STATUS_UNAUTHORIZED:
+        state.state = "unauthorized"
     return NodeStatus(
         id=member.id,
         address=address,

@@ -4,7 +4,7 @@ The daemons and `AsyncClient` provide these with asyncio. `Client` provides call
 coroutines never suspend. The cluster simulation provides a virtual clock.
 """
 
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine, Generator
 from typing import Any, Protocol
 
 
@@ -30,3 +30,26 @@ class Runtime(Clock, Protocol):
     def spawn(self, work: Coroutine[Any, Any, None]) -> None: ...
 
     def signal(self) -> Signal: ...
+
+
+class Waiter(Protocol):
+    """As much of an `asyncio.Future` as merging calls needs."""
+
+    def __await__(self) -> Generator[Any, None, Any]: ...
+
+    def done(self) -> bool: ...
+
+    def set_result(self, result: Any, /) -> None: ...
+
+    def set_exception(self, error: Exception, /) -> None: ...
+
+    def cancel(self) -> bool: ...
+
+
+class Loop(Clock, Protocol):
+    """An application's event loop, whose tasks may be cancelled at any time."""
+
+    new_waiter: Callable[[], Waiter]
+
+    def start(self, work: Coroutine[Any, Any, None], then: Callable[[bool], None]) -> None:
+        """Begin it on the next turn. At its end, `then` is told whether it was cancelled."""

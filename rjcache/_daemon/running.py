@@ -47,11 +47,15 @@ def run_daemon(serve: Serve, log_format: LogFormat) -> None:
     lines = logging.StreamHandler()
     lines.setFormatter(_Lines(log_format))
     logging.basicConfig(level=logging.INFO, handlers=[lines])
-    # The usual soft limit of 1,024 files would be a limit on connections.
+    allow_many_files()
+    uvloop.run(_supervise(serve))
+
+
+def allow_many_files() -> None:
+    """The usual soft limit of 1,024 would be a limit on connections."""
     with contextlib.suppress(ValueError, OSError):
         hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
-    uvloop.run(_supervise(serve))
 
 
 async def _supervise(serve: Serve) -> None:

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import socket
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from http import HTTPStatus
 from typing import Any
@@ -21,6 +22,8 @@ MAX_GRPC_CALLS = 4096
 _MAX_HTTP_CONNECTIONS = 64
 _MAX_HTTP_HEAD = 8192
 _HEALTH_POLL = 0.25
+# A caller whose host has vanished is dropped after this much idleness, and then these probes.
+_KEEPALIVE_IDLE, _KEEPALIVE_INTERVAL, _KEEPALIVE_PROBES = 60, 10, 3
 # Greet has the token in its message.
 _OPEN_METHODS = ("/grpc.health.v1.Health/", "/rjcache.v1.Node/Greet")
 
@@ -38,6 +41,22 @@ def listening_on(address: str) -> Iterator[tuple[str, int]]:
         raise OSError(f"cannot listen on {address}: {cause}") from None
 
 
+def keep_alive(transport: asyncio.BaseTransport) -> None:
+    settings = {
+        # macOS has another name for the first.
+        "TCP_KEEPIDLE": _KEEPALIVE_IDLE,
+        "TCP_KEEPALIVE": _KEEPALIVE_IDLE,
+        "TCP_KEEPINTVL": _KEEPALIVE_INTERVAL,
+        "TCP_KEEPCNT": _KEEPALIVE_PROBES,
+    }
+    # The caller may have hung up already.
+    with contextlib.suppress(OSError):
+        if (connection := transport.get_extra_info("socket")) is not None:
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+            for name in settings.keys() & vars(socket):
+                connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), settings[name])
+
+
 def new_grpc_server(
     address: str, guard: Guard, is_ready: IsReady, max_message: int, max_connections: int
 ) -> grpc.aio.Server:
@@ -51,6 +70,10 @@ def new_grpc_server(
             # Or gRPC's core would cancel calls at random in a burst, well below the limit above.
             ("grpc.server.max_pending_requests", 2 * MAX_GRPC_CALLS),
             ("grpc.server.max_pending_requests_hard_limit", 2 * MAX_GRPC_CALLS),
+            ("grpc.keepalive_time_ms", _KEEPALIVE_IDLE * 1000),
+            ("grpc.keepalive_timeout_ms", _KEEPALIVE_INTERVAL * _KEEPALIVE_PROBES * 1000),
+            ("grpc.keepalive_permit_without_calls", 1),
+            ("grpc.http2.max_pings_without_data", 0),
             # Two daemons on one port would silently share its callers.
             ("grpc.so_reuseport", 0),
         ],
@@ -87,7 +110,9 @@ class _TokenCheck(grpc.aio.ServerInterceptor):
 
 
 async def _refuse(_requests: Any, context: Any) -> None:
-    await context.abort(grpc.StatusCode.UNAUTHENTICATED, WRONG_TOKEN)
+    # Not `abort`, which leaves a cycle behind.
+    context.set_code(grpc.StatusCode.UNAUTHENTICATED)
+    context.set_details(WRONG_TOKEN)
 
 
 class _Health(health_pb2_grpc.HealthServicer):  # type: ignore[misc]

@@ -12,6 +12,9 @@ from rjcache._core.limits import PROTOCOL
 from rjcache._errors import Unauthorized
 from rjcache.v1 import node_pb2 as pb
 
+# `LocalCluster` sets this variable for its daemons, whose etcd the user did not choose.
+LOCAL_ETCD = "_RJCACHE_LOCAL_ETCD"
+
 
 @dataclass(frozen=True)
 class TLS:

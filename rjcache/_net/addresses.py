@@ -33,3 +33,9 @@ def parse_endpoints(text: str) -> list[str]:
     return [
         normalise(re.sub(r"^\s*https?://|/\s*$", "", part), ETCD_PORT) for part in text.split(",")
     ]
+
+
+def is_loopback_literal(address: str) -> bool:
+    """By the look of it alone, with no lookup."""
+    host = split_address(address)[0]
+    return host in ("localhost", "::1") or host.startswith("127.")

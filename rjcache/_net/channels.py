@@ -1,7 +1,9 @@
 """gRPC channels, with the options that every one of them needs."""
 
 import asyncio
+import functools
 import os
+import ssl
 from pathlib import Path
 
 # gRPC's core would log broken connections, which are reported here in better words. It reads this
@@ -77,4 +79,16 @@ def pem_files(tls: TLS) -> list[bytes | None]:
 
 
 def _credentials(tls: TLS) -> grpc.ChannelCredentials:
-    return grpc.ssl_channel_credentials(*pem_files(tls))
+    ca, key, cert = pem_files(tls)
+    system = ssl.get_default_verify_paths()
+    return grpc.ssl_channel_credentials(ca or _roots_in(system.cafile, system.capath), key, cert)
+
+
+@functools.cache
+def _roots_in(file: str | None, folder: str | None) -> bytes | None:
+    """Those that the direct transport trusts. Left alone, gRPC would use a bundle of its own."""
+    paths = [Path(file)] if file else []
+    # OpenSSL finds a certificate in the folder by the hash of its subject.
+    paths += sorted(Path(folder).glob("[0-9a-f]" * 8 + ".[0-9]*")) if folder else []
+    readable = (path for path in paths if os.access(path, os.R_OK))
+    return b"\n".join(path.read_bytes() for path in readable) or None

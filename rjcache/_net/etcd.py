@@ -11,7 +11,7 @@ from rjcache._net.channels import async_channel, blocking_channel, grpc, reraise
 # isort: split
 from pyetcd import etcdrpc
 
-from rjcache._core.cluster.etcd import EtcdError, Record
+from rjcache._core.cluster.etcd import EtcdError, Expected, Lease, Record
 from rjcache._core.cluster.registry import Paths
 from rjcache._core.cluster.ring import Ring
 from rjcache._errors import Unauthorized, Unavailable
@@ -25,6 +25,8 @@ _REQUIRE_LEADER = (("hasleader", "true"),)
 _OPEN = EtcdAccess()
 # etcd checks a password with bcrypt, which is meant to be slow.
 _LOGIN_PATIENCE = 2
+_AUTH_IS_OFF = "authentication is not enabled"
+_ALARMS = {1: "NOSPACE", 2: "CORRUPT"}
 
 
 def _range(path: str) -> dict[str, bytes]:
@@ -47,12 +49,33 @@ def _is_refusal(error: grpc.RpcError) -> bool:
 
 
 def _is_stale_login(error: grpc.RpcError) -> bool:
-    return _cause(error) in ("invalid auth token", "revision of auth store is old")
+    # The last is what a caller hears first when authentication has been turned on.
+    signs = ("invalid auth token", "revision of auth store is old", "user name is empty")
+    return _cause(error) in signs
 
 
 def _log_in(channel: Any, access: EtcdAccess, timeout: float) -> Any:
     request = _rpc.AuthenticateRequest(name=access.user, password=access.password)
     return _rpc.AuthStub(channel).Authenticate(request, timeout=timeout)
+
+
+def _without_login(error: grpc.RpcError) -> tuple[tuple[str, str], ...]:
+    """Credentials have to be rolled out before etcd can be told to ask for them."""
+    if _cause(error) != _AUTH_IS_OFF:
+        raise error
+    return ()
+
+
+def _comparisons(expected: Expected) -> list[dict[str, Any]]:
+    tests: list[dict[str, Any]] = [
+        {"key": key.encode(), "target": "MOD", "result": "EQUAL", "mod_revision": revision}
+        for key, revision in expected.revisions.items()
+    ]
+    if expected.nothing_new:
+        prefix, revision = expected.nothing_new
+        older = {"target": "CREATE", "result": "LESS", "create_revision": revision + 1}
+        tests.append({**_range(prefix), **older})
+    return tests
 
 
 class _Endpoint:
@@ -62,6 +85,7 @@ class _Endpoint:
         self.kv = _rpc.KVStub(self.channel)
         self.lease = _rpc.LeaseStub(self.channel)
         self.watch = _rpc.WatchStub(self.channel)
+        self.maintenance = _rpc.MaintenanceStub(self.channel)
         self.metadata: tuple[tuple[str, str], ...] = _REQUIRE_LEADER
         self.has_logged_in = False
 
@@ -77,9 +101,10 @@ class AsyncEtcd:
         self._access = access
         self._endpoint = _Endpoint(self._addresses[0], access.tls)
 
-    async def grant(self, ttl: float) -> int:
+    async def grant(self, ttl: float) -> Lease:
         request = _rpc.LeaseGrantRequest(TTL=math.ceil(ttl))
-        return int((await self._call(lambda at, **kw: at.lease.LeaseGrant(request, **kw))).ID)
+        granted = await self._call(lambda at, **kw: at.lease.LeaseGrant(request, **kw))
+        return Lease(granted.ID, granted.TTL)
 
     async def renew(self, lease: int) -> bool:
         async def keep_alive(at: _Endpoint, **options: Any) -> Any:
@@ -104,20 +129,26 @@ class AsyncEtcd:
             for found in response.response_range.kvs
         }
 
-    async def write(
-        self, values: Mapping[str, bytes], *, expect: Mapping[str, int], lease: int = 0
-    ) -> bool:
+    async def write(self, values: Mapping[str, bytes], expected: Expected, lease: int = 0) -> bool:
         request = _rpc.TxnRequest(
-            compare=[
-                {"key": key.encode(), "target": "MOD", "result": "EQUAL", "mod_revision": revision}
-                for key, revision in expect.items()
-            ],
+            compare=_comparisons(expected),
             success=[
                 {"request_put": {"key": key.encode(), "value": value, "lease": lease}}
                 for key, value in values.items()
             ],
         )
         return bool((await self._call(lambda at, **kw: at.kv.Txn(request, **kw))).succeeded)
+
+    async def alarms(self) -> list[str]:
+        request = _rpc.AlarmRequest(action="GET")
+        reply = await self._call(lambda at, **kw: at.maintenance.Alarm(request, **kw), aside=True)
+        return sorted({_ALARMS.get(each.alarm, f"alarm {each.alarm}") for each in reply.alarms})
+
+    async def version(self) -> str:
+        """Of the member in use."""
+        request = _rpc.StatusRequest()
+        reply = await self._call(lambda at, **kw: at.maintenance.Status(request, **kw), aside=True)
+        return str(reply.version)
 
     async def watch(self, prefix: str, on_change: Callable[[], None]) -> None:
         # etcd keeps a watch going after the requests have ended.
@@ -138,7 +169,8 @@ class AsyncEtcd:
     async def close(self) -> None:
         await self._endpoint.channel.close()
 
-    async def _call(self, method: Callable[..., Awaitable[Any]]) -> Any:
+    async def _call(self, method: Callable[..., Awaitable[Any]], *, aside: bool = False) -> Any:
+        """etcd may deny a call that is `aside`, which is no reason to leave that member."""
         at = self._endpoint
         try:
             return await self._call_logged_in(at, method)
@@ -146,7 +178,7 @@ class AsyncEtcd:
             reraise_if_task_cancelled()
             raise EtcdError(f"etcd at {at.address}: the connection was closed") from None
         except grpc.RpcError as error:
-            if at is self._endpoint:
+            if at is self._endpoint and not aside:
                 self._addresses.append(self._addresses.pop(0))
                 self._endpoint = _Endpoint(self._addresses[0], self._access.tls)
                 # This also ends a watch that has gone silent there.
@@ -161,8 +193,12 @@ class AsyncEtcd:
                 # etcd checks the token before it applies anything, so a repeat is safe.
                 if not (at.has_logged_in and _is_stale_login(error)):
                     raise
-        answer = await _log_in(at.channel, self._access, self._timeout * _LOGIN_PATIENCE)
-        at.metadata, at.has_logged_in = (*_REQUIRE_LEADER, ("token", answer.token)), True
+        try:
+            answer = await _log_in(at.channel, self._access, self._timeout * _LOGIN_PATIENCE)
+            at.metadata = (*_REQUIRE_LEADER, ("token", answer.token))
+        except grpc.RpcError as error:
+            at.metadata = (*_REQUIRE_LEADER, *_without_login(error))
+        at.has_logged_in = True
         return await method(at, timeout=self._timeout, metadata=at.metadata)
 
 
@@ -183,6 +219,15 @@ def read_leader(endpoints: Sequence[str], cluster: str, timeout: float) -> str |
     return None if stored is None else Leader.FromString(stored).id
 
 
+def _blocking_login(
+    channel: grpc.Channel, access: EtcdAccess, timeout: float
+) -> tuple[tuple[str, str], ...]:
+    try:
+        return (("token", _log_in(channel, access, timeout).token),) if access.user else ()
+    except grpc.RpcError as error:
+        return _without_login(error)
+
+
 def _read_once(
     endpoints: Sequence[str], key: str, timeout: float, access: EtcdAccess
 ) -> bytes | None:
@@ -191,7 +236,7 @@ def _read_once(
         share = (deadline - monotonic()) / (len(endpoints) - position)
         with fork_guard.calling(), blocking_channel(address, access.tls) as channel:
             try:
-                login = [("token", _log_in(channel, access, share).token)] if access.user else None
+                login = _blocking_login(channel, access, share)
                 reply = _rpc.KVStub(channel).Range(_rpc.RangeRequest(**_range(key)), share, login)
             except grpc.RpcError as error:
                 if _is_refusal(error):

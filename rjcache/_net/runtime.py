@@ -1,9 +1,10 @@
 """Tasks, timers and signals from asyncio."""
 
 import asyncio
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from typing import Any
 
+from rjcache._core.runtime import Waiter
 from rjcache._net import clocks
 
 
@@ -38,6 +39,22 @@ class AsyncClock:
 
     async def sleep(self, seconds: float) -> None:
         await asyncio.sleep(seconds)
+
+
+class AsyncLoop(AsyncClock):
+    def __init__(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._tasks: dict[asyncio.Task[None], Callable[[bool], None]] = {}
+        self.new_waiter: Callable[[], Waiter] = self._loop.create_future
+
+    def start(self, work: Coroutine[Any, Any, None], then: Callable[[bool], None]) -> None:
+        # Not `create_task`, since an eager task factory would begin it at once.
+        task = asyncio.Task(work, loop=self._loop)
+        self._tasks[task] = then
+        task.add_done_callback(self._finished)
+
+    def _finished(self, task: "asyncio.Task[None]") -> None:
+        self._tasks.pop(task)(task.cancelled())
 
 
 class AsyncRuntime(AsyncClock):

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import IO, Any, cast
 
 from rjcache._errors import CacheError
+from rjcache._net.access import LOCAL_ETCD
 
 _SUPERVISOR = Path(__file__).with_name("_supervisor.py")
 _LOG_LINES_QUOTED = 8
@@ -32,7 +33,7 @@ class Processes:
             [sys.executable, "-I", "-S", str(_SUPERVISOR), str(self._owner)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=environment,
+            env={**environment, LOCAL_ETCD: "1"},
             start_new_session=True,
         )
         self._requests = cast(IO[bytes], self._supervisor.stdin)

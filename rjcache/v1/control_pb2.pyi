@@ -168,6 +168,7 @@ class Registration(_message.Message):
     ACKNOWLEDGED_FIELD_NUMBER: _builtins.int
     SETTLED_FIELD_NUMBER: _builtins.int
     STRANDED_FIELD_NUMBER: _builtins.int
+    OBSTACLE_FIELD_NUMBER: _builtins.int
     format: _builtins.int
     cluster: _builtins.int
     """The cluster that the three epochs below count in."""
@@ -179,6 +180,8 @@ class Registration(_message.Message):
     """It has no hand-off left at this epoch."""
     stranded: _builtins.bool
     """The ring in etcd does not descend from the one it knows, so it asks for a new cluster."""
+    obstacle: _builtins.str
+    """Why it is not fit to join yet, for people. Empty once it is."""
     @_builtins.property
     def member(self) -> Global___Member: ...
     def __init__(
@@ -191,10 +194,11 @@ class Registration(_message.Message):
         acknowledged: _builtins.int = ...,
         settled: _builtins.int = ...,
         stranded: _builtins.bool = ...,
+        obstacle: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["member", b"member"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["acknowledged", b"acknowledged", "cluster", b"cluster", "format", b"format", "member", b"member", "seen", b"seen", "settled", b"settled", "stranded", b"stranded"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["acknowledged", b"acknowledged", "cluster", b"cluster", "format", b"format", "member", b"member", "obstacle", b"obstacle", "seen", b"seen", "settled", b"settled", "stranded", b"stranded"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -307,6 +311,9 @@ class Allowance(_message.Message):
     MEAN_RATE_FIELD_NUMBER: _builtins.int
     RATE_BOUND_FIELD_NUMBER: _builtins.int
     BUSY_FIELD_NUMBER: _builtins.int
+    INTERVAL_FIELD_NUMBER: _builtins.int
+    NONCE_FIELD_NUMBER: _builtins.int
+    UNCHANGED_FOR_FIELD_NUMBER: _builtins.int
     item_bound: _builtins.int
     """The loads at which the reporting node counts as full. 0 is no bound."""
     byte_bound: _builtins.int
@@ -315,6 +322,11 @@ class Allowance(_message.Message):
     With a bound of 0, nothing is lent.
     """
     rate_bound: _builtins.float
+    interval: _builtins.float
+    """Seconds between judgements. 0 is a quarter of a second."""
+    nonce: _builtins.int
+    """The leader's word that the ring with this nonce has been the only one for so many seconds."""
+    unchanged_for: _builtins.float
     @_builtins.property
     def table(self) -> Global___LoadTable: ...
     @_builtins.property
@@ -330,10 +342,13 @@ class Allowance(_message.Message):
         mean_rate: _builtins.float = ...,
         rate_bound: _builtins.float = ...,
         busy: _abc.Iterable[_builtins.int] | None = ...,
+        interval: _builtins.float = ...,
+        nonce: _builtins.int = ...,
+        unchanged_for: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["table", b"table"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["busy", b"busy", "byte_bound", b"byte_bound", "item_bound", b"item_bound", "mean_rate", b"mean_rate", "rate_bound", b"rate_bound", "table", b"table"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["busy", b"busy", "byte_bound", b"byte_bound", "interval", b"interval", "item_bound", b"item_bound", "mean_rate", b"mean_rate", "nonce", b"nonce", "rate_bound", b"rate_bound", "table", b"table", "unchanged_for", b"unchanged_for"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

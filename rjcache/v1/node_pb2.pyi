@@ -77,6 +77,8 @@ class _OpEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Op.ValueType], _bu
     """
     OP_RECALL: _Op.ValueType  # 26
     """To a borrower: stop answering from these copies."""
+    OP_CLUSTER_STATUS: _Op.ValueType  # 27
+    """To any member: what it sees in etcd."""
 
 class Op(_Op, metaclass=_OpEnumTypeWrapper): ...
 
@@ -128,6 +130,8 @@ of a loan: 0 if there is none just now, and unset if the key is not lent.
 """
 OP_RECALL: Op.ValueType  # 26
 """To a borrower: stop answering from these copies."""
+OP_CLUSTER_STATUS: Op.ValueType  # 27
+"""To any member: what it sees in etcd."""
 Global___Op: _TypeAlias = Op  # noqa: Y015
 
 class _Status:
@@ -267,6 +271,8 @@ class Request(_message.Message):
     SINCE_FIELD_NUMBER: _builtins.int
     CURSOR_FIELD_NUMBER: _builtins.int
     WITH_VALUES_FIELD_NUMBER: _builtins.int
+    ROLL_CALL_FIELD_NUMBER: _builtins.int
+    DISMISS_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     """Echoed in the reply. Replies on one connection can overtake each other."""
     op: Global___Op.ValueType
@@ -283,7 +289,7 @@ class Request(_message.Message):
     namespace: _builtins.bytes
     """OP_CLEAR."""
     nonce: _builtins.int
-    """OP_VOUCH: of the caller's ring."""
+    """OP_VOUCH and a roll call: of the caller's ring."""
     recipient: _builtins.int
     """Hand-offs: the caller's incarnation, and the epoch at which it gained the cells."""
     since: _builtins.int
@@ -291,6 +297,8 @@ class Request(_message.Message):
     """OP_SCAN: 0, then what the last reply said."""
     with_values: _builtins.bool
     """OP_SCAN: send values along with their keys, where that is simple."""
+    roll_call: _builtins.bool
+    """OP_VIEW, from the leading coordinator: answer with `standing`, and the ring if it is another."""
     @_builtins.property
     def keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]:
         """Each is a byte with the namespace's length, the namespace, and the key."""
@@ -302,6 +310,10 @@ class Request(_message.Message):
     @_builtins.property
     def values(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]:
         """OP_PUT_PLAIN, in place of writes: for each key a value and a byte with its Encoding."""
+
+    @_builtins.property
+    def dismiss(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """With a roll call: clusters that are being replaced, and must never be served in again."""
 
     def __init__(
         self,
@@ -324,10 +336,12 @@ class Request(_message.Message):
         since: _builtins.int = ...,
         cursor: _builtins.int = ...,
         with_values: _builtins.bool = ...,
+        roll_call: _builtins.bool = ...,
+        dismiss: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_ttl", b"_ttl", "ttl", b"ttl"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ttl", b"_ttl", "cluster", b"cluster", "cursor", b"cursor", "encodings", b"encodings", "epoch", b"epoch", "id", b"id", "keys", b"keys", "loads", b"loads", "member", b"member", "namespace", b"namespace", "nonce", b"nonce", "op", b"op", "recipient", b"recipient", "since", b"since", "timeout", b"timeout", "ttl", b"ttl", "values", b"values", "with_values", b"with_values", "writes", b"writes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ttl", b"_ttl", "cluster", b"cluster", "cursor", b"cursor", "dismiss", b"dismiss", "encodings", b"encodings", "epoch", b"epoch", "id", b"id", "keys", b"keys", "loads", b"loads", "member", b"member", "namespace", b"namespace", "nonce", b"nonce", "op", b"op", "recipient", b"recipient", "roll_call", b"roll_call", "since", b"since", "timeout", b"timeout", "ttl", b"ttl", "values", b"values", "with_values", b"with_values", "writes", b"writes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__ttl: _TypeAlias = _typing.Literal["ttl"]  # noqa: Y015
     _WhichOneofArgType__ttl: _TypeAlias = _typing.Literal["_ttl", b"_ttl"]  # noqa: Y015
@@ -547,6 +561,93 @@ class NodeState(_message.Message):
 Global___NodeState: _TypeAlias = NodeState  # noqa: Y015
 
 @_typing.final
+class Standing(_message.Message):
+    """A node's answer to a roll call."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    HAS_RING_FIELD_NUMBER: _builtins.int
+    SERVING_FIELD_NUMBER: _builtins.int
+    STRANDED_FIELD_NUMBER: _builtins.int
+    has_ring: _builtins.bool
+    serving: _builtins.bool
+    stranded: _builtins.bool
+    """It has given up its ring, and waits for a new cluster."""
+    def __init__(
+        self,
+        *,
+        has_ring: _builtins.bool = ...,
+        serving: _builtins.bool = ...,
+        stranded: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["has_ring", b"has_ring", "serving", b"serving", "stranded", b"stranded"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Standing: _TypeAlias = Standing  # noqa: Y015
+
+@_typing.final
+class ClusterState(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ETCD_ERROR_FIELD_NUMBER: _builtins.int
+    ETCD_ALARMS_FIELD_NUMBER: _builtins.int
+    LEADER_FIELD_NUMBER: _builtins.int
+    WAITING_FIELD_NUMBER: _builtins.int
+    etcd_error: _builtins.str
+    """Why etcd cannot be read. If so, the rest is empty."""
+    leader: _builtins.str
+    """Its id. Empty if no coordinator leads."""
+    @_builtins.property
+    def etcd_alarms(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    @_builtins.property
+    def waiting(self) -> _containers.RepeatedCompositeFieldContainer[Global___Waiting]: ...
+    def __init__(
+        self,
+        *,
+        etcd_error: _builtins.str = ...,
+        etcd_alarms: _abc.Iterable[_builtins.str] | None = ...,
+        leader: _builtins.str = ...,
+        waiting: _abc.Iterable[Global___Waiting] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["etcd_alarms", b"etcd_alarms", "etcd_error", b"etcd_error", "leader", b"leader", "waiting", b"waiting"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ClusterState: _TypeAlias = ClusterState  # noqa: Y015
+
+@_typing.final
+class Waiting(_message.Message):
+    """A node that is registered, and is not in the ring."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    ADDRESS_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
+    id: _builtins.str
+    address: _builtins.str
+    reason: _builtins.str
+    def __init__(
+        self,
+        *,
+        id: _builtins.str = ...,
+        address: _builtins.str = ...,
+        reason: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "id", b"id", "reason", b"reason"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Waiting: _TypeAlias = Waiting  # noqa: Y015
+
+@_typing.final
 class Entries(_message.Message):
     """Entries that a donor hands off, in columns. They say what OP_FETCH would for each key."""
 
@@ -603,6 +704,9 @@ class Reply(_message.Message):
     KEYS_FIELD_NUMBER: _builtins.int
     CURSOR_FIELD_NUMBER: _builtins.int
     ENTRIES_FIELD_NUMBER: _builtins.int
+    PAUSED_AGO_FIELD_NUMBER: _builtins.int
+    STANDING_FIELD_NUMBER: _builtins.int
+    CLUSTER_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     status: Global___Status.ValueType
     error: _builtins.str
@@ -613,6 +717,8 @@ class Reply(_message.Message):
     word: _builtins.float
     """OP_VOUCH: seconds for which the vouch holds, counted from when the request was sent."""
     cursor: _builtins.int
+    paused_ago: _builtins.float
+    """OP_VOUCH: seconds since this node last woke from a long pause. Unset if it has had none."""
     @_builtins.property
     def results(self) -> _containers.RepeatedCompositeFieldContainer[Global___Result]:
         """One for each key."""
@@ -635,6 +741,14 @@ class Reply(_message.Message):
     def entries(self) -> Global___Entries:
         """OP_SCAN, with_values. Their keys are not among `keys`."""
 
+    @_builtins.property
+    def standing(self) -> Global___Standing:
+        """A roll call."""
+
+    @_builtins.property
+    def cluster(self) -> Global___ClusterState:
+        """OP_CLUSTER_STATUS."""
+
     def __init__(
         self,
         *,
@@ -651,11 +765,16 @@ class Reply(_message.Message):
         keys: _abc.Iterable[_builtins.bytes] | None = ...,
         cursor: _builtins.int = ...,
         entries: Global___Entries | None = ...,
+        paused_ago: _builtins.float | None = ...,
+        standing: Global___Standing | None = ...,
+        cluster: Global___ClusterState | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["entries", b"entries", "state", b"state", "view", b"view"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_paused_ago", b"_paused_ago", "cluster", b"cluster", "entries", b"entries", "paused_ago", b"paused_ago", "standing", b"standing", "state", b"state", "view", b"view"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cursor", b"cursor", "encodings", b"encodings", "entries", b"entries", "error", b"error", "id", b"id", "keys", b"keys", "results", b"results", "state", b"state", "status", b"status", "stored", b"stored", "values", b"values", "view", b"view", "word", b"word"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_paused_ago", b"_paused_ago", "cluster", b"cluster", "cursor", b"cursor", "encodings", b"encodings", "entries", b"entries", "error", b"error", "id", b"id", "keys", b"keys", "paused_ago", b"paused_ago", "results", b"results", "standing", b"standing", "state", b"state", "status", b"status", "stored", b"stored", "values", b"values", "view", b"view", "word", b"word"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__paused_ago: _TypeAlias = _typing.Literal["paused_ago"]  # noqa: Y015
+    _WhichOneofArgType__paused_ago: _TypeAlias = _typing.Literal["_paused_ago", b"_paused_ago"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__paused_ago) -> _WhichOneofReturnType__paused_ago | None: ...
 
 Global___Reply: _TypeAlias = Reply  # noqa: Y015

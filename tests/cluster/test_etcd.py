@@ -8,6 +8,7 @@ import threading
 import pytest
 from pyetcd import etcdrpc
 
+from rjcache._core.cluster.etcd import Expected
 from rjcache._net.channels import blocking_channel, grpc
 from rjcache._net.framing import frame
 from rjcache._tools.chaos.cluster import ETCD, ProxiedCluster
@@ -187,7 +188,7 @@ def test_an_idle_connection_outlasts_one_that_pings():
         with pytest.raises(grpc.RpcError, match=r"(?i)too.many.pings"):
             await asyncio.to_thread(watch_while_pinging)
         assert not watch.done()
-        await etcd.write({"quiet": b"no longer"}, expect={})
+        await etcd.write({"quiet": b"no longer"}, Expected({}))
         await asyncio.wait_for(events.get(), PATIENCE)
 
     with Cluster(1) as cluster:

@@ -7,6 +7,7 @@ import pytest
 
 from rjcache._tools.chaos import faults
 from rjcache._tools.chaos.run import cluster_for, with_recovery
+from tests.support import wait_until
 from tests.support.checked_load import KEYS, checked_load, errors, finish, homes, lost_keys
 
 pytestmark = pytest.mark.cluster
@@ -20,7 +21,7 @@ def suffer(fault, cluster, load):
 
 
 def test_nothing_is_lost_with_etcds_leader_or_in_a_drain_right_after_a_join():
-    with cluster_for(KEYS) as cluster, checked_load(cluster, timeout=5) as load:
+    with cluster_for(KEYS) as cluster, checked_load(cluster) as load:
         assert suffer(faults.join_node, cluster, load) == []
         assert suffer(faults.kill_etcd_member, cluster, load) == []
     assert len(lost_keys(load)) <= 0.001 * KEYS
@@ -45,6 +46,21 @@ def test_nothing_is_stale_when_a_node_that_clients_can_reach_loses_its_place():
             shares |= {key for key, home in homes(cluster, load.resident).items() if home == node}
             finish(with_recovery(fault(cluster, node), cluster, load))
     assert shares <= lost_keys(load)
+
+
+def test_a_ring_cut_off_from_etcd_with_its_leader_is_not_replaced_while_it_serves():
+    with cluster_for(KEYS) as cluster, checked_load(cluster) as load:
+        ring, steps = cluster.ring(), faults.cut_ring_from_etcd(cluster, cluster.node_ids[0])
+        *_, started = itertools.islice(steps, 3)
+        log = cluster.folder / f"{started.split()[-1]}.log"
+
+        def the_newcomer_says_why_it_waits():
+            assert cluster.ring().id == ring.id
+            return "still be serving, cut off from etcd: node-0, node-1, node-2" in log.read_text()
+
+        wait_until(the_newcomer_says_why_it_waits, 30, interval=0.2)
+        finish(with_recovery(steps, cluster, load))
+    assert len(lost_keys(load)) <= 0.001 * KEYS
 
 
 def test_a_seed_fixes_the_order_and_every_fault_comes_once_a_round():

@@ -71,6 +71,40 @@ tests:
             exp_annotations:
               summary: b cannot renew its lease in etcd
 
+  - name: an alarm in etcd is reported once for its cluster
+    interval: 1m
+    input_series:
+      - series: rjcache_coordinator_etcd_alarms{namespace="x",instance="a"}
+        values: 0 1x4
+      - series: rjcache_coordinator_etcd_alarms{namespace="x",instance="b"}
+        values: 0 1x4
+      - series: rjcache_coordinator_etcd_alarms{namespace="y"}
+        values: 0x5
+    alert_rule_test:
+      - {alertname: RjcacheEtcdAlarm, eval_time: 1m}
+      - alertname: RjcacheEtcdAlarm
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: critical, namespace: x}
+            exp_annotations:
+              summary: etcd has raised an alarm and takes no writes, so the ring cannot change
+
+  - name: reports that fail during a change of leader are not reported
+    interval: 1m
+    input_series:
+      - series: rjcache_node_reporting{instance="a"}
+        values: 0x9
+      - series: rjcache_node_reporting{instance="b"}
+        values: 1 0 1x7
+    alert_rule_test:
+      - {alertname: RjcacheLoadReportsFailing, eval_time: 4m}
+      - alertname: RjcacheLoadReportsFailing
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations:
+              summary: a cannot report its load
+
   - name: a slow start is not reported
     interval: 1m
     input_series:

@@ -1,10 +1,15 @@
+import asyncio
 import resource
+from pathlib import Path
 
 import pytest
 
 from rjcache import Client
+from rjcache._net.channels import grpc
 from rjcache.testing import LocalCluster
+from rjcache.v1 import cache_pb2, cache_pb2_grpc
 from tests.support import memory_of, wait_until
+from tests.support.clusters import Cluster, keys_at
 from tests.support.stores import needs_compiled
 
 pytestmark = pytest.mark.cluster
@@ -41,3 +46,26 @@ def test_the_memory_of_expired_entries_comes_back_with_no_traffic():
             cache.put_many({f"{batch}:{number}": bytes(1000) for number in range(100)}, ttl=4)
         assert memory_of(pid, "VmHWM") > idle + 30 * MIB
         wait_until(lambda: memory_of(pid) < idle + 5 * MIB, what="the memory")
+
+
+def test_memory_comes_back_after_grpc_calls_that_failed():
+    async def put_while_a_peer_is_dead(address, keys):
+        async with grpc.aio.insecure_channel(address) as channel:
+            put = cache_pb2_grpc.CacheStub(channel).Put
+            calls = [put(cache_pb2.PutRequest(key=key, value=bytes(100_000))) for key in keys]
+            errors = await asyncio.gather(*calls, return_exceptions=True)
+        assert {error.code() for error in errors} == {grpc.StatusCode.UNAVAILABLE}
+
+    def resident():
+        pages = Path(f"/proc/{cluster.pid('node-0')}/statm").read_text().split()[1]
+        return int(pages) * resource.getpagesize()
+
+    with Cluster(2, lease_ttl=60, store="cachetools") as cluster:
+        keys = [key.encode() for key in keys_at(cluster.ring(), "node-1") * 2][:100]
+        cluster.kill("node-1")
+        sizes = []
+        for _ in range(6):
+            asyncio.run(put_while_a_peer_is_dead(cluster.addresses("node-0").grpc, keys))
+            sizes.append(resident())
+    # The last four rounds bring 40 MB of values, and several copies of each.
+    assert sizes[-1] - sizes[1] < 20 * 2**20

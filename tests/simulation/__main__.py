@@ -3,6 +3,7 @@
 import multiprocessing
 import sys
 import traceback
+from collections import Counter
 
 from tests.simulation.scenario import simulate
 
@@ -11,24 +12,28 @@ def run(seed):
     try:
         done = simulate(seed)
     except Exception:
-        return 0, 0, 0, f"seed {seed}\n{traceback.format_exc()}"
-    return len(done.history), done.hits, done.lent_hits, done.report() if done.violations else ""
+        return Counter(failed=1), f"seed {seed}\n{traceback.format_exc()}"
+    counts = Counter(calls=len(done.history), hits=done.hits, lent=done.lent_hits)
+    counts.update(spared=done.was_spared, failed=bool(done.violations))
+    return counts, done.report() if done.violations else ""
 
 
 def main(seeds, first=0):
-    calls = hits = lent = failures = 0
+    total = Counter()
     with multiprocessing.Pool() as pool:
         results = pool.imap(run, range(first, first + seeds), chunksize=10)
-        for finished, (more_calls, more_hits, more_lent, report) in enumerate(results, start=1):
-            calls, hits, failures = calls + more_calls, hits + more_hits, failures + bool(report)
-            lent += more_lent
+        for finished, (counts, report) in enumerate(results, start=1):
+            total.update(counts)
             if report:
                 print(report, flush=True)
             if finished % 1000 == 0:
                 print(f"{finished:,} seeds so far", file=sys.stderr)
-    totals = f"{seeds:,} seeds, {calls:,} calls, {hits:,} hits ({lent:,} at borrowers)"
-    print(f"{totals}, {failures:,} seeds failed")
-    return 1 if failures else 0
+    print(
+        f"{seeds:,} seeds, {total['calls']:,} calls, {total['hits']:,} hits "
+        f"({total['lent']:,} at borrowers). {total['spared']:,} seeds met the case that is left "
+        f"open, and {total['failed']:,} failed"
+    )
+    return 1 if total["failed"] else 0
 
 
 if __name__ == "__main__":

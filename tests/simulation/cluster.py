@@ -3,6 +3,7 @@
 import itertools
 from typing import NamedTuple
 
+from rjcache._client.merging import Merger
 from rjcache._client.operations import Operations
 from rjcache._client.options import Options
 from rjcache._core.cluster.registry import Paths, Registry
@@ -10,12 +11,15 @@ from rjcache._core.cluster.ring import Member, Ring
 from rjcache._core.routing.router import Router
 from rjcache._core.stores import StoreKind
 from rjcache.v1.control_pb2 import Leader
-from rjcache_coordinator.core.coordinator import Coordinator, Settings
+from rjcache_coordinator.core.admission import Transports
+from rjcache_coordinator.core.coordinator import Coordinator
+from rjcache_coordinator.core.settings import Settings
 from rjcache_node.core.membership.membership import IdInUse
 from rjcache_node.core.node import Node
 from rjcache_node.core.state.settings import Limits
 from tests.simulation.etcd import EtcdClient, EtcdServer
 from tests.simulation.kernel import Kernel, Process
+from tests.simulation.left_open import LeftOpen
 from tests.simulation.network import Socket, Wires
 
 TTL = 2.0
@@ -43,6 +47,7 @@ class Cluster:
         self.max_value = 1000
         self.ring = None
         self.timeline = []
+        self.left_open = LeftOpen(self, TTL)
         self._nodes = []
         self._coordinators = []
         self._numbers = itertools.count()
@@ -90,7 +95,8 @@ class Cluster:
         process = Process(self.kernel, name, 1 + self.rng.uniform(-DRIFT, DRIFT))
         settings = Settings(epsilon=0.25, cells=CELLS, lease_ttl=TTL)
         me = Leader(id=name, address=name)
-        coordinator = Coordinator(process, self._registry(process), me, settings)
+        transports = Transports(*[Socket(self.wires, process)] * 2)
+        coordinator = Coordinator(process, self._registry(process), transports, me, settings)
         return self._start(Running(process, coordinator), self._coordinators)
 
     def drain(self, running):
@@ -103,17 +109,26 @@ class Cluster:
 
         running.process.spawn(leave())
 
-    def client(self, name, timeout=1.0):
-        """A process, and the same operations that `Client` and `AsyncClient` wrap."""
-        process = Process(self.kernel, name)
+    def connect(self, process, timeout=1.0, merging=False):
+        """The same operations that `Client` wraps, or with `merging`, that `AsyncClient` does."""
 
         async def discover(_timeout):
-            return [each.daemon.state.me for each in self.nodes]
+            return self.rng.sample([each.daemon.state.me for each in self.nodes], len(self.nodes))
 
-        socket = Socket(self.wires, process)
-        router = Router(process, socket, discover, timeout)
+        router = Router(process, Socket(self.wires, process), discover, timeout)
         options = Options("rjcache://simulated", "", None, timeout, True, None)
-        return process, Operations(options, router)
+        singles = Merger(process, router, timeout).singles if merging else None
+        return Operations(options, router, singles)
+
+    def restore_etcd(self, backup):
+        self.etcd.restore(backup)
+        stored = self.etcd.records.get(_PATHS.ring)
+        self.ring = stored and Ring.decode(stored.value)
+
+    @property
+    def leader(self):
+        stored = self.etcd.records.get(_PATHS.leader)
+        return stored and self.wires.listeners[Leader.FromString(stored.value).id]
 
     def is_stable(self):
         incarnations = {each.daemon.state.me.incarnation for each in self.nodes}
@@ -140,22 +155,7 @@ class Cluster:
 
     def _on_write(self, key, value):
         if key == _PATHS.ring:
-            self.ring = Ring.decode(value)
+            before, self.ring = self.ring, Ring.decode(value)
             names = [member.id + "(draining)" * member.draining for member in self.ring.members]
             self.note(f"ring {self.ring.id.cluster % 1000}.{self.ring.id.epoch}: {' '.join(names)}")
-            self._stop_a_ring_left_behind()
-
-    def _stop_a_ring_left_behind(self):
-        """The promise's stated limit: other nodes replace a whole ring that is cut off."""
-        alive = {each.daemon.state.me.incarnation: each for each in self.nodes}
-        for process, node in self.nodes:
-            if node.state.is_serving(process.now()):
-                members = node.state.ring.by_incarnation
-                if all(
-                    member in alive
-                    and member not in self.ring.by_incarnation
-                    and alive[member].daemon.session.trouble
-                    for member in members
-                ):
-                    self.note(f"{process.name} is stopped, as its whole ring was replaced")
-                    process.kill()
+            self.left_open.spare(before)

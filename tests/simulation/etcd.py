@@ -1,9 +1,11 @@
 """etcd as the `Etcd` protocol describes it: revisions, leases, transactions and lossy watches."""
 
-from rjcache._core.cluster.etcd import EtcdError, Record
+from rjcache._core.cluster.etcd import EtcdError, Lease, Record
 from tests.simulation.kernel import Future, Process
 
 _FAILED = object()
+# The backup of a new etcd.
+EMPTY = ({}, {}, {}, 0)
 
 
 class EtcdServer:
@@ -11,6 +13,8 @@ class EtcdServer:
         self.wires = wires
         self.process = Process(wires.kernel, "etcd")
         self.records = {}
+        # By key: the revision at which it was created.
+        self._created = {}
         # By id: the TTL, and when it runs out.
         self._leases = {}
         self._revision = 0
@@ -19,10 +23,11 @@ class EtcdServer:
         self.process.spawn(self._keep_expiring())
 
     def backup(self):
-        return dict(self.records), dict(self._leases), self._revision
+        return dict(self.records), dict(self._created), dict(self._leases), self._revision
 
-    def restore(self, backup=({}, {}, 0)):
-        self.records, self._leases, self._revision = dict(backup[0]), dict(backup[1]), backup[2]
+    def restore(self, backup):
+        self.records, self._created, self._leases = map(dict, backup[:3])
+        self._revision = backup[3]
         self.extend_leases()
 
     def extend_leases(self):
@@ -33,7 +38,7 @@ class EtcdServer:
     def grant(self, ttl):
         lease = self.process.random_id()
         self._leases[lease] = (ttl, self.process.now() + ttl)
-        return lease
+        return Lease(lease, ttl)
 
     def renew(self, lease):
         if lease in self._leases:
@@ -44,15 +49,19 @@ class EtcdServer:
     def revoke(self, lease):
         self._leases.pop(lease, None)
         for key in [key for key, record in self.records.items() if record.lease == lease]:
-            del self.records[key]
+            del self.records[key], self._created[key]
             self._changed(key)
 
     def read(self, paths):
         prefixes = tuple(path for path in paths if path.endswith("/"))
         return {k: v for k, v in self.records.items() if k in paths or k.startswith(prefixes)}
 
-    def write(self, values, expect, lease):
-        for key, revision in expect.items():
+    def write(self, values, expected, lease):
+        if expected.nothing_new:
+            prefix, read_at = expected.nothing_new
+            if any(key.startswith(prefix) and at > read_at for key, at in self._created.items()):
+                return False
+        for key, revision in expected.revisions.items():
             if (self.records[key].revision if key in self.records else 0) != revision:
                 return False
         if lease and lease not in self._leases:
@@ -60,6 +69,7 @@ class EtcdServer:
         self._revision += 1
         for key, value in values.items():
             self.records[key] = Record(value, self._revision, lease)
+            self._created.setdefault(key, self._revision)
             self._changed(key)
             self._on_write(key, value)
         return True
@@ -95,8 +105,8 @@ class EtcdClient:
     async def read(self, *paths):
         return await self._call(self._server.read, paths)
 
-    async def write(self, values, *, expect, lease=0):
-        return await self._call(self._server.write, values, expect, lease)
+    async def write(self, values, expected, lease=0):
+        return await self._call(self._server.write, values, expected, lease)
 
     async def watch(self, prefix, on_change):
         self._server.watchers[self._process] = (prefix, on_change)

@@ -1,6 +1,9 @@
 """What goes wrong. Faults overlap, and each heals by itself after a while."""
 
+import functools
+
 from tests.simulation.cluster import TTL
+from tests.simulation.etcd import EMPTY
 from tests.simulation.kernel import Process
 
 
@@ -8,7 +11,7 @@ class Faults:
     ALL = (
         "join", "drain", "crash", "restart", "freeze", "isolate", "cut_from_etcd", "cut_link",
         "lossy", "etcd_freeze", "etcd_replace", "coordinator_crash", "coordinator_freeze",
-        "failed_join",
+        "failed_join", "split_etcd", "succeed_frozen", "rewind",
     )  # fmt: skip
 
     def __init__(self, cluster, workload):
@@ -17,12 +20,14 @@ class Faults:
         self._rng = cluster.rng
         self._operator = Process(cluster.kernel, "operator")
         self._told_to_leave = []
+        # Until when the slow faults are to be left to play out.
+        self.busy_until = 0
         self._backups = [cluster.etcd.backup()]
 
-    def inject(self, name):
+    def inject(self, name, *arguments):
         if self._cluster.nodes:
             self._backups.append(self._cluster.etcd.backup())
-            self._cluster.note(f"{name} {getattr(self, name)() or ''}")
+            self._cluster.note(f"{name} {getattr(self, name)(*arguments) or ''}")
 
     def heal(self):
         cluster = self._cluster
@@ -79,6 +84,43 @@ class Faults:
         others = {each.process.name for each in self._cluster.nodes} - {node}
         return self._cut(({node}, {"etcd"}), ({self._a_client()}, others))
 
+    def split_etcd(self):
+        """Most nodes lose etcd, and often the leader with them. A newcomer may arrive meanwhile."""
+        cluster, seconds = self._cluster, self._long_while()
+        names = {each.process.name for each in cluster.nodes if self._rng.random() < 0.85}
+        if cluster.leader and self._rng.random() < 0.6:
+            names.add(cluster.leader.process.name)
+        self._maybe_later("join", 0.7, seconds / 2)
+        return self._cut((names, {"etcd"}), seconds=seconds)
+
+    def succeed_frozen(self):
+        """Nodes freeze for long enough to be replaced, and etcd may go back before they thaw."""
+        cluster, seconds = self._cluster, self._long_while()
+        frozen = self._rng.choice([[self._a_node()], [each.process for each in cluster.nodes]])
+        for process in frozen:
+            process.freeze()
+            self._later(process.thaw, seconds)
+        self._maybe_later("join", 0.7, TTL)
+        if self._rng.random() < 0.7:
+            rewind = functools.partial(self.inject, "rewind", self._backups[-1])
+            self._later(rewind, seconds - TTL * self._rng.random() ** 2)
+        return f"{[process.name for process in frozen]} for {seconds:.2f}"
+
+    def rewind(self, backup=None):
+        """etcd is restored. The coordinators may forget, and the running nodes may not hear."""
+        cluster, done = self._cluster, []
+        if self._rng.random() < 0.6:
+            running = {process.name for process, _ in cluster.nodes if process.is_running}
+            done.append(self._cut((running, {"etcd"}), seconds=self._long_while()))
+        cluster.restore_etcd(backup or self._rng.choice(self._backups))
+        if self._rng.random() < 0.6:
+            for each in cluster.coordinators:
+                each.process.kill()
+                cluster.start_coordinator()
+            done.append("with new coordinators")
+        self._maybe_later("join", 0.3, TTL)
+        return " ".join(done)
+
     def cut_link(self):
         """In one direction, so that requests can arrive and their replies be lost."""
         names = [process.name for process in self._cluster.kernel.processes if process.is_alive]
@@ -104,9 +146,9 @@ class Faults:
 
     def etcd_replace(self):
         if self._rng.random() < 0.3:
-            self._cluster.etcd.restore()
+            self._cluster.restore_etcd(EMPTY)
             return "by an empty one"
-        self._cluster.etcd.restore(self._rng.choice(self._backups))
+        self._cluster.restore_etcd(self._rng.choice(self._backups))
         return "by a backup"
 
     def coordinator_crash(self):
@@ -134,7 +176,7 @@ class Faults:
         process.freeze()
         return f"{process.name} {self._later(process.thaw)}"
 
-    def _cut(self, *cuts):
+    def _cut(self, *cuts, seconds=None):
         wires = self._cluster.wires
         wires.cuts += cuts
 
@@ -142,9 +184,18 @@ class Faults:
             for cut in cuts:
                 wires.cuts.remove(cut)
 
-        return f"{sorted(cuts[0][0])} from {sorted(cuts[0][1])} {self._later(mend)}"
+        return f"{sorted(cuts[0][0])} from {sorted(cuts[0][1])} {self._later(mend, seconds)}"
 
-    def _later(self, action):
-        seconds = TTL * self._rng.choice([0.3, 1, 2, 3]) * self._rng.uniform(0.5, 1.2)
+    def _long_while(self):
+        seconds = TTL * self._rng.uniform(2, 4.5)
+        self.busy_until = max(self.busy_until, self._cluster.kernel.time + seconds)
+        return seconds
+
+    def _maybe_later(self, name, chance, within):
+        if self._rng.random() < chance:
+            self._later(functools.partial(self.inject, name), within * self._rng.random())
+
+    def _later(self, action, seconds=None):
+        seconds = seconds or TTL * self._rng.choice([0.3, 1, 2, 3]) * self._rng.uniform(0.5, 1.2)
         self._cluster.kernel.after(seconds, self._operator, action)
         return f"for {seconds:.2f}"

@@ -5,22 +5,36 @@ import itertools
 
 
 class Future:
-    __slots__ = ("_resume", "done", "result")
+    __slots__ = ("_resume", "is_set", "result")
 
     def __init__(self):
-        self.done = False
+        self.is_set = False
         self.result = self._resume = None
 
     def set(self, result=None):
-        if not self.done:
-            self.done, self.result = True, result
+        if not self.is_set:
+            self.is_set, self.result = True, result
             if self._resume:
                 self._resume()
 
     def __await__(self):
-        if not self.done:
+        if not self.is_set:
             yield self
         return self.result
+
+
+class Waiter(Future):
+    """With asyncio's names. No simulated task is cancelled, and no merged call raises."""
+
+    __slots__ = ()
+
+    def done(self):
+        return self.is_set
+
+    set_result = Future.set
+
+    def set_exception(self, error):
+        raise error
 
 
 class Kernel:
@@ -62,12 +76,13 @@ class Kernel:
 
 
 class Process:
-    """The `Runtime` port. Its clock has an origin and a rate of its own."""
+    """The `Runtime` and `Loop` ports. Its clock has an origin and a rate of its own."""
 
     def __init__(self, kernel, name, rate=1.0):
         self.kernel = kernel
         self.name = name
         self.is_alive = self.is_running = True
+        self.frozen_at = None
         self.backlog = []
         self._rate = rate
         self._origin = kernel.rng.uniform(1, 10_000)
@@ -95,7 +110,21 @@ class Process:
         self._tasks[work] = then
         self.kernel.after(0, self, self._step, work)
 
+    new_waiter = Waiter
+
+    def start(self, work, then):
+        self.spawn(work, lambda _: then(False))
+
+    async def gather(self, works):
+        finished = [Future() for _ in works]
+        for work, future in zip(works, finished, strict=True):
+            self.spawn(work, future.set)
+        for future in finished:
+            await future
+
     def freeze(self):
+        if self.is_running:
+            self.frozen_at = self.kernel.time
         self.is_running = False
 
     def thaw(self):
@@ -132,7 +161,7 @@ class Signal:
 
     def notify(self):
         for waiter in self._waiters:
-            if not waiter.done:
+            if not waiter.is_set:
                 self._process.kernel.after(0, self._process, waiter.set)
         self._waiters = []
 

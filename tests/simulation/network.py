@@ -1,5 +1,9 @@
 """A network that delays, reorders, drops and partitions."""
 
+import collections
+import copy
+
+from rjcache import Unavailable
 from rjcache._core.routing.network import Failure
 from rjcache.v1 import node_pb2 as pb
 from tests.simulation.kernel import Future
@@ -17,6 +21,10 @@ class Wires:
         self.cuts = []
         # By address: a process, and the daemon in it.
         self.listeners = {}
+        # By the caller's name and the incarnation called: when it last asked, and was answered.
+        self.asked, self.answered = {}, {}
+        # The requests of several keys, by their op and whether some key was there twice.
+        self.batches = collections.Counter()
 
     def is_cut(self, source, target):
         return any(source in senders and target in receivers for senders, receivers in self.cuts)
@@ -49,30 +57,43 @@ class Socket:
         answer = self._process.timer(1.0, Future())
 
         def send_back(allowance):
+            allowance = copy.copy(allowance)
             self._wires.send(target, self._process, answer.set, allowance)
 
         def arrive():
             target.spawn(coordinator.report(load), then=send_back)
 
         self._wires.send(self._process, target, arrive)
-        return await answer
+        if (allowance := await answer) is None:
+            raise Unavailable("timed out")
+        return allowance
 
     def _send(self, member, request):
         wires, source, data = self._wires, self._process, request.SerializeToString()
         target, node = wires.listeners[member.address]
         answer = source.timer(request.timeout, Future(), _TIMED_OUT)
+        link = source.name, member.incarnation
+        wires.asked[link] = wires.kernel.time
         if not target.is_alive:
             wires.send(target, source, answer.set, _REFUSED)
             return answer
 
+        def receive(reply):
+            if not answer.is_set and reply.status != pb.STATUS_MISDIRECTED:
+                wires.answered[link] = wires.kernel.time
+            answer.set(reply)
+
         def send_back(reply):
-            wires.send(target, source, answer.set, reply)
+            wires.send(target, source, receive, reply)
 
         def arrive():
+            parsed = pb.Request.FromString(data)
+            if len(parsed.keys) > 1:
+                wires.batches[parsed.op, len(set(parsed.keys)) < len(parsed.keys)] += 1
             if encoded := node.fast_path.answer(data):
                 send_back(pb.Reply.FromString(encoded))
                 return
-            reply = node.handler.handle(pb.Request.FromString(data))
+            reply = node.handler.handle(parsed)
             if isinstance(reply, pb.Reply):
                 send_back(reply)
             else:

@@ -11,6 +11,7 @@ from rjcache_coordinator.core import load_table
 from rjcache_node.core.handoff import donor
 from rjcache_node.core.keys import batch
 from rjcache_node.core.lending import hot_keys
+from rjcache_node.core.membership import membership
 from rjcache_node.core.state import calls, entries
 from rjcache_node.core.store import cachetools_store, shards
 from tests.simulation.cluster import DRIFT, TTL, Cluster
@@ -35,6 +36,10 @@ class Run(NamedTuple):
     lent_hits: int
     # Key operations that the compiled path served.
     fast_requests: int
+    # As `Wires.batches`.
+    batches: dict
+    # Whether it met the case that the promise leaves open.
+    was_spared: bool
 
     @property
     def hits(self):
@@ -63,9 +68,10 @@ def started(seed, nodes=3, max_items=None, coordinators=1, store=None):
 
 @contextlib.contextmanager
 def as_if_large(rng, hot):
-    """A few keys then meet what millions would: many shards, slow purges and split replies."""
+    """A few keys and nodes then meet what millions would, such as shards and split replies."""
     sizes = [
         [(cachetools_store, "SPLIT_ABOVE", 2), (shards, "MERGE_BELOW", 2), *tiny_packed_store()],
+        [(membership, "_READ_BUDGET", 5)],
         [(entries, "_TIDY_INTERVAL", 1.5 * TTL)],
         [(batch, "BATCH_BYTES", 4), (calls, "BATCH_BYTES", 4), (donor, "BATCH_BYTES", 4)],
     ]
@@ -84,24 +90,43 @@ def simulate(seed, kinds=None, hot=None):
     kinds = kinds or rng.sample(Faults.ALL, rng.randint(2, 6))
     nodes, max_items = rng.choice([1, 2, 3, 3, 4]), rng.choice([None, None, 3, 5])
     hot = rng.random() < 0.5 if hot is None else hot
-    with as_if_large(rng, hot), started(seed, nodes, max_items, rng.choice([1, 1, 2])) as cluster:
+    with as_if_large(rng, hot), started(seed, nodes, max_items, 1 + seed % 2) as cluster:
         workload = Workload(cluster, clients=4, hot=hot)
         faults = Faults(cluster, workload)
         cluster.kernel.run_for(0.5)
         for _ in range(rng.randint(3, 7)):
             faults.inject(rng.choice(kinds))
             cluster.kernel.run_for(rng.choice([0.02, 0.3, TTL, 2 * TTL]) * rng.random())
+            if faults.busy_until and rng.random() < 0.4:
+                break
+        while (left := faults.busy_until - cluster.kernel.time) > 1e-9:
+            cluster.kernel.run_for(left)
         cluster.kernel.run_for(2 * TTL * rng.random())
-        faults.heal()
-        cluster.settle()
-        cluster.kernel.run_for(1.0)
-        workload.finish()
-    violations = check(workload.history, clock_error=2 * DRIFT)
+        return _heal_and_check(seed, cluster, workload, faults)
+
+
+def play(seed, script):
+    """One of the scripts in `rivals.py`, in place of random faults."""
+    with started(seed, script.nodes, coordinators=script.coordinators) as cluster:
+        workload = Workload(cluster, clients=4)
+        cluster.kernel.run_for(TTL)
+        script(cluster)
+        cluster.kernel.run_for(5 * TTL)
+        return _heal_and_check(seed, cluster, workload, Faults(cluster, workload))
+
+
+def _heal_and_check(seed, cluster, workload, faults):
+    faults.heal()
+    cluster.settle()
+    cluster.kernel.run_for(1.0)
+    workload.finish()
     return Run(
         seed,
         cluster.timeline,
         workload.history,
-        violations,
+        check(workload.history, clock_error=2 * DRIFT),
         cluster.lent_hits,
         cluster.fast_requests,
+        cluster.wires.batches,
+        cluster.left_open.nodes_stopped > 0,
     )

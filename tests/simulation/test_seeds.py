@@ -1,9 +1,11 @@
 import os
 import subprocess
 import sys
+from collections import Counter
 
 import pytest
 
+from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.store.choice import is_compiled
 from tests.simulation.scenario import simulate
 from tests.support import ROOT
@@ -19,6 +21,9 @@ def test_no_seed_gives_a_stale_read(first):
     assert "\n".join(run.report() for run in runs if run.violations) == ""
     assert sum(run.hits for run in runs) > 50 * _EACH
     assert sum(run.lent_hits for run in runs) > 2 * _EACH
+    batches = sum((run.batches for run in runs), Counter())
+    assert all(batches[op, False] for op in (pb.OP_ADD, pb.OP_FILL, pb.OP_CLAIM))
+    assert all(batches[op, True] for op in (pb.OP_INCR, pb.OP_ADD, pb.OP_GET_PLAIN, pb.OP_DELETE))
     assert sum(run.fast_requests for run in runs) > 50 * _EACH or not is_compiled()
 
 

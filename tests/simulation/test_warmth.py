@@ -2,12 +2,15 @@
 
 import pytest
 
+from rjcache import Unavailable
 from rjcache._core import limits
 from rjcache_node.core.handoff import donor
 from rjcache_node.core.handoff.recipient import Recipient
 from rjcache_node.core.membership import drain
+from rjcache_node.core.membership.reporting import Reporting
 from rjcache_node.core.state.entries import Entries
 from tests.simulation.cluster import TTL
+from tests.simulation.kernel import Process
 from tests.simulation.scenario import started
 from tests.simulation.workload import Workload
 
@@ -15,11 +18,10 @@ KEPT = {f"kept {number}": f"value {number}" for number in range(60)}
 SEEDS = pytest.mark.parametrize("seed", range(5))
 
 
-def call(cluster, operation):
+def call(cluster, operation, timeout=1.0):
     """Run one operation of a new client to its end."""
-    process, cache = cluster.client("visitor")
-    results = []
-    process.spawn(operation(cache), then=results.append)
+    process, results = Process(cluster.kernel, "visitor"), []
+    process.spawn(operation(cluster.connect(process, timeout)), then=results.append)
     assert cluster.kernel.run_until(lambda: results, within=10, step=0.005)
     return results[0]
 
@@ -205,3 +207,148 @@ def test_a_join_outlasts_a_step_that_gets_no_memory(step, monkeypatch):
         assert getattr(*step) is not fail_once
         assert sum(node.entries.store.items for _, node in cluster.nodes) == len(KEPT)
         assert read_back(cluster) == KEPT
+
+
+@SEEDS
+def test_a_ring_of_one_keeps_its_entries_through_a_freeze_on_the_leaders_word(seed):
+    with started(seed, nodes=1) as cluster:
+        fill(cluster)
+        cluster.kernel.run_for(TTL)
+        cluster.nodes[0].process.freeze()
+        cluster.kernel.run_for(3 * TTL)
+        cluster.nodes[0].process.thaw()
+        cluster.settle(within=TTL / 2)
+        assert read_back(cluster) == KEPT
+
+
+@SEEDS
+@pytest.mark.parametrize("nodes", [1, 3])
+@pytest.mark.parametrize("delay", [0, 0.002, 0.005, 0.012, 0.03])
+def test_an_etcd_outage_just_after_a_joins_ring_loses_nothing(seed, nodes, delay):
+    with started(seed, nodes) as cluster:
+        fill(cluster)
+        cluster.start_node()
+        assert cluster.kernel.run_until(lambda: len(cluster.ring.members) > nodes, TTL, step=1e-4)
+        cluster.kernel.run_for(delay)
+        cluster.etcd.process.freeze()
+        cluster.kernel.run_for(4 * TTL)
+        cluster.etcd.process.thaw()
+        cluster.settle()
+        assert read_back(cluster) == KEPT
+
+
+def pause_etcd(cluster):
+    cluster.etcd.process.freeze()
+    return cluster.etcd.process.thaw
+
+
+def restart_the_coordinator(cluster):
+    cluster.leader.process.kill()
+    return cluster.start_coordinator
+
+
+@SEEDS
+@pytest.mark.parametrize("absence", [pause_etcd, restart_the_coordinator])
+def test_a_drain_waits_out_a_short_absence(seed, absence):
+    with started(seed) as cluster:
+        fill(cluster)
+        bring_back, leaving = absence(cluster), cluster.nodes[0]
+        cluster.drain(leaving)
+        cluster.kernel.run_for(3)
+        bring_back()
+        assert cluster.kernel.run_until(lambda: not leaving.process.is_alive, 3 * TTL)
+        assert read_back(cluster) == KEPT
+
+
+@SEEDS
+@pytest.mark.parametrize("absence", [pause_etcd, restart_the_coordinator])
+def test_a_cluster_that_is_shut_down_whole_exits_promptly(seed, absence):
+    with started(seed) as cluster:
+        absence(cluster)
+        for node in cluster.nodes:
+            cluster.drain(node)
+        assert cluster.kernel.run_until(lambda: not cluster.nodes, 3)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_nodes_that_all_stop_at_once_serve_again_within_a_lease_and_two_seconds(seed):
+    with started(seed) as cluster:
+        cluster.kernel.run_for(TTL)
+        names = [each.process.name for each in cluster.nodes]
+        for node in cluster.nodes:
+            cluster.drain(node)
+            cluster.kernel.run_for(0.03 * cluster.rng.random())
+        assert cluster.kernel.run_until(lambda: not cluster.nodes, 3)
+        for name in names:
+            cluster.start_node(name)
+        cluster.settle(within=TTL + 2)
+
+
+@SEEDS
+def test_a_hasty_readers_failure_is_not_another_clients(seed):
+    with started(seed, nodes=4, max_items=18) as cluster:
+        fill(cluster)
+        places = {key: call(cluster, lambda cache: cache.locate(key)) for key in KEPT}  # noqa: B023
+        key = next(key for key, place in places.items() if place.home != place.holder)
+        holder = cluster.wires.listeners[places[key].holder].process
+
+        async def read_hastily(cache):
+            await cache.locate(key)
+            holder.freeze()
+            with pytest.raises(Unavailable):
+                await cache.get(key, None)
+            holder.thaw()
+
+        call(cluster, read_hastily, timeout=0.08)
+        assert call(cluster, lambda cache: cache.get(key, None)) == KEPT[key]
+
+
+@SEEDS
+def test_a_newcomer_gets_no_cell_until_the_leader_has_reached_it(seed):
+    with started(seed) as cluster:
+        newcomer = cluster.start_node()
+        cluster.wires.cuts.append(({cluster.leader.process.name}, {newcomer.process.name}))
+        cluster.kernel.run_for(5 * TTL)
+        assert len(cluster.ring.members) == 3
+        assert not newcomer.daemon.is_ready()
+        cluster.wires.cuts.clear()
+        cluster.settle(within=TTL)
+
+
+@SEEDS
+def test_a_leader_that_can_reach_no_node_still_lets_nodes_join_and_leave(seed):
+    with started(seed) as cluster:
+        fill(cluster)
+        old, newcomer = cluster.nodes[0], cluster.start_node()
+        names = {each.process.name for each in cluster.nodes}
+        cluster.wires.cuts.append(({cluster.leader.process.name}, names))
+        cluster.settle()
+        assert newcomer.daemon.is_ready()
+        cluster.drain(old)
+        assert cluster.kernel.run_until(lambda: not old.process.is_alive, 5 * TTL)
+        assert read_back(cluster) == KEPT
+
+
+def test_a_restore_to_a_ring_that_every_node_still_has_is_not_taken_for_stuck():
+    with started(0) as cluster:
+        backup, leader = cluster.etcd.backup(), cluster.leader.process
+        newcomer = cluster.start_node().process
+        assert cluster.kernel.run_until(lambda: len(cluster.ring.members) == 4, TTL, step=1e-4)
+        leader.kill()
+        newcomer.kill()
+        cluster.restore_etcd(backup)
+        cluster.start_coordinator()
+        cluster.kernel.run_for(3 * TTL)
+        assert cluster.is_stable()
+
+
+def test_a_node_outlasts_a_chore_that_gets_no_memory(monkeypatch):
+    def fail_once(_):
+        monkeypatch.undo()
+        raise MemoryError
+
+    with started(0, nodes=1) as cluster:
+        monkeypatch.setattr(Reporting, "load", fail_once)
+        cluster.kernel.run_for(TTL)
+        assert Reporting.load is not fail_once
+        assert cluster.leader.daemon.reports.has_heard(cluster.ring.members[0], within=TTL / 2)

@@ -6,13 +6,18 @@ import itertools
 from rjcache import Unavailable
 from rjcache._client.filling import Filler
 from rjcache._tools.chaos.call import LINEAGE, UNKNOWN, Call
+from rjcache.v1.node_pb2 import OP_FILL
+from tests.simulation.kernel import Process
 
 REGISTERS = [f"r{number}" for number in range(12)]
 COUNTERS = [f"c{number}" for number in range(3)]
 _WEIGHTS = {
     "get": 36, "put": 20, "get_many": 8, "put_many": 5, "incr": 8, "replace": 5, "add": 4,
     "delete": 5, "delete_many": 1, "touch": 3, "clear": 0.5, "get_or_compute": 8,
+    "at_once": 3, "reconnect": 2,
 }  # fmt: skip
+# What several tasks of one client do at once, so that their calls are merged.
+_MERGED = ("get", "put", "add", "incr", "delete", "touch", "get_or_compute")
 
 
 def _no_heartbeat(_heartbeat):
@@ -34,7 +39,7 @@ class Workload:
     def finish(self):
         """A write that is still under way is not in the history, though its value may be."""
         self.is_over = True
-        assert self._kernel.run_until(lambda: all(each.is_idle for each in self.clients), within=5)
+        assert self._kernel.run_until(lambda: all(each.is_idle for each in self.clients), within=10)
 
 
 class SimulatedClient:
@@ -42,11 +47,29 @@ class SimulatedClient:
         self._workload = workload
         self._kernel = cluster.kernel
         self._rng = rng = cluster.rng
-        self.process, self._cache = cluster.client(name, rng.choice([0.3, 1.0]))
-        self._filler = Filler(self._cache, self.process, _no_heartbeat)
+        self._cluster = cluster
+        self.process = Process(cluster.kernel, name)
+        self._timeout = rng.choice([0.3, 1.0])
+        self._connect()
         self._pace = rng.choice([0.04, 0.1, 0.3]) * (1.5 if workload.hot_keys else 1)
         self._versions = {}
+        # By encoded value: its key, the value, and when its compute began.
+        self._computed = {}
         self.process.spawn(self._run())
+
+    def _connect(self):
+        async def send_noting_fills(op, key, write):
+            start, answer = self._kernel.time, await send(op, key, write)
+            failed = isinstance(answer, Unavailable)
+            if op == OP_FILL and (not failed or answer.maybe_applied):
+                name, value, began = self._computed.pop(write.value)
+                result = UNKNOWN if failed else None
+                self._record("fill", name, start, result, value=value, computing_from=began)
+            return answer
+
+        self._cache = self._cluster.connect(self.process, self._timeout, self._rng.random() < 0.5)
+        send, self._cache.send = self._cache.send, send_noting_fills
+        self._filler = Filler(self._cache, self.process, _no_heartbeat)
 
     async def _run(self):
         while True:
@@ -60,6 +83,15 @@ class SimulatedClient:
             for _ in range(2) if (hot := self._workload.hot_keys) else ():
                 await self.get(self._rng.choice([hot[0], *hot]))
 
+    async def reconnect(self):
+        """A new client takes the ring of whichever node it meets first."""
+        self._connect()
+
+    async def at_once(self):
+        name = self._rng.choice(_MERGED)
+        among = COUNTERS if name == "incr" else self._rng.sample(REGISTERS, 3)
+        await self.process.gather([getattr(self, name)(k) for k in self._rng.choices(among, k=4)])
+
     async def get(self, key=None):
         key = key or self._rng.choice(REGISTERS + COUNTERS)
 
@@ -72,12 +104,12 @@ class SimulatedClient:
 
         await self._one("get", key, read())
 
-    async def put(self):
-        key, value, ttl = self._rng.choice(REGISTERS), self._value(), self._ttl()
+    async def put(self, key=None):
+        key, value, ttl = key or self._rng.choice(REGISTERS), self._value(), self._ttl()
         await self._one("put", key, self._cache.put(key, value, ttl), value=value, ttl=ttl)
 
-    async def add(self):
-        key, value, ttl = self._rng.choice(REGISTERS), self._value(), self._ttl()
+    async def add(self, key=None):
+        key, value, ttl = key or self._rng.choice(REGISTERS), self._value(), self._ttl()
         await self._one("add", key, self._cache.add(key, value, ttl), value=value, ttl=ttl)
 
     async def replace(self):
@@ -87,25 +119,25 @@ class SimulatedClient:
             call = self._cache.replace(key, value, version, None)
             await self._one("replace", key, call, value=value, expected=expected)
 
-    async def delete(self):
-        key = self._rng.choice(REGISTERS + COUNTERS[:1])
+    async def delete(self, key=None):
+        key = key or self._rng.choice(REGISTERS + COUNTERS[:1])
         await self._one("delete", key, self._cache.delete(key))
 
-    async def touch(self):
-        key, ttl = self._rng.choice(REGISTERS), self._ttl()
+    async def touch(self, key=None):
+        key, ttl = key or self._rng.choice(REGISTERS), self._ttl()
         await self._one("touch", key, self._cache.touch(key, ttl), ttl=ttl)
 
-    async def incr(self):
-        key, initial = self._rng.choice(COUNTERS), next(self._workload.numbers) * LINEAGE
+    async def incr(self, key=None):
+        key, initial = key or self._rng.choice(COUNTERS), next(self._workload.numbers) * LINEAGE
         await self._one("incr", key, self._cache.incr(key, 1, initial, None), value=initial)
 
-    async def get_or_compute(self):
-        key, start, value = self._rng.choice(REGISTERS), self._kernel.time, self._value()
+    async def get_or_compute(self, key=None):
+        key, start, value = key or self._rng.choice(REGISTERS), self._kernel.time, self._value()
 
         async def compute():
             began = self._kernel.time
             await self.process.sleep(self._rng.choice([0.01, 0.2, 0.6]))
-            self._record("fill", key, self._kernel.time, UNKNOWN, value=value, computing_from=began)
+            self._computed[value.encode()] = key, value, began
             return value
 
         found, error = await self._attempt(self._filler.get_or_compute(key, compute, None, 0.3))
@@ -113,9 +145,9 @@ class SimulatedClient:
             self._record("get", key, start, found)
 
     async def get_many(self):
-        keys, start = self._rng.sample(REGISTERS + COUNTERS, 6), self._kernel.time
+        keys, start = self._rng.choices(REGISTERS + COUNTERS, k=6), self._kernel.time
         found, error = await self._attempt(self._cache.get_many(keys))
-        for key in [] if error else keys:
+        for key in [] if error else dict.fromkeys(keys):
             self._record("get", key, start, found.get(key))
 
     async def put_many(self):
@@ -123,9 +155,9 @@ class SimulatedClient:
         await self._many("put", values, self._cache.put_many(values, None))
 
     async def delete_many(self):
-        keys = dict.fromkeys(self._rng.sample(REGISTERS, 3))
+        keys = self._rng.choices(REGISTERS, k=3)
         # Which of them were there is not told, so each is like a clear of that key.
-        await self._many("clear", keys, self._cache.delete_many(keys))
+        await self._many("clear", dict.fromkeys(keys), self._cache.delete_many(keys))
 
     async def clear(self):
         start = self._kernel.time

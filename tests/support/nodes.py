@@ -48,7 +48,8 @@ def serving_node(runtime, names="a", max_memory=2**20, max_items=None, store=Sto
     state = node.state
     state.fence.lease_holds(runtime.time + 10**6, runtime.time)
     state.adopt(Ring.first(CLUSTER, members(names), CELLS), continuous=False)
-    state.open_through = state.epoch
+    state.fence.start_afresh(runtime.time)
+    state.open_through = state.confirmed_epoch = state.epoch
     return node
 
 

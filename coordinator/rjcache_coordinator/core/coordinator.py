@@ -2,59 +2,59 @@
 
 import logging
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 from rjcache._core.cluster.barrier import barrier_passed, carried_over
-from rjcache._core.cluster.loads import REPORT_INTERVAL
 from rjcache._core.cluster.registry import Registry, Snapshot
-from rjcache._core.cluster.ring import DEFAULT_CELLS, MAX_CELLS, Member, Ring, RingId
-from rjcache._core.cluster.session import Session, check_lease_ttl
+from rjcache._core.cluster.ring import Member, Ring
+from rjcache._core.cluster.session import Session
 from rjcache._core.runtime import Runtime
 from rjcache.v1 import control_pb2 as pb
 from rjcache_coordinator.core import planning
-from rjcache_coordinator.core.load_table import judge
+from rjcache_coordinator.core.admission import Admission, Transports
+from rjcache_coordinator.core.reports import Reports
+from rjcache_coordinator.core.roll_call import RollCall
+from rjcache_coordinator.core.settings import Settings
+from rjcache_coordinator.core.succession import Succession
 
 log = logging.getLogger("rjcache.coordinator")
 
 _LOOK_AGAIN = 0.1
-
-
-@dataclass(frozen=True)
-class Settings:
-    epsilon: float = 0.25
-    cells: int = DEFAULT_CELLS
-    lease_ttl: float = 5.0
-    lending: bool = True
-
-    def __post_init__(self) -> None:
-        if not 0 <= self.epsilon < math.inf:
-            raise ValueError(f"--epsilon must be 0 or more, not {self.epsilon}")
-        if not 1 <= self.cells <= MAX_CELLS:
-            raise ValueError(f"--cells must be from 1 to {MAX_CELLS}")
-        check_lease_ttl(self.lease_ttl)
+_REASONS_A_STEP = 16
+_MOST_NAMED = 10
 
 
 class Coordinator:
     def __init__(
-        self, runtime: Runtime, registry: Registry, me: pb.Leader, settings: Settings
+        self,
+        runtime: Runtime,
+        registry: Registry,
+        transports: Transports,
+        me: pb.Leader,
+        settings: Settings,
     ) -> None:
         self._runtime = runtime
         self._registry = registry
         self._me = me
         self._settings = settings
-        self.session = Session(runtime, registry, settings.lease_ttl)
-        self.ring: Ring | None = None
+        self.session = session = Session(runtime, registry, settings.lease_ttl)
+        self.reports = Reports(runtime, settings)
+        self._admission = Admission(runtime, transports, session.wake)
+        roll_call = RollCall(runtime, transports.direct, session.wake)
+        self._succession = Succession(roll_call, self.reports)
+        # What it last read in etcd.
+        self.snapshot: Snapshot | None = None
         self.settled = False
         self.rings_published = 0
         self.leading_since = math.inf
-        # By incarnation.
-        self.loads: dict[int, pb.Load] = {}
-        self.allowances: dict[int, pb.Allowance] = {}
-        self._heard_at: dict[int, float] = {}
-        self._judged = runtime.signal()
-        self._newest: RingId | None = None
-        self._passed: RingId | None = None
-        self._orphaned_since = math.inf
+        # A term lasts while it leads and etcd is steady, so that it sees every change.
+        self._term_began = math.inf
+        self._unchanged_since = math.inf
+        self._holdouts: Sequence[Member] = ()
+
+    @property
+    def ring(self) -> Ring | None:
+        return self.snapshot.ring if self.snapshot else None
 
     def start(self) -> None:
         self._runtime.spawn(self.session.run(self._step, self._registry.watch_all))
@@ -64,35 +64,26 @@ class Coordinator:
         await self.session.close()
 
     async def report(self, load: pb.Load) -> pb.Allowance:
-        if self.ring and load.incarnation in self.ring.by_incarnation:
-            self.loads[load.incarnation] = load
-            self._heard_at[load.incarnation] = self._runtime.now()
-        await self._judged.wait(2 * REPORT_INTERVAL)
-        return self.allowances.get(load.incarnation) or pb.Allowance()
+        allowance = await self.reports.answer(load, self.ring)
+        allowance.nonce = self.ring.id.nonce if self.ring and self._is_in_term() else 0
+        allowance.unchanged_for = max(self._runtime.now() - self._unchanged_since, 0.0)
+        return allowance
 
     async def _keep_judging(self) -> None:
         while True:
-            await self._runtime.sleep(REPORT_INTERVAL)
-            members = self.ring.by_incarnation if self.ring else {}
-            self.loads = {key: load for key, load in self.loads.items() if key in members}
-            self._heard_at = {key: self._heard_at[key] for key in self.loads}
-            takers = [load for key, load in self.loads.items() if not members[key].draining]
-            settled = self.settled and len(takers) == len(members)
-            self.allowances = judge(
-                takers, self._settings.epsilon, settled=settled, lending=self._settings.lending
-            )
-            self._judged.notify()
+            await self._runtime.sleep(self.reports.interval)
+            self.reports.judge(self.ring, settled=self.settled)
+            if self.snapshot and self._is_in_term():
+                self._succession.ask_if_all_are_quiet(self.snapshot)
 
     async def _step(self) -> float:
-        snapshot = await self._registry.read_all()
+        known, snapshot = self.ring, await self._registry.read_all()
         ring, now = snapshot.ring, self._runtime.now()
-        self.ring, self.settled = ring, bool(ring and planning.is_settled(ring, snapshot))
-        went_back = bool(ring and self._newest and ring.contradicts(self._newest))
-        if ring and not went_back:
-            self._newest = ring.id
+        self.snapshot, self.settled = snapshot, bool(ring and planning.is_settled(ring, snapshot))
+        self._succession.note(ring)
 
         if not self._registry.leads(snapshot, self.session.lease):
-            self.leading_since = math.inf
+            self.leading_since = self._term_began = math.inf
             if snapshot.leader is None:
                 await self._registry.campaign(self._me, self.session.lease)
                 return 0.0
@@ -100,75 +91,99 @@ class Coordinator:
         if self.leading_since == math.inf:
             log.info("leading")
             self.leading_since = now
+        if not self._is_in_term():
+            self._term_began = self._unchanged_since = now
+            self._succession.begin_term()
+        if ring is not known:
+            self._unchanged_since = now
 
-        if ring is None or went_back or _has_stranded_nodes(ring, snapshot):
-            return await self._begin_cluster(snapshot)
-        if self._passed == ring.id or barrier_passed(ring, snapshot):
-            self._passed, self._orphaned_since = ring.id, math.inf
-            return await self._change(ring, snapshot, now)
-        if self._barrier_cannot_pass(ring, snapshot, now):
-            return await self._begin_cluster(snapshot)
-        return _LOOK_AGAIN
+        self._holdouts = ()
+        pause = await self._lead(snapshot, self._admission.screen(snapshot))
+        await self._give_reasons(snapshot)
+        return min(pause, self._admission.time_to_next_try())
 
-    async def _change(self, ring: Ring, snapshot: Snapshot, now: float) -> float:
-        members = planning.next_members(ring, snapshot)
+    def _is_in_term(self) -> bool:
+        session = self.session
+        return session.is_steady_for(0) and session.steady_since <= self._term_began < math.inf
+
+    async def _lead(self, snapshot: Snapshot, admitted: Snapshot) -> float:
+        ring = snapshot.ring
+        if ring is None or self._succession.is_restored(snapshot):
+            self._unchanged_since = self._runtime.now()
+            return await self._replace_all(snapshot, planning.candidates(admitted))
+        is_roll_taken = self._succession.take_roll(ring)
+        if snapshot.passed != ring.id:
+            return await self._await_barrier(ring, snapshot, admitted)
+        members = planning.next_members(ring, admitted)
         if members is None:
             return math.inf
         lapsed = [member for member in ring.members if not snapshot.registration_of(member)]
-        if lapsed and not self._may_remove(ring, now):
+        if lapsed and not self._may_remove(ring):
             return _LOOK_AGAIN
-        # With no member in common, no barrier could stop old members that vouch for each other.
-        if len(lapsed) == len(ring.members) and self._hears_from(lapsed, now):
+        if not any(member.incarnation in ring.by_incarnation for member in members):
+            return await self._replace_all(snapshot, members)
+        if not is_roll_taken:
             return _LOOK_AGAIN
-        return await self._publish(
-            snapshot, ring.successor(members, self._runtime.random_id()), lapsed
-        )
+        successor = ring.successor(members, self._runtime.random_id())
+        return await self._publish(snapshot, successor, drops_lapsed=bool(lapsed))
 
-    def _may_remove(self, ring: Ring, now: float) -> bool:
+    async def _await_barrier(self, ring: Ring, snapshot: Snapshot, admitted: Snapshot) -> float:
+        if barrier_passed(ring, snapshot):
+            await self._registry.announce_passed(snapshot, ring)
+            return 0.0
+        # It can never pass, if all who could acknowledge for the ring before are gone.
+        witnesses = carried_over(ring) or ring.members
+        if not any(map(snapshot.registration_of, witnesses)) and self._may_remove(ring):
+            return await self._replace_all(snapshot, planning.candidates(admitted))
+        return _LOOK_AGAIN
+
+    def _may_remove(self, ring: Ring) -> bool:
         """After an outage etcd may expire every lease at once, and nodes need time to return."""
-        ttl = ring.lease_ttl
-        return now - self.leading_since >= ttl and self.session.is_steady_for(ttl)
+        return self._is_in_term() and self._runtime.now() - self._term_began >= ring.lease_ttl
 
-    def _hears_from(self, members: list[Member], now: float) -> bool:
-        return any(
-            now - self._heard_at.get(member.incarnation, -math.inf) < member.lease_ttl
-            for member in members
-        )
-
-    def _barrier_cannot_pass(self, ring: Ring, snapshot: Snapshot, now: float) -> bool:
-        """Whether all who could acknowledge for the ring before are gone for good."""
-        witnesses = carried_over(ring) or list(ring.members)
-        if any(map(snapshot.registration_of, witnesses)) or self._hears_from(witnesses, now):
-            self._orphaned_since = math.inf
-            return False
-        self._orphaned_since = min(self._orphaned_since, now)
-        return now - self._orphaned_since >= ring.lease_ttl and self._may_remove(ring, now)
-
-    async def _begin_cluster(self, snapshot: Snapshot) -> float:
-        members, old = planning.candidates(snapshot), snapshot.ring
+    async def _replace_all(self, snapshot: Snapshot, members: list[Member]) -> float:
+        """Write a ring that no barrier can tie to the one before, if there is one."""
         if not members:
             return math.inf
-        stranded = any(other.stranded for other in snapshot.registrations.values())
-        quarantine = 0.0
-        if self._newest or stranded:
-            quarantine = max(other.lease_ttl for other in (*members, *(old.members if old else ())))
-        cells = len(old.owners) if old else self._settings.cells
-        ring = Ring.first(self._runtime.random_id(), members, cells, quarantine)
-        return await self._publish(snapshot, ring, [])
+        old, way = snapshot.ring, self._succession.clear_the_way(snapshot)
+        self._holdouts = way.holdouts
+        if not way.is_clear:
+            return _LOOK_AGAIN
+        is_orderly = way.is_deserted and not self._succession.is_restored(snapshot)
+        if old and is_orderly and snapshot.passed == old.id:
+            ring = old.successor(members, self._runtime.random_id())
+        else:
+            longest = max(way.lease_ttl, *(member.lease_ttl for member in members))
+            cells = old.cells if old else self._settings.cells
+            ring = Ring.first(
+                self._runtime.random_id(), members, cells, 0 if is_orderly else longest
+            )
+        return await self._publish(snapshot, ring, drops_lapsed=bool(old and is_orderly))
 
-    async def _publish(self, snapshot: Snapshot, ring: Ring, lapsed: list[Member]) -> float:
-        if await self._registry.publish(snapshot, ring, lapsed):
-            self._orphaned_since = math.inf
+    async def _publish(self, snapshot: Snapshot, ring: Ring, *, drops_lapsed: bool) -> float:
+        # Now, since a write that gets no answer may be applied.
+        self._unchanged_since = self._runtime.now()
+        if await self._registry.publish(snapshot, ring, drops_lapsed=drops_lapsed):
+            self._succession.note_published(ring)
             self.rings_published += 1
             log.info("epoch %d: %s", ring.id.epoch, _describe(ring))
         return 0.0
 
-
-def _has_stranded_nodes(ring: Ring, snapshot: Snapshot) -> bool:
-    return any(
-        registration.stranded and registration.cluster == ring.id.cluster
-        for registration in snapshot.registrations.values()
-    )
+    async def _give_reasons(self, snapshot: Snapshot) -> None:
+        """Tell the nodes that are kept waiting why, where they did not say so themselves."""
+        common, news = "", {}
+        if self._holdouts:
+            common = (
+                f"an older ring may still be serving, cut off from etcd: {_name(self._holdouts)}"
+            )
+        for node_id, registration in snapshot.outsiders().items():
+            reason = self._admission.kept_out.get(node_id, common)
+            reason = "" if reason == registration.obstacle else reason
+            if reason != snapshot.reasons.get(node_id, ""):
+                news[node_id] = reason
+        for node_id, reason in list(news.items())[:_REASONS_A_STEP]:
+            if await self._registry.give_reason(snapshot, node_id, reason) and reason:
+                log.warning("node %s waits to join: %s", node_id, reason)
 
 
 def _describe(ring: Ring) -> str:
@@ -177,9 +192,12 @@ def _describe(ring: Ring) -> str:
         "draining": [member for member in ring.members if member.draining],
         "left": list(ring.departed),
     }
-    parts = [
-        f"{what} {', '.join(member.id for member in members)}"
-        for what, members in changes.items()
-        if members
-    ]
+    parts = [f"{what} {_name(members)}" for what, members in changes.items() if members]
     return "; ".join([f"{len(ring.members)} members", *parts])
+
+
+def _name(members: Sequence[Member]) -> str:
+    names = ", ".join(sorted(member.id for member in members)[:_MOST_NAMED])
+    return (
+        names if len(members) <= _MOST_NAMED else f"{names} and {len(members) - _MOST_NAMED} more"
+    )

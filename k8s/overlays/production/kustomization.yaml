@@ -8,7 +8,7 @@ resources:
 # Add newName to each, to say where your cluster pulls it from.
 images:
   - {name: rjcache, newTag: 0.1.0}
-  - {name: etcd, newTag: v3.5.21}
+  - {name: etcd, newTag: v3.5.28}
 replicas:
   - {name: rjcache-node, count: 3}
 configMapGenerator:

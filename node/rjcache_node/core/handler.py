@@ -3,7 +3,7 @@
 from rjcache._core.runtime import Clock
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.keys.validation import error_in
-from rjcache_node.core.state.calls import Call, Operation, Operations, Response
+from rjcache_node.core.state.calls import Call, Operations, Response
 from rjcache_node.core.state.node_state import NodeState
 
 
@@ -11,7 +11,7 @@ class Handler:
     def __init__(self, clock: Clock, state: NodeState, operations: Operations) -> None:
         self._clock = clock
         self._state = state
-        self.operations = {pb.OP_VIEW: Operation(self._view), **operations}
+        self.operations = operations
 
     def handle(self, request: pb.Request) -> Response:
         call = Call(self._clock, self._state, request)
@@ -21,7 +21,9 @@ class Handler:
         is_for_anyone = call.op == pb.OP_VIEW and not request.member
         if request.member != self._state.me.incarnation and not is_for_anyone:
             return call.refuse(pb.STATUS_MISDIRECTED, "another node has its address")
-        return self._view(call) if call.op == pb.OP_VIEW else self._dispatch(call)
+        if call.op == pb.OP_VIEW:
+            return self.operations[call.op].serve(call)
+        return self._dispatch(call)
 
     def _dispatch(self, call: Call) -> Response:
         """A part sees only callers of this cluster whose ring is no newer than the node's."""
@@ -31,8 +33,3 @@ class Handler:
         if state.ring is None or request.epoch > state.epoch:
             return call.once(lambda: state.epoch >= request.epoch > 0, self._dispatch)
         return self.operations[call.op].serve(call)
-
-    def _view(self, call: Call) -> pb.Reply:
-        if self._state.ring is None:
-            return call.refuse(pb.STATUS_NOT_READY, "it has no ring yet")
-        return call.answer() if self._state.fence.is_open(call.now) else call.refuse_as_fenced()

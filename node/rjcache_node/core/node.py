@@ -1,6 +1,7 @@
 """A whole node, put together from its parts."""
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Awaitable, Callable, Sequence
 
 from rjcache._core.cluster.registry import Registry
 from rjcache._core.cluster.ring import Member
@@ -24,6 +25,7 @@ from rjcache_node.core.membership.drain import Drain
 from rjcache_node.core.membership.following import RingFollower
 from rjcache_node.core.membership.membership import Membership
 from rjcache_node.core.membership.reporting import Reporter, Reporting
+from rjcache_node.core.membership.standing import Standing
 from rjcache_node.core.membership.vouching import Vouching
 from rjcache_node.core.state.calls import Call, Operation
 from rjcache_node.core.state.entries import Entries
@@ -31,7 +33,10 @@ from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.peers import Peers
 from rjcache_node.core.state.settings import Limits
 
+log = logging.getLogger("rjcache.node")
+
 _ROUTING_TIMEOUT = 2.0
+_RESTART_PAUSE = 0.1
 
 
 class Node:
@@ -50,9 +55,9 @@ class Node:
         # For what this node sends on as a client would.
         self.router = router = Router(runtime, network, self._myself, _ROUTING_TIMEOUT)
 
-        self.state = state = NodeState(runtime, me, router.view, session.wake)
+        self.state = state = NodeState(runtime, me, router.view, session)
         self.entries = entries = Entries(runtime, state, limits)
-        peers = Peers(network, state)
+        self.peers = peers = Peers(network, state)
 
         self._donor = donor = Donor(state, entries)
         self.recipient = recipient = Recipient(runtime, state, entries, peers, router)
@@ -68,11 +73,11 @@ class Node:
             runtime.now, state, entries, recipient, lender, home.versions
         )
 
-        self._vouching = vouching = Vouching(runtime, state, peers)
         follower = RingFollower(runtime, state, entries, donor, recipient, lender)
-        self._membership = Membership(runtime, session, state, follower, vouching, self._is_settled)
-        self._drain = Drain(runtime, session, state, entries, donor, router)
-        self._reporting = Reporting(runtime, reporter, state, entries)
+        self._vouching = vouching = Vouching(runtime, state, peers, follower.give_up_ring)
+        self._membership = Membership(runtime, state, follower, vouching, self._is_settled)
+        self._drain = Drain(runtime, state, entries, peers, donor, router)
+        self.reporting = Reporting(runtime, reporter, state, entries)
 
         self.handler = Handler(
             runtime,
@@ -84,18 +89,24 @@ class Node:
                 **self.borrower.operations,
                 **donor.operations,
                 **vouching.operations,
+                **Standing(state, follower).operations,
                 pb.OP_STATUS: Operation(self._status),
             },
         )
 
     def start(self) -> None:
-        spawn, reporting = self._runtime.spawn, self._reporting
-        spawn(self._membership.run())
-        spawn(self._vouching.keep_asking())
-        spawn(self.entries.keep_tidy())
-        spawn(self._holder.keep_releasing())
-        spawn(self.lender.keep_planning(lambda: reporting.rate))
-        spawn(reporting.keep_reporting(self._count_requests, self.borrower.forget_lapsed))
+        # Not a chore: a ring that was taken up only in part must end the node.
+        self._runtime.spawn(self._membership.run())
+        for chore in (
+            self._vouching.keep_asking,
+            self.entries.keep_tidy,
+            self._holder.keep_releasing,
+            lambda: self.lender.keep_planning(lambda: self.reporting.rate),
+            lambda: self.reporting.keep_reporting(
+                self._count_requests, self.borrower.forget_lapsed
+            ),
+        ):
+            self._runtime.spawn(self._outlast_lack_of_memory(chore))
 
     async def drain(self, timeout: float) -> str:
         """Returns "" once everything is handed off, or else why it could not be."""
@@ -113,7 +124,7 @@ class Node:
         return pb.NodeState(
             state=self._phase(),
             epoch=state.epoch,
-            load=self._reporting.load(),
+            load=self.reporting.load(),
             full=state.me.incarnation in state.loads.full or store.items == store.max_items,
             item_bound=state.allowance.item_bound,
             byte_bound=state.allowance.byte_bound,
@@ -152,6 +163,14 @@ class Node:
         )
         self._has_served |= settled and self.state.is_serving(self._runtime.now())
         return settled
+
+    async def _outlast_lack_of_memory(self, chore: Callable[[], Awaitable[None]]) -> None:
+        while True:
+            try:
+                await chore()
+            except MemoryError:
+                log.warning("a background task got no memory, and will start again")
+            await self._runtime.sleep(_RESTART_PAUSE)
 
     async def _myself(self, _timeout: float) -> Sequence[Member]:
         return [self.state.me]

@@ -8,7 +8,7 @@ from typing import cast
 from google.protobuf.message import DecodeError
 
 from rjcache._daemon.guard import Guard
-from rjcache._daemon.servers import HANDSHAKE_WITHIN, listening_on
+from rjcache._daemon.servers import HANDSHAKE_WITHIN, keep_alive, listening_on
 from rjcache._net.failures import LINGER
 from rjcache._net.framing import (
     MAX_HELLO,
@@ -104,6 +104,7 @@ class _Connection(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         self._receiver.connection_made(self._transport)
+        keep_alive(transport)
         server = self._server
         server.connections.add(self)
         server.deadlines[self] = monotonic() + HANDSHAKE_WITHIN

@@ -1,6 +1,7 @@
 """The node's gRPC services: `Node` for routers, and `Cache` for callers that know no ring."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Awaitable, Callable, Sequence
 from time import perf_counter
 from typing import Any
 
@@ -24,6 +25,26 @@ Context = grpc.aio.ServicerContext[Any, Any]
 
 # A GetMany's reply is one message, so the node holds all of its values at once.
 MAX_GET_MANY_BYTES = 64 * 2**20
+
+
+class _Refusal(Exception):
+    """Its arguments are a status code and the cause."""
+
+
+def _refusing(method: Callable[[Any, Any, Context], Awaitable[Any]]) -> Any:
+    """`context.abort` would leave the request in a cycle, for a collection that may never come."""
+
+    @functools.wraps(method)
+    async def serve(service: Any, request: Any, context: Context) -> Any:
+        try:
+            return await method(service, request, context)
+        except _Refusal as refusal:
+            code, cause = refusal.args
+        context.set_code(code)
+        context.set_details(cause)
+        return None
+
+    return serve
 
 
 def add_services(server: grpc.aio.Server, node: Node, guard: Guard, latency: Latency) -> None:
@@ -61,18 +82,19 @@ class NodeService:
     async def Greet(self, request: pb.Hello, context: Context) -> pb.Reply:
         return welcome(request, self._guard)
 
+    @_refusing
     async def Call(self, message: bytes, context: Context) -> bytes:
         start = perf_counter()
-        encoded = self._node.fast_path.answer(message) or await self._in_general(message, context)
+        encoded = self._node.fast_path.answer(message) or await self._in_general(message)
         if self._latency.is_sampled():
             self._latency.observe(start)
         return encoded
 
-    async def _in_general(self, message: bytes, context: Context) -> bytes:
+    async def _in_general(self, message: bytes) -> bytes:
         try:
             request = pb.Request.FromString(message)
         except DecodeError:
-            await context.abort(grpc.StatusCode.INTERNAL, "the message is not a Request")
+            raise _Refusal(grpc.StatusCode.INTERNAL, "the message is not a Request") from None
         reply = self._node.handler.handle(request)
         return (reply if isinstance(reply, pb.Reply) else await reply).SerializeToString()
 
@@ -83,26 +105,30 @@ class CacheService(cache_pb2_grpc.CacheServicer):
     def __init__(self, router: Router) -> None:
         self._router = router
 
+    @_refusing
     async def Get(self, request: cache_pb2.GetRequest, context: Context) -> cache_pb2.GetReply:
-        (result,) = await self._route(context, pb.OP_GET, request.namespace, [request.key])
+        (result,) = await self._route(pb.OP_GET, request.namespace, [request.key])
         return cache_pb2.GetReply(found=_done(result), value=result.value, encoding=result.encoding)
 
+    @_refusing
     async def Put(self, request: cache_pb2.PutRequest, context: Context) -> cache_pb2.PutReply:
         write = pb.Write(value=request.value, encoding=request.encoding, ttl=_ttl(request))
-        await self._route(context, pb.OP_PUT, request.namespace, [request.key], [write])
+        await self._route(pb.OP_PUT, request.namespace, [request.key], [write])
         return cache_pb2.PutReply()
 
+    @_refusing
     async def Delete(
         self, request: cache_pb2.DeleteRequest, context: Context
     ) -> cache_pb2.DeleteReply:
-        (result,) = await self._route(context, pb.OP_DELETE, request.namespace, [request.key])
+        (result,) = await self._route(pb.OP_DELETE, request.namespace, [request.key])
         return cache_pb2.DeleteReply(found=_done(result))
 
+    @_refusing
     async def GetMany(
         self, request: cache_pb2.GetManyRequest, context: Context
     ) -> cache_pb2.GetManyReply:
         budget = Budget(MAX_GET_MANY_BYTES)
-        results = await self._route(context, pb.OP_GET, request.namespace, request.keys, (), budget)
+        results = await self._route(pb.OP_GET, request.namespace, request.keys, (), budget)
         return cache_pb2.GetManyReply(
             items=[
                 cache_pb2.Item(key=key, value=result.value, encoding=result.encoding)
@@ -111,6 +137,7 @@ class CacheService(cache_pb2_grpc.CacheServicer):
             ]
         )
 
+    @_refusing
     async def PutMany(
         self, request: cache_pb2.PutManyRequest, context: Context
     ) -> cache_pb2.PutManyReply:
@@ -118,18 +145,18 @@ class CacheService(cache_pb2_grpc.CacheServicer):
         writes = [
             pb.Write(value=item.value, encoding=item.encoding, ttl=ttl) for item in request.items
         ]
-        await self._route(context, pb.OP_PUT, request.namespace, keys, writes)
+        await self._route(pb.OP_PUT, request.namespace, keys, writes)
         return cache_pb2.PutManyReply()
 
+    @_refusing
     async def DeleteMany(
         self, request: cache_pb2.DeleteManyRequest, context: Context
     ) -> cache_pb2.DeleteManyReply:
-        results = await self._route(context, pb.OP_DELETE, request.namespace, request.keys)
+        results = await self._route(pb.OP_DELETE, request.namespace, request.keys)
         return cache_pb2.DeleteManyReply(deleted=sum(map(_done, results)))
 
     async def _route(
         self,
-        context: Context,
         op: pb.Op.ValueType,
         namespace: str,
         given: Sequence[bytes],
@@ -140,24 +167,24 @@ class CacheService(cache_pb2_grpc.CacheServicer):
             prefix = prefix_for(namespace.encode())
             keys = [qualify(prefix, key) for key in given]
         except (ValueError, CacheError) as error:
-            await context.abort(grpc.StatusCode.INVALID_ARGUMENT, str(error))
+            raise _Refusal(grpc.StatusCode.INVALID_ARGUMENT, str(error)) from None
         if cause := error_in_items(op, keys, writes):
-            await context.abort(grpc.StatusCode.INVALID_ARGUMENT, cause)
+            raise _Refusal(grpc.StatusCode.INVALID_ARGUMENT, cause)
         try:
             answers = await self._router.many(op, keys, writes, budget=budget)
         except OverBudget:
             answers = None
         except CacheError as error:
-            await context.abort(grpc.StatusCode.INTERNAL, str(error))
+            raise _Refusal(grpc.StatusCode.INTERNAL, str(error)) from None
         # Outside the handler, so that no traceback keeps the gathered values alive.
         if answers is None:
-            await context.abort(
+            raise _Refusal(
                 grpc.StatusCode.RESOURCE_EXHAUSTED,
                 f"the values come to more than {format_size(MAX_GET_MANY_BYTES)}, "
                 "the limit of one GetMany: ask for fewer keys",
             )
         if any(map(_has_failed, answers)):
-            await context.abort(*self._explain(op, given, keys, writes, answers))
+            raise _Refusal(*self._explain(op, given, keys, writes, answers))
         return [answer for answer in answers if isinstance(answer, pb.Result)]
 
     def _explain(

@@ -14,8 +14,23 @@ class Record(NamedTuple):
     lease: int
 
 
+class Lease(NamedTuple):
+    id: int
+    # etcd may grant more than was asked for.
+    ttl: float
+
+
+class Expected(NamedTuple):
+    """What a write takes for granted."""
+
+    # By key. Revision 0 is absent.
+    revisions: Mapping[str, int]
+    # A prefix, and a revision since which no key has been created under it.
+    nothing_new: tuple[str, int] | None = None
+
+
 class Etcd(Protocol):
-    async def grant(self, ttl: float) -> int: ...
+    async def grant(self, ttl: float) -> Lease: ...
 
     async def renew(self, lease: int) -> bool:
         """False if the lease is gone."""
@@ -25,10 +40,11 @@ class Etcd(Protocol):
     async def read(self, *paths: str) -> dict[str, Record]:
         """One linearizable snapshot. A path that ends in a slash stands for all under it."""
 
-    async def write(
-        self, values: Mapping[str, bytes], *, expect: Mapping[str, int], lease: int = 0
-    ) -> bool:
-        """All or nothing, if each expected key is at that revision. Revision 0 is absent."""
+    async def write(self, values: Mapping[str, bytes], expected: Expected, lease: int = 0) -> bool:
+        """All of it if etcd is as expected, and otherwise nothing."""
+
+    async def alarms(self) -> list[str]:
+        """Such as NOSPACE. While there is one, etcd takes no write."""
 
     async def watch(self, prefix: str, on_change: Callable[[], None]) -> None:
         """Call back once watching, then after each change. Ends when the watch breaks."""

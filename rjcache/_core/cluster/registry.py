@@ -1,13 +1,13 @@
 """What a cluster keeps in etcd, and the transactions that change it."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 from google.protobuf.message import DecodeError, Message
 
-from rjcache._core.cluster.etcd import Etcd, EtcdError, Record
+from rjcache._core.cluster.etcd import Etcd, EtcdError, Expected, Record
 from rjcache._core.cluster.ring import Member, Ring, RingId, UnreadableRecord, check_format
 from rjcache.v1 import control_pb2 as pb
 
@@ -29,7 +29,9 @@ class Paths:
         self.lead = self.live + "lead/"
         self.head = self.lead + "head"
         self.leader = self.lead + "leader"
+        self.passed = self.lead + "passed"
         self.nodes = self.live + "nodes/"
+        self.waiting = self.live + "waiting/"
 
 
 @dataclass(frozen=True)
@@ -39,14 +41,28 @@ class Snapshot:
     # By node id.
     registrations: Mapping[str, pb.Registration]
     records: Mapping[str, Record]
+    # The last ring whose barrier a leader saw pass.
+    passed: RingId | None = None
+    # By node id: why the leader last kept it out of the ring.
+    reasons: Mapping[str, str] = field(default_factory=dict)
 
     def registration_of(self, member: Member) -> pb.Registration | None:
         """None if this incarnation has lost its lease."""
         found = self.registrations.get(member.id)
         return found if found and found.member.incarnation == member.incarnation else None
 
-    def revisions(self, *keys: str) -> dict[str, int]:
-        return {key: self.records[key].revision if key in self.records else 0 for key in keys}
+    def outsiders(self) -> dict[str, pb.Registration]:
+        """By id: the registered nodes that are not in the ring."""
+        members = self.ring.by_incarnation if self.ring else {}
+        return {
+            node_id: registration
+            for node_id, registration in self.registrations.items()
+            if registration.member.incarnation not in members
+        }
+
+    def unchanged(self, *keys: str) -> Expected:
+        records = self.records
+        return Expected({key: records[key].revision if key in records else 0 for key in keys})
 
 
 class Registry:
@@ -54,6 +70,7 @@ class Registry:
 
     def __init__(self, etcd: Etcd, cluster: str) -> None:
         self.etcd = etcd
+        self.cluster = cluster
         self._paths = Paths(cluster)
         self._ring: Ring | None = None
 
@@ -62,7 +79,8 @@ class Registry:
 
     async def read_for(self, node_id: str) -> Snapshot:
         """Without the other nodes' registrations, which a node seldom needs."""
-        return await self._read(self._paths.lead, self._paths.nodes + node_id)
+        paths = self._paths
+        return await self._read(paths.lead, paths.nodes + node_id, paths.waiting + node_id)
 
     async def watch_all(self, on_change: Callable[[], None]) -> None:
         await self.etcd.watch(self._paths.live, on_change)
@@ -73,7 +91,7 @@ class Registry:
     async def register(self, seen: Snapshot, registration: pb.Registration, lease: int) -> bool:
         key = self._paths.nodes + registration.member.id
         values = {key: registration.SerializeToString()}
-        return await self.etcd.write(values, expect=seen.revisions(key), lease=lease)
+        return await self.etcd.write(values, seen.unchanged(key), lease)
 
     def is_registered(self, seen: Snapshot, node_id: str, lease: int) -> bool:
         return _held_under(seen, self._paths.nodes + node_id, lease)
@@ -81,45 +99,68 @@ class Registry:
     async def campaign(self, candidate: pb.Leader, lease: int) -> bool:
         key = self._paths.leader
         values = {key: candidate.SerializeToString()}
-        return await self.etcd.write(values, expect={key: 0}, lease=lease)
+        return await self.etcd.write(values, Expected({key: 0}), lease)
 
     def leads(self, seen: Snapshot, lease: int) -> bool:
         return _held_under(seen, self._paths.leader, lease)
 
-    async def publish(self, seen: Snapshot, ring: Ring, removed: Iterable[Member]) -> bool:
-        """Fails if the leader or the ring has changed, or a removed member has come back."""
+    async def publish(self, seen: Snapshot, ring: Ring, *, drops_lapsed: bool) -> bool:
+        """Fails if the leader or the ring has changed, or a dropped member may have come back."""
         paths = self._paths
-        guards = [paths.leader, paths.head, *(paths.nodes + member.id for member in removed)]
-        head = pb.RingId(**ring.id._asdict()).SerializeToString()
-        values = {paths.ring: ring.encoded, paths.head: head}
-        return await self.etcd.write(values, expect=seen.revisions(*guards))
+        expected = seen.unchanged(paths.leader, paths.head)
+        if drops_lapsed:
+            # One test for them all, since etcd allows only 128 in a transaction.
+            read_at = max(record.revision for record in seen.records.values())
+            expected = expected._replace(nothing_new=(paths.nodes, read_at))
+        values = {paths.ring: ring.encoded, paths.head: _encode(ring.id)}
+        return await self.etcd.write(values, expected)
+
+    async def announce_passed(self, seen: Snapshot, ring: Ring) -> bool:
+        """This spares each node from reading all the others' registrations."""
+        expected = seen.unchanged(self._paths.leader, self._paths.head)
+        return await self.etcd.write({self._paths.passed: _encode(ring.id)}, expected)
+
+    async def give_reason(self, seen: Snapshot, node_id: str, reason: str) -> bool:
+        """It is kept under the node's own lease, and so goes when the node does."""
+        key = self._paths.nodes + node_id
+        values = {self._paths.waiting + node_id: reason.encode()}
+        expected = seen.unchanged(self._paths.leader, key)
+        return await self.etcd.write(values, expected, seen.records[key].lease)
 
     async def _read(self, *wanted: str) -> Snapshot:
         paths = self._paths
         records = await self.etcd.read(*wanted)
-        if self._ring is None or self._ring.id != self._head(records):
+        if self._ring is None or self._ring.id != _ring_id(records, paths.head):
             records = await self.etcd.read(*wanted, paths.ring)
             stored = records.get(paths.ring)
             self._ring = Ring.decode(stored.value) if stored else None
-        registrations = {}
+        registrations, reasons = {}, {}
         for key, record in records.items():
             if key.startswith(paths.nodes):
                 registration = _parse(pb.Registration, key, record)
                 check_format(f"the registration {key!r}", registration.format)
                 registrations[key.removeprefix(paths.nodes)] = registration
+            elif key.startswith(paths.waiting):
+                reasons[key.removeprefix(paths.waiting)] = record.value.decode(errors="replace")
         leading = records.get(paths.leader)
         leader = _parse(pb.Leader, paths.leader, leading) if leading else None
-        return Snapshot(self._ring, leader, registrations, records)
-
-    def _head(self, records: Mapping[str, Record]) -> RingId | None:
-        if self._paths.head not in records:
-            return None
-        head = _parse(pb.RingId, self._paths.head, records[self._paths.head])
-        return RingId(head.cluster, head.epoch, head.nonce)
+        passed = _ring_id(records, paths.passed)
+        return Snapshot(self._ring, leader, registrations, records, passed, reasons)
 
 
 # What a daemon outlasts by trying again, changing nothing meanwhile.
 REGISTRY_ERRORS = (EtcdError, UnreadableRecord)
+
+
+def _encode(ring: RingId) -> bytes:
+    return pb.RingId(**ring._asdict()).SerializeToString()
+
+
+def _ring_id(records: Mapping[str, Record], key: str) -> RingId | None:
+    if key not in records:
+        return None
+    stored = _parse(pb.RingId, key, records[key])
+    return RingId(stored.cluster, stored.epoch, stored.nonce)
 
 
 def _held_under(seen: Snapshot, key: str, lease: int) -> bool:

@@ -28,18 +28,20 @@ class Session:
         self._etcd = registry.etcd
         self.ttl = ttl
         self.lease = 0
+        self.granted_ttl = ttl
         # When the last renewal that succeeded was sent: etcd cannot have counted from earlier.
         self.renewed_at = -math.inf
         # Since when renewals have come with no gap long enough to cost anyone a lease.
-        self._steady_since = math.inf
+        self.steady_since = math.inf
         self.trouble = ""
+        self.errors = 0
         self._woken = False
         self._signal = runtime.signal()
         self._closed = False
 
     def is_steady_for(self, seconds: float) -> bool:
         now = self._runtime.now()
-        return now - self.renewed_at < self.ttl / 2 and now - self._steady_since >= seconds
+        return now - self.renewed_at < self.ttl / 2 and now - self.steady_since >= seconds
 
     def wake(self) -> None:
         self._woken = True
@@ -62,6 +64,7 @@ class Session:
                 await self._renew_if_due()
                 pause = await step()
             except REGISTRY_ERRORS as error:
+                self.errors += 1
                 self._note(str(error), needs_action=isinstance(error, UnreadableRecord))
                 await self._runtime.sleep(_RETRY_PAUSE)
                 continue
@@ -93,10 +96,10 @@ class Session:
             log.warning("the lease is gone; taking a new one")
             self.lease, self.renewed_at = 0, -math.inf
         if not self.lease:
-            self.lease = await self._etcd.grant(self.ttl)
+            self.lease, self.granted_ttl = await self._etcd.grant(self.ttl)
         now = self._runtime.now()
         if now - self.renewed_at >= self.ttl / 2:
-            self._steady_since = now
+            self.steady_since = now
         self.renewed_at = sent
 
     async def _keep_watching(self, watch: Callable[[Callable[[], None]], Awaitable[None]]) -> None:

@@ -7,7 +7,8 @@ from rjcache._core.limits import split_batch
 from rjcache._core.routing import spilling
 from rjcache._core.routing.delivery import Answer, Backoff, Budget, Sender
 from rjcache._core.routing.fast_path import FastPath
-from rjcache._core.routing.network import Failure, Network
+from rjcache._core.routing.inquiry import Inquiry
+from rjcache._core.routing.network import Network
 from rjcache._core.routing.view import Discover, View
 from rjcache._core.runtime import Clock
 from rjcache._errors import Unavailable, ValueTooLarge, list_keys
@@ -21,6 +22,7 @@ class Router:
         self.view = View(clock, network, discover, timeout)
         self._sender = Sender(clock, network, self.view, timeout)
         self.fast_path = FastPath(self._sender, self.many)
+        self.inquiry = Inquiry(clock, network, self.view, timeout)
         self._clock = clock
         self._network = network
         self._timeout = timeout
@@ -70,7 +72,7 @@ class Router:
         backoff = Backoff(self._clock, deadline, self._timeout)
         while True:
             ring = await self.view.connect(deadline)
-            _, cause = await self._ask_everyone(ring, pb.OP_CLEAR, deadline, namespace)
+            cause = await self._clear_everywhere(ring, namespace, deadline)
             if not cause:
                 return
             await self.view.refresh(ring, deadline)
@@ -78,25 +80,6 @@ class Router:
                 raise Unavailable(
                     f"{cause}; the namespace may be only partly cleared", maybe_applied=True
                 )
-
-    async def status(self) -> tuple[Ring, list[pb.NodeState | None]]:
-        """The ring, and each member's own account, or None where it gave none."""
-        start = self._clock.now()
-        for _ in range(3):
-            ring = await self.view.connect(start + self._timeout)
-            deadline = self._clock.now() + self._timeout
-            replies, cause = await self._ask_everyone(ring, pb.OP_STATUS, deadline)
-            states = [
-                reply.state if isinstance(reply, pb.Reply) and reply.HasField("state") else None
-                for reply in replies
-            ]
-            if cause:
-                await self.view.refresh(ring, self._clock.now() + self._timeout)
-            if self.view.ring is ring:
-                break
-        if not any(state is not None for state in states):
-            raise Unavailable(f"no member answered ({cause})")
-        return ring, states
 
     def too_large(self, key: bytes, size: int, keys: Sequence[str | bytes]) -> ValueTooLarge:
         """The error for `key`, which is the first of `keys` as the caller gave them."""
@@ -132,18 +115,17 @@ class Router:
                 answers[index] = pb.Result(outcome=pb.OUTCOME_TOO_LARGE)
         return answers
 
-    async def _ask_everyone(
-        self, ring: Ring, op: pb.Op.ValueType, deadline: float, namespace: bytes = b""
-    ) -> tuple[list[pb.Reply | Failure], str]:
+    async def _clear_everywhere(self, ring: Ring, namespace: bytes, deadline: float) -> str:
+        """Why some member did not, or ""."""
         wait = max(deadline - self._clock.now(), 0.001)
         calls: list[tuple[Member, pb.Request]] = []
         for member in ring.members:
-            request = self.view.request(ring, member, op, wait)
+            request = self.view.request(ring, member, pb.OP_CLEAR, wait)
             request.namespace = namespace
             calls.append((member, request))
         replies = await self._network.call_all(calls)
         causes = list(map(self.view.learn, ring.members, replies))
-        return replies, next(filter(None, causes), "")
+        return next(filter(None, causes), "")
 
 
 def _messages(keys: Sequence[bytes], writes: Sequence[pb.Write]) -> Iterator[slice]:

@@ -13,7 +13,7 @@ from rjcache._core.routing.hints import Hints
 from rjcache._core.routing.network import Failure, Network
 from rjcache._core.routing.requests import new_request
 from rjcache._core.runtime import Clock
-from rjcache._errors import Unavailable
+from rjcache._errors import Unauthorized, Unavailable
 from rjcache.v1 import node_pb2 as pb
 
 # Given the seconds that it may take, the addresses at which to ask for a first ring.
@@ -99,12 +99,15 @@ class View:
             return ""
         if now < suspicion.next_probe:
             return suspicion.cause
-        if await self._ping(ring, member, min(deadline - now, self._timeout / 10)):
+        wait = self._timeout / 10
+        if await self._ping(ring, member, min(deadline - now, wait)):
             self.suspects.pop(member.incarnation, None)
             return ""
         await self.refresh(ring, deadline)
-        next_probe = self._clock.now() + _PROBE_INTERVAL
-        self.suspects[member.incarnation] = suspicion._replace(next_probe=next_probe)
+        # A probe that was cut short by one caller's deadline must not speak for the next caller.
+        if deadline - now >= wait:
+            next_probe = self._clock.now() + _PROBE_INTERVAL
+            self.suspects[member.incarnation] = suspicion._replace(next_probe=next_probe)
         return suspicion.cause
 
     async def refresh(self, ring: Ring, deadline: float) -> None:
@@ -128,16 +131,22 @@ class View:
     async def _ask_seeds(self, deadline: float) -> Ring:
         seeds = self._in_turn(await self._discover(deadline - self._clock.now()))
         causes = []
-        fallback = None
+        fallback, refusal, has_answered = None, "", False
         for position, seed in enumerate(seeds):
             wait = (deadline - self._clock.now()) / min(len(seeds) - position, 3)
             if wait <= 0:
                 break
-            reply = await self._network.call(seed, pb.Request(op=pb.OP_VIEW, timeout=wait))
+            try:
+                reply = await self._network.call(seed, pb.Request(op=pb.OP_VIEW, timeout=wait))
+            except Unauthorized as error:
+                # It may be that one node whose token is wrong.
+                refusal = str(error)
+                continue
             if isinstance(reply, Failure):
                 causes.append(f"{seed.id}: {reply.cause}")
             elif not reply.view.ring:
-                causes.append(f"{seed.id}: {reply.error}")
+                causes.insert(0, f"{seed.id}: {reply.error}")
+                has_answered = True
             elif reply.status == pb.STATUS_OK:
                 # The URL says which cluster is meant, so this ring counts even if it looks older.
                 self.loads = LoadTable(reply.view.loads)
@@ -146,6 +155,10 @@ class View:
                 fallback = reply.view.ring
         if fallback is not None and self.ring is None:
             return self.adopt(Ring.decode(fallback))
+        if refusal:
+            raise Unauthorized(refusal)
+        if has_answered:
+            raise Unavailable(f"the cluster is not serving yet ({'; '.join(causes[:3])})")
         raise Unavailable(
             f"no cluster answered ({'; '.join(causes[:3]) or 'timed out'}): "
             "check the URL, or start one with `rjcache up`"

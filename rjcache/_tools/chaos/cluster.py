@@ -39,6 +39,14 @@ class ProxiedCluster(LocalCluster):
     def add_coordinator(self) -> str:
         return self._start_coordinator()
 
+    def wait_for_leader_after(self, old: str) -> str:
+        self._wait(lambda: f"{old} still leads" if self._leader() == old else "")
+        return self._leader()
+
+    def start_node(self) -> str:
+        """Without waiting for it to join."""
+        return self._start_node()
+
     def etcd_leader(self) -> str:
         """Waits until a running member of etcd leads."""
         leaders: list[str] = []

@@ -106,6 +106,24 @@ def isolate_node(cluster: ProxiedCluster, node: str) -> Steps:
     yield _mending(cluster)
 
 
+def cut_ring_from_etcd(cluster: ProxiedCluster, node: str) -> Steps:
+    """The standby then sees only a newcomer in etcd, while the whole old ring serves on."""
+    leader = cluster.leader()
+    for daemon in (leader, *cluster.node_ids):
+        cluster.proxy.cut(daemon, ETCD)
+    yield f"cut every node and {leader}, the leader, off from etcd"
+    yield f"{cluster.wait_for_leader_after(leader)} leads"
+    newcomer = cluster.start_node()
+    yield f"started {newcomer}"
+    # Time for it to start, and for a leader to give up on the others.
+    time.sleep(3 * cluster.lease_ttl)
+    yield _mending(cluster)
+    cluster.wait_until_whole()
+    yield f"{newcomer} joined"
+    cluster.drain(node)
+    yield f"drained {node}"
+
+
 FAULTS: tuple[Fault, ...] = (
     kill_node,
     freeze_node,
@@ -118,6 +136,7 @@ FAULTS: tuple[Fault, ...] = (
     cut_node_from_etcd,
     cut_node_from_node,
     isolate_node,
+    cut_ring_from_etcd,
 )
 
 

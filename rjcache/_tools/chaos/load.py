@@ -30,13 +30,14 @@ _TASKS_PER_ASYNC_CLIENT = 2
 _PAUSE = 0.02
 _NAPPERS = 6
 _NAP = (0.5, 3.0)
+_VISIT_EVERY = 0.2
 _SETUP_TIMEOUT = 10.0
 
 
 class Load:
     """Stores the resident keys on entry, and runs until the exit."""
 
-    def __init__(self, cluster: LocalCluster, keys: int, seed: int, timeout: float = 1.0) -> None:
+    def __init__(self, cluster: LocalCluster, keys: int, seed: int) -> None:
         self.history = History()
         self.resident = [f"key:{number}" for number in range(keys)]
         self.clients: dict[str, tuple[type[Client | AsyncClient], str]] = {
@@ -46,21 +47,22 @@ class Load:
             "async-direct": (AsyncClient, cluster.url),
             "async-grpc": (AsyncClient, cluster.grpc_url),
         }
+        self._cluster = cluster
         self._url = cluster.url
         self._seed = seed
-        self._timeout = timeout
         self._stopping = threading.Event()
         self._sweeper = self.recorder("sweeper", Client, cluster.url, timeout=_SETUP_TIMEOUT)
 
     def __enter__(self) -> Self:
         if not asyncio.run(self._sweeper.put_many(self.resident, RESIDENT_TTL)):
             raise CacheError(f"could not store the keys: {self.history.errors[-1].message}")
-        self._threads = ThreadPoolExecutor(len(self.clients) + _NAPPERS)
+        self._threads = ThreadPoolExecutor(len(self.clients) + _NAPPERS + 1)
         self._running = [
             self._threads.submit(asyncio.run, self._drive(name, *client))
             for name, client in self.clients.items()
         ]
         self._running += [self._threads.submit(asyncio.run, self._nap(n)) for n in range(_NAPPERS)]
+        self._running.append(self._threads.submit(asyncio.run, self._visit()))
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -74,7 +76,7 @@ class Load:
         self, name: str, kind: type[Client | AsyncClient], url: str, **options: Any
     ) -> Recorder:
         """A further client whose calls go into the history."""
-        client = kind(url, strict=True, **{"timeout": self._timeout, **options})
+        client = kind(url, strict=True, **options)
         return Recorder(self.history, name, client)
 
     def sweep(self) -> dict[str, Any]:
@@ -111,6 +113,17 @@ class Load:
         while not self._stopping.wait(rng.uniform(*_NAP)):
             await reader.get_many([*_HOT, *_COUNTERS])
         await reader.close()
+
+    async def _visit(self) -> None:
+        """A new client takes the ring of whichever node it meets first, which may be a rival's."""
+        rng = random.Random(f"{self._seed} visitor")
+        while not self._stopping.wait(_VISIT_EVERY):
+            scheme, hosts = self._cluster.url.split("://")
+            seeds = hosts.split(",")
+            rng.shuffle(seeds)
+            visitor = self.recorder("visitor", Client, f"{scheme}://{','.join(seeds)}")
+            await visitor.put(rng.choice(_HOT))
+            await visitor.close()
 
 
 class _Mix:

@@ -3,7 +3,7 @@
 import dataclasses
 import time
 from collections.abc import Iterator, Sequence
-from typing import Annotated
+from typing import Annotated, Any, NamedTuple
 
 import typer
 from rich.console import Group, RenderableType
@@ -14,14 +14,21 @@ from rich.text import Text
 
 from rjcache import Client, NodeStatus, Status, Unavailable
 from rjcache._core.sizes import format_size
+from rjcache._net.clocks import run_blocking
 from rjcache._tools.cli.options import Json, Timeout, Url, open_client
 from rjcache._tools.cli.output import console, print_json, printable, tell
+from rjcache.v1.node_pb2 import ClusterState
 
 _STATE_STYLES = {"serving": "green", "settling": "yellow", "draining": "yellow"}
 # A pipe has no width, and what goes into one must not be cut short.
 _UNLIMITED_WIDTH = 1000
 _BAR_WIDTH = 24
 _NEARLY_FULL = 0.9
+
+
+class _Reading(NamedTuple):
+    status: Status
+    cluster: ClusterState | None
 
 
 def status(
@@ -33,12 +40,12 @@ def status(
     timeout: Timeout = 1.0,
     as_json: Json = False,
 ) -> None:
-    """Show the members, their load against the bound, and the hit ratio."""
+    """Show the members and their load, etcd's health, the leader, and who waits to join."""
     screen = console()
     if not screen.is_terminal:
         screen.width = _UNLIMITED_WIDTH
     with open_client(url, timeout=timeout) as client:
-        first = client.status()
+        first = _read(client)
         readings = _readings(client, first, interval) if watch else iter([first])
         if watch and screen.is_terminal and not as_json:
             with Live(console=screen, auto_refresh=False) as live:
@@ -49,27 +56,65 @@ def status(
             if isinstance(reading, Unavailable):
                 tell(f"error: {reading}")
             elif as_json:
-                print_json({**dataclasses.asdict(reading), "hit_ratio": _hit_ratio(*reading.nodes)})
+                print_json(_as_json(reading))
             else:
                 screen.print(_render(reading))
 
 
-def _readings(client: Client, first: Status, interval: float) -> Iterator[Status | Unavailable]:
+def _read(client: Client) -> _Reading:
+    return _Reading(client.status(), run_blocking(client._operations.cluster_status()))
+
+
+def _readings(client: Client, first: _Reading, interval: float) -> Iterator[_Reading | Unavailable]:
     yield first
     while True:
         time.sleep(interval)
         try:
-            yield client.status()
+            yield _read(client)
         except Unavailable as error:
             # An outage is what someone watching most wants to see the end of.
             yield error
 
 
-def _render(reading: Status | Unavailable, *, bars: bool = False) -> RenderableType:
+def _as_json(reading: _Reading) -> dict[str, Any]:
+    status, cluster = reading
+    waiting = cluster.waiting if cluster else ()
+    return {
+        **dataclasses.asdict(status),
+        "hit_ratio": _hit_ratio(*status.nodes),
+        "etcd": _etcd_health(cluster),
+        "leader": (cluster and cluster.leader) or None,
+        "waiting": [{"id": n.id, "address": n.address, "reason": n.reason} for n in waiting],
+    }
+
+
+def _etcd_health(cluster: ClusterState | None) -> str:
+    if cluster is None:
+        return "unknown"
+    if cluster.etcd_error:
+        return f"unreachable ({cluster.etcd_error})"
+    return f"alarmed ({', '.join(cluster.etcd_alarms)})" if cluster.etcd_alarms else "healthy"
+
+
+def _control_lines(cluster: ClusterState | None) -> Iterator[Text]:
+    health = f"etcd is {_etcd_health(cluster)}"
+    if cluster is None or cluster.etcd_error:
+        yield Text(printable(health), style="red" if cluster else "")
+        return
+    is_well = cluster.leader and not cluster.etcd_alarms
+    leading = f"{health}, and {cluster.leader or 'no coordinator'} leads"
+    yield Text(printable(leading), style="" if is_well else "red")
+    for node in cluster.waiting:
+        line = f"{node.id} at {node.address} waits to join: {node.reason}"
+        yield Text(printable(line), style="yellow")
+
+
+def _render(reading: _Reading | Unavailable, *, bars: bool = False) -> RenderableType:
     if isinstance(reading, Unavailable):
         return Text(printable(str(reading)), style="red")
+    nodes = reading.status.nodes
     # Nearly always nothing is lent, and a terminal has little width to spare.
-    loans = ("lent", "borrowed") if any(n.lent or n.borrowed for n in reading.nodes) else ()
+    loans = ("lent", "borrowed") if any(n.lent or n.borrowed for n in nodes) else ()
     table = Table(
         Column("node", no_wrap=True),
         # On a narrow screen the bar gives way before the figures do.
@@ -84,24 +129,23 @@ def _render(reading: Status | Unavailable, *, bars: bool = False) -> RenderableT
         pad_edge=False,
         collapse_padding=True,
     )
-    for node in reading.nodes:
+    for node in nodes:
         state = Text(printable(node.state), style=_STATE_STYLES.get(node.state, "red"))
         if node.full:
             state.append(", full", style="yellow")
         middle = _bar(node) if bars else [printable(node.address)]
         table.add_row(printable(node.id), *middle, state, *_figures(node, loans))
-    nodes = reading.nodes
     summary = (
-        f"epoch {reading.epoch}, {len(nodes)} {'node' if len(nodes) == 1 else 'nodes'}, "
+        f"epoch {reading.status.epoch}, {len(nodes)} {'node' if len(nodes) == 1 else 'nodes'}, "
         f"{sum(node.items for node in nodes):,} items, "
         f"{format_size(sum(node.bytes for node in nodes))}, "
         f"hit ratio {_percent(_hit_ratio(*nodes))}"
     )
-    return Group(table, Text(summary))
+    return Group(table, Text(summary), *_control_lines(reading.cluster))
 
 
 def _figures(node: NodeStatus, loans: Sequence[str]) -> list[str]:
-    if node.state == "unreachable":
+    if node.store is None:
         return ["-"] * (4 + len(loans))
     item_bound, byte_bound = _bounds(node)
     return [
@@ -115,7 +159,7 @@ def _figures(node: NodeStatus, loans: Sequence[str]) -> list[str]:
 
 def _bar(node: NodeStatus) -> list[RenderableType]:
     """The bar, which ends at the bound, and the figure, which may pass it."""
-    if node.state == "unreachable":
+    if node.store is None:
         return ["", "-"]
     pairs = zip((node.items, node.bytes), _bounds(node), strict=True)
     load = max((used / bound for used, bound in pairs if bound), default=0.0)

@@ -20,7 +20,7 @@ PASSWORD, WRONG_PASSWORD = "password-3d91c7", "mistake-60be24"
 
 
 class LockedEtcdCluster(SecuredCluster):
-    def __init__(self, authority):
+    def __init__(self, authority, is_locked_at_start=True):
         variables = {
             "RJCACHE_ETCD_CA": authority.ca,
             "RJCACHE_ETCD_CERT": authority.cert,
@@ -30,6 +30,7 @@ class LockedEtcdCluster(SecuredCluster):
         }
         super().__init__(1, variables)
         self._authority = authority
+        self._is_locked_at_start = is_locked_at_start
 
     def etcd_channel(self):
         files = self._authority
@@ -70,7 +71,12 @@ class LockedEtcdCluster(SecuredCluster):
                 auth.UserGrantRole(etcdrpc.AuthUserGrantRoleRequest(user=name, role=name), 10)
             grant = etcdrpc.AuthRoleGrantPermissionRequest(name="rjcache", perm=prefix)
             auth.RoleGrantPermission(grant, 10)
-            auth.AuthEnable(etcdrpc.AuthEnableRequest(), 10)
+        if self._is_locked_at_start:
+            self.lock_etcd()
+
+    def lock_etcd(self):
+        with self.etcd_channel() as channel:
+            etcdrpc.AuthStub(channel).AuthEnable(etcdrpc.AuthEnableRequest(), 10)
 
 
 @pytest.fixture(scope="module")
@@ -129,3 +135,12 @@ def test_daemons_log_in_again_once_their_auth_tokens_expire(cluster):
     assert cluster.add_node() in cluster.node_ids
     cluster.wait_stable()
     assert "auth token" not in cluster.log("node-0") + cluster.log("coordinator-0")
+
+
+def test_credentials_can_be_rolled_out_before_etcd_asks_for_them(tmp_path, monkeypatch):
+    with LockedEtcdCluster(Authority(tmp_path, "127.0.0.1"), is_locked_at_start=False) as cluster:
+        assert put_through_etcd(cluster, monkeypatch) == "value"
+        cluster.lock_etcd()
+        cluster.add_node()
+        cluster.wait_stable()
+        assert put_through_etcd(cluster, monkeypatch) == "value"

@@ -4,7 +4,7 @@ from rjcache_node.core.state.fence import Fence, trusted_until
 def open_fence(until):
     fence = Fence()
     fence.lease_holds(until, now=0)
-    fence.start_afresh()
+    fence.start_afresh(now=0)
     return fence
 
 

@@ -26,7 +26,9 @@ def test_status_lists_every_node_with_its_load(rjcache, cluster, client):
     }
     assert 0 < report["hit_ratio"] <= 1
 
-    _, *rows, summary = rjcache("status").stdout.splitlines()
+    _, *rows, summary, control = rjcache("status").stdout.splitlines()
+    assert control == "etcd is healthy, and coordinator-0 leads"
+    assert (report["etcd"], report["leader"], report["waiting"]) == ("healthy", "coordinator-0", [])
     assert [row.split()[:2] for row in rows] == [[node.id, node.address] for node in expected.nodes]
     assert f"hit ratio {report['hit_ratio']:.1%}" in summary
 
@@ -40,7 +42,7 @@ def test_status_shows_who_lends_a_hot_key_and_who_borrows_it(rjcache, client):
             client.get("popular")
 
     def shows_the_loan():
-        heading, *rows, _ = map(str.split, rjcache("status").stdout.splitlines())
+        heading, *rows, _, _ = map(str.split, rjcache("status").stdout.splitlines())
         lenders = [row[0] for row in rows if row[-2:] == ["1", "0"]]
         is_borrowed = any(row[-2:] == ["0", "1"] for row in rows)
         return heading[-2:] == ["lent", "borrowed"] and lenders == [home] and is_borrowed

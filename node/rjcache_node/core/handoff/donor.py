@@ -63,12 +63,17 @@ class Donor:
 
     def give_up_on_silent(self, ring: Ring, now: float) -> None:
         longest = _PATIENCE * ring.lease_ttl
+        # While etcd is away a recipient waits at the barrier, and cannot ask.
+        if not self._state.session.is_steady_for(longest):
+            return
         if silent := [
             key for key, outgoing in self._outgoing.items() if now - outgoing.last_asked > longest
         ]:
             self._end(silent)
 
     def _fetch(self, call: Call) -> pb.Reply:
+        if not self._may_give(call):
+            return call.refuse_as_fenced()
         outgoing = self._outgoing_for(call)
         cells, cell_of = outgoing.cells if outgoing else {}, call.ring.cell
         keys, now = call.keys, call.now
@@ -90,6 +95,8 @@ class Donor:
         request, ring, now, reply = call.request, call.ring, call.now, call.answer()
         if request.cursor >= BUCKETS:
             return call.refuse(pb.STATUS_INVALID, "the cursor is not one that a reply gave")
+        if not self._may_give(call):
+            return call.refuse_as_fenced()
         if (outgoing := self._outgoing_for(call)) is None:
             return reply
         if outgoing.cutoff is None:
@@ -124,6 +131,10 @@ class Donor:
         self._end([(call.request.recipient, call.request.since)])
         self._state.on_progress()
         return call.answer()
+
+    def _may_give(self, call: Call) -> bool:
+        """Entries that were kept behind a closed fence may yet turn out to be stale."""
+        return min(call.request.since, self._state.epoch) <= self._state.confirmed_epoch
 
     def _outgoing_for(self, call: Call) -> _Outgoing | None:
         if outgoing := self._outgoing.get((call.request.recipient, call.request.since)):

@@ -214,11 +214,16 @@ class Recipient(Watched):
                     has_progressed = False
                 if has_progressed:
                     progressed[hand_off] = clock.now()
-                elif clock.now() - progressed[hand_off] < patience:
+                elif not self._is_overdue(progressed[hand_off], patience):
                     await clock.sleep(_RETRY_PAUSE)
                 elif not hand_off.is_over:
                     log.warning("abandoned the hand-off from %s: no answer", hand_off.donor.id)
                     self._finish(hand_off)
+
+    def _is_overdue(self, since: float, patience: float) -> bool:
+        """A donor may be waiting for etcd, and that does not count against it."""
+        is_late = self._runtime.now() - since >= patience
+        return is_late and self._state.session.is_steady_for(patience)
 
     async def _sweep_step(self, hand_off: HandOff, timeout: float) -> bool:
         """One message to the donor. False if it did not answer."""

@@ -20,6 +20,10 @@ _NOT_YET = pb.Result(outcome=pb.OUTCOME_NOT_HOME)
 _UNREACHABLE = pb.Result(outcome=pb.OUTCOME_UNREACHABLE)
 # A peer that failed to answer is not waited for again this soon.
 _PEER_REST = 0.25
+# A shorter wait says more about its caller's haste than about the peer.
+_FAIR_WAIT = 0.2
+# A caller that can wait this many times longer gets a try of its own.
+_MORE_PATIENT = 1.25
 
 
 class Batch:
@@ -68,7 +72,8 @@ class Waiter:
         self._recipient = recipient
         self._lender = lender
         self._peers = peers
-        self._resting_until: dict[int, float] = {}
+        # By incarnation: until when, and how long the wait was that failed.
+        self._resting: dict[int, tuple[float, float]] = {}
 
     async def finish(self, batch: Batch, deadline: float) -> None:
         while batch.needs and (wait := deadline - self._runtime.now()) > 0:
@@ -98,10 +103,10 @@ class Waiter:
 
     async def _fetch(self, batch: Batch, hand_off: HandOff, group: list[int], wait: float) -> None:
         donor, keys = hand_off.donor.incarnation, [batch.keys[index] for index in group]
-        if not self._is_resting(donor):
+        if not self._is_resting(donor, wait):
             if await self._recipient.fetch(hand_off, keys, wait):
                 return
-            self._rest(donor)
+            self._rest(donor, wait)
         if batch.op == pb.OP_DELETE:
             # An invalidation must not depend on a third node.
             for key in keys:
@@ -113,14 +118,14 @@ class Waiter:
         self, batch: Batch, incarnation: int, pointers: dict[int, Pointer], wait: float
     ) -> None:
         holder, reply = self._state.member(incarnation), None
-        if holder and not self._is_resting(incarnation):
+        if holder and not self._is_resting(incarnation, wait):
             request = self._peers.request(pb.OP_READ_COPY, holder, wait)
             for index, pointer in pointers.items():
                 request.keys.append(batch.keys[index])
                 ttl = expiry(batch.writes[index], 0) if batch.op == pb.OP_TOUCH else None
                 request.writes.add(token=pointer.token, ttl=ttl)
             if (reply := await self._peers.ask(holder, request)) is None:
-                self._rest(incarnation)
+                self._rest(incarnation, wait)
         if reply is not None:
             for pointer, result in zip(pointers.values(), reply.results, strict=True):
                 if result.outcome != pb.OUTCOME_DEFERRED:
@@ -130,13 +135,15 @@ class Waiter:
         elif self._state.member(incarnation):
             _give_up(batch, list(pointers))
 
-    def _is_resting(self, peer: int) -> bool:
-        return peer in self._resting_until and self._runtime.now() < self._resting_until[peer]
+    def _is_resting(self, peer: int, wait: float) -> bool:
+        until, waited = self._resting.get(peer, (0.0, 0.0))
+        return wait <= waited * _MORE_PATIENT and self._runtime.now() < until
 
-    def _rest(self, peer: int) -> None:
-        now = self._runtime.now()
-        resting = {other: until for other, until in self._resting_until.items() if until > now}
-        self._resting_until = {**resting, peer: now + _PEER_REST}
+    def _rest(self, peer: int, waited: float) -> None:
+        if waited >= _FAIR_WAIT:
+            now = self._runtime.now()
+            resting = {other: rest for other, rest in self._resting.items() if rest[0] > now}
+            self._resting = {**resting, peer: (now + _PEER_REST, waited)}
 
 
 def _give_up(batch: Batch, group: Sequence[int]) -> None:

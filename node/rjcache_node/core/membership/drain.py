@@ -3,7 +3,6 @@
 import logging
 import math
 
-from rjcache._core.cluster.session import Session
 from rjcache._core.limits import split_batch
 from rjcache._core.routing.router import Router
 from rjcache._core.runtime import Runtime
@@ -12,14 +11,18 @@ from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.handoff.donor import Donor
 from rjcache_node.core.state.entries import Entries, is_copy_key, parse_copy_key
 from rjcache_node.core.state.node_state import NodeState
+from rjcache_node.core.state.peers import Peers
 from rjcache_node.core.state.timing import time_left
 from rjcache_node.core.store.store import EVERYTHING
 
 log = logging.getLogger("rjcache.node")
 
 _CHECK_EVERY = 0.05
-# Long enough for a standby to take over from a coordinator that resigned.
-_PATIENCE = 1.0
+# Seconds to wait for a node that is starting, when every other one is leaving too.
+_PATIENCE_ALONE = 1.0
+# Lease TTLs to wait for etcd or a coordinator, which is time for either to restart.
+_PATIENCE = 5
+_PEERS_ASKED = 3
 _RETRY_PAUSE = 0.3
 
 
@@ -27,14 +30,15 @@ class Drain:
     def __init__(
         self,
         runtime: Runtime,
-        session: Session,
         state: NodeState,
         entries: Entries,
+        peers: Peers,
         donor: Donor,
         router: Router,
     ) -> None:
         self._runtime = runtime
-        self._session = session
+        self._session = state.session
+        self._peers = peers
         self._state = state
         self._entries = entries
         self._donor = donor
@@ -52,26 +56,40 @@ class Drain:
         clock = self._runtime
         self._state.leaving = True
         self._session.wake()
-        deadline, stuck_since = clock.now() + timeout, math.inf
+        deadline, stuck_since, alone_since = clock.now() + timeout, math.inf, math.inf
         while self._state.in_ring:
             if self.has_copies_to_move and not self._moving:
                 self._moving = True
                 clock.spawn(self._move_copies())
-            obstacle = self._obstacle()
-            stuck_since = min(stuck_since, clock.now()) if obstacle else math.inf
-            if clock.now() - stuck_since > _PATIENCE:
+            is_alone, obstacle, now = await self._is_alone(), self._obstacle(), clock.now()
+            alone_since = min(alone_since, now) if is_alone else math.inf
+            stuck_since = min(stuck_since, now) if obstacle else math.inf
+            if now - alone_since > _PATIENCE_ALONE:
+                return "no node is staying"
+            if now - stuck_since > _PATIENCE * self._state.me.lease_ttl:
                 return obstacle
-            if clock.now() > deadline:
+            if now > deadline:
                 return "the drain timeout has passed"
             await self._state.changed.wait(_CHECK_EVERY)
         return ""
+
+    async def _is_alone(self) -> bool:
+        """While etcd cannot say, a few of the members do."""
+        state, ring = self._state, self._state.ring
+        if not self._session.trouble or ring is None:
+            return not state.is_anyone_staying
+        others = [member for member in ring.members if member is not state.in_ring]
+        start = self._runtime.random_id() % len(ring.members)
+        asked = [*others[start:], *others[:start]][:_PEERS_ASKED]
+        replies = await self._peers.ask_all(
+            [(peer, self._peers.request(pb.OP_STATUS, peer, _RETRY_PAUSE)) for peer in asked]
+        )
+        return all(reply is None or reply.state.state == "draining" for reply in replies)
 
     def _obstacle(self) -> str:
         me, snapshot = self._state.in_ring, self._state.snapshot
         if self._session.trouble or snapshot is None:
             return "etcd is away"
-        if all(other.member.draining for other in snapshot.registrations.values()):
-            return "no node is staying"
         under_way = me and me.draining and (self._donor.is_busy or self.has_copies_to_move)
         return "" if snapshot.leader or under_way else "no coordinator leads"
 
@@ -90,7 +108,8 @@ class Drain:
                     began = clock.now()
                     await clock.sleep(_RETRY_PAUSE)
                     copies = await self._move(copies)
-                    patience -= clock.now() - began
+                    if self._session.is_steady_for(self._state.me.lease_ttl):
+                        patience -= clock.now() - began
             await clock.sleep(0)
         self._moved = True
         self._session.wake()

@@ -1,7 +1,9 @@
 """Taking up each new ring: what a node keeps, gives and takes, and when it trusts no ring."""
 
 import logging
+from collections.abc import Collection
 
+from rjcache._core.cluster.barrier import carried_over
 from rjcache._core.cluster.ring import Ring
 from rjcache._core.runtime import Runtime
 from rjcache_node.core.handoff.donor import Donor
@@ -33,21 +35,28 @@ class RingFollower:
         self.refused_cluster = 0
         self._clusters: set[int] = set()
 
-    def follow(self, ring: Ring | None, now: float) -> None:
-        """`ring` is what etcd has now."""
+    def follow(self, ring: Ring | None, now: float, *, after_gap: bool) -> None:
+        """`ring` is what etcd has now. `after_gap` is whether the last read was a lease ago."""
         state, known = self._state, self._state.ring
-        if known and self._has_gone_back(ring, known):
-            if not state.stranded:
-                log.warning("etcd has lost the ring or gone back; asking for a new cluster")
-            state.stranded = True
+        if self._has_gone_back(ring, known):
+            self._strand("etcd has lost the ring or gone back")
             self.refused_cluster = ring.id.cluster if ring else 0
-            state.fence.shut()
         elif ring and (known is None or ring.id != known.id):
-            self._adopt(ring, known, now)
-        elif not state.in_ring:
-            state.fence.start_afresh()
+            self._adopt(ring, known, now, after_gap=after_gap)
+        if not state.in_ring and not state.stranded:
+            state.fence.start_afresh(now)
         if state.ring and not state.stranded:
             self._donor.give_up_on_silent(state.ring, now)
+
+    def dismiss(self, clusters: Collection[int], cause: str) -> None:
+        """Never serve in these clusters again, whatever etcd may be restored to."""
+        self._clusters.update(clusters)
+        if self._state.ring is None or self._state.cluster in clusters:
+            self._strand(cause)
+            self._state.on_progress()
+
+    def give_up_ring(self) -> None:
+        self.dismiss([self._state.cluster], "nobody can confirm that this ring was not replaced")
 
     def lent_from_lost_cells(self, now: float) -> list[bytes]:
         """While there are any, this node is still serving by the old ring, through borrowers."""
@@ -57,22 +66,35 @@ class RingFollower:
         self._state.fence.shut()
         await self._lender.recall(self._lender.keys_out(self._runtime.now()))
 
-    def _has_gone_back(self, ring: Ring | None, known: Ring) -> bool:
+    def _strand(self, cause: str) -> None:
+        if not self._state.stranded:
+            log.warning("%s; waiting for a new cluster", cause)
+        self._state.stranded = True
+        self._state.fence.shut()
+
+    def _has_gone_back(self, ring: Ring | None, known: Ring | None) -> bool:
         if ring is None:
-            return True
-        if self._state.stranded or ring.id.cluster != known.id.cluster:
+            return known is not None or self._state.stranded
+        if known is None or self._state.stranded or ring.id.cluster != known.id.cluster:
             return ring.id.cluster in self._clusters
         return ring.contradicts(known.id)
 
-    def _adopt(self, ring: Ring, known: Ring | None, now: float) -> None:
-        state = self._state
+    def _adopt(self, ring: Ring, known: Ring | None, now: float, *, after_gap: bool) -> None:
+        state, was_serving = self._state, self._state.is_serving(now)
         # Entries are good only if nothing can have happened to their keys behind this node's back.
         continuous = (
             known is not None
             and ring.follows(known.id)
-            and state.is_serving(now)
-            and state.me.incarnation in ring.by_incarnation
+            and state.me.incarnation in known.by_incarnation.keys() & ring.by_incarnation
+            and (was_serving or _can_be_confirmed_later(ring))
         )
+        if was_serving or not continuous:
+            state.confirmed_epoch = ring.id.epoch
+        if not (was_serving if continuous else _is_surely_current(after_gap)):
+            state.fence.close(now)
+        elif not (continuous and len(ring.members) == 1):
+            # A ring of one vouches for itself, so it need not stop to ask.
+            state.fence.start_afresh(now)
         had = state.since if continuous else None
         if not continuous:
             self._entries.drop_everything()
@@ -88,3 +110,13 @@ class RingFollower:
     async def _recall(self, keys: list[bytes]) -> None:
         await self._lender.recall(keys)
         self._state.on_progress()
+
+
+def _can_be_confirmed_later(ring: Ring) -> bool:
+    """Whether vouches for this ring come from all who could have vouched for the one before."""
+    return not ring.departed and len(carried_over(ring)) > 1
+
+
+def _is_surely_current(after_gap: bool) -> bool:
+    """During a gap, a ring can have been written, superseded, and then restored from a backup."""
+    return not after_gap

@@ -1,25 +1,32 @@
 """A node's part in the registry: reading the ring, and saying how far it has got."""
 
+import logging
 import math
 from collections.abc import Callable
 from dataclasses import replace
 
 from rjcache._core.cluster.barrier import barrier_passed
 from rjcache._core.cluster.registry import Snapshot
-from rjcache._core.cluster.ring import FORMAT
-from rjcache._core.cluster.session import Session
+from rjcache._core.cluster.ring import FORMAT, Ring
 from rjcache._core.runtime import Clock
 from rjcache._errors import CacheError
 from rjcache.v1 import control_pb2 as pb
 from rjcache_node.core.membership.following import RingFollower
+from rjcache_node.core.membership.standing import why_waiting
 from rjcache_node.core.membership.vouching import Vouching
 from rjcache_node.core.state.fence import trusted_until
 from rjcache_node.core.state.node_state import NodeState
+
+log = logging.getLogger("rjcache.node")
 
 _FASTEST_POLL = 0.005
 _SLOWEST_POLL = 0.2
 # etcd looks for lapsed leases only twice a second.
 _LAPSE_SLACK = 1.5
+# Registrations a second that all the nodes together may read from etcd.
+_READ_BUDGET = 20_000
+# A shorter wait to join is not worth a line.
+_LONG_WAIT = 1.0
 
 
 class IdInUse(CacheError):
@@ -30,15 +37,14 @@ class Membership:
     def __init__(
         self,
         clock: Clock,
-        session: Session,
         state: NodeState,
         follower: RingFollower,
         vouching: Vouching,
         is_settled: Callable[[], bool],
     ) -> None:
         self._clock = clock
-        self._session = session
-        self._registry = session.registry
+        self._session = state.session
+        self._registry = state.session.registry
         self._state = state
         self._follower = follower
         self._vouching = vouching
@@ -47,6 +53,10 @@ class Membership:
         self._adopted_at = 0.0
         self._acknowledge_at = 0.0
         self._id_taken_since = math.inf
+        self._read_at = math.inf
+        self._read_all_at = -math.inf
+        self._outside_since = math.inf
+        self._logged = ""
 
     async def run(self) -> None:
         await self._session.run(self._step, self._registry.watch_lead)
@@ -61,7 +71,8 @@ class Membership:
 
     async def _step(self) -> float:
         state, registry, me = self._state, self._registry, self._state.me
-        reads_all = state.at_barrier or state.leaving
+        sent = self._clock.now()
+        reads_all = (state.at_barrier or state.leaving) and sent >= self._next_full_read()
         snapshot = await (registry.read_all() if reads_all else registry.read_for(me.id))
         if self._stopped:
             return 0.0
@@ -74,15 +85,19 @@ class Membership:
         else:
             state.fence.lease_lost(now)
         known = state.ring
-        self._follower.follow(snapshot.ring, now)
+        after_gap, self._read_at = now >= trusted_until(self._read_at, me.lease_ttl), sent
+        self._follower.follow(snapshot.ring, now, after_gap=after_gap)
         ring = state.ring
         if ring and ring is not known:
             self._adopted_at = now
             self._acknowledge_at = max(self._vouching.may_acknowledge_at(), now + ring.quarantine)
-        is_waiting = reads_all and state.at_barrier and not state.stranded
-        if ring and is_waiting and barrier_passed(ring, snapshot):
+        is_waiting = state.at_barrier and not state.stranded
+        if ring and is_waiting and _has_passed(ring, snapshot, is_whole=reads_all):
             state.open_through = state.epoch
+        if reads_all:
+            self._read_all_at, state.is_anyone_staying = sent, _is_anyone_staying(snapshot)
         state.changed.notify()
+        self._log_any_wait(snapshot, now)
 
         if self._id_is_free(snapshot, now):
             registration = self._registration(now)
@@ -94,7 +109,8 @@ class Membership:
     def _registration(self, now: float) -> pb.Registration:
         state, ring = self._state, self._state.ring
         member = replace(state.me, draining=state.leaving).to_message()
-        registration = pb.Registration(format=FORMAT, member=member)
+        obstacle = "" if state.in_ring else state.obstacle
+        registration = pb.Registration(format=FORMAT, member=member, obstacle=obstacle)
         if state.stranded:
             registration.stranded, registration.cluster = True, self._follower.refused_cluster
         elif ring and not self._follower.lent_from_lost_cells(now):
@@ -113,7 +129,7 @@ class Membership:
             self._id_taken_since = math.inf
             return True
         # A lease can outlast its TTL while etcd is away, so only steady time counts.
-        patience = other.member.lease_ttl + _LAPSE_SLACK
+        patience = max(other.member.lease_ttl, self._session.granted_ttl) + _LAPSE_SLACK
         self._id_taken_since = min(self._id_taken_since, now)
         if now - self._id_taken_since > patience and self._session.is_steady_for(patience):
             raise IdInUse(
@@ -122,10 +138,42 @@ class Membership:
             )
         return False
 
-    def _pause(self, now: float) -> float:
+    def _log_any_wait(self, snapshot: Snapshot, now: float) -> None:
         state = self._state
+        if state.in_ring or state.leaving or self._id_taken_since < math.inf:
+            self._outside_since, self._logged = math.inf, ""
+            return
+        self._outside_since = min(self._outside_since, now)
+        reason = why_waiting(snapshot, state.me.id, self._registry.cluster)
+        if now - self._outside_since >= _LONG_WAIT and reason != self._logged:
+            log.warning("waiting to join: %s", reason)
+            self._logged = reason
+
+    def _next_full_read(self) -> float:
+        """In a large ring this is seldom, and the leader's announcement comes first."""
+        members = len(self._state.ring.members) if self._state.ring else 0
+        pace = min(members**2 / _READ_BUDGET, self._state.me.lease_ttl)
+        return max(self._adopted_at, self._read_all_at) + pace
+
+    def _pause(self, now: float) -> float:
+        state, poll = self._state, math.inf
         if state.at_barrier and not state.stranded:
-            return min(max((now - self._adopted_at) / 4, _FASTEST_POLL), _SLOWEST_POLL)
-        if state.leaving or self._id_taken_since < math.inf:
-            return _SLOWEST_POLL
-        return self._acknowledge_at - now + 0.001 if now < self._acknowledge_at else math.inf
+            poll = min(max((now - self._adopted_at) / 4, _FASTEST_POLL), _SLOWEST_POLL)
+        elif state.leaving or self._id_taken_since < math.inf:
+            poll = _SLOWEST_POLL
+        pause = max(poll, self._next_full_read() - now)
+        return (
+            min(pause, self._acknowledge_at - now + 0.001) if now < self._acknowledge_at else pause
+        )
+
+
+def _has_passed(ring: Ring, snapshot: Snapshot, *, is_whole: bool) -> bool:
+    return snapshot.passed == ring.id or (is_whole and barrier_passed(ring, snapshot))
+
+
+def _is_anyone_staying(snapshot: Snapshot) -> bool:
+    kept_out = {node_id for node_id in snapshot.outsiders() if snapshot.reasons.get(node_id)}
+    return any(
+        not registration.member.draining and node_id not in kept_out
+        for node_id, registration in snapshot.registrations.items()
+    )

@@ -1,12 +1,15 @@
 """Serving while etcd is away: members vouch to each other that the ring has not changed."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 from rjcache._core.cluster.ring import Ring
 from rjcache._core.runtime import Runtime
 from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.membership.witness import Pauses, is_witnessed
 from rjcache_node.core.state.calls import Call, Operation, Operations
-from rjcache_node.core.state.fence import trusted_until
+from rjcache_node.core.state.fence import trusted_since, trusted_until
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.peers import Peers
 
@@ -14,13 +17,25 @@ from rjcache_node.core.state.peers import Peers
 _ASK_WITH_LEFT = 0.5
 _CHECK_EVERY = 0.05
 _ANSWER_WITHIN = 0.2
+_WAIT_FOR_WITNESS = 0.75
+
+
+class _Vouch(NamedTuple):
+    until: float
+    # When its giver last woke from a long pause.
+    woke_at: float
 
 
 class Vouching:
-    def __init__(self, runtime: Runtime, state: NodeState, peers: Peers) -> None:
+    def __init__(
+        self, runtime: Runtime, state: NodeState, peers: Peers, give_up: Callable[[], None]
+    ) -> None:
         self._runtime = runtime
         self._state = state
         self._peers = peers
+        self._give_up = give_up
+        self._pauses = Pauses(runtime.now(), state.me.lease_ttl)
+        self._unwitnessed_since = math.inf
         self._given_until = -math.inf
         self.operations: Operations = {pb.OP_VOUCH: Operation(self._vouch)}
 
@@ -30,18 +45,21 @@ class Vouching:
 
     async def keep_asking(self) -> None:
         state, ttl = self._state, self._state.me.lease_ttl
-        vouches: dict[int, float] = {}
+        vouches: dict[int, _Vouch] = {}
         vouched_ring = None
         while True:
             await self._runtime.sleep(ttl * _CHECK_EVERY)
             ring, now = state.ring, self._runtime.now()
-            if ring is None or not state.in_ring or not state.fence.could_open(now):
-                continue
-            if state.fence.open_until - now > ttl * _ASK_WITH_LEFT:
+            self._pauses.note(now)
+            is_needed = state.fence.open_until - now <= ttl * _ASK_WITH_LEFT
+            if not (ring and is_needed and state.in_ring and state.fence.could_open(now)):
+                self._unwitnessed_since = math.inf
                 continue
             if ring is not vouched_ring:
-                vouched_ring, vouches = ring, {}
+                vouched_ring, vouches, self._unwitnessed_since = ring, {}, math.inf
             await self._ask(ring, vouches)
+            if state.ring is ring and len(vouches) == len(ring.members) - 1:
+                self._open(vouches, self._runtime.now())
 
     def _vouch(self, call: Call) -> pb.Reply:
         """Promise to acknowledge no newer ring for a lease TTL. No promise is a refusal."""
@@ -49,9 +67,11 @@ class Vouching:
         if ring.id == (request.cluster, request.epoch, request.nonce) and not self._state.stranded:
             self._given_until = max(self._given_until, call.now + ring.lease_ttl)
             reply.word = ring.lease_ttl
+            if (woke_at := self._pauses.note(call.now)) > -math.inf:
+                reply.paused_ago = call.now - woke_at
         return reply
 
-    async def _ask(self, ring: Ring, vouches: dict[int, float]) -> None:
+    async def _ask(self, ring: Ring, vouches: dict[int, _Vouch]) -> None:
         state, ttl = self._state, self._state.me.lease_ttl
         others = [member for member in ring.members if member is not state.in_ring]
         calls = [
@@ -61,10 +81,27 @@ class Vouching:
         for _, request in calls:
             request.nonce = ring.id.nonce
         sent = self._runtime.now()
-        for member, reply in zip(others, await self._peers.ask_all(calls), strict=True):
+        replies = await self._peers.ask_all(calls)
+        now = self._runtime.now()
+        for member, reply in zip(others, replies, strict=True):
             if reply is not None and reply.word:
-                vouches[member.incarnation] = trusted_until(sent, reply.word)
-        if state.ring is ring and len(vouches) == len(others):
-            until = min(vouches.values(), default=trusted_until(sent, ttl))
-            state.fence.vouched(until, self._runtime.now())
+                ago = reply.paused_ago if reply.HasField("paused_ago") else math.inf
+                vouch = _Vouch(trusted_until(sent, reply.word), trusted_since(now, ago))
+                vouches[member.incarnation] = vouch
+
+    def _open(self, vouches: dict[int, _Vouch], now: float) -> None:
+        """Every other member has vouched, though some vouches may have run out."""
+        state, ttl = self._state, self._state.me.lease_ttl
+        until = min((vouch.until for vouch in vouches.values()), default=trusted_until(now, ttl))
+        woke_at = {member: vouch.woke_at for member, vouch in vouches.items()}
+        woke_at[state.me.incarnation] = self._pauses.note(now)
+        if until <= now or not state.fence.could_open(now):
+            self._unwitnessed_since = math.inf
+        elif state.fence.is_open(now) or is_witnessed(state, woke_at, now):
+            self._unwitnessed_since, state.confirmed_epoch = math.inf, state.epoch
+            state.fence.vouched(until, now)
             state.changed.notify()
+        else:
+            self._unwitnessed_since = min(self._unwitnessed_since, now)
+            if now - self._unwitnessed_since > ttl * _WAIT_FOR_WITNESS:
+                self._give_up()

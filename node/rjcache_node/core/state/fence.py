@@ -13,11 +13,17 @@ def trusted_until(sent: float, duration: float) -> float:
     return sent + duration * (1 - MARGIN)
 
 
+def trusted_since(received: float, duration: float) -> float:
+    """The like for a claim about the past, which is counted back from the answer."""
+    return received - duration * (1 - MARGIN)
+
+
 class Fence(Watched):
     """Open while the lease is good, or every other member vouches.
 
     Once it has closed, it takes both to open it again. A lease alone could come from an etcd
     restored to before this node was removed, and vouches alone from members as much out of date.
+    While it is closed, `open_until` says since when.
     """
 
     def __init__(self) -> None:
@@ -34,7 +40,7 @@ class Fence(Watched):
     def lease_holds(self, until: float, now: float) -> None:
         self._lease_until = until
         if self.is_open(now):
-            self.open_until = max(until, self._vouched_until)
+            self.open_until = max(until, self._vouched_until, now)
 
     def lease_lost(self, now: float) -> None:
         self.lease_holds(-math.inf, now)
@@ -44,10 +50,15 @@ class Fence(Watched):
             self._vouched_until = until
             self.open_until = max(until, self._lease_until)
 
-    def start_afresh(self) -> None:
+    def start_afresh(self, now: float) -> None:
         """For a node that has just read a new ring, or has none: only the lease counts."""
         self._vouched_until = -math.inf
-        self.open_until = self._lease_until
+        self.open_until = max(self._lease_until, now)
+
+    def close(self, now: float) -> None:
+        self._vouched_until = -math.inf
+        self.open_until = min(self.open_until, now)
 
     def shut(self) -> None:
+        """Close it, and forget the lease too."""
         self.open_until = self._lease_until = self._vouched_until = -math.inf

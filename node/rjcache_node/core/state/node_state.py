@@ -7,12 +7,13 @@ serving    otherwise                                     its cells
 draining   told to leave                                 its cells, until the ring takes them
 """
 
-from collections.abc import Callable
+import math
 
 from rjcache._core.cluster.loads import LoadTable
 from rjcache._core.cluster.placement import jump
 from rjcache._core.cluster.registry import Snapshot
 from rjcache._core.cluster.ring import Member, Ring
+from rjcache._core.cluster.session import Session
 from rjcache._core.routing.view import View
 from rjcache._core.runtime import Runtime
 from rjcache.v1 import control_pb2 as pb
@@ -21,13 +22,12 @@ from rjcache_node.core.state.watched import Watched
 
 
 class NodeState(Watched):
-    def __init__(
-        self, runtime: Runtime, me: Member, view: View, on_progress: Callable[[], None]
-    ) -> None:
+    def __init__(self, runtime: Runtime, me: Member, view: View, session: Session) -> None:
         self.me = me
         self._view = view
+        self.session = session
         # To be called when the node may have more to say in its registration.
-        self.on_progress = on_progress
+        self.on_progress = session.wake
         # What it last read in etcd.
         self.snapshot: Snapshot | None = None
         self.fence = Fence()
@@ -37,11 +37,17 @@ class NodeState(Watched):
         self.since = [0]
         # Cells gained up to this epoch are past the barrier.
         self.open_through = 0
-        # The ring in etcd does not descend from ours, so neither can be trusted.
+        # The last epoch at which its entries were known to be good. A fenced node can fall behind.
+        self.confirmed_epoch = 0
+        # It trusts neither its own ring nor the one in etcd, and waits for a new cluster.
         self.stranded = False
         self.leaving = False
+        self.is_anyone_staying = True
+        # Why it is not fit to join a ring.
+        self.obstacle = "it has not reported to a coordinator yet"
         self.loads = LoadTable()
         self.allowance = pb.Allowance()
+        self.allowance_asked_at = -math.inf
         # Notified when the ring, the barrier or the fence may have let a request through.
         self.changed = runtime.signal()
 
@@ -57,7 +63,6 @@ class NodeState(Watched):
         if max(self.since) <= self.open_through:
             self.open_through = self.epoch
         self.stranded = False
-        self.fence.start_afresh()
         # What this node routes must not lag behind what it knows.
         self._view.adopt(ring)
 

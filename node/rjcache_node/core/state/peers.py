@@ -17,7 +17,9 @@ class Peers:
     def __init__(self, network: Network, state: NodeState) -> None:
         self._network = network
         self._state = state
-        self._was_refused = False
+        self.failures = 0
+        # By incarnation: those whose last call failed, which are logged once.
+        self._failing: set[int] = set()
 
     def request(self, op: pb.Op.ValueType, peer: Member, timeout: float) -> pb.Request:
         ring = self._state.ring
@@ -32,11 +34,15 @@ class Peers:
         try:
             replies = await self._network.call_all(calls)
         except Unauthorized as error:
-            if not self._was_refused:
-                log.warning("a call to another node failed: %s", error)
-            self._was_refused = True
-            return [None] * len(calls)
-        return [
-            None if isinstance(reply, Failure) or reply.status != pb.STATUS_OK else reply
-            for reply in replies
-        ]
+            replies = [Failure(str(error), maybe_applied=False)] * len(calls)
+        return [self._served(peer, reply) for (peer, _), reply in zip(calls, replies, strict=True)]
+
+    def _served(self, peer: Member, reply: pb.Reply | Failure) -> pb.Reply | None:
+        if not isinstance(reply, Failure):
+            self._failing.discard(peer.incarnation)
+            return reply if reply.status == pb.STATUS_OK else None
+        self.failures += 1
+        if peer.incarnation not in self._failing:
+            log.warning("a call to node %s failed: %s", peer.id, reply.cause)
+            self._failing = {peer.incarnation, *filter(self._state.member, self._failing)}
+        return None

@@ -36,6 +36,20 @@ def memory_within(container_limit: int) -> int:
     """A `max_memory` that leaves room for the process itself, its buffers and fragmentation."""
     if container_limit < _PROCESS + 2**20:
         raise ValueError(f"--memory-limit must be more than {format_size(_PROCESS + 2**20)}")
+    return _room_in(container_limit)
+
+
+def memory_warning(max_memory: int, container_limit: int | None) -> str:
+    if container_limit is None or max_memory <= _room_in(container_limit):
+        return ""
+    return (
+        f"--max-memory {format_size(max_memory)} is too much for --memory-limit "
+        f"{format_size(container_limit)}, and the node may be killed when it fills: "
+        "leave --max-memory out, and it will follow from the limit"
+    )
+
+
+def _room_in(container_limit: int) -> int:
     return (container_limit - _PROCESS) * 2 // 3
 
 

@@ -1,0 +1,135 @@
+"""Asking nodes themselves which ring they have, and whether they serve by it."""
+
+import logging
+import math
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from rjcache._core.cluster.ring import Member, Ring, RingId, UnreadableRecord
+from rjcache._core.routing.network import Failure, Network
+from rjcache._core.routing.requests import new_request
+from rjcache._core.runtime import Runtime
+from rjcache._errors import Unauthorized
+from rjcache.v1 import node_pb2 as pb
+
+log = logging.getLogger("rjcache.coordinator")
+
+# In lease TTLs.
+_ASK_EVERY = 0.1
+_ANSWER_WITHIN = 0.2
+_RECENT = 0.5
+
+
+async def ask_for_view(network: Network, member: Member, request: pb.Request) -> pb.Reply | str:
+    """The reply of that very node, or why there was none."""
+    try:
+        reply = await network.call(member, request)
+    except Unauthorized as error:
+        return f"it refuses the coordinator's token or certificate ({error})"
+    if isinstance(reply, Failure):
+        return reply.cause
+    return reply.error if reply.status == pb.STATUS_MISDIRECTED else reply
+
+
+def view_request(member: Member, ring: Ring | None, timeout: float) -> pb.Request:
+    """The reply brings the node's ring only if it is not this one."""
+    known = ring.id if ring else RingId(0, 0, 0)
+    request = new_request(pb.OP_VIEW, member.incarnation, known, 0, timeout)
+    request.nonce, request.roll_call = known.nonce, True
+    return request
+
+
+class Answer(NamedTuple):
+    ring: Ring | None
+    is_serving: bool
+    is_stranded: bool
+    # False for a node of the first release.
+    can_be_dismissed: bool
+    is_dismissed: bool
+
+
+@dataclass
+class _Line:
+    """What has passed between the leader and one node."""
+
+    asked_at: float = -math.inf
+    was_told_to_go: bool = False
+    # Since when it has been asked, again and again, in vain.
+    silent_since: float = math.inf
+    answer: Answer | None = None
+    # When the question was sent that it last answered.
+    answered_at: float = -math.inf
+
+
+class RollCall:
+    def __init__(self, runtime: Runtime, network: Network, on_news: Callable[[], None]) -> None:
+        self._runtime = runtime
+        self._network = network
+        self._on_news = on_news
+        self._lines: dict[int, _Line] = {}
+        # A thousand nodes may each send the same ring, which is slow to decode.
+        self._rings: dict[bytes, Ring] = {}
+
+    def start_over(self) -> None:
+        self._lines, self._rings = {}, {}
+
+    def ask(
+        self, member: Member, ring: Ring | None, dismiss: Collection[int] | None = None
+    ) -> None:
+        """In the background, unless it has only just been asked. `dismiss` names clusters."""
+        line, now = self._lines.setdefault(member.incarnation, _Line()), self._runtime.now()
+        is_due = now - line.asked_at >= member.lease_ttl * _ASK_EVERY
+        if not is_due and (line.was_told_to_go or dismiss is None):
+            return
+        if line.silent_since == math.inf or not self._is_recent(line.asked_at, member):
+            line.silent_since = now
+        line.asked_at, line.was_told_to_go = now, line.was_told_to_go or dismiss is not None
+        known = line.answer.ring if line.answer else ring
+        self._runtime.spawn(self._ask(member, line, known, dismiss))
+
+    def last_answer(self, member: Member) -> Answer | None:
+        return self._lines.get(member.incarnation, _Line()).answer
+
+    def recent_answer(self, member: Member) -> Answer | None:
+        line = self._lines.get(member.incarnation, _Line())
+        return line.answer if self._is_recent(line.answered_at, member) else None
+
+    def is_silent(self, member: Member, seconds: float) -> bool:
+        line = self._lines.get(member.incarnation, _Line())
+        is_long = self._runtime.now() - line.silent_since >= seconds
+        return is_long and self._is_recent(line.asked_at, member)
+
+    def _is_recent(self, moment: float, member: Member) -> bool:
+        return self._runtime.now() - moment < member.lease_ttl * _RECENT
+
+    async def _ask(
+        self, member: Member, line: _Line, known: Ring | None, dismiss: Collection[int] | None
+    ) -> None:
+        request, sent = (
+            view_request(member, known, member.lease_ttl * _ANSWER_WITHIN),
+            line.asked_at,
+        )
+        request.dismiss.extend(dismiss or ())
+        reply = await ask_for_view(self._network, member, request)
+        if isinstance(reply, str) or sent < line.answered_at:
+            return
+        ring, standing = self._ring_in(reply) or known, reply.standing
+        if reply.HasField("standing"):
+            is_dismissed = dismiss is not None and standing.stranded
+            held = ring if standing.has_ring else None
+            answer = Answer(held, standing.serving, standing.stranded, True, is_dismissed)
+        else:
+            is_member = ring is not None and member.incarnation in ring.by_incarnation
+            answer = Answer(ring, is_member and reply.status == pb.STATUS_OK, False, False, False)
+        if answer != line.answer:
+            self._on_news()
+        line.answer, line.answered_at, line.silent_since = answer, sent, math.inf
+
+    def _ring_in(self, reply: pb.Reply) -> Ring | None:
+        if (encoded := reply.view.ring) and encoded not in self._rings:
+            try:
+                self._rings[encoded] = Ring.decode(encoded)
+            except UnreadableRecord as error:
+                log.warning("a node answered the roll call, but %s", error)
+        return self._rings.get(encoded)

@@ -1,0 +1,157 @@
+"""Rule 6: no ring is written while an older one may be serving, with no barrier to stop it.
+
+The barrier works through a member that both rings share, and trusts etcd to have the latest ring.
+Where either may fail, the leader asks the nodes themselves.
+"""
+
+from typing import NamedTuple
+
+from rjcache._core.cluster.registry import Snapshot
+from rjcache._core.cluster.ring import Member, Ring
+from rjcache_coordinator.core.reports import Reports
+from rjcache_coordinator.core.roll_call import Answer, RollCall
+
+# In intervals between reports.
+_OVERDUE = 2.5
+
+
+class Way(NamedTuple):
+    """What stands between the old members and a ring that replaces them all."""
+
+    is_clear: bool
+    # Those that serve on, and are waited for.
+    holdouts: list[Member]
+    # Whether all have been gone for so long that no lease or vouch of theirs is left.
+    is_deserted: bool
+    # The longest among them.
+    lease_ttl: float
+
+
+class Succession:
+    def __init__(self, roll_call: RollCall, reports: Reports) -> None:
+        self._roll_call = roll_call
+        self._reports = reports
+        # Only ever a reason to wait. A coordinator that remembers nothing asks the nodes.
+        self._newest: Ring | None = None
+        self._clusters: set[int] = set()
+        # By incarnation: the members that have answered in this term.
+        self._present: set[int] = set()
+
+    def begin_term(self) -> None:
+        """Whatever this coordinator did not watch, another may have done, and etcd undone."""
+        self._roll_call.start_over()
+        self._present = set()
+
+    def note(self, ring: Ring | None) -> None:
+        """As it was read from etcd."""
+        is_known = ring and self._newest and ring.id == self._newest.id
+        if ring and not is_known and not self._has_gone_back(ring):
+            self._newest = ring
+            self._clusters.add(ring.id.cluster)
+            self._roll_call.start_over()
+
+    def note_published(self, ring: Ring) -> None:
+        is_silent, ttl = self._roll_call.is_silent, ring.lease_ttl
+        self._present = {each.incarnation for each in ring.members if not is_silent(each, ttl)}
+        self.note(ring)
+
+    def is_restored(self, snapshot: Snapshot) -> bool:
+        """Whether anyone knows of a ring that the one in etcd does not descend from."""
+        ring, registrations = snapshot.ring, snapshot.registrations.values()
+        if ring is None:
+            return self._newest is not None or any(each.stranded for each in registrations)
+        answers = map(self._roll_call.last_answer, ring.members)
+        return (
+            self._has_gone_back(ring)
+            or any(each.stranded and each.cluster == ring.id.cluster for each in registrations)
+            or any(answer and _is_stray(answer, ring) for answer in answers)
+        )
+
+    def take_roll(self, ring: Ring) -> bool:
+        """Whether each member has answered in this term, or has been silent for a lease TTL."""
+        missing = []
+        for member in ring.members:
+            if self._roll_call.last_answer(member):
+                self._present.add(member.incarnation)
+            elif member.incarnation not in self._present:
+                self._roll_call.ask(member, ring)
+                missing.append(member)
+        return all(self._roll_call.is_silent(member, ring.lease_ttl) for member in missing)
+
+    def ask_if_all_are_quiet(self, snapshot: Snapshot) -> None:
+        """So that their silence is counted while their leases run out, and not only after."""
+        ring, overdue = snapshot.ring, _OVERDUE * self._reports.interval
+        if ring and not any(self._reports.has_heard(member, overdue) for member in ring.members):
+            for member in _may_be_serving(ring, snapshot):
+                self._roll_call.ask(member, ring)
+
+    def clear_the_way(self, snapshot: Snapshot) -> Way:
+        """Wait for the old members that serve on without etcd, and then dismiss them all."""
+        roll_call, (roster, clusters) = self._roll_call, self._roster(snapshot)
+        ttl = max((member.lease_ttl for member in roster), default=0.0)
+        left = [member for member in roster if not _is_dismissed(roll_call.last_answer(member))]
+        holdouts = [member for member in left if self._holds_out(member, snapshot)]
+        awake = [member for member in left if not roll_call.is_silent(member, ttl)]
+        answers = {member: roll_call.recent_answer(member) for member in awake}
+        is_ready = not holdouts and all(answers.values())
+        to_dismiss = {member for member, said in answers.items() if said and said.can_be_dismissed}
+        for member in left:
+            roll_call.ask(
+                member, snapshot.ring, clusters if is_ready and member in to_dismiss else None
+            )
+        is_deserted = (
+            len(left) == len(roster)
+            and not awake
+            and not any(map(snapshot.registration_of, roster))
+        )
+        return Way(is_ready and not to_dismiss, holdouts, is_deserted, ttl)
+
+    def _has_gone_back(self, ring: Ring) -> bool:
+        if self._newest is None:
+            return False
+        if ring.id.cluster != self._newest.id.cluster:
+            return ring.id.cluster in self._clusters
+        return ring.contradicts(self._newest.id)
+
+    def _roster(self, snapshot: Snapshot) -> tuple[list[Member], set[int]]:
+        """The members of every ring that is known here or to one of them, and those clusters."""
+        stranded = [each.member for each in snapshot.registrations.values() if each.stranded]
+        todo, rings = list(map(Member.from_message, stranded)), [snapshot.ring, self._newest]
+        roster: dict[int, Member] = {}
+        seen = set()
+        while rings or todo:
+            if not rings:
+                member = todo.pop()
+                if roster.setdefault(member.incarnation, member) is member:
+                    answer = self._roll_call.last_answer(member)
+                    rings.append(answer.ring if answer else None)
+            elif (ring := rings.pop()) and ring.id not in seen:
+                seen.add(ring.id)
+                todo += _may_be_serving(ring, snapshot)
+        return list(roster.values()), {ring_id.cluster for ring_id in seen}
+
+    def _holds_out(self, member: Member, snapshot: Snapshot) -> bool:
+        answer = self._roll_call.recent_answer(member)
+        is_serving = answer is not None and answer.is_serving
+        if snapshot.registration_of(member):
+            # Its registration can be one that was restored.
+            return answer is not None and is_serving and _is_stray(answer, snapshot.ring)
+        is_out_of_reach = answer is None or not answer.can_be_dismissed
+        return is_serving or (is_out_of_reach and self._reports.has_heard(member, member.lease_ttl))
+
+
+def _may_be_serving(ring: Ring, snapshot: Snapshot) -> list[Member]:
+    return [*ring.members, *(() if snapshot.passed == ring.id else ring.departed)]
+
+
+def _is_stray(answer: Answer, ring: Ring | None) -> bool:
+    """Whether the node has a ring that this one does not descend from."""
+    if answer.ring is None:
+        return False
+    if ring is None or ring.id.cluster != answer.ring.id.cluster:
+        return not answer.is_stranded
+    return ring.contradicts(answer.ring.id)
+
+
+def _is_dismissed(answer: Answer | None) -> bool:
+    return answer is not None and answer.is_dismissed

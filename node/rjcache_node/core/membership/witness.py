@@ -1,0 +1,44 @@
+"""Rule 7: a closed fence opens again only on the word of someone who would know of a successor.
+
+A whole ring can sleep, be replaced, and wake to an etcd restored to its epoch. Its members then
+have leases and each other's vouches, and all of them are out of date.
+"""
+
+import math
+from collections.abc import Mapping
+
+from rjcache_node.core.state.fence import trusted_since
+from rjcache_node.core.state.node_state import NodeState
+
+
+class Pauses:
+    """Notices when this process has been stopped for long enough to miss a leader's roll call."""
+
+    def __init__(self, now: float, lease_ttl: float) -> None:
+        self._ran_at = now
+        self._long = lease_ttl / 2
+        self._woke_at = -math.inf
+
+    def note(self, now: float) -> float:
+        """Call it often. Returns when the last such pause ended."""
+        if now - self._ran_at > self._long:
+            self._woke_at = now
+        self._ran_at = now
+        return self._woke_at
+
+
+def is_witnessed(state: NodeState, woke_at: Mapping[int, float], now: float) -> bool:
+    """`woke_at` has each member's last pause, by incarnation."""
+    ring, closed_at, word = state.ring, state.fence.open_until, state.allowance
+    assert ring is not None, "only a member asks"
+    # A leader that replaced the ring would have dismissed any member that was awake.
+    if len(ring.members) > 1 and any(
+        member.joined <= state.confirmed_epoch and woke_at[member.incarnation] <= closed_at
+        for member in ring.members
+    ):
+        return True
+    return (
+        word.nonce == ring.id.nonce
+        and now - state.allowance_asked_at < state.me.lease_ttl / 2
+        and trusted_since(now, word.unchanged_for) <= closed_at
+    )

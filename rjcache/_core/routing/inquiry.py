@@ -1,0 +1,66 @@
+"""Asking the members how they are, and what they see in etcd."""
+
+import contextlib
+from collections.abc import Sequence
+
+from rjcache._core.cluster.ring import Member, Ring
+from rjcache._core.routing.network import Failure, Network
+from rjcache._core.routing.view import View
+from rjcache._core.runtime import Clock
+from rjcache._errors import Unauthorized, Unavailable
+from rjcache.v1 import node_pb2 as pb
+
+_RINGS_TRIED = 3
+_MEMBERS_ASKED = 3
+
+
+class Inquiry:
+    def __init__(self, clock: Clock, network: Network, view: View, timeout: float) -> None:
+        self._clock = clock
+        self._network = network
+        self._view = view
+        self._timeout = timeout
+
+    async def members(self) -> tuple[Ring, list[pb.Reply | Failure]]:
+        """The ring, and each member's reply, which has its state unless it refused."""
+        view, start = self._view, self._clock.now()
+        for _ in range(_RINGS_TRIED):
+            ring = await view.connect(start + self._timeout)
+            replies = await self._ask(ring, ring.members, pb.OP_STATUS)
+            if causes := list(filter(None, map(view.learn, ring.members, replies))):
+                with contextlib.suppress(Unauthorized):
+                    await view.refresh(ring, self._clock.now() + self._timeout)
+            if view.ring is ring:
+                break
+        answers = [reply for reply in replies if isinstance(reply, pb.Reply)]
+        if any(reply.HasField("state") for reply in answers):
+            return ring, replies
+        for reply in answers:
+            if reply.status == pb.STATUS_UNAUTHORIZED:
+                raise Unauthorized(reply.error)
+        raise Unavailable(f"no member answered ({causes[0]})")
+
+    async def cluster(self) -> pb.ClusterState | None:
+        """None if no member says, as those of the first release do not."""
+        ring = await self._view.connect(self._clock.now() + self._timeout)
+        asked = sorted(ring.members, key=self._view.is_suspect)[:_MEMBERS_ASKED]
+        states = [
+            reply.cluster
+            for reply in await self._ask(ring, asked, pb.OP_CLUSTER_STATUS)
+            if isinstance(reply, pb.Reply) and reply.HasField("cluster")
+        ]
+        # One member that cannot reach etcd says nothing against it.
+        return min(states, key=lambda state: bool(state.etcd_error), default=None)
+
+    async def _ask(
+        self, ring: Ring, members: Sequence[Member], op: pb.Op.ValueType
+    ) -> list[pb.Reply | Failure]:
+        calls = [(each, self._view.request(ring, each, op, self._timeout)) for each in members]
+        try:
+            return await self._network.call_all(calls)
+        except Unauthorized as error:
+            if len(members) == 1:
+                return [pb.Reply(status=pb.STATUS_UNAUTHORIZED, error=str(error))]
+        # One refusal took the other replies with it, so find out whose it was.
+        half = len(members) // 2
+        return await self._ask(ring, members[:half], op) + await self._ask(ring, members[half:], op)

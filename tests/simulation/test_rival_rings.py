@@ -1,0 +1,115 @@
+"""Each script is safe, and is not once the rule that it needs has been taken out."""
+
+from types import SimpleNamespace
+
+import pytest
+
+from rjcache_coordinator.core import roll_call
+from rjcache_coordinator.core.reports import Reports
+from rjcache_coordinator.core.succession import Succession, Way
+from rjcache_node.core.handoff.donor import Donor
+from rjcache_node.core.membership import following, vouching
+from tests.simulation import rivals
+from tests.simulation.scenario import play, simulate
+
+pytestmark = pytest.mark.cluster
+
+
+def without_clearing_the_way(patch):
+    patch.setattr(Succession, "clear_the_way", lambda *_: Way(True, [], True, 0))
+
+
+def without_the_roll_call(patch):
+    patch.setattr(Succession, "take_roll", lambda *_: True)
+    patch.setattr(Succession, "ask_if_all_are_quiet", lambda *_: None)
+
+
+def without_a_witness(patch):
+    patch.setattr(vouching, "is_witnessed", lambda *_: True)
+
+
+def without_dismissal(patch):
+    def answer(ring, is_serving, is_stranded, *_):
+        return real(ring, is_serving, is_stranded, False, False)
+
+    real = roll_call.Answer
+    patch.setattr(roll_call, "Answer", answer)
+    patch.setattr(Reports, "has_heard", lambda *_: False)
+
+
+def trusting_a_ring_found_after_a_gap(patch):
+    patch.setattr(following, "_is_surely_current", lambda _after_gap: True)
+
+
+def handing_off_unconfirmed_entries(patch):
+    patch.setattr(Donor, "_may_give", lambda *_: True)
+
+
+def with_newcomers_as_witnesses(patch):
+    def is_witnessed(state, *arguments):
+        return real(SimpleNamespace(**vars(state) | {"confirmed_epoch": state.epoch}), *arguments)
+
+    real = vouching.is_witnessed
+    patch.setattr(vouching, "is_witnessed", is_witnessed)
+
+
+def forgetting_the_newest_ring(patch):
+    patch.setattr(Succession, "note", lambda *_: None)
+
+
+def ignoring_the_rings_that_nodes_have(patch):
+    patch.setattr(roll_call.RollCall, "_ring_in", lambda *_: None)
+
+
+def name_of(parameter):
+    return getattr(parameter, "__name__", "")
+
+
+@pytest.mark.parametrize(
+    ("script", "take_out"),
+    [
+        (rivals.the_ring_and_its_leader_lose_etcd, without_clearing_the_way),
+        (rivals.a_ring_of_one_wakes_to_a_restored_etcd, without_a_witness),
+        (rivals.a_removed_node_wakes_while_the_others_have_lost_etcd, without_the_roll_call),
+        (rivals.a_member_was_awake_when_its_ring_was_replaced, without_dismissal),
+        (
+            rivals.a_newcomer_wakes_to_a_ring_that_has_dropped_it_since,
+            trusting_a_ring_found_after_a_gap,
+        ),
+        (
+            rivals.a_newcomer_joins_a_ring_that_was_replaced_in_its_sleep,
+            handing_off_unconfirmed_entries,
+        ),
+        (
+            rivals.a_newcomer_joins_a_ring_that_was_replaced_in_its_sleep,
+            with_newcomers_as_witnesses,
+        ),
+        (rivals.only_the_leader_knows_of_the_newer_ring, forgetting_the_newest_ring),
+        (rivals.only_a_former_member_knows_of_the_ring, ignoring_the_rings_that_nodes_have),
+    ],
+    ids=name_of,
+)
+def test_a_script_is_safe_only_with_its_rule(script, take_out):
+    with pytest.MonkeyPatch.context() as patch:
+        take_out(patch)
+        stale = next((seed for seed in range(40) if play(seed, script).violations), None)
+    assert stale is not None
+    for run in (play(seed, script) for seed in range(stale, stale + 3)):
+        assert not run.violations and not run.was_spared, run.report()
+
+
+@pytest.mark.parametrize(
+    ("take_out", "faults"),
+    [
+        (without_clearing_the_way, ["split_etcd"]),
+        (without_a_witness, ["succeed_frozen"]),
+        (without_the_roll_call, ["succeed_frozen"]),
+    ],
+    ids=name_of,
+)
+def test_random_faults_find_the_same_with_no_script(take_out, faults):
+    with pytest.MonkeyPatch.context() as patch:
+        take_out(patch)
+        stale = next((seed for seed in range(200) if simulate(seed, faults).violations), None)
+    assert stale is not None
+    assert not simulate(stale, faults).violations
