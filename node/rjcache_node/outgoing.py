@@ -1,7 +1,6 @@
 """The node's outgoing connections: to other nodes, and to the leading coordinator."""
 
 import asyncio
-import contextlib
 from typing import Any
 
 from rjcache._core.cluster.ring import Member
@@ -16,6 +15,7 @@ from rjcache.v1.control_pb2_grpc import CoordinatorStub
 from rjcache_node.core.handler import Handler
 
 _REPORT_TIMEOUT = 2.0
+_REPORT = f"/{control_pb2.DESCRIPTOR.services_by_name['Coordinator'].full_name}/Report"
 
 
 class PeerNetwork(AsyncDirect):
@@ -45,23 +45,18 @@ class LoadReporter:
     async def report(self, address: str, load: control_pb2.Load) -> control_pb2.Allowance:
         if address != self._address:
             await self.close()
-            self._address, self._channel = address, async_channel(address, self._access.tls)
-            self._stream = CoordinatorStub(self._channel).Report(
-                metadata=metadata_for(self._access)
-            )
         failure: CacheError = Unavailable("it closed the stream")
         try:
             async with asyncio.timeout(_REPORT_TIMEOUT):
-                # If the call has ended already, the read says why.
-                with contextlib.suppress(asyncio.InvalidStateError, grpc.RpcError):
-                    await self._stream.write(load)
-                answer = await self._stream.read()
+                answer = await (self._go_on(load) if self._channel else self._begin(address, load))
             if isinstance(answer, control_pb2.Allowance):
                 return answer
         except asyncio.CancelledError:
             reraise_if_task_cancelled()
         except TimeoutError:
             failure = Unavailable("timed out")
+        except asyncio.InvalidStateError:
+            pass
         except grpc.aio.AioRpcError as error:
             is_refusal = error.code() == grpc.StatusCode.UNAUTHENTICATED
             failure = (Unauthorized if is_refusal else Unavailable)(error.details() or "no cause")
@@ -71,6 +66,21 @@ class LoadReporter:
         finally:
             # Or the error and this frame would keep each other alive.
             del failure
+
+    async def _begin(self, address: str, load: control_pb2.Load) -> object:
+        """In a call of its own, since on a stream a refusal can come out as a failed write."""
+        self._address, self._channel = address, async_channel(address, self._access.tls)
+        report: Any = self._channel.unary_stream(
+            _REPORT, control_pb2.Load.SerializeToString, control_pb2.Allowance.FromString
+        )
+        metadata = metadata_for(self._access)
+        answer = await report(load, metadata=metadata).read()
+        self._stream = CoordinatorStub(self._channel).Report(metadata=metadata)
+        return answer
+
+    async def _go_on(self, load: control_pb2.Load) -> object:
+        await self._stream.write(load)
+        return await self._stream.read()
 
     async def close(self) -> None:
         channel, self._channel, self._address = self._channel, None, ""

@@ -718,7 +718,7 @@ class Reply(_message.Message):
     """OP_VOUCH: seconds for which the vouch holds, counted from when the request was sent."""
     cursor: _builtins.int
     paused_ago: _builtins.float
-    """OP_VOUCH: seconds since this node last woke from a long pause. Unset if it has had none."""
+    """OP_VOUCH: seconds since this node last woke from a long pause, or infinity."""
     @_builtins.property
     def results(self) -> _containers.RepeatedCompositeFieldContainer[Global___Result]:
         """One for each key."""

@@ -2,6 +2,7 @@
 
 import pytest
 
+from rjcache._core.cluster.etcd import Expected
 from rjcache._core.cluster.ring import FORMAT
 from rjcache.v1 import control_pb2 as pb
 from tests.support import wait_until
@@ -28,7 +29,7 @@ def read(cluster, *keys):
 
 def write(cluster, values):
     encoded = {key: message.SerializeToString() for key, message in values.items()}
-    assert cluster.ask_etcd(lambda etcd: etcd.write(encoded, expect={}))
+    assert cluster.ask_etcd(lambda etcd: etcd.write(encoded, Expected({})))
     return read(cluster, *values)
 
 

@@ -28,7 +28,7 @@ class Watched(Cluster):
 
     def start_with(self, module, options):
         """Start a daemon whose options are good but for these, and give its id."""
-        id = f"{module.removeprefix('rjcache_')}-odd{len(self.grpc_addresses)}"
+        id = f"{module.removeprefix('rjcache_')}_{len(self.grpc_addresses)}"
         ports = ("listen", "grpc-listen") if module == "rjcache_node" else ("listen",)
         self._start_daemon(module, id, {port: self.free_address() for port in ports} | options)
         return id
@@ -46,7 +46,7 @@ class Watched(Cluster):
         return list(text_string_to_metric_families(self.fetch(id, "/metrics")[1]))
 
     def metrics(self, id):
-        prefix = f"rjcache_{id.partition('-')[0]}_"
+        prefix = "rjcache_node_" if id.startswith("node") else "rjcache_coordinator_"
         samples = (sample for family in self.families(id) for sample in family.samples)
         return {sample.name.removeprefix(prefix): sample.value for sample in samples}
 

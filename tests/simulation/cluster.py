@@ -42,7 +42,7 @@ class Cluster:
         self.store = store
         self.kernel = Kernel(rng)
         self.wires = Wires(self.kernel)
-        self.etcd = EtcdServer(self.wires, self._on_write)
+        self.etcd = EtcdServer(self.wires, self._on_write, self._on_read)
         self.max_items = max_items
         self.max_value = 1000
         self.ring = None
@@ -152,6 +152,10 @@ class Cluster:
         self.wires.listeners[running.process.name] = running
         running.daemon.start()
         return running
+
+    def _on_read(self, reader, records):
+        if stored := records.get(_PATHS.ring):
+            self.left_open.note_read(reader, stored.value)
 
     def _on_write(self, key, value):
         if key == _PATHS.ring:

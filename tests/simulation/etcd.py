@@ -9,7 +9,7 @@ EMPTY = ({}, {}, {}, 0)
 
 
 class EtcdServer:
-    def __init__(self, wires, on_write):
+    def __init__(self, wires, on_write, on_read):
         self.wires = wires
         self.process = Process(wires.kernel, "etcd")
         self.records = {}
@@ -19,6 +19,7 @@ class EtcdServer:
         self._leases = {}
         self._revision = 0
         self._on_write = on_write
+        self.on_read = on_read
         self.watchers = {}
         self.process.spawn(self._keep_expiring())
 
@@ -103,10 +104,15 @@ class EtcdClient:
         await self._call(self._server.revoke, lease)
 
     async def read(self, *paths):
-        return await self._call(self._server.read, paths)
+        records = await self._call(self._server.read, paths)
+        self._server.on_read(self._process, records)
+        return records
 
     async def write(self, values, expected, lease=0):
         return await self._call(self._server.write, values, expected, lease)
+
+    async def alarms(self):
+        return await self._call(list)
 
     async def watch(self, prefix, on_change):
         self._server.watchers[self._process] = (prefix, on_change)

@@ -4,9 +4,11 @@ A leader may give up on a ring that it cannot reach, or cannot know of. Whether 
 judged from the wires and from etcd, and not from what the leader believed.
 """
 
+import collections
 import math
 
 from rjcache._core.cluster.barrier import carried_over
+from rjcache._core.cluster.ring import Ring
 
 
 class LeftOpen:
@@ -15,8 +17,12 @@ class LeftOpen:
         self._ttl = ttl
         # By nonce: the nonces of that ring and all that it descends from.
         self._lineages = {}
-        self._last_written_by = {}
+        # By process: the rings that it has read or written, encoded.
+        self._remembered = collections.defaultdict(set)
         self.nodes_stopped = 0
+
+    def note_read(self, reader, encoded):
+        self._remembered[reader].add(encoded)
 
     def spare(self, before):
         """A ring has just been written, in place of `before`."""
@@ -25,7 +31,7 @@ class LeftOpen:
         self._lineages[written.id.nonce] = lineage
         nodes = {each.daemon.state.me.incarnation: each for each in cluster.nodes}
         known = self._known_to(leader, before, nodes)
-        self._last_written_by[leader] = written
+        self.note_read(leader, written.encoded)
 
         for process, node in nodes.values():
             if not node.state.in_ring or node.state.stranded or self._has_slept(process, node):
@@ -41,9 +47,8 @@ class LeftOpen:
 
     def _known_to(self, leader, before, nodes):
         written = self._cluster.ring
-        rings = [before]
+        rings = [before, *map(Ring.decode, self._remembered[leader])]
         if not carried_over(written):
-            rings.append(self._last_written_by.get(leader))
             states = [nodes[new].daemon.state for new in written.by_incarnation if new in nodes]
             rings += [state.ring for state in states if self._has_heard(leader, state.me)]
         return {member.incarnation for ring in rings if ring for member in ring.members}
@@ -53,17 +58,10 @@ class LeftOpen:
         return self._cluster.kernel.time - answered < 0.9 * self._ttl
 
     def _is_beyond(self, leader, incarnation, known):
-        wires, now, link = (
-            self._cluster.wires,
-            self._cluster.kernel.time,
-            (leader.name, incarnation),
-        )
-        if link not in wires.asked:
-            return incarnation not in known
-        # The write itself can have been on its way for a while.
-        return wires.asked[link] - wires.answered.get(link, -math.inf) > 0.7 * self._ttl or (
-            incarnation not in known and now - wires.asked[link] > self._ttl
-        )
+        wires, link = self._cluster.wires, (leader.name, incarnation)
+        if link in wires.unanswered_since:
+            return self._cluster.kernel.time - wires.unanswered_since[link] > 0.9 * self._ttl
+        return incarnation not in known and link not in wires.answered
 
     def _has_slept(self, process, node):
         """A node that is frozen past its lease is not spared. It must wake up safely."""

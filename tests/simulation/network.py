@@ -21,8 +21,9 @@ class Wires:
         self.cuts = []
         # By address: a process, and the daemon in it.
         self.listeners = {}
-        # By the caller's name and the incarnation called: when it last asked, and was answered.
-        self.asked, self.answered = {}, {}
+        # By the caller's name and the incarnation called: when it was last answered, and when it
+        # first asked after that.
+        self.answered, self.unanswered_since = {}, {}
         # The requests of several keys, by their op and whether some key was there twice.
         self.batches = collections.Counter()
 
@@ -73,7 +74,7 @@ class Socket:
         target, node = wires.listeners[member.address]
         answer = source.timer(request.timeout, Future(), _TIMED_OUT)
         link = source.name, member.incarnation
-        wires.asked[link] = wires.kernel.time
+        wires.unanswered_since.setdefault(link, wires.kernel.time)
         if not target.is_alive:
             wires.send(target, source, answer.set, _REFUSED)
             return answer
@@ -81,6 +82,7 @@ class Socket:
         def receive(reply):
             if not answer.is_set and reply.status != pb.STATUS_MISDIRECTED:
                 wires.answered[link] = wires.kernel.time
+                wires.unanswered_since.pop(link, None)
             answer.set(reply)
 
         def send_back(reply):

@@ -1,5 +1,7 @@
 """Scripts that set an old ring against a new one. Each gets a settled cluster under load."""
 
+from rjcache.v1.node_pb2 import OP_VOUCH
+from rjcache_node.core.state.calls import Operation
 from tests.simulation.cluster import TTL
 from tests.simulation.etcd import EMPTY
 
@@ -131,3 +133,59 @@ def only_a_former_member_knows_of_the_ring(cluster):
     cut_from_etcd(cluster, heir)
     cluster.restore_etcd(EMPTY)
     cluster.start_coordinator()
+
+
+def begin_another_cluster(cluster, nodes):
+    """With daemons that have never seen the present one, whose own are frozen."""
+    freeze(*cluster.nodes, *cluster.coordinators)
+    cluster.restore_etcd(EMPTY)
+    leader, heirs = cluster.start_coordinator(), [cluster.start_node() for _ in range(nodes)]
+    wait(cluster, lambda: all(each.daemon.is_ready() for each in heirs))
+    cluster.kernel.run_for(2 * TTL)
+    return leader, heirs
+
+
+@on(nodes=1)
+def etcd_is_restored_to_a_cluster_that_the_leader_never_saw(cluster):
+    backup = cluster.etcd.backup()
+    kill(*cluster.nodes)
+    _, heirs = begin_another_cluster(cluster, nodes=1)
+    cut_from_etcd(cluster, *heirs)
+    cluster.restore_etcd(backup)
+    cluster.start_node()
+
+
+@on(nodes=1)
+def etcd_is_restored_to_a_cluster_that_no_member_ever_saw(cluster):
+    backup, sleepers = cluster.etcd.backup(), [*cluster.nodes, *cluster.coordinators]
+    freeze(*sleepers)
+    cluster.kernel.run_for(TTL)
+    leader, heirs = begin_another_cluster(cluster, nodes=2)
+    cut_from_etcd(cluster, *heirs)
+    cluster.kernel.run_for(TTL)
+    kill(leader)
+    cluster.restore_etcd(backup)
+    cluster.wires.cuts.clear()
+    cut_from_etcd(cluster, heirs[1])
+    thaw(*sleepers)
+
+
+@on(nodes=3)
+def a_sleeper_of_the_first_release_vouches(cluster):
+    sleepers = cluster.nodes
+    freeze(*sleepers)
+    newcomer = cluster.start_node()
+    wait(cluster, lambda: len(cluster.ring.members) == 4)
+    backup = cluster.etcd.backup()
+    freeze(newcomer)
+    kill(replace_all(cluster), *cluster.coordinators)
+    cluster.restore_etcd(backup)
+    thaw(newcomer, *sleepers)
+
+    def vouch_without_saying_when_it_woke(call):
+        reply = vouch.serve(call)
+        reply.ClearField("paused_ago")
+        return reply
+
+    operations = sleepers[0].daemon.handler.operations
+    vouch, operations[OP_VOUCH] = operations[OP_VOUCH], Operation(vouch_without_saying_when_it_woke)

@@ -1,5 +1,6 @@
 """Each script is safe, and is not once the rule that it needs has been taken out."""
 
+import math
 from types import SimpleNamespace
 
 import pytest
@@ -10,6 +11,7 @@ from rjcache_coordinator.core.succession import Succession, Way
 from rjcache_node.core.handoff.donor import Donor
 from rjcache_node.core.membership import following, vouching
 from tests.simulation import rivals
+from tests.simulation.left_open import LeftOpen
 from tests.simulation.scenario import play, simulate
 
 pytestmark = pytest.mark.cluster
@@ -61,6 +63,29 @@ def ignoring_the_rings_that_nodes_have(patch):
     patch.setattr(roll_call.RollCall, "_ring_in", lambda *_: None)
 
 
+def forgetting_a_displaced_ring(patch):
+    def note(succession, ring):
+        real(succession, ring)
+        succession._displaced = []
+
+    real = Succession.note
+    patch.setattr(Succession, "note", note)
+
+
+def joining_a_rival(patch):
+    patch.setattr(following, "_is_rival", lambda *_: False)
+    # Having joined it, the node no longer knows of its own ring, which would excuse the leader.
+    patch.setattr(LeftOpen, "spare", lambda *_: None)
+
+
+def taking_silence_for_wakefulness(patch):
+    def when_it_woke(vouch, *arguments):
+        return real(vouch, *arguments) if vouch.HasField("paused_ago") else -math.inf
+
+    real = vouching.when_it_woke
+    patch.setattr(vouching, "when_it_woke", when_it_woke)
+
+
 def name_of(parameter):
     return getattr(parameter, "__name__", "")
 
@@ -86,6 +111,12 @@ def name_of(parameter):
         ),
         (rivals.only_the_leader_knows_of_the_newer_ring, forgetting_the_newest_ring),
         (rivals.only_a_former_member_knows_of_the_ring, ignoring_the_rings_that_nodes_have),
+        (
+            rivals.etcd_is_restored_to_a_cluster_that_the_leader_never_saw,
+            forgetting_a_displaced_ring,
+        ),
+        (rivals.etcd_is_restored_to_a_cluster_that_no_member_ever_saw, joining_a_rival),
+        (rivals.a_sleeper_of_the_first_release_vouches, taking_silence_for_wakefulness),
     ],
     ids=name_of,
 )

@@ -9,6 +9,7 @@ from rjcache_node.core.handoff.recipient import Recipient
 from rjcache_node.core.membership import drain
 from rjcache_node.core.membership.reporting import Reporting
 from rjcache_node.core.state.entries import Entries
+from tests.simulation import rivals
 from tests.simulation.cluster import TTL
 from tests.simulation.kernel import Process
 from tests.simulation.scenario import started
@@ -352,3 +353,44 @@ def test_a_node_outlasts_a_chore_that_gets_no_memory(monkeypatch):
         cluster.kernel.run_for(TTL)
         assert Reporting.load is not fail_once
         assert cluster.leader.daemon.reports.has_heard(cluster.ring.members[0], within=TTL / 2)
+
+
+@SEEDS
+@pytest.mark.parametrize("leases", [0.9, 1, 2])
+def test_nodes_that_all_pause_under_a_steady_leader_keep_their_entries(seed, leases):
+    with started(seed) as cluster:
+        fill(cluster)
+        cluster.kernel.run_for(2 * TTL)
+        rivals.freeze(*cluster.nodes)
+        cluster.kernel.run_for(leases * TTL)
+        rivals.thaw(*cluster.nodes)
+        cluster.kernel.run_for(2 * TTL)
+        assert read_back(cluster) == KEPT
+
+
+@SEEDS
+def test_a_ring_that_a_standby_waited_for_carries_on_with_its_entries(seed):
+    with started(seed, coordinators=2) as cluster:
+        fill(cluster)
+        rivals.the_ring_and_its_leader_lose_etcd(cluster)
+        cluster.kernel.run_for(3 * TTL)
+        cluster.wires.cuts.clear()
+        cluster.settle()
+        assert read_back(cluster) == KEPT
+
+
+@SEEDS
+def test_a_lone_node_waits_out_etcd_for_a_successor_that_it_knows_of(seed):
+    with started(seed, nodes=1) as cluster:
+        fill(cluster)
+        (leaving,), leader = cluster.nodes, cluster.leader
+        rivals.freeze(leader)
+        cluster.start_node()
+        cluster.drain(leaving)
+        cluster.kernel.run_for(0.3)
+        bring_back = pause_etcd(cluster)
+        rivals.thaw(leader)
+        cluster.kernel.run_for(2 * TTL)
+        bring_back()
+        assert cluster.kernel.run_until(lambda: not leaving.process.is_alive, 3 * TTL)
+        assert read_back(cluster) == KEPT

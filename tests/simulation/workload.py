@@ -18,6 +18,7 @@ _WEIGHTS = {
 }  # fmt: skip
 # What several tasks of one client do at once, so that their calls are merged.
 _MERGED = ("get", "put", "add", "incr", "delete", "touch", "get_or_compute")
+_COMPUTE_TIMES = (0.01, 0.2, 0.6)
 
 
 def _no_heartbeat(_heartbeat):
@@ -55,6 +56,8 @@ class SimulatedClient:
         self._versions = {}
         # By encoded value: its key, the value, and when its compute began.
         self._computed = {}
+        # Set while several compute at once, so that their fills go in one batch.
+        self._compute_time = None
         self.process.spawn(self._run())
 
     def _connect(self):
@@ -90,7 +93,11 @@ class SimulatedClient:
     async def at_once(self):
         name = self._rng.choice(_MERGED)
         among = COUNTERS if name == "incr" else self._rng.sample(REGISTERS, 3)
+        if name == "get_or_compute":
+            await self.process.gather([self.delete(key) for key in among])
+        self._compute_time = self._rng.choice(_COMPUTE_TIMES)
         await self.process.gather([getattr(self, name)(k) for k in self._rng.choices(among, k=4)])
+        self._compute_time = None
 
     async def get(self, key=None):
         key = key or self._rng.choice(REGISTERS + COUNTERS)
@@ -136,7 +143,7 @@ class SimulatedClient:
 
         async def compute():
             began = self._kernel.time
-            await self.process.sleep(self._rng.choice([0.01, 0.2, 0.6]))
+            await self.process.sleep(self._compute_time or self._rng.choice(_COMPUTE_TIMES))
             self._computed[value.encode()] = key, value, began
             return value
 

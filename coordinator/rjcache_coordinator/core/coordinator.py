@@ -50,6 +50,7 @@ class Coordinator:
         # A term lasts while it leads and etcd is steady, so that it sees every change.
         self._term_began = math.inf
         self._unchanged_since = math.inf
+        self._all_absent_at = -math.inf
         self._holdouts: Sequence[Member] = ()
 
     @property
@@ -112,6 +113,7 @@ class Coordinator:
             self._unchanged_since = self._runtime.now()
             return await self._replace_all(snapshot, planning.candidates(admitted))
         is_roll_taken = self._succession.take_roll(ring)
+        may_return = self._may_all_return(ring, snapshot)
         if snapshot.passed != ring.id:
             return await self._await_barrier(ring, snapshot, admitted)
         members = planning.next_members(ring, admitted)
@@ -122,7 +124,7 @@ class Coordinator:
             return _LOOK_AGAIN
         if not any(member.incarnation in ring.by_incarnation for member in members):
             return await self._replace_all(snapshot, members)
-        if not is_roll_taken:
+        if not is_roll_taken or (lapsed and may_return):
             return _LOOK_AGAIN
         successor = ring.successor(members, self._runtime.random_id())
         return await self._publish(snapshot, successor, drops_lapsed=bool(lapsed))
@@ -140,6 +142,13 @@ class Coordinator:
     def _may_remove(self, ring: Ring) -> bool:
         """After an outage etcd may expire every lease at once, and nodes need time to return."""
         return self._is_in_term() and self._runtime.now() - self._term_began >= ring.lease_ttl
+
+    def _may_all_return(self, ring: Ring, snapshot: Snapshot) -> bool:
+        """Members that go away together lapse one by one, and come back one by one."""
+        now, has_just_gone_quiet = self._runtime.now(), 0 < self.reports.quiet_for(ring) < math.inf
+        if has_just_gone_quiet or not any(map(snapshot.registration_of, ring.members)):
+            self._all_absent_at = now
+        return now - self._all_absent_at < ring.lease_ttl / 2
 
     async def _replace_all(self, snapshot: Snapshot, members: list[Member]) -> float:
         """Write a ring that no barrier can tie to the one before, if there is one."""

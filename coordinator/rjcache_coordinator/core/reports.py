@@ -13,6 +13,8 @@ from rjcache_coordinator.core.settings import Settings
 _REPORTS_A_SECOND = 1000
 # A node waits two seconds for its answer.
 _LONGEST_INTERVAL = 1.5
+# In intervals.
+_OVERDUE = 2.5
 
 
 class Reports:
@@ -40,6 +42,12 @@ class Reports:
     def has_heard(self, member: Member, within: float) -> bool:
         return self._runtime.now() - self._heard_at.get(member.incarnation, -math.inf) < within
 
+    def quiet_for(self, ring: Ring) -> float:
+        """Seconds since any member reported, or 0 unless all are overdue. Infinity if long ago."""
+        latest = max(self._heard_at.get(member.incarnation, -math.inf) for member in ring.members)
+        seconds = self._runtime.now() - latest
+        return seconds if seconds >= _OVERDUE * self.interval else 0.0
+
     def judge(self, ring: Ring | None, *, settled: bool) -> None:
         members, settings = ring.by_incarnation if ring else {}, self._settings
         self._loads = {key: load for key, load in self._loads.items() if key in members}
@@ -48,7 +56,7 @@ class Reports:
         self.allowances = judge(takers, settings.epsilon, settled=settled, lending=settings.lending)
         self._judged.notify()
 
-        oldest = self._runtime.now() - max(ring.lease_ttl if ring else 0, settings.lease_ttl)
+        oldest = self._runtime.now() - 2 * max(ring.lease_ttl if ring else 0, settings.lease_ttl)
         self._heard_at = {key: at for key, at in self._heard_at.items() if at > oldest}
         wanted = len(self._heard_at) / _REPORTS_A_SECOND
         self.interval = min(max(wanted, REPORT_INTERVAL), _LONGEST_INTERVAL)

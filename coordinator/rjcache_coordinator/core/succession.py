@@ -11,9 +11,6 @@ from rjcache._core.cluster.ring import Member, Ring
 from rjcache_coordinator.core.reports import Reports
 from rjcache_coordinator.core.roll_call import Answer, RollCall
 
-# In intervals between reports.
-_OVERDUE = 2.5
-
 
 class Way(NamedTuple):
     """What stands between the old members and a ring that replaces them all."""
@@ -34,6 +31,8 @@ class Succession:
         # Only ever a reason to wait. A coordinator that remembers nothing asks the nodes.
         self._newest: Ring | None = None
         self._clusters: set[int] = set()
+        # Rings that gave way to another cluster's, whether by a leader's hand or by a restore.
+        self._displaced: list[Ring] = []
         # By incarnation: the members that have answered in this term.
         self._present: set[int] = set()
 
@@ -46,6 +45,8 @@ class Succession:
         """As it was read from etcd."""
         is_known = ring and self._newest and ring.id == self._newest.id
         if ring and not is_known and not self._has_gone_back(ring):
+            if self._newest and self._newest.id.cluster != ring.id.cluster:
+                self._displaced.append(self._newest)
             self._newest = ring
             self._clusters.add(ring.id.cluster)
             self._roll_call.start_over()
@@ -54,13 +55,14 @@ class Succession:
         is_silent, ttl = self._roll_call.is_silent, ring.lease_ttl
         self._present = {each.incarnation for each in ring.members if not is_silent(each, ttl)}
         self.note(ring)
+        self._displaced = []
 
     def is_restored(self, snapshot: Snapshot) -> bool:
         """Whether anyone knows of a ring that the one in etcd does not descend from."""
         ring, registrations = snapshot.ring, snapshot.registrations.values()
         if ring is None:
             return self._newest is not None or any(each.stranded for each in registrations)
-        answers = map(self._roll_call.last_answer, ring.members)
+        answers = map(self._roll_call.last_answer, self._roll(ring))
         return (
             self._has_gone_back(ring)
             or any(each.stranded and each.cluster == ring.id.cluster for each in registrations)
@@ -70,7 +72,7 @@ class Succession:
     def take_roll(self, ring: Ring) -> bool:
         """Whether each member has answered in this term, or has been silent for a lease TTL."""
         missing = []
-        for member in ring.members:
+        for member in self._roll(ring):
             if self._roll_call.last_answer(member):
                 self._present.add(member.incarnation)
             elif member.incarnation not in self._present:
@@ -80,8 +82,7 @@ class Succession:
 
     def ask_if_all_are_quiet(self, snapshot: Snapshot) -> None:
         """So that their silence is counted while their leases run out, and not only after."""
-        ring, overdue = snapshot.ring, _OVERDUE * self._reports.interval
-        if ring and not any(self._reports.has_heard(member, overdue) for member in ring.members):
+        if (ring := snapshot.ring) and self._reports.quiet_for(ring):
             for member in _may_be_serving(ring, snapshot):
                 self._roll_call.ask(member, ring)
 
@@ -106,6 +107,9 @@ class Succession:
         )
         return Way(is_ready and not to_dismiss, holdouts, is_deserted, ttl)
 
+    def _roll(self, ring: Ring) -> list[Member]:
+        return [member for each in (ring, *self._displaced) for member in each.members]
+
     def _has_gone_back(self, ring: Ring) -> bool:
         if self._newest is None:
             return False
@@ -116,7 +120,10 @@ class Succession:
     def _roster(self, snapshot: Snapshot) -> tuple[list[Member], set[int]]:
         """The members of every ring that is known here or to one of them, and those clusters."""
         stranded = [each.member for each in snapshot.registrations.values() if each.stranded]
-        todo, rings = list(map(Member.from_message, stranded)), [snapshot.ring, self._newest]
+        todo, rings = (
+            list(map(Member.from_message, stranded)),
+            [snapshot.ring, self._newest, *self._displaced],
+        )
         roster: dict[int, Member] = {}
         seen = set()
         while rings or todo:

@@ -65,7 +65,7 @@ class Drain:
             alone_since = min(alone_since, now) if is_alone else math.inf
             stuck_since = min(stuck_since, now) if obstacle else math.inf
             if now - alone_since > _PATIENCE_ALONE:
-                return "no node is staying"
+                return f"{obstacle}, and no node is staying" if obstacle else "no node is staying"
             if now - stuck_since > _PATIENCE * self._state.me.lease_ttl:
                 return obstacle
             if now > deadline:
@@ -77,6 +77,8 @@ class Drain:
         """While etcd cannot say, a few of the members do."""
         state, ring = self._state, self._state.ring
         if not self._session.trouble or ring is None:
+            return state.is_anyone_staying is False
+        if len(ring.members) == 1:
             return not state.is_anyone_staying
         others = [member for member in ring.members if member is not state.in_ring]
         start = self._runtime.random_id() % len(ring.members)

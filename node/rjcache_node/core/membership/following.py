@@ -38,6 +38,8 @@ class RingFollower:
     def follow(self, ring: Ring | None, now: float, *, after_gap: bool) -> None:
         """`ring` is what etcd has now. `after_gap` is whether the last read was a lease ago."""
         state, known = self._state, self._state.ring
+        if ring and _is_rival(ring, state, now):
+            self.dismiss([state.cluster, ring.id.cluster], "etcd has another cluster's ring")
         if self._has_gone_back(ring, known):
             self._strand("etcd has lost the ring or gone back")
             self.refused_cluster = ring.id.cluster if ring else 0
@@ -110,6 +112,15 @@ class RingFollower:
     async def _recall(self, keys: list[bytes]) -> None:
         await self._lender.recall(keys)
         self._state.on_progress()
+
+
+def _is_rival(ring: Ring, state: NodeState, now: float) -> bool:
+    """Whether it is another cluster's, and no leader has stopped this node's ring for it."""
+    is_live = state.is_serving(now) or now < state.vouches_until
+    is_another = (
+        ring.id.cluster != state.cluster and state.me.incarnation not in ring.by_incarnation
+    )
+    return is_live and is_another and not state.stranded
 
 
 def _can_be_confirmed_later(ring: Ring) -> bool:

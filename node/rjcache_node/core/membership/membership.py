@@ -95,7 +95,9 @@ class Membership:
         if ring and is_waiting and _has_passed(ring, snapshot, is_whole=reads_all):
             state.open_through = state.epoch
         if reads_all:
-            self._read_all_at, state.is_anyone_staying = sent, _is_anyone_staying(snapshot)
+            self._read_all_at = sent
+        if reads_all and state.leaving:
+            state.is_anyone_staying = _is_anyone_staying(snapshot, me.id)
         state.changed.notify()
         self._log_any_wait(snapshot, now)
 
@@ -171,9 +173,9 @@ def _has_passed(ring: Ring, snapshot: Snapshot, *, is_whole: bool) -> bool:
     return snapshot.passed == ring.id or (is_whole and barrier_passed(ring, snapshot))
 
 
-def _is_anyone_staying(snapshot: Snapshot) -> bool:
+def _is_anyone_staying(snapshot: Snapshot, leaving: str) -> bool:
     kept_out = {node_id for node_id in snapshot.outsiders() if snapshot.reasons.get(node_id)}
     return any(
-        not registration.member.draining and node_id not in kept_out
+        not registration.member.draining and node_id != leaving and node_id not in kept_out
         for node_id, registration in snapshot.registrations.items()
     )

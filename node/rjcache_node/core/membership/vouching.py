@@ -7,9 +7,9 @@ from typing import NamedTuple
 from rjcache._core.cluster.ring import Ring
 from rjcache._core.runtime import Runtime
 from rjcache.v1 import node_pb2 as pb
-from rjcache_node.core.membership.witness import Pauses, is_witnessed
+from rjcache_node.core.membership.witness import Pauses, is_witnessed, when_it_woke
 from rjcache_node.core.state.calls import Call, Operation, Operations
-from rjcache_node.core.state.fence import trusted_since, trusted_until
+from rjcache_node.core.state.fence import trusted_until
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.peers import Peers
 
@@ -36,12 +36,11 @@ class Vouching:
         self._give_up = give_up
         self._pauses = Pauses(runtime.now(), state.me.lease_ttl)
         self._unwitnessed_since = math.inf
-        self._given_until = -math.inf
         self.operations: Operations = {pb.OP_VOUCH: Operation(self._vouch)}
 
     def may_acknowledge_at(self) -> float:
         """For a ring adopted just now. Any sooner, and its barrier could pass on a live vouch."""
-        return self._given_until
+        return self._state.vouches_until
 
     async def keep_asking(self) -> None:
         state, ttl = self._state, self._state.me.lease_ttl
@@ -63,12 +62,11 @@ class Vouching:
 
     def _vouch(self, call: Call) -> pb.Reply:
         """Promise to acknowledge no newer ring for a lease TTL. No promise is a refusal."""
-        request, ring, reply = call.request, call.ring, call.answer()
-        if ring.id == (request.cluster, request.epoch, request.nonce) and not self._state.stranded:
-            self._given_until = max(self._given_until, call.now + ring.lease_ttl)
+        state, request, ring, reply = self._state, call.request, call.ring, call.answer()
+        if ring.id == (request.cluster, request.epoch, request.nonce) and not state.stranded:
+            state.vouches_until = max(state.vouches_until, call.now + ring.lease_ttl)
             reply.word = ring.lease_ttl
-            if (woke_at := self._pauses.note(call.now)) > -math.inf:
-                reply.paused_ago = call.now - woke_at
+            reply.paused_ago = call.now - self._pauses.note(call.now)
         return reply
 
     async def _ask(self, ring: Ring, vouches: dict[int, _Vouch]) -> None:
@@ -85,9 +83,8 @@ class Vouching:
         now = self._runtime.now()
         for member, reply in zip(others, replies, strict=True):
             if reply is not None and reply.word:
-                ago = reply.paused_ago if reply.HasField("paused_ago") else math.inf
-                vouch = _Vouch(trusted_until(sent, reply.word), trusted_since(now, ago))
-                vouches[member.incarnation] = vouch
+                woke_at = when_it_woke(reply, state, now)
+                vouches[member.incarnation] = _Vouch(trusted_until(sent, reply.word), woke_at)
 
     def _open(self, vouches: dict[int, _Vouch], now: float) -> None:
         """Every other member has vouched, though some vouches may have run out."""

@@ -7,6 +7,7 @@ have leases and each other's vouches, and all of them are out of date.
 import math
 from collections.abc import Mapping
 
+from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.state.fence import trusted_since
 from rjcache_node.core.state.node_state import NodeState
 
@@ -27,6 +28,14 @@ class Pauses:
         return self._woke_at
 
 
+def when_it_woke(vouch: pb.Reply, state: NodeState, now: float) -> float:
+    if vouch.HasField("paused_ago"):
+        return trusted_since(now, vouch.paused_ago)
+    # A node of the first release does not say. Its vouch is worth what it was in that release,
+    # which kept no entry through a change of ring behind a closed fence.
+    return -math.inf if state.confirmed_epoch == state.epoch else math.inf
+
+
 def is_witnessed(state: NodeState, woke_at: Mapping[int, float], now: float) -> bool:
     """`woke_at` has each member's last pause, by incarnation."""
     ring, closed_at, word = state.ring, state.fence.open_until, state.allowance
@@ -37,8 +46,9 @@ def is_witnessed(state: NodeState, woke_at: Mapping[int, float], now: float) -> 
         for member in ring.members
     ):
         return True
-    return (
-        word.nonce == ring.id.nonce
-        and now - state.allowance_asked_at < state.me.lease_ttl / 2
-        and trusted_since(now, word.unchanged_for) <= closed_at
-    )
+    if now - state.allowance_asked_at >= state.me.lease_ttl / 2:
+        return False
+    if not word.interval:
+        # A leader of the first release, which gives no word, and under which none was needed.
+        return state.confirmed_epoch == state.epoch
+    return word.nonce == ring.id.nonce and trusted_since(now, word.unchanged_for) <= closed_at

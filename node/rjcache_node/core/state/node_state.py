@@ -31,6 +31,8 @@ class NodeState(Watched):
         # What it last read in etcd.
         self.snapshot: Snapshot | None = None
         self.fence = Fence()
+        # Until when another member may be serving on this node's vouch.
+        self.vouches_until = -math.inf
         self.ring: Ring | None = None
         self.cluster = self.epoch = 0
         # By cell: the epoch at which this node got it, or 0 if it is not this node's.
@@ -42,7 +44,8 @@ class NodeState(Watched):
         # It trusts neither its own ring nor the one in etcd, and waits for a new cluster.
         self.stranded = False
         self.leaving = False
-        self.is_anyone_staying = True
+        # Once it is leaving, and has read everyone's registration.
+        self.is_anyone_staying: bool | None = None
         # Why it is not fit to join a ring.
         self.obstacle = "it has not reported to a coordinator yet"
         self.loads = LoadTable()
