@@ -19,6 +19,7 @@ class Effort(NamedTuple):
     skew_seconds: float
     replays: bool
     members: int
+    stand_in_lease_ttl: float
     # For how long a ring of that many is watched while nothing changes.
     steady_seconds: float
     # One that has the last release installed, to compare with.
@@ -35,6 +36,7 @@ FULL = Effort(
     skew_seconds=3,
     replays=True,
     members=1000,
+    stand_in_lease_ttl=15,
     steady_seconds=15,
 )
 # Enough to show that everything runs. Its figures mean nothing.
@@ -48,6 +50,7 @@ QUICK = Effort(
     skew_seconds=0.05,
     replays=False,
     members=10,
+    stand_in_lease_ttl=2,
     steady_seconds=0.5,
 )
 

@@ -16,6 +16,7 @@ from rjcache.v1.control_pb2 import Load
 from rjcache_coordinator.core.load_table import judge
 
 _MEMBERS = 1000
+_DEFAULT_LEASE_TTL = 5
 
 
 def measure(effort: Effort) -> Iterator[Figure]:
@@ -48,30 +49,40 @@ def _median_ms(work: Callable[[], object], effort: Effort) -> float:
 async def _control_plane(cluster: NodelessCluster, effort: Effort) -> list[Figure]:
     """A ring forms, runs for a while, and then loses nine members in ten at once."""
     count, figures = effort.members, []
-    async with StandIns(cluster) as crowd:
+    async with StandIns(cluster, effort.stand_in_lease_ttl) as crowd:
         began = time.monotonic()
         await crowd.start(count)
         await crowd.wait_for_ring()
         figures.append(Figure(f"forming a ring of {count:,}", time.monotonic() - began, "s"))
 
-        pids = {name: [cluster.pid(name)] for name in ("coordinator", "etcd")}
-        before = {name: servers.cpu_seconds(pid) for name, pid in pids.items()}
-        crowd.report_waits, crowd.failed_reports, crowd.renewals = [], 0, 0
-        await asyncio.sleep(seconds := effort.steady_seconds)
-        for name, pid in pids.items():
-            used = servers.cpu_seconds(pid) - before[name]
-            figures.append(Figure(f"CPU of the steady {name}", used / seconds, "cores"))
+        await asyncio.sleep(effort.steady_seconds / 3)
+        crowd.report_waits, crowd.failed_reports = [], 0
+        cores = await _cores_used(cluster.pid("coordinator"), effort.steady_seconds)
+        waits = crowd.report_waits
         figures += [
-            Figure("renewals with a read", crowd.renewals / seconds, "a second"),
-            Figure("load reports answered", len(crowd.report_waits) / seconds, "a second"),
-            Figure(
-                "longest wait for an answer", max(crowd.report_waits, default=0), "s", at_most=2
-            ),
+            Figure("load reports answered", len(waits) / effort.steady_seconds, "a second"),
+            Figure("the coordinator's CPU for those", cores, "cores"),
+            Figure("longest wait for an answer", max(waits, default=0), "s", at_most=2),
             Figure("load reports that failed", crowd.failed_reports, "", at_most=0),
         ]
+
+        with crowd.renewing_as_for(_DEFAULT_LEASE_TTL):
+            await asyncio.sleep(effort.steady_seconds / 3)
+            crowd.renewals = 0
+            cores = await _cores_used(cluster.pid("etcd"), effort.steady_seconds)
+            figures += [
+                Figure("renewals with a read", crowd.renewals / effort.steady_seconds, "a second"),
+                Figure("etcd's CPU for those", cores, "cores"),
+            ]
 
         began, lost = time.monotonic(), count * 9 // 10
         await crowd.crash(lost)
         await crowd.wait_for_ring()
         figures.append(Figure(f"healing after {lost:,} crash", time.monotonic() - began, "s"))
     return figures
+
+
+async def _cores_used(pid: int, seconds: float) -> float:
+    before = servers.cpu_seconds([pid])
+    await asyncio.sleep(seconds)
+    return (servers.cpu_seconds([pid]) - before) / seconds

@@ -6,8 +6,11 @@ and does not decode the ring. They share one connection to etcd, one watch and o
 """
 
 import asyncio
+import contextlib
 import math
 import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self, cast
 
 from rjcache._core.cluster.etcd import Expected
@@ -30,6 +33,7 @@ from rjcache_node.outgoing import LoadReporter
 _PATHS = Paths("default")
 _PATIENCE = 180.0
 _STARTED_A_SECOND = 100
+_ALWAYS_REPORTING = 5
 
 
 class NodelessCluster(LocalCluster):
@@ -41,7 +45,7 @@ class NodelessCluster(LocalCluster):
 
 
 class StandIns:
-    def __init__(self, cluster: LocalCluster, lease_ttl: float = 5.0) -> None:
+    def __init__(self, cluster: LocalCluster, lease_ttl: float) -> None:
         self.lease_ttl = lease_ttl
         self.registry = Registry(AsyncEtcd(cluster._etcd_endpoints(), _PATIENCE), "default")
         self.report_waits: list[float] = []
@@ -50,17 +54,18 @@ class StandIns:
 
     async def __aenter__(self) -> Self:
         allow_many_files()
-        self._grpc = grpc.aio.server()
+        # On threads, so that a busy event loop does not make every stand-in seem unreachable.
+        self._grpc = grpc.server(ThreadPoolExecutor(2))
         node_pb2_grpc.add_NodeServicer_to_server(_OverGrpc(), self._grpc)
         self.grpc_address = f"127.0.0.1:{self._grpc.add_insecure_port('127.0.0.1:0')}"
-        await self._grpc.start()
+        self._grpc.start()
         self._watch = asyncio.create_task(self.registry.watch_lead(self._wake_all))
         return self
 
     async def __aexit__(self, *_: object) -> None:
         self._watch.cancel()
         await self.crash(len(self._running))
-        await self._grpc.stop(None)
+        self._grpc.stop(None).wait()
         await cast(AsyncEtcd, self.registry.etcd).close()
 
     async def start(self, count: int) -> None:
@@ -72,6 +77,17 @@ class StandIns:
         """Their leases are left to run out."""
         gone, self._running = self._running[:count], self._running[count:]
         await asyncio.gather(*(each.crash() for each in gone))
+
+    @contextlib.contextmanager
+    def renewing_as_for(self, lease_ttl: float) -> Iterator[None]:
+        """At a shorter lease's pace. One core cannot also send all the reports, so few are sent."""
+        for number, each in enumerate(self._running):
+            each.session.ttl, each.is_reporting = lease_ttl, number < _ALWAYS_REPORTING
+        try:
+            yield
+        finally:
+            for each in self._running:
+                each.session.ttl, each.is_reporting = self.lease_ttl, True
 
     async def wait_for_ring(self) -> None:
         """Until it is just those that are running, and is past its barrier."""
@@ -99,6 +115,7 @@ class _StandIn:
         self._head = b""
         self._leader = ""
         self._renewed_at = 0.0
+        self.is_reporting = True
         self.session = Session(self._runtime, crowd.registry, crowd.lease_ttl)
 
     async def start(self, name: str) -> Self:
@@ -149,7 +166,7 @@ class _StandIn:
         interval = REPORT_INTERVAL
         while True:
             await asyncio.sleep(0.8 * interval)
-            if self._leader:
+            if self._leader and self.is_reporting:
                 sent = time.monotonic()
                 try:
                     interval = (await self._reporter.report(self._leader, load)).interval
@@ -177,10 +194,10 @@ class _Direct(asyncio.Protocol):
 
 
 class _OverGrpc(node_pb2_grpc.NodeServicer):
-    async def Greet(self, request: pb.Hello, context: Any) -> pb.Reply:
+    def Greet(self, request: pb.Hello, context: Any) -> pb.Reply:
         return pb.Reply()
 
-    async def Call(self, request: pb.Request, context: Any) -> pb.Reply:
+    def Call(self, request: pb.Request, context: Any) -> pb.Reply:
         return _answer(request.id)
 
 

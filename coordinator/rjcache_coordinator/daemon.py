@@ -98,5 +98,10 @@ def _read(coordinator: Coordinator, alarms: Alarms) -> Iterator[Reading]:
     yield "rings_published_total", "Rings that this coordinator wrote.", coordinator.rings_published
     yield "waiting_nodes", "Nodes waiting to join.", len(snapshot.outsiders()) if snapshot else 0
     yield "reports_total", "Load reports received.", coordinator.reports.received
+    yield (
+        "node_failures_total",
+        "Roll calls that a node did not answer.",
+        coordinator.roll_call.failures,
+    )
     yield "etcd_alarms", "Alarms that etcd has raised.", len(alarms.raised)
     yield "etcd_errors_total", "Calls to etcd that failed.", coordinator.session.errors

@@ -70,7 +70,7 @@ def test_a_newer_registration_is_left_alone_and_holds_the_ring_still(cluster):
     wait_until(seconds_pass(SEVERAL_TRIES))
     assert read(cluster, *ring, key) == ring | written
 
-    # The format alone held the coordinator back.
+    # The format alone held the coordinator back. Now it tries the address, where nothing listens.
     registration.format = FORMAT
     write(cluster, {key: registration})
-    wait_until(lambda: read(cluster, *ring) != ring, PATIENCE, "a new ring")
+    wait_for_log(cluster, "coordinator-0", "node node-1 waits to join")

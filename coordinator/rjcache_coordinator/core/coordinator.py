@@ -40,8 +40,8 @@ class Coordinator:
         self.session = session = Session(runtime, registry, settings.lease_ttl)
         self.reports = Reports(runtime, settings)
         self._admission = Admission(runtime, transports, session.wake)
-        roll_call = RollCall(runtime, transports.direct, session.wake)
-        self._succession = Succession(roll_call, self.reports)
+        self.roll_call = RollCall(runtime, transports.direct, session.wake)
+        self._succession = Succession(self.roll_call, self.reports)
         # What it last read in etcd.
         self.snapshot: Snapshot | None = None
         self.settled = False

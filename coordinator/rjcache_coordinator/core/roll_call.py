@@ -70,9 +70,11 @@ class RollCall:
         self._lines: dict[int, _Line] = {}
         # A thousand nodes may each send the same ring, which is slow to decode.
         self._rings: dict[bytes, Ring] = {}
+        self.failures = 0
+        self._has_logged = False
 
     def start_over(self) -> None:
-        self._lines, self._rings = {}, {}
+        self._lines, self._rings, self._has_logged = {}, {}, False
 
     def ask(
         self, member: Member, ring: Ring | None, dismiss: Collection[int] | None = None
@@ -112,7 +114,10 @@ class RollCall:
         )
         request.dismiss.extend(dismiss or ())
         reply = await ask_for_view(self._network, member, request)
-        if isinstance(reply, str) or sent < line.answered_at:
+        if isinstance(reply, str):
+            self._note_failure(member, reply)
+            return
+        if sent < line.answered_at:
             return
         ring, standing = self._ring_in(reply) or known, reply.standing
         if reply.HasField("standing"):
@@ -125,6 +130,13 @@ class RollCall:
         if answer != line.answer:
             self._on_news()
         line.answer, line.answered_at, line.silent_since = answer, sent, math.inf
+
+    def _note_failure(self, member: Member, cause: str) -> None:
+        self.failures += 1
+        # One line for each ring, since a thousand members can fail together.
+        if not self._has_logged:
+            log.warning("node %s does not answer the roll call: %s", member.id, cause)
+        self._has_logged = True
 
     def _ring_in(self, reply: pb.Reply) -> Ring | None:
         if (encoded := reply.view.ring) and encoded not in self._rings:

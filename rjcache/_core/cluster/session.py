@@ -105,6 +105,7 @@ class Session:
     async def _keep_watching(self, watch: Callable[[Callable[[], None]], Awaitable[None]]) -> None:
         while not self._closed:
             await watch(self.wake)
+            self.errors += 1
             await self._runtime.sleep(_RETRY_PAUSE)
 
     def _note(self, trouble: str, *, needs_action: bool = False) -> None:
