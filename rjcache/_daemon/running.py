@@ -1,7 +1,6 @@
 """A daemon's logs, signals and event loop."""
 
 import asyncio
-import contextlib
 import json
 import logging
 import resource
@@ -53,9 +52,11 @@ def run_daemon(serve: Serve, log_format: LogFormat) -> None:
 
 def allow_many_files() -> None:
     """The usual soft limit of 1,024 would be a limit on connections."""
-    with contextlib.suppress(ValueError, OSError):
+    try:
         hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+    except (ValueError, OSError) as error:
+        logging.getLogger("rjcache").warning("could not raise the limit on open files: %s", error)
 
 
 async def _supervise(serve: Serve) -> None:

@@ -164,9 +164,8 @@ class Coordinator:
         else:
             longest = max(way.lease_ttl, *(member.lease_ttl for member in members))
             cells = old.cells if old else self._settings.cells
-            ring = Ring.first(
-                self._runtime.random_id(), members, cells, 0 if is_orderly else longest
-            )
+            quarantine = 0 if is_orderly else longest
+            ring = Ring.first(self._runtime.random_id(), members, cells, quarantine)
         return await self._publish(snapshot, ring, drops_lapsed=bool(old and is_orderly))
 
     async def _publish(self, snapshot: Snapshot, ring: Ring, *, drops_lapsed: bool) -> float:
@@ -180,11 +179,10 @@ class Coordinator:
 
     async def _give_reasons(self, snapshot: Snapshot) -> None:
         """Tell the nodes that are kept waiting why, where they did not say so themselves."""
-        common, news = "", {}
-        if self._holdouts:
-            common = (
-                f"an older ring may still be serving, cut off from etcd: {_name(self._holdouts)}"
-            )
+        waited_for, news = _name(self._holdouts), {}
+        common = (
+            waited_for and f"an older ring may still be serving, cut off from etcd: {waited_for}"
+        )
         for node_id, registration in snapshot.outsiders().items():
             reason = self._admission.kept_out.get(node_id, common)
             reason = "" if reason == registration.obstacle else reason
@@ -207,6 +205,5 @@ def _describe(ring: Ring) -> str:
 
 def _name(members: Sequence[Member]) -> str:
     names = ", ".join(sorted(member.id for member in members)[:_MOST_NAMED])
-    return (
-        names if len(members) <= _MOST_NAMED else f"{names} and {len(members) - _MOST_NAMED} more"
-    )
+    others = len(members) - _MOST_NAMED
+    return f"{names} and {others} more" if others > 0 else names

@@ -97,14 +97,10 @@ class Succession:
         is_ready = not holdouts and all(answers.values())
         to_dismiss = {member for member, said in answers.items() if said and said.can_be_dismissed}
         for member in left:
-            roll_call.ask(
-                member, snapshot.ring, clusters if is_ready and member in to_dismiss else None
-            )
-        is_deserted = (
-            len(left) == len(roster)
-            and not awake
-            and not any(map(snapshot.registration_of, roster))
-        )
+            dismiss = clusters if is_ready and member in to_dismiss else None
+            roll_call.ask(member, snapshot.ring, dismiss)
+        are_all_silent = len(left) == len(roster) and not awake
+        is_deserted = are_all_silent and not any(map(snapshot.registration_of, roster))
         return Way(is_ready and not to_dismiss, holdouts, is_deserted, ttl)
 
     def _roll(self, ring: Ring) -> list[Member]:
@@ -119,23 +115,20 @@ class Succession:
 
     def _roster(self, snapshot: Snapshot) -> tuple[list[Member], set[int]]:
         """The members of every ring that is known here or to one of them, and those clusters."""
+        known = (snapshot.ring, self._newest, *self._displaced)
+        rings = {ring.id: ring for ring in known if ring}
+        todo = [member for ring in rings.values() for member in _may_be_serving(ring, snapshot)]
         stranded = [each.member for each in snapshot.registrations.values() if each.stranded]
-        todo, rings = (
-            list(map(Member.from_message, stranded)),
-            [snapshot.ring, self._newest, *self._displaced],
-        )
+        todo += map(Member.from_message, stranded)
         roster: dict[int, Member] = {}
-        seen = set()
-        while rings or todo:
-            if not rings:
-                member = todo.pop()
-                if roster.setdefault(member.incarnation, member) is member:
-                    answer = self._roll_call.last_answer(member)
-                    rings.append(answer.ring if answer else None)
-            elif (ring := rings.pop()) and ring.id not in seen:
-                seen.add(ring.id)
-                todo += _may_be_serving(ring, snapshot)
-        return list(roster.values()), {ring_id.cluster for ring_id in seen}
+        while todo:
+            member = todo.pop()
+            roster[member.incarnation] = member
+            answer = self._roll_call.last_answer(member)
+            if answer and answer.ring and answer.ring.id not in rings:
+                rings[answer.ring.id] = answer.ring
+                todo += _may_be_serving(answer.ring, snapshot)
+        return list(roster.values()), {ring_id.cluster for ring_id in rings}
 
     def _holds_out(self, member: Member, snapshot: Snapshot) -> bool:
         answer = self._roll_call.recent_answer(member)

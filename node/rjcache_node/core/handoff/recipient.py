@@ -3,7 +3,6 @@
 A key is fetched when it is first requested. A sweep fetches the rest, so that the hand-off ends.
 """
 
-import contextlib
 import logging
 from collections import defaultdict
 from collections.abc import Sequence
@@ -154,8 +153,10 @@ class Recipient(Watched):
             for _, got in fetched
         ]
         if ring := self._state.ring:
-            with contextlib.suppress(Unauthorized):
+            try:
                 await self._router.find_holders(ring, [key for key, _ in fetched], writes, timeout)
+            except Unauthorized as error:
+                log.warning("could not spill what was handed off: %s", error)
         for (key, result), write in zip(fetched, writes, strict=True):
             result.holder, result.token = write.holder, write.token
             if not self._install(hand_off, key, result, sent) and write.holder:

@@ -117,10 +117,8 @@ class RingFollower:
 def _is_rival(ring: Ring, state: NodeState, now: float) -> bool:
     """Whether it is another cluster's, and no leader has stopped this node's ring for it."""
     is_live = state.is_serving(now) or now < state.vouches_until
-    is_another = (
-        ring.id.cluster != state.cluster and state.me.incarnation not in ring.by_incarnation
-    )
-    return is_live and is_another and not state.stranded
+    is_left_out = state.me.incarnation not in ring.by_incarnation
+    return ring.id.cluster != state.cluster and is_left_out and is_live and not state.stranded
 
 
 def _can_be_confirmed_later(ring: Ring) -> bool:
