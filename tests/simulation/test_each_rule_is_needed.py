@@ -14,6 +14,7 @@ from rjcache_node.core.membership.vouching import Vouching
 from rjcache_node.core.state import entries
 from rjcache_node.core.state.fence import Fence
 from rjcache_node.core.state.fills import Fills
+from tests.simulation.mutation import first_stale_seed, name_of
 from tests.simulation.scenario import simulate
 
 pytestmark = pytest.mark.cluster
@@ -76,7 +77,7 @@ def with_fills_that_outlast_writes(patch):
         (with_fills_that_outlast_writes, ["join"]),
         (without_holding_back, ["cut_from_etcd"]),
     ],
-    ids=lambda parameter: getattr(parameter, "__name__", ""),
+    ids=name_of,
 )
 def test_the_checker_objects(take_out, faults):
     objects(take_out, faults, hot=False)
@@ -89,15 +90,17 @@ def test_the_checker_objects(take_out, faults):
         (keeping_loans_on_lost_cells, ["join", "drain"]),
         (keeping_a_loan_that_a_recall_overtook, ["lossy"]),
     ],
-    ids=lambda parameter: getattr(parameter, "__name__", ""),
+    ids=name_of,
 )
 def test_the_checker_objects_when_keys_are_lent(take_out, faults):
     objects(take_out, faults, hot=True)
 
 
+# Tried first, only to shorten a long search.
+_LIKELY_SEEDS = {keeping_a_loan_that_a_recall_overtook: [218]}
+
+
 def objects(take_out, faults, hot):
-    with pytest.MonkeyPatch.context() as patch:
-        take_out(patch)
-        stale = next((seed for seed in range(400) if simulate(seed, faults, hot).violations), None)
-    assert stale is not None
+    seeds = [*_LIKELY_SEEDS.get(take_out, ()), *range(400)]
+    stale = first_stale_seed(take_out, lambda seed: simulate(seed, faults, hot), seeds)
     assert not simulate(stale, faults, hot).violations

@@ -12,6 +12,7 @@ from rjcache_node.core.handoff.donor import Donor
 from rjcache_node.core.membership import following, vouching
 from tests.simulation import rivals
 from tests.simulation.left_open import LeftOpen
+from tests.simulation.mutation import first_stale_seed, name_of
 from tests.simulation.scenario import play, simulate
 
 pytestmark = pytest.mark.cluster
@@ -86,10 +87,6 @@ def taking_silence_for_wakefulness(patch):
     patch.setattr(vouching, "when_it_woke", when_it_woke)
 
 
-def name_of(parameter):
-    return getattr(parameter, "__name__", "")
-
-
 @pytest.mark.parametrize(
     ("script", "take_out"),
     [
@@ -121,10 +118,7 @@ def name_of(parameter):
     ids=name_of,
 )
 def test_a_script_is_safe_only_with_its_rule(script, take_out):
-    with pytest.MonkeyPatch.context() as patch:
-        take_out(patch)
-        stale = next((seed for seed in range(40) if play(seed, script).violations), None)
-    assert stale is not None
+    stale = first_stale_seed(take_out, lambda seed: play(seed, script), range(40))
     for run in (play(seed, script) for seed in range(stale, stale + 3)):
         assert not run.violations and not run.was_spared, run.report()
 
@@ -139,8 +133,5 @@ def test_a_script_is_safe_only_with_its_rule(script, take_out):
     ids=name_of,
 )
 def test_random_faults_find_the_same_with_no_script(take_out, faults):
-    with pytest.MonkeyPatch.context() as patch:
-        take_out(patch)
-        stale = next((seed for seed in range(200) if simulate(seed, faults).violations), None)
-    assert stale is not None
+    stale = first_stale_seed(take_out, lambda seed: simulate(seed, faults), range(200))
     assert not simulate(stale, faults).violations
