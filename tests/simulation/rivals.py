@@ -189,3 +189,22 @@ def a_sleeper_of_the_first_release_vouches(cluster):
 
     operations = sleepers[0].daemon.handler.operations
     vouch, operations[OP_VOUCH] = operations[OP_VOUCH], Operation(vouch_without_saying_when_it_woke)
+
+
+@on(nodes=3)
+def etcd_is_restored_again_to_a_later_backup(cluster):
+    earlier, (dropped, *sleepers) = cluster.etcd.backup(), cluster.nodes
+    cut_from_etcd(cluster, dropped)
+    wait(cluster, lambda: len(cluster.ring.members) == 2)
+    later = cluster.etcd.backup()
+    freeze(dropped, *sleepers)
+    heir = replace_all(cluster)
+    cut_from_etcd(cluster, heir)
+    kill(*cluster.coordinators)
+    cluster.restore_etcd(earlier)
+    thaw(*sleepers)
+    cluster.kernel.run_for(TTL / 2)
+    cluster.restore_etcd(later)
+    cluster.kernel.run_for(4 * TTL)
+    # The next leader could not know of it, which is another case.
+    kill(heir)

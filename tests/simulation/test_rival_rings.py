@@ -44,6 +44,10 @@ def trusting_a_ring_found_after_a_gap(patch):
     patch.setattr(following, "_is_surely_current", lambda _after_gap: True)
 
 
+def forgetting_a_gap_at_once(patch):
+    patch.setattr(following, "_may_date_from_the_gap", lambda *_: False)
+
+
 def handing_off_unconfirmed_entries(patch):
     patch.setattr(Donor, "_may_give", lambda *_: True)
 
@@ -106,6 +110,7 @@ def taking_silence_for_wakefulness(patch):
             rivals.a_newcomer_joins_a_ring_that_was_replaced_in_its_sleep,
             with_newcomers_as_witnesses,
         ),
+        (rivals.etcd_is_restored_again_to_a_later_backup, forgetting_a_gap_at_once),
         (rivals.only_the_leader_knows_of_the_newer_ring, forgetting_the_newest_ring),
         (rivals.only_a_former_member_knows_of_the_ring, ignoring_the_rings_that_nodes_have),
         (

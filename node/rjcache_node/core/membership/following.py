@@ -34,17 +34,21 @@ class RingFollower:
         # While the node is stranded: the cluster whose ring it found in etcd and would not take.
         self.refused_cluster = 0
         self._clusters: set[int] = set()
+        # Whether it has been out of touch with etcd, and has not served since.
+        self._has_had_gap = False
 
     def follow(self, ring: Ring | None, now: float, *, after_gap: bool) -> None:
         """`ring` is what etcd has now. `after_gap` is whether the last read was a lease ago."""
         state, known = self._state, self._state.ring
+        self._has_had_gap = after_gap or (self._has_had_gap and not state.is_serving(now))
         if ring and _is_rival(ring, state, now):
             self.dismiss([state.cluster, ring.id.cluster], "etcd has another cluster's ring")
         if self._has_gone_back(ring, known):
             self._strand("etcd has lost the ring or gone back")
             self.refused_cluster = ring.id.cluster if ring else 0
         elif ring and (known is None or ring.id != known.id):
-            self._adopt(ring, known, now, after_gap=after_gap)
+            is_doubtful = after_gap or (self._has_had_gap and _may_date_from_the_gap(ring, state))
+            self._adopt(ring, known, now, after_gap=is_doubtful)
         if not state.in_ring and not state.stranded:
             state.fence.start_afresh(now)
         if state.ring and not state.stranded:
@@ -119,6 +123,12 @@ def _is_rival(ring: Ring, state: NodeState, now: float) -> bool:
     is_live = state.is_serving(now) or now < state.vouches_until
     is_left_out = state.me.incarnation not in ring.by_incarnation
     return ring.id.cluster != state.cluster and is_left_out and is_live and not state.stranded
+
+
+def _may_date_from_the_gap(ring: Ring, state: NodeState) -> bool:
+    """A ring that only carries this node over may come from a second, later backup."""
+    me = ring.by_incarnation.get(state.me.incarnation)
+    return me is not None and ring.id.cluster == state.cluster and me.joined <= state.epoch
 
 
 def _can_be_confirmed_later(ring: Ring) -> bool:
