@@ -1,7 +1,6 @@
 import os
 import subprocess
 import sys
-from collections import Counter
 
 import pytest
 
@@ -21,10 +20,16 @@ def test_no_seed_gives_a_stale_read(first):
     assert "\n".join(run.report() for run in runs if run.violations) == ""
     assert sum(run.hits for run in runs) > 50 * _EACH
     assert sum(run.lent_hits for run in runs) > 2 * _EACH
-    batches = sum((run.batches for run in runs), Counter())
-    assert all(batches[op, False] for op in (pb.OP_ADD, pb.OP_FILL, pb.OP_CLAIM))
-    assert all(batches[op, True] for op in (pb.OP_INCR, pb.OP_ADD, pb.OP_GET_PLAIN, pb.OP_DELETE))
     assert sum(run.fast_requests for run in runs) > 50 * _EACH or not is_compiled()
+
+
+def test_the_seeds_send_batches_of_each_kind_and_with_a_key_twice():
+    unseen = {(op, False) for op in (pb.OP_ADD, pb.OP_FILL, pb.OP_CLAIM, pb.OP_INCR)}
+    unseen |= {(op, True) for op in (pb.OP_INCR, pb.OP_ADD, pb.OP_GET_PLAIN, pb.OP_DELETE)}
+    for seed in range(_EACH, 500):
+        if not (unseen := unseen - simulate(seed).batches.keys()):
+            break
+    assert unseen == set()
 
 
 def test_a_seed_replays_exactly_in_another_process():
