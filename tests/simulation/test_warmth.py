@@ -4,6 +4,7 @@ import pytest
 
 from rjcache import Unavailable
 from rjcache._core import limits
+from rjcache._core.keys import prefix_for, qualify
 from rjcache_node.core.handoff import donor
 from rjcache_node.core.handoff.recipient import Recipient
 from rjcache_node.core.membership import drain
@@ -302,6 +303,50 @@ def test_a_hasty_readers_failure_is_not_another_clients(seed):
 
         call(cluster, read_hastily, timeout=0.08)
         assert call(cluster, lambda cache: cache.get(key, None)) == KEPT[key]
+
+
+@SEEDS
+@pytest.mark.parametrize("keys_asked", [1, len(KEPT)])
+def test_a_holder_that_pauses_for_most_of_the_timeout_fails_no_read(seed, keys_asked):
+    with started(seed, nodes=4, max_items=18) as cluster:
+        fill(cluster)
+        places = {key: call(cluster, lambda cache: cache.locate(key)) for key in KEPT}  # noqa: B023
+        away = [key for key, place in places.items() if place.home != place.holder]
+        holder = cluster.wires.listeners[places[away[0]].holder].process
+        keys = away[:keys_asked]
+
+        async def read_through_a_pause(cache):
+            await cache.locate(keys[0])
+            holder.freeze()
+            cluster.kernel.after(0.6, Process(cluster.kernel, "alarm"), holder.thaw)
+            return await cache.get_many(keys)
+
+        assert call(cluster, read_through_a_pause) == {key: KEPT[key] for key in keys}
+
+
+@SEEDS
+@pytest.mark.parametrize("keys_asked", [1, len(KEPT)])
+def test_a_donor_that_is_slow_to_connect_to_fails_no_read(seed, keys_asked):
+    with started(seed, nodes=3) as cluster:
+        fill(cluster)
+        send, connected_at = cluster.wires.send, []
+
+        def send_slowly(source, target, *message):
+            delay = 0
+            if source is newcomer.process and target is cluster.nodes[0].process:
+                connected_at.append(cluster.kernel.time + 0.6)
+                delay = max(connected_at[0] - cluster.kernel.time, 0)
+            cluster.kernel.after(delay, source, send, source, target, *message)
+
+        cluster.start_node()
+        newcomer, cluster.wires.send = cluster.nodes[-1], send_slowly
+        assert cluster.kernel.run_until(lambda: newcomer.daemon.state.open_through, within=10)
+        ring, slow = cluster.ring, cluster.nodes[0].daemon.state.me.incarnation
+        donors = {key: ring.donors[ring.cell(qualify(prefix_for(b""), key))] for key in KEPT}
+        moved = [key for key, donor in donors.items() if donor]
+        moved.sort(key=lambda key: donors[key].incarnation != slow)
+        keys = moved[:keys_asked]
+        assert call(cluster, lambda cache: cache.get_many(keys)) == {key: KEPT[key] for key in keys}
 
 
 @SEEDS

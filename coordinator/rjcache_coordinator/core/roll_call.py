@@ -88,7 +88,7 @@ class RollCall:
             line.silent_since = now
         line.asked_at, line.was_told_to_go = now, line.was_told_to_go or dismiss is not None
         known = line.answer.ring if line.answer else ring
-        self._runtime.spawn(self._ask(member, line, known, dismiss))
+        self._runtime.spawn(self._ask(member, line, known, dismiss, now))
 
     def last_answer(self, member: Member) -> Answer | None:
         return self._lines.get(member.incarnation, _Line()).answer
@@ -106,12 +106,14 @@ class RollCall:
         return self._runtime.now() - moment < member.lease_ttl * _RECENT
 
     async def _ask(
-        self, member: Member, line: _Line, known: Ring | None, dismiss: Collection[int] | None
+        self,
+        member: Member,
+        line: _Line,
+        known: Ring | None,
+        dismiss: Collection[int] | None,
+        sent: float,
     ) -> None:
-        request, sent = (
-            view_request(member, known, member.lease_ttl * _ANSWER_WITHIN),
-            line.asked_at,
-        )
+        request = view_request(member, known, member.lease_ttl * _ANSWER_WITHIN)
         request.dismiss.extend(dismiss or ())
         reply = await ask_for_view(self._network, member, request)
         if isinstance(reply, str):

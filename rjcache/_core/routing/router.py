@@ -54,10 +54,9 @@ class Router:
         return answers
 
     async def find_holders(
-        self, ring: Ring, keys: Sequence[bytes], writes: list[pb.Write], timeout: float
+        self, ring: Ring, keys: Sequence[bytes], writes: list[pb.Write], deadline: float
     ) -> None:
         """For a home with no room: turns those of its writes that find a holder into pointers."""
-        deadline = self._clock.now() + timeout
         for part in _messages(keys, writes):
             some = writes[part]
             await spilling.spill(self._sender, ring, keys[part], some, deadline, refused=True)

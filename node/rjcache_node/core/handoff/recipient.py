@@ -140,11 +140,11 @@ class Recipient(Watched):
             else:
                 self._install(hand_off, key, result, sent)
         if overflow:
-            await self._spill(hand_off, overflow, sent, timeout)
+            await self._spill(hand_off, overflow, sent, sent + timeout)
         return True
 
     async def _spill(
-        self, hand_off: HandOff, fetched: list[tuple[bytes, pb.Result]], sent: float, timeout: float
+        self, hand_off: HandOff, fetched: list[tuple[bytes, pb.Result]], sent: float, ends: float
     ) -> None:
         """A full node can gain cells too, and that should cost no entry while others have room."""
         now = self._runtime.now()
@@ -154,7 +154,7 @@ class Recipient(Watched):
         ]
         if ring := self._state.ring:
             try:
-                await self._router.find_holders(ring, [key for key, _ in fetched], writes, timeout)
+                await self._router.find_holders(ring, [key for key, _ in fetched], writes, ends)
             except Unauthorized as error:
                 log.warning("could not spill what was handed off: %s", error)
         for (key, result), write in zip(fetched, writes, strict=True):

@@ -1,6 +1,7 @@
 """One request's keys at their home: most are decided at once, and the rest after a wait."""
 
 from collections.abc import Sequence
+from typing import cast
 
 from rjcache._core.limits import BATCH_BYTES
 from rjcache._core.runtime import Runtime
@@ -27,7 +28,7 @@ _MORE_PATIENT = 1.25
 
 
 class Batch:
-    __slots__ = ("copies", "keys", "needs", "op", "reply_bytes", "results", "writes")
+    __slots__ = ("copies", "keys", "needs", "op", "put_off", "reply_bytes", "results", "writes")
 
     def __init__(self, op: int, keys: Sequence[bytes], writes: Sequence[pb.Write]) -> None:
         self.op = op
@@ -36,6 +37,8 @@ class Batch:
         self.results = [_NOT_YET] * len(keys)
         self.needs: dict[int, Need] = {}
         self.copies: dict[Pointer, pb.Result] = {}
+        # By incarnation: peers that were slow and will be asked last, and the time they have had.
+        self.put_off: dict[int, float] = {}
         self.reply_bytes = 0
 
     def decide(self, home: Home, indexes: Sequence[int], now: float) -> None:
@@ -85,55 +88,57 @@ class Waiter:
 
     async def _meet_a_need(self, batch: Batch, wait: float) -> None:
         needs = batch.needs
-        need = next((need for need in needs.values() if isinstance(need, HandOff | Pointer)), None)
-        if isinstance(need, HandOff):
-            group = [index for index, other in needs.items() if other is need]
-            await self._fetch(batch, need, group, wait / 2)
-        elif isinstance(need, Pointer):
-            pointers = {
-                index: other
-                for index, other in needs.items()
-                if isinstance(other, Pointer) and other.holder == need.holder
-            }
-            await self._read_copies(batch, need.holder, pointers, wait / 2)
+        if remote := [need for need in needs.values() if isinstance(need, HandOff | Pointer)]:
+            need = min(remote, key=lambda need: _peer_for(need) in batch.put_off)
+            await self._turn_to_peer(batch, need, wait)
         elif lent := [batch.keys[i] for i, other in needs.items() if isinstance(other, OnLoan)]:
             await self._lender.recall(lent, wait)
         else:
             await self._state.changed.wait(wait)
 
-    async def _fetch(self, batch: Batch, hand_off: HandOff, group: list[int], wait: float) -> None:
-        donor, keys = hand_off.donor.incarnation, [batch.keys[index] for index in group]
-        if not self._is_resting(donor, wait):
-            if await self._recipient.fetch(hand_off, keys, wait):
+    async def _turn_to_peer(self, batch: Batch, need: HandOff | Pointer, wait: float) -> None:
+        """It gets all the time left, unless half must be kept for other keys or for a delete."""
+        peer = _peer_for(need)
+        group = [index for index, other in batch.needs.items() if _go_together(need, other)]
+        is_alone, is_delete = len(group) == len(batch.needs), batch.op == pb.OP_DELETE
+        share = wait if is_alone and not is_delete else wait / 2
+        if not self._is_resting(peer, share):
+            if await self._ask(batch, need, group, share):
                 return
-            self._rest(donor, wait)
-        if batch.op == pb.OP_DELETE:
-            # An invalidation must not depend on a third node.
-            for key in keys:
-                hand_off.settle(key)
-        elif not hand_off.is_over:
+            if not (is_alone or is_delete or peer in batch.put_off):
+                batch.put_off[peer] = share
+                return
+            self._rest(peer, share + batch.put_off.get(peer, 0.0))
+        if is_delete:
+            _do_without(batch, group)
+        elif self._is_still_needed(need):
             _give_up(batch, group)
 
-    async def _read_copies(
-        self, batch: Batch, incarnation: int, pointers: dict[int, Pointer], wait: float
-    ) -> None:
-        holder, reply = self._state.member(incarnation), None
-        if holder and not self._is_resting(incarnation, wait):
-            request = self._peers.request(pb.OP_READ_COPY, holder, wait)
-            for index, pointer in pointers.items():
-                request.keys.append(batch.keys[index])
-                ttl = expiry(batch.writes[index], 0) if batch.op == pb.OP_TOUCH else None
-                request.writes.add(token=pointer.token, ttl=ttl)
-            if (reply := await self._peers.ask(holder, request)) is None:
-                self._rest(incarnation, wait)
-        if reply is not None:
-            for pointer, result in zip(pointers.values(), reply.results, strict=True):
-                if result.outcome != pb.OUTCOME_DEFERRED:
-                    batch.copies[pointer] = result if batch.op in _RETURN_VALUES else _bare(result)
-        elif batch.op == pb.OP_DELETE:
-            batch.copies.update(dict.fromkeys(pointers.values(), pb.Result()))
-        elif self._state.member(incarnation):
-            _give_up(batch, list(pointers))
+    async def _ask(
+        self, batch: Batch, need: HandOff | Pointer, group: list[int], wait: float
+    ) -> bool:
+        """False if the peer did not answer."""
+        if isinstance(need, HandOff):
+            return await self._recipient.fetch(need, [batch.keys[index] for index in group], wait)
+        if (holder := self._state.member(need.holder)) is None:
+            return False
+        pointers = [cast(Pointer, batch.needs[index]) for index in group]
+        request = self._peers.request(pb.OP_READ_COPY, holder, wait)
+        for index, pointer in zip(group, pointers, strict=True):
+            request.keys.append(batch.keys[index])
+            ttl = expiry(batch.writes[index], 0) if batch.op == pb.OP_TOUCH else None
+            request.writes.add(token=pointer.token, ttl=ttl)
+        if (reply := await self._peers.ask(holder, request)) is None:
+            return False
+        for pointer, result in zip(pointers, reply.results, strict=True):
+            if result.outcome != pb.OUTCOME_DEFERRED:
+                batch.copies[pointer] = result if batch.op in _RETURN_VALUES else _bare(result)
+        return True
+
+    def _is_still_needed(self, need: HandOff | Pointer) -> bool:
+        if isinstance(need, HandOff):
+            return not need.is_over
+        return self._state.member(need.holder) is not None
 
     def _is_resting(self, peer: int, wait: float) -> bool:
         until, waited = self._resting.get(peer, (0.0, 0.0))
@@ -144,6 +149,25 @@ class Waiter:
             now = self._runtime.now()
             resting = {other: rest for other, rest in self._resting.items() if rest[0] > now}
             self._resting = {**resting, peer: (now + _PEER_REST, waited)}
+
+
+def _peer_for(need: HandOff | Pointer) -> int:
+    return need.donor.incarnation if isinstance(need, HandOff) else need.holder
+
+
+def _go_together(need: HandOff | Pointer, other: Need) -> bool:
+    if isinstance(need, HandOff):
+        return other is need
+    return isinstance(other, Pointer) and other.holder == need.holder
+
+
+def _do_without(batch: Batch, group: Sequence[int]) -> None:
+    """An invalidation must not depend on a third node."""
+    for index in group:
+        if isinstance(need := batch.needs[index], HandOff):
+            need.settle(batch.keys[index])
+        elif isinstance(need, Pointer):
+            batch.copies[need] = pb.Result()
 
 
 def _give_up(batch: Batch, group: Sequence[int]) -> None:
