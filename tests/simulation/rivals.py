@@ -208,3 +208,25 @@ def etcd_is_restored_again_to_a_later_backup(cluster):
     cluster.kernel.run_for(4 * TTL)
     # The next leader could not know of it, which is another case.
     kill(heir)
+
+
+@on(nodes=3)
+def a_former_member_serves_in_a_ring_that_the_leader_never_saw(cluster):
+    former, *others = cluster.nodes
+    leader = cluster.leader
+    freeze(former)
+    wait(cluster, lambda: len(cluster.ring.members) == 2)
+    cluster.kernel.run_for(2 * TTL)
+    backup = cluster.etcd.backup()
+    freeze(leader)
+    kill(*others)
+    cluster.start_coordinator()
+    thaw(former)
+    wait(cluster, lambda: len(cluster.ring.members) == 1 and former.daemon.is_ready())
+    cluster.kernel.run_for(2 * TTL)
+    cut_from_etcd(cluster, former)
+    kill(*(each for each in cluster.coordinators if each.process is not leader.process))
+    cluster.restore_etcd(backup)
+    thaw(leader)
+    cluster.start_node()
+    cluster.kernel.run_for(4 * TTL)

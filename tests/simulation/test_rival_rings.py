@@ -25,6 +25,7 @@ def without_clearing_the_way(patch):
 def without_the_roll_call(patch):
     patch.setattr(Succession, "take_roll", lambda *_: True)
     patch.setattr(Succession, "ask_if_all_are_quiet", lambda *_: None)
+    forgetting_former_members(patch)
 
 
 def without_a_witness(patch):
@@ -71,7 +72,16 @@ def ignoring_the_rings_that_nodes_have(patch):
 def forgetting_a_displaced_ring(patch):
     def note(succession, ring):
         real(succession, ring)
-        succession._displaced = []
+        succession._displaced, succession._former = [], []
+
+    real = Succession.note
+    patch.setattr(Succession, "note", note)
+
+
+def forgetting_former_members(patch):
+    def note(succession, ring):
+        real(succession, ring)
+        succession._former = []
 
     real = Succession.note
     patch.setattr(Succession, "note", note)
@@ -118,6 +128,10 @@ def taking_silence_for_wakefulness(patch):
             forgetting_a_displaced_ring,
         ),
         (rivals.etcd_is_restored_to_a_cluster_that_no_member_ever_saw, joining_a_rival),
+        (
+            rivals.a_former_member_serves_in_a_ring_that_the_leader_never_saw,
+            forgetting_former_members,
+        ),
         (rivals.a_sleeper_of_the_first_release_vouches, taking_silence_for_wakefulness),
     ],
     ids=name_of,

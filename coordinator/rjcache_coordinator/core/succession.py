@@ -11,6 +11,8 @@ from rjcache._core.cluster.ring import Member, Ring
 from rjcache_coordinator.core.reports import Reports
 from rjcache_coordinator.core.roll_call import Answer, RollCall
 
+_MOST_FORMER = 64
+
 
 class Way(NamedTuple):
     """What stands between the old members and a ring that replaces them all."""
@@ -33,6 +35,8 @@ class Succession:
         self._clusters: set[int] = set()
         # Rings that gave way to another cluster's, whether by a leader's hand or by a restore.
         self._displaced: list[Ring] = []
+        # The latest to have dropped out. One may since have joined a ring that a restore undid.
+        self._former: list[Member] = []
         # By incarnation: the members that have answered in this term.
         self._present: set[int] = set()
 
@@ -47,7 +51,9 @@ class Succession:
         if ring and not is_known and not self._has_gone_back(ring):
             if self._newest and self._newest.id.cluster != ring.id.cluster:
                 self._displaced.append(self._newest)
-            self._newest = ring
+            past = [*self._former, *(self._newest.members if self._newest else ())]
+            gone = [member for member in past if member.incarnation not in ring.by_incarnation]
+            self._newest, self._former = ring, gone[-_MOST_FORMER:]
             self._clusters.add(ring.id.cluster)
             self._roll_call.start_over()
 
@@ -83,7 +89,7 @@ class Succession:
     def ask_if_all_are_quiet(self, snapshot: Snapshot) -> None:
         """So that their silence is counted while their leases run out, and not only after."""
         if (ring := snapshot.ring) and self._reports.quiet_for(ring):
-            for member in _may_be_serving(ring, snapshot):
+            for member in (*_may_be_serving(ring, snapshot), *self._former):
                 self._roll_call.ask(member, ring)
 
     def clear_the_way(self, snapshot: Snapshot) -> Way:
@@ -114,12 +120,12 @@ class Succession:
         return ring.contradicts(self._newest.id)
 
     def _roster(self, snapshot: Snapshot) -> tuple[list[Member], set[int]]:
-        """The members of every ring that is known here or to one of them, and those clusters."""
+        """Former members, those of every ring known here or to one of them, and those clusters."""
         known = (snapshot.ring, self._newest, *self._displaced)
         rings = {ring.id: ring for ring in known if ring}
         todo = [member for ring in rings.values() for member in _may_be_serving(ring, snapshot)]
         stranded = [each.member for each in snapshot.registrations.values() if each.stranded]
-        todo += map(Member.from_message, stranded)
+        todo += [*map(Member.from_message, stranded), *self._former]
         roster: dict[int, Member] = {}
         while todo:
             member = todo.pop()
