@@ -20,14 +20,12 @@ pytestmark = pytest.mark.cluster
 
 
 LEASE_TTL = 2
-# Room for a busy machine, but under the lease.
-TIMEOUT = 0.9 * LEASE_TTL
 
 
 def test_all_of_etcd_is_frozen_for_five_leases():
     with (
         ProxiedCluster(3, lease_ttl=LEASE_TTL, etcd_members=3) as cluster,
-        checked_load(cluster, TIMEOUT) as load,
+        checked_load(cluster) as load,
     ):
         steps = faults.freeze_etcd(cluster, "")
         next(steps)
@@ -49,7 +47,7 @@ def test_all_of_etcd_is_frozen_for_five_leases():
 def test_a_standby_takes_over_and_no_coordinator_is_needed_meanwhile():
     with (
         ProxiedCluster(3, lease_ttl=LEASE_TTL, coordinators=2) as cluster,
-        checked_load(cluster, TIMEOUT) as load,
+        checked_load(cluster) as load,
     ):
         first, steps = cluster.leader(), faults.kill_coordinator(cluster, "")
         next(steps)

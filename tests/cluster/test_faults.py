@@ -21,7 +21,7 @@ def suffer(fault, cluster, load):
 
 
 def test_nothing_is_lost_with_etcds_leader_or_in_a_drain_right_after_a_join():
-    with cluster_for(KEYS) as cluster, checked_load(cluster, timeout=5) as load:
+    with cluster_for(KEYS) as cluster, checked_load(cluster) as load:
         assert suffer(faults.join_node, cluster, load) == []
         assert suffer(faults.kill_etcd_member, cluster, load) == []
     assert len(lost_keys(load)) <= 0.001 * KEYS

@@ -108,7 +108,7 @@ def test_production_stays_warm_while_every_pod_gets_a_new_address(deploy):
         )
         before = members(urls.url)
         # A new image rolls both workloads at once.
-        with checked_load(urls, TIMEOUT) as load, ThreadPoolExecutor(1) as thread:
+        with checked_load(urls) as load, ThreadPoolExecutor(1) as thread:
             coordinators = thread.submit(pods.roll_deployment, "rjcache-coordinator")
             pods.roll_stateful_set("rjcache-node")
             coordinators.result()

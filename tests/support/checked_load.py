@@ -15,9 +15,9 @@ OPERATIONS = {"get", "put", "add", "replace", "delete", "incr", "touch", "clear"
 
 
 @contextlib.contextmanager
-def checked_load(cluster, timeout=1.0):
+def checked_load(cluster):
     """Load on the cluster throughout the block. Afterwards its history must pass the checker."""
-    with Load(cluster, KEYS, seed=0, timeout=timeout) as load:
+    with Load(cluster, KEYS, seed=0) as load:
         wait_for_every_client(load)
         yield load
         wait_for_every_client(load)

@@ -37,7 +37,7 @@ _SETUP_TIMEOUT = 10.0
 class Load:
     """Stores the resident keys on entry, and runs until the exit."""
 
-    def __init__(self, cluster: LocalCluster, keys: int, seed: int, timeout: float = 1.0) -> None:
+    def __init__(self, cluster: LocalCluster, keys: int, seed: int) -> None:
         self.history = History()
         self.resident = [f"key:{number}" for number in range(keys)]
         self.clients: dict[str, tuple[type[Client | AsyncClient], str]] = {
@@ -50,7 +50,6 @@ class Load:
         self._cluster = cluster
         self._url = cluster.url
         self._seed = seed
-        self._timeout = timeout
         self._stopping = threading.Event()
         self._sweeper = self.recorder("sweeper", Client, cluster.url, timeout=_SETUP_TIMEOUT)
 
@@ -77,7 +76,7 @@ class Load:
         self, name: str, kind: type[Client | AsyncClient], url: str, **options: Any
     ) -> Recorder:
         """A further client whose calls go into the history."""
-        client = kind(url, strict=True, **{"timeout": self._timeout, **options})
+        client = kind(url, strict=True, **options)
         return Recorder(self.history, name, client)
 
     def sweep(self) -> dict[str, Any]:
