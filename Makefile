@@ -9,7 +9,7 @@ COMPILED := $(HEADERS) $(wildcard $(HEADERS:.pxd=.py))
 # The tests start hundreds of processes, and each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help install demo test test-quick test-upgrade test-django simulation fuzz fuzz-compiled check-wheel check-no-compiler bench paper lint format protos check-protos
+.PHONY: help install demo test test-quick test-upgrade test-bench test-django simulation fuzz fuzz-compiled check-wheel check-no-compiler bench paper lint format protos check-protos
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-18s %s\n", $$1, $$2 }' Makefile
@@ -36,6 +36,9 @@ $(RELEASED):
 	build/released/bin/python -m pip install --quiet --disable-pip-version-check \
 		--constraint build/released/constraints.txt "git+file://$(CURDIR)@$(RELEASED_COMMIT)"
 	touch $@
+
+test-bench: $(BUILT) ## Check that every part of the benchmark still runs
+	$(BIN)/pytest tests/test_benchmarks.py $(ARGS)
 
 DJANGO = $(shell $(BIN)/python -m django --version)
 test-django: $(BUILT) ## Download Django's own cache tests, and run them on the backend

@@ -1,10 +1,16 @@
 import asyncio
+import signal
 import threading
 import uuid
 
 import pytest
 
 from rjcache.testing import LocalCluster
+
+
+def pytest_configure():
+    # A shell's background job ignores SIGINT, and so would the commands that tests interrupt.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="module")

@@ -48,6 +48,8 @@ def etcd_command(
         f"--initial-cluster-token={folder.name}",
         "--logger=zap",
         "--log-level=warn",
+        # A lone member has nobody to wait for, and would still sit out an election at its start.
+        *(["--heartbeat-interval=20", "--election-timeout=100"] if len(members) == 1 else []),
     ]
 
 

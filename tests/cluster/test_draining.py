@@ -115,15 +115,21 @@ def test_sigterm_drains_a_node_that_is_pid_1():
 
 
 def test_sigterm_with_no_way_to_hand_off_exits_0_and_says_why():
-    with Cluster(3) as cluster:
-        nodes = iter(cluster.node_ids)
-        for break_it, victim, cause in (
-            (cluster.drain, "coordinator", "no coordinator leads"),
-            (cluster.freeze, "etcd", "etcd is away"),
-            (cluster.kill, "etcd", "etcd is away"),
-        ):
-            break_it(victim)
-            node = next(nodes)
+    def stop_a_node(break_it, victim):
+        with Cluster(2) as cluster:
+            break_it(cluster, victim)
+            node = cluster.node_ids[0]
             os.kill(cluster.pid(node), signal.SIGTERM)
             assert cluster.exit_code(node) == 0
-            assert f"stopping without a full hand-off: {cause}" in cluster.log(node)
+            return cluster.log(node)
+
+    cases = {
+        (Cluster.drain, "coordinator"): "no coordinator leads",
+        (Cluster.freeze, "etcd"): "etcd is away",
+        (Cluster.kill, "etcd"): "etcd is away",
+    }
+    # Together, as each is mostly a wait.
+    with ThreadPoolExecutor(len(cases)) as pool:
+        logs = [pool.submit(stop_a_node, *case) for case in cases]
+    for log, cause in zip(logs, cases.values(), strict=True):
+        assert f"stopping without a full hand-off: {cause}" in log.result()
