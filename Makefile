@@ -9,7 +9,7 @@ COMPILED := $(HEADERS) $(wildcard $(HEADERS:.pxd=.py))
 # The tests start hundreds of processes, and each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help install demo test test-quick test-upgrade test-bench test-django simulation fuzz fuzz-compiled check-wheel check-no-compiler bench paper lint format protos check-protos
+.PHONY: help install demo test test-quick test-upgrade test-bench test-django simulation fuzz fuzz-compiled check-wheel check-no-compiler check-oldest bench paper lint format protos check-protos
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-18s %s\n", $$1, $$2 }' Makefile
@@ -81,6 +81,9 @@ check-wheel: $(BUILT) ## Build the wheel, and try it in a new environment
 check-no-compiler: $(BUILT) ## Install where there is no C compiler, and try it there
 	CC=/no/compiler .ci/check-package $(BIN)/python "file://$(CURDIR)" cachetools
 
+check-oldest: $(BUILT) ## Install with the oldest dependencies that are allowed, and try it there
+	CC=/no/compiler CONSTRAINTS=constraints-oldest.txt .ci/check-package $(BIN)/python "file://$(CURDIR)"
+
 bench: $(BUILT) $(RELEASED) ## Measure beside memcached and Redis; ARGS names the parts
 	-$(BIN)/python -m pip install --quiet --disable-pip-version-check \
 		--constraint constraints.txt pylibmc
@@ -99,11 +102,18 @@ format: $(BUILT) ## Sort imports and format
 	$(BIN)/ruff check --select I --fix .
 	$(BIN)/ruff format .
 
-protos: $(BUILT) ## Generate rjcache/v1 from protos/
-	$(BIN)/python protos/generate.py
+PROTOC := build/protoc/.installed
+protos: $(BUILT) $(PROTOC) ## Generate the Python for protos/
+	$(BIN)/python protos/generate.py build/protoc/bin/python
 
-check-protos: $(BUILT) ## Fail if rjcache/v1 is out of date
-	$(BIN)/python protos/generate.py --check
+check-protos: $(BUILT) $(PROTOC) ## Fail if the Python for protos/ is out of date
+	$(BIN)/python protos/generate.py build/protoc/bin/python --check
+
+$(PROTOC): constraints-oldest.txt
+	$(PYTHON) -m venv --clear build/protoc
+	build/protoc/bin/python -m pip install --quiet --disable-pip-version-check \
+		--constraint constraints-oldest.txt grpcio-tools
+	touch $@
 
 # With no compiler this is tried each time, so that it notices one.
 $(BUILT): $(INSTALLED) $(COMPILED) hatch_build.py

@@ -13,6 +13,8 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self, cast
 
+import grpc
+
 from rjcache._core.cluster.etcd import Expected
 from rjcache._core.cluster.loads import REPORT_INTERVAL
 from rjcache._core.cluster.registry import Paths, Registry
@@ -21,7 +23,6 @@ from rjcache._core.cluster.session import Session
 from rjcache._daemon.running import allow_many_files
 from rjcache._errors import CacheError
 from rjcache._net.access import Access
-from rjcache._net.channels import grpc
 from rjcache._net.etcd import AsyncEtcd
 from rjcache._net.framing import MAX_HELLO, FrameReader, frame
 from rjcache._net.runtime import AsyncRuntime

@@ -12,6 +12,10 @@ import typer
 
 from rjcache._errors import CacheError
 
+# gRPC's core would log broken connections, which commands report in better words. It reads this
+# once, as it loads, so every command imports this module first. The SDK never does.
+os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+
 
 def run(app: typer.Typer) -> None:
     try:

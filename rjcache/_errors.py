@@ -36,6 +36,22 @@ class Unavailable(_AboutKeys):
         self.maybe_applied = maybe_applied
 
 
+def reraise_if_interruption(error: BaseException) -> None:
+    """What an application's signal handler raised is not ours to handle, whatever its class.
+
+    Python passes a handler the frame that it interrupted, and the traceback then has both.
+    """
+    callers: set[int] = set()
+    step = error.__traceback__
+    while step is not None:
+        for local in list(step.tb_frame.f_locals.values()):
+            # A tuple is for a handler that takes `*args`.
+            if not callers.isdisjoint(map(id, local[:3] if type(local) is tuple else [local])):
+                raise error
+        callers.add(id(step.tb_frame))
+        step = step.tb_next
+
+
 def list_keys(keys: Sequence[str | bytes]) -> str:
     """A few of them, fit for a message."""
     return ", ".join([*(repr(key[:40]) for key in keys[:3]), *(["..."] if keys[3:] else [])])

@@ -24,6 +24,8 @@ def _shared_clients(url: str, options: dict[str, Any]) -> tuple[Client, AsyncCli
     if "default_ttl" in options:
         raise ValueError("use TIMEOUT in place of the option default_ttl")
     options = _DEFAULT_OPTIONS | options
+    if isinstance(options.get("types"), list | set):
+        options["types"] = tuple(options["types"])
     identity = (url, frozenset(options.items()))
     # The loser of a race drops clients that have not connected.
     return _clients.get(identity) or _clients.setdefault(

@@ -3,11 +3,13 @@
 import asyncio
 from typing import Any
 
+import grpc
+
 from rjcache._core.cluster.ring import Member
 from rjcache._core.routing.network import Failure, Sendable
 from rjcache._errors import CacheError, Unauthorized, Unavailable
 from rjcache._net.access import Access
-from rjcache._net.channels import async_channel, grpc, metadata_for, reraise_if_task_cancelled
+from rjcache._net.channels import async_channel, metadata_for, reraise_if_task_cancelled
 from rjcache._net.direct_async import AsyncDirect
 from rjcache.v1 import control_pb2
 from rjcache.v1 import node_pb2 as pb

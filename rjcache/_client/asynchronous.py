@@ -1,125 +1,91 @@
 """`AsyncClient`."""
 
 import asyncio
-import contextlib
-from collections.abc import (
-    AsyncGenerator,
-    Awaitable,
-    Callable,
-    Iterable,
-    Iterator,
-    Mapping,
-    Sequence,
-)
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from typing import Any, Self, TypeVar
 
-from rjcache._client.filling import HEARTBEAT_INTERVAL, Filler, Heartbeat
-from rjcache._client.memoize import Memoizing, Store
+from rjcache._client.background import OnAsyncio
+from rjcache._client.filling import DEFAULT_WAIT, Fill
+from rjcache._client.memoize import Memoizing
 from rjcache._client.merging import Merger
 from rjcache._client.operations import K, Operations
-from rjcache._client.options import Configured, Default, Key, Options, Ttl
+from rjcache._client.options import Default, Key, Ttl
 from rjcache._client.results import Location, Status, Versioned
+from rjcache._codec import Codec
 from rjcache._core.cluster.ring import Member
 from rjcache._core.routing.router import Router
-from rjcache._net.access import Access
+from rjcache._core.routing.seeds import Seeds
 from rjcache._net.direct_async import AsyncDirect
-from rjcache._net.runtime import AsyncLoop
-
-if TYPE_CHECKING:
-    from rjcache._net.over_grpc import AsyncGrpc
+from rjcache._net.per_loop import LoopNetworks, PerLoop
+from rjcache._net.runtime import AsyncClock, AsyncLoop
 
 T = TypeVar("T")
 
 
-class _OnLoop:
-    """Connections belong to the event loop that made them, and close when it ends."""
-
-    def __init__(self, options: Options, access: Access) -> None:
-        self.network: AsyncDirect | AsyncGrpc
-        if options.url.over_grpc:
-            from rjcache._net import over_grpc
-
-            self.network = over_grpc.AsyncGrpc(access)
-        else:
-            self.network = AsyncDirect(access)
-
-        async def discover(timeout: float) -> Sequence[Member]:
-            if options.url.cluster is None:
-                return options.url.find_members(timeout)
-            return await asyncio.to_thread(options.url.find_members, timeout)
-
-        loop = AsyncLoop()
-        router = Router(loop, self.network, discover, options.timeout)
-        self.operations = Operations(options, router, Merger(loop, router, options.timeout).singles)
-        self.filler = Filler(self.operations, loop, _run_heartbeat)
-        # asyncio's only hook for a loop's end: it closes the async generators that have started.
-        self._closer = _close_at_the_end(self.network)
-        next(self._closer.asend(None).__await__(), None)
-
-
-@contextlib.contextmanager
-def _run_heartbeat(heartbeat: Heartbeat) -> Iterator[None]:
-    async def keep_sending() -> None:
-        while True:
-            await asyncio.sleep(HEARTBEAT_INTERVAL)
-            await heartbeat()
-
-    task = asyncio.create_task(keep_sending())
-    try:
-        yield
-    finally:
-        task.cancel()
-
-
-async def _close_at_the_end(network: "AsyncDirect | AsyncGrpc") -> AsyncGenerator[None, None]:
-    try:
-        yield
-    finally:
-        await network.close()
-
-
-class AsyncClient(Configured, Memoizing):
+class AsyncClient(Memoizing):
     """`Client` for asyncio, with the same arguments and methods. Several loops can share one."""
 
     def _prepare(self) -> None:
-        self._on_loops: dict[asyncio.AbstractEventLoop, _OnLoop] = {}
+        # No closure here holds `self`: the cycle would keep a dropped client's sockets open.
+        options, access = self._options, self._access
+        if options.url.over_grpc:
+            from rjcache._net.over_grpc import AsyncGrpc
+
+            self._networks = LoopNetworks(lambda: AsyncGrpc(access))
+        else:
+            self._networks = LoopNetworks(lambda: AsyncDirect(access))
+        find_members = options.url.finder()
+
+        async def discover(timeout: float) -> Sequence[Member]:
+            if options.url.is_etcd:
+                return await asyncio.to_thread(find_members, timeout)
+            return find_members(timeout)
+
+        seeds = Seeds(discover, options.identity)
+        router = Router(AsyncClock(), self._networks, seeds, options.timeout)
+
+        def new_operations() -> Operations:
+            return Operations(options, router, Merger(AsyncLoop(), router, options.timeout).singles)
+
+        self._here = PerLoop(new_operations).here
+        self._background = PerLoop(OnAsyncio).here
 
     async def get(self, key: Key, default: Any = None) -> Any:
-        return await self._here().operations.get(key, default)
+        return await self._here().get(key, default)
 
     async def put(self, key: Key, value: Any, ttl: Ttl | Default = Default.TTL) -> None:
-        await self._here().operations.put(key, value, ttl)
+        await self._here().put(key, value, ttl)
 
     async def delete(self, key: Key) -> bool:
-        return await self._here().operations.delete(key)
+        return await self._here().delete(key)
 
     async def get_many(self, keys: Iterable[K]) -> dict[K, Any]:
-        return await self._here().operations.get_many(keys)
+        return await self._here().get_many(keys)
 
     async def put_many(self, mapping: Mapping[K, Any], ttl: Ttl | Default = Default.TTL) -> None:
-        await self._here().operations.put_many(mapping, ttl)
+        await self._here().put_many(mapping, ttl)
 
     async def delete_many(self, keys: Iterable[Key]) -> int:
-        return await self._here().operations.delete_many(keys)
+        return await self._here().delete_many(keys)
 
     async def add(self, key: Key, value: Any, ttl: Ttl | Default = Default.TTL) -> bool:
-        return await self._here().operations.add(key, value, ttl)
+        return await self._here().add(key, value, ttl)
 
     async def get_versioned(self, key: Key) -> Versioned | None:
-        return await self._here().operations.get_versioned(key)
+        return await self._here().get_versioned(key)
 
     async def replace(
         self, key: Key, value: Any, version: int, ttl: Ttl | Default = Default.TTL
     ) -> bool:
-        return await self._here().operations.replace(key, value, version, ttl)
+        return await self._here().replace(key, value, version, ttl)
 
     async def incr(
         self, key: Key, delta: int = 1, *, initial: int | None = 0, ttl: Ttl | Default = Default.TTL
     ) -> int:
-        return await self._here().operations.incr(key, delta, initial, ttl)
+        return await self._here().incr(key, delta, initial, ttl)
 
     async def touch(self, key: Key, ttl: Ttl) -> bool:
-        return await self._here().operations.touch(key, ttl)
+        return await self._here().touch(key, ttl)
 
     async def get_or_compute(
         self,
@@ -127,28 +93,27 @@ class AsyncClient(Configured, Memoizing):
         compute: Callable[[], Awaitable[T] | T],
         ttl: Ttl | Default = Default.TTL,
         *,
-        wait: float = 30.0,
+        wait: float = DEFAULT_WAIT,
     ) -> T:
-        async def computed() -> T:
-            result = compute()
-            return await result if isinstance(result, Awaitable) else result
-
-        value: T = await self._here().filler.get_or_compute(key, computed, ttl, wait)
+        async with self._fill(key, ttl, wait) as fill:
+            if fill.is_missing:
+                result = compute()
+                fill.value = await result if isinstance(result, Awaitable) else result
+        value: T = fill.value
         return value
 
     async def clear(self) -> None:
-        await self._here().operations.clear()
+        await self._here().clear()
 
     async def locate(self, key: Key) -> Location:
-        return await self._here().operations.locate(key)
+        return await self._here().locate(key)
 
     async def status(self) -> Status:
-        return await self._here().operations.status()
+        return await self._here().status()
 
     async def close(self) -> None:
         """Close this loop's connections. A later call opens new ones."""
-        if on_loop := self._on_loops.get(asyncio.get_running_loop()):
-            await on_loop.network.close()
+        await self._networks.close()
 
     async def __aenter__(self) -> Self:
         return self
@@ -156,18 +121,10 @@ class AsyncClient(Configured, Memoizing):
     async def __aexit__(self, *_: object) -> None:
         await self.close()
 
-    def _store_for(self, *, coroutines: bool) -> Store:
+    def _store_for(self, *, coroutines: bool) -> Memoizing:
         if not coroutines:
             raise TypeError("an AsyncClient caches only `async def` functions: use a Client")
         return self
 
-    def _here(self) -> _OnLoop:
-        loop = asyncio.get_running_loop()
-        try:
-            return self._on_loops[loop]
-        except KeyError:
-            for other in list(self._on_loops):
-                if other.is_closed():
-                    self._on_loops.pop(other, None)
-            on_loop = self._on_loops[loop] = _OnLoop(self._options, self._access)
-            return on_loop
+    def _fill(self, key: Key, ttl: Ttl | Default, wait: float, codec: Codec | None = None) -> Fill:
+        return Fill(self._here(), self._background(), key, ttl, wait, codec)

@@ -1,20 +1,21 @@
 """`Client`."""
 
-import contextlib
 import functools
-import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from rjcache._client.asynchronous import AsyncClient
-from rjcache._client.filling import HEARTBEAT_INTERVAL, Filler, Heartbeat
-from rjcache._client.memoize import Memoizing, Store
+from rjcache._client.background import OnThreads
+from rjcache._client.filling import DEFAULT_WAIT, Fill
+from rjcache._client.memoize import Memoizing
 from rjcache._client.operations import K, Operations
-from rjcache._client.options import Configured, Default, Key, Ttl
+from rjcache._client.options import Default, Key, Ttl
 from rjcache._client.results import Location, Status, Versioned
 from rjcache._client.single_calls import SingleCalls
+from rjcache._codec import Codec
 from rjcache._core.cluster.ring import Member
 from rjcache._core.routing.router import Router
+from rjcache._core.routing.seeds import Seeds
 from rjcache._net.clocks import BlockingClock, run_blocking
 from rjcache._net.direct_blocking import BlockingDirect
 
@@ -24,25 +25,8 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
-@contextlib.contextmanager
-def _run_heartbeat(heartbeat: Heartbeat) -> Iterator[None]:
-    over = threading.Event()
-
-    async def keep_sending() -> None:
-        while not over.wait(HEARTBEAT_INTERVAL):
-            await heartbeat()
-
-    threading.Thread(
-        target=run_blocking, args=[keep_sending()], name="rjcache-fill", daemon=True
-    ).start()
-    try:
-        yield
-    finally:
-        over.set()
-
-
-class Client(Configured, Memoizing):
-    """A cache client that threads can share and `fork` can copy.
+class Client(Memoizing):
+    """A cache client that threads can share, `fork` can copy and `pickle` can send.
 
     `timeout` bounds a single-key call, retries included, and each message of a batch. A read that
     fails is a miss unless `strict`; a write that fails raises `Unavailable`.
@@ -57,19 +41,20 @@ class Client(Configured, Memoizing):
         else:
             self._network = BlockingDirect(self._access)
         options = self._options
+        find_members = options.url.finder()
 
         # Not a method, since a cycle through `self` would keep a dropped client's sockets open.
         async def discover(timeout: float) -> Sequence[Member]:
-            return options.url.find_members(timeout)
+            return find_members(timeout)
 
-        router = Router(BlockingClock(), self._network, discover, options.timeout)
+        seeds = Seeds(discover, options.identity)
+        router = Router(BlockingClock(), self._network, seeds, options.timeout)
         self._operations = Operations(options, router)
         self._single_calls = (
             SingleCalls(self._operations, router.fast_path, self._network)
             if isinstance(self._network, BlockingDirect)
             else None
         )
-        self._filler = Filler(self._operations, BlockingClock(), _run_heartbeat)
 
     def get(self, key: Key, default: Any = None) -> Any:
         """The value, or `default`."""
@@ -128,17 +113,16 @@ class Client(Configured, Memoizing):
         compute: Callable[[], T],
         ttl: Ttl | Default = Default.TTL,
         *,
-        wait: float = 30.0,
+        wait: float = DEFAULT_WAIT,
     ) -> T:
         """The value. If it is missing, one caller in the cluster computes it and the rest wait.
 
         After `wait` seconds, or with the cluster down, a caller computes it for itself alone.
         """
-
-        async def computed() -> T:
-            return compute()
-
-        value: T = run_blocking(self._filler.get_or_compute(key, computed, ttl, wait))
+        with self._fill(key, ttl, wait) as fill:
+            if fill.is_missing:
+                fill.value = compute()
+        value: T = fill.value
         return value
 
     def clear(self) -> None:
@@ -163,8 +147,11 @@ class Client(Configured, Memoizing):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _store_for(self, *, coroutines: bool) -> Store:
+    def _store_for(self, *, coroutines: bool) -> Memoizing:
         return self._async_twin if coroutines else self
+
+    def _fill(self, key: Key, ttl: Ttl | Default, wait: float, codec: Codec | None = None) -> Fill:
+        return Fill(self._operations, OnThreads(), key, ttl, wait, codec)
 
     @functools.cached_property
     def _async_twin(self) -> AsyncClient:

@@ -5,13 +5,14 @@ import enum
 import hashlib
 import inspect
 import json
-import sys
 from collections.abc import Callable
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
-from pathlib import Path, PurePath
+from pathlib import PurePath
 from typing import Any
 from uuid import UUID
+
+from rjcache._codec.classes import full_name
 
 _READABLE_LENGTH = 200
 
@@ -41,7 +42,7 @@ class CallKeys:
     def __init__(self, function: Callable[..., Any], key: Callable[..., object] | None) -> None:
         if not hasattr(function, "__qualname__"):
             raise TypeError(f"cached takes a function, not a {type(function).__name__}")
-        self._name = _full_name(function)
+        self._name = full_name(function)
         if key is None and (inspect.ismethod(function) or function.__name__ == "<lambda>"):
             raise TypeError(
                 f"the name {self._name} does not tell one lambda or bound method from another: "
@@ -49,23 +50,50 @@ class CallKeys:
             )
         self._signature = inspect.signature(function)
         self._key = key
+        # A wrapper may supply some of the arguments that the signature shows, or take others.
+        self._wrapper_signature = self._key_signature = None
+        if hasattr(function, "__wrapped__"):
+            self._wrapper_signature = _signature_of(function)
+            self._key_signature = key and _signature_of(key)
 
     def of(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str:
-        call = self._signature.bind(*args, **kwargs)
-        call.apply_defaults()
         if self._key is None:
-            forms = [[name, self._argument(name, value)] for name, value in call.arguments.items()]
+            call = self._bind(args, kwargs)
+            forms = [[name, self._argument(call, name)] for name in call.arguments]
         else:
-            forms = [self._form("the result of key=", self._key(*call.args, **call.kwargs))]
-        digest = hashlib.sha256(json.dumps([self._name, forms]).encode()).hexdigest()
-        return f"{self._name[:_READABLE_LENGTH]}:{digest}"
+            args, kwargs = self._arguments_for_key(args, kwargs)
+            forms = [self._form("the result of key=", self._key(*args, **kwargs))]
+        return f"{self._name[:_READABLE_LENGTH]}:{_digest([self._name, forms])}"
 
-    def _argument(self, name: str, value: object) -> Any:
+    def _bind(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> inspect.BoundArguments:
+        try:
+            call = self._signature.bind(*args, **kwargs)
+        except TypeError:
+            if self._wrapper_signature is None:
+                raise
+            call = self._wrapper_signature.bind(*args, **kwargs)
+        call.apply_defaults()
+        return call
+
+    def _arguments_for_key(
+        self, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        """With the function's defaults, unless that makes more than `key` takes."""
+        call = self._bind(args, kwargs)
+        try:
+            if self._key_signature:
+                self._key_signature.bind(*call.args, **call.kwargs)
+        except TypeError:
+            return args, kwargs
+        return call.args, call.kwargs
+
+    def _argument(self, call: inspect.BoundArguments, name: str) -> Any:
+        value = call.arguments[name]
         try:
             return self._form(f"the argument {name!r}", value)
         except TypeError:
             # A sentinel is known by being the default.
-            if value is self._signature.parameters[name].default:
+            if value is call.signature.parameters[name].default:
                 return "default"
             raise
 
@@ -82,6 +110,26 @@ class CallKeys:
         )
 
 
+def digest_of(value: object) -> str | None:
+    """None for a value that cannot be part of a key."""
+    try:
+        return _digest(_stable_form(value))
+    except (_NoStableForm, RecursionError):
+        return None
+
+
+def _digest(form: list[Any]) -> str:
+    return hashlib.sha256(json.dumps(form).encode()).hexdigest()
+
+
+def _signature_of(function: Callable[..., Any]) -> inspect.Signature | None:
+    """Its own, and not that of what it wraps."""
+    try:
+        return inspect.signature(function, follow_wrapped=False)
+    except ValueError:
+        return None
+
+
 def _stable_form(value: Any) -> list[Any]:
     kind = type(value)
     if kind in _SCALARS:
@@ -92,24 +140,14 @@ def _stable_form(value: Any) -> list[Any]:
         members = value.items() if kind is dict else value
         return [kind.__name__, *sorted(map(_stable_form, members), key=json.dumps)]
     if isinstance(value, type):
-        return ["class", _full_name(value)]
+        return ["class", full_name(value)]
     if isinstance(value, PurePath):
         return ["path", str(value)]
     if isinstance(value, enum.Enum):
-        return [_full_name(kind), value.value if isinstance(value, enum.Flag) else value.name]
+        return [full_name(kind), value.value if isinstance(value, enum.Flag) else value.name]
     if isinstance(value, tuple) and hasattr(kind, "_fields"):
-        return [_full_name(kind), *map(_stable_form, value)]
+        return [full_name(kind), *map(_stable_form, value)]
     if "__dataclass_fields__" in vars(kind):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        return [_full_name(kind), _stable_form(fields)]
+        return [full_name(kind), _stable_form(fields)]
     raise _NoStableForm(kind.__qualname__)
-
-
-def _full_name(named: Any) -> str:
-    module = named.__module__
-    # Every script is __main__, and multiprocessing renames it in its children.
-    if module in ("__main__", "__mp_main__"):
-        script = sys.modules.get(module)
-        spec = getattr(script, "__spec__", None)
-        module = spec.name if spec else Path(getattr(script, "__file__", "__main__")).stem
-    return f"{module}.{named.__qualname__}"

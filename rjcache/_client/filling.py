@@ -1,67 +1,160 @@
 """`get_or_compute`: one caller in the cluster computes a missing value, and the rest wait."""
 
-import contextlib
 import logging
+import weakref
 from collections.abc import Awaitable, Callable
-from typing import Any
+from contextvars import ContextVar
+from typing import Any, Protocol, Self
 
 from rjcache._client.operations import Operations
 from rjcache._client.options import Default, Key, Ttl
+from rjcache._codec import Codec
 from rjcache._core.keys import qualify
 from rjcache._core.limits import FILL_LEASE
-from rjcache._core.runtime import Clock
+from rjcache._core.routing.delivery import Answer
 from rjcache._errors import CacheError, Unavailable
+from rjcache._net import clocks
 from rjcache.v1 import node_pb2 as pb
 
 log = logging.getLogger("rjcache")
 
+DEFAULT_WAIT = 30.0
 HEARTBEAT_INTERVAL = FILL_LEASE / 4
 # Waiters ask again instead of parking requests at the home, where they would be in others' way.
 _SHORTEST_PAUSE = 0.005
 _LONGEST_PAUSE = 0.25
 
-Heartbeat = Callable[[], Awaitable[None]]
-# Calls a heartbeat every HEARTBEAT_INTERVAL for as long as its block runs.
-RunHeartbeat = Callable[[Heartbeat], contextlib.AbstractContextManager[None]]
+# The keys that the calls around this one are computing. Each empties its own set when it ends,
+# since a task that it started may keep a copy of the context.
+_computing: ContextVar[tuple[set[bytes], ...]] = ContextVar("rjcache_computing", default=())
+
+# Returns whether it is to be called again.
+Heartbeat = Callable[[], Awaitable[bool]]
 
 
-class Filler:
-    def __init__(self, operations: Operations, clock: Clock, run_heartbeat: RunHeartbeat) -> None:
-        self._options = operations.options
+class Background(Protocol):
+    """What a fill asks of threads, or of asyncio."""
+
+    async def sleep(self, seconds: float) -> None: ...
+
+    def repeat(self, heartbeat: Heartbeat) -> Callable[[], object]:
+        """Call it every HEARTBEAT_INTERVAL, until the function that this returns is called."""
+
+    async def see_through(
+        self, call: Awaitable[Answer], undo: Callable[[Answer], Awaitable[None]]
+    ) -> Answer:
+        """If the caller is cancelled, the call still finishes, and `undo` gets its answer."""
+
+
+def check_wait(wait: float) -> float:
+    if not wait >= 0:
+        raise ValueError(f"wait must be 0 or more seconds, not {wait}")
+    return wait
+
+
+class Fill:
+    """A block that must set `value` if it `is_missing`, and whose end stores that value.
+
+    The computation is the block's body and not a callback, so that a recursive one has few frames
+    of ours between its own.
+    """
+
+    def __init__(
+        self,
+        operations: Operations,
+        background: Background,
+        key: Key,
+        ttl: Ttl | Default,
+        wait: float,
+        codec: Codec | None = None,
+    ) -> None:
+        self.value: Any = None
+        self.is_missing = True
         self._operations = operations
-        self._send = operations.send
-        self._clock = clock
-        self._run_heartbeat = run_heartbeat
+        self._options = options = operations.options
+        self._background = background
+        self._given, self._key = key, qualify(options.prefix, key)
+        self._ttl = options.ttl(ttl)
+        self._wait = check_wait(wait)
+        self._codec = codec or options.codec
+        # Of the right to fill the key, if this call has it.
+        self._token: int | None = None
 
-    async def get_or_compute(
-        self, key: Key, compute: Callable[[], Awaitable[Any]], ttl: Ttl | Default, wait: float
-    ) -> Any:
-        options, qualified = self._options, qualify(self._options.prefix, key)
-        lasts = options.ttl(ttl)
-        if not wait >= 0:
-            raise ValueError(f"wait must be 0 or more seconds, not {wait}")
-        got = await self._operations.fetch(qualified)
-        if isinstance(got, tuple):
-            options.counters.hits += 1
-            return options.codec.decode(*got)
-
-        claim = got or await self._claim(qualified, wait)
-        if isinstance(claim, Unavailable):
+    async def __aenter__(self) -> Self:
+        got = await self._operations.fetch(self._key)
+        if isinstance(got, tuple) and self._read(*got) is None:
+            return self
+        claim = got if isinstance(got, Unavailable) else await self._read_or_claim()
+        if claim is not None:
             self._operations.note_miss(claim)
-            return await compute()
-        if claim.outcome == pb.OUTCOME_DONE:
-            options.counters.hits += 1
-            return options.codec.decode(claim.value, claim.encoding)
-        options.counters.misses += 1
-        if claim.outcome == pb.OUTCOME_TAKEN:
-            return await compute()
-        return await self._fill(key, qualified, claim.version, compute, lasts)
+            if (token := _token_in(claim)) is not None:
+                self._hold(token)
+        return self
 
-    async def _claim(self, key: bytes, wait: float) -> pb.Result | Unavailable:
-        start = self._clock.now()
+    async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if self._token is None:
+            return
+        self._stop_heartbeat()
+        self._mark.clear()
+        if kind is None:
+            await self._store(self._token)
+        elif kind is not GeneratorExit:
+            await self._keep(self._token, 0)
+
+    def __enter__(self) -> Self:
+        return clocks.run_blocking(self.__aenter__())
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        clocks.run_blocking(self.__aexit__(kind))
+
+    def _hold(self, token: int) -> None:
+        self._token, self._mark = token, {self._key}
+        _computing.set((*filter(None, _computing.get()), self._mark))
+        # Weakly, so that it also ends if an interruption keeps the block from ending it.
+        me = weakref.ref(self)
+
+        async def heartbeat() -> bool:
+            if fill := me():
+                await fill._keep(token, FILL_LEASE)
+            return fill is not None
+
+        self._stop_heartbeat = self._background.repeat(heartbeat)
+
+    def _read(self, data: bytes, encoding: int) -> CacheError | None:
+        """Takes it as the value, or returns why it cannot be read."""
+        try:
+            self.value = self._codec.decode(data, encoding)
+        except CacheError as error:
+            if self._options.strict:
+                raise
+            return error
+        self.is_missing = False
+        self._options.counters.hits += 1
+        return None
+
+    async def _read_or_claim(self) -> Answer | None:
+        """None if the value has been read. An entry that cannot be is removed, once."""
+        for may_remove in (True, False):
+            claim = await self._claim()
+            if isinstance(claim, Unavailable) or claim.outcome != pb.OUTCOME_DONE:
+                break
+            if (error := self._read(claim.value, claim.encoding)) is None:
+                return None
+            if may_remove:
+                log.warning("computing %.60r again, as %s", self._given, error)
+                # By its version, so as to spare whatever has been written since.
+                removal = pb.Write(ttl=0, expect=claim.version)
+                await self._operations.send(pb.OP_REPLACE, self._key, removal)
+        return claim
+
+    async def _claim(self) -> Answer:
+        # It would be waiting for itself.
+        wait = 0 if any(self._key in keys for keys in _computing.get()) else self._wait
+        start = clocks.now()
         while True:
-            claim = await self._send(pb.OP_CLAIM, key, None)
-            waited = self._clock.now() - start
+            asking = self._operations.send(pb.OP_CLAIM, self._key, None)
+            claim = await self._background.see_through(asking, self._give_back)
+            waited = clocks.now() - start
             if (
                 isinstance(claim, Unavailable)
                 or claim.outcome != pb.OUTCOME_TAKEN
@@ -69,34 +162,37 @@ class Filler:
             ):
                 return claim
             pause = min(max(waited / 4, _SHORTEST_PAUSE), _LONGEST_PAUSE)
-            await self._clock.sleep(min(pause, wait - waited))
+            await self._background.sleep(min(pause, wait - waited))
 
-    async def _fill(
-        self,
-        given: Key,
-        key: bytes,
-        token: int,
-        compute: Callable[[], Awaitable[Any]],
-        ttl: float | None,
-    ) -> Any:
-        async def keep(lease: float = FILL_LEASE) -> None:
-            # A right that is not kept, or not given up, lapses by itself.
-            with contextlib.suppress(CacheError):
-                await self._send(pb.OP_KEEP_FILL, key, pb.Write(expect=token, ttl=lease))
+    async def _give_back(self, claim: Answer) -> None:
+        if (token := _token_in(claim)) is not None:
+            await self._keep(token, 0)
 
+    async def _keep(self, token: int, lease: float) -> None:
         try:
-            with self._run_heartbeat(keep):
-                value = await compute()
-            data, encoding = self._options.codec.encode(value)
-        except GeneratorExit:
-            raise
+            await self._operations.send(
+                pb.OP_KEEP_FILL, self._key, pb.Write(expect=token, ttl=lease)
+            )
+        except CacheError:
+            return  # A right that is not kept, or not given up, lapses by itself.
+
+    async def _store(self, token: int) -> None:
+        try:
+            data, encoding = self._codec.encode(self.value)
         except BaseException:
-            await keep(0)
+            await self._keep(token, 0)
             raise
-        write = pb.Write(value=data, encoding=encoding, ttl=ttl, expect=token)
-        answer = await self._send(pb.OP_FILL, key, write)
+        write = pb.Write(value=data, encoding=encoding, ttl=self._ttl, expect=token)
+        answer = await self._operations.send(pb.OP_FILL, self._key, write)
         if isinstance(answer, Unavailable):
             self._options.counters.failed_writes += 1
         elif answer.outcome == pb.OUTCOME_TOO_LARGE:
-            log.warning("the value for %.60r is %d bytes, too large to cache", given, len(data))
-        return value
+            log.warning(
+                "the value for %.60r is %d bytes, too large to cache", self._given, len(data)
+            )
+
+
+def _token_in(claim: Answer) -> int | None:
+    if isinstance(claim, Unavailable) or claim.outcome != pb.OUTCOME_MISS:
+        return None
+    return claim.version

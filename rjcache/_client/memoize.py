@@ -2,13 +2,18 @@
 
 import functools
 import inspect
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Coroutine
 from types import MethodType
-from typing import Any, Concatenate, Generic, ParamSpec, Protocol, Self, TypeVar, overload
+from typing import Any, Concatenate, Generic, ParamSpec, Protocol, Self, TypeVar, cast, overload
 
+from rjcache._client.annotations import returned_classes
 from rjcache._client.call_keys import CallKeys
-from rjcache._client.options import Default, Ttl, seconds
+from rjcache._client.closures import Closures
+from rjcache._client.filling import DEFAULT_WAIT, Fill, check_wait
+from rjcache._client.options import Configured, Default, Key, Ttl, seconds
+from rjcache._codec import Codec
 
 P = ParamSpec("P")
 Rest = ParamSpec("Rest")
@@ -22,12 +27,33 @@ KeyFunction = Callable[..., object]
 Later = Coroutine[Any, Any, T]
 
 
-class Store(Protocol):
-    """Either client."""
+class _Memo:
+    """Where and how one function's results are kept."""
 
-    def get_or_compute(self, key: str, compute: Callable[[], Any], ttl: Ttl | Default) -> Any: ...
+    def __init__(
+        self,
+        store: "Memoizing",
+        function: Function,
+        key: KeyFunction | None,
+        ttl: Ttl | Default,
+        wait: float,
+    ) -> None:
+        self._store = store
+        self._function = function
+        self._keys = CallKeys(function, key)
+        self._ttl = ttl
+        self._wait = wait
+        self._codec: Codec | None = None
+        self.is_coroutine = inspect.iscoroutinefunction(function)
 
-    def delete(self, key: str) -> Any: ...
+    def fill(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Fill:
+        # Not before the first call, since an annotation may name a class that is defined later.
+        if self._codec is None:
+            self._codec = self._store._options.codec.adding(returned_classes(self._function))
+        return self._store._fill(self._keys.of(args, kwargs), self._ttl, self._wait, self._codec)
+
+    def invalidate(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        return self._store.delete(self._keys.of(args, kwargs))
 
 
 class Cached(Generic[P, Result, Deleted]):
@@ -37,21 +63,36 @@ class Cached(Generic[P, Result, Deleted]):
     __qualname__: str
     __wrapped__: Callable[P, Result]
 
-    def __init__(self, function: Function, call: Function, invalidate: Function) -> None:
+    def __init__(self, function: Function, memo: _Memo, bound: tuple[object, ...] = ()) -> None:
         functools.update_wrapper(self, function)
         # Frameworks tell a coroutine function by these, through `inspect`.
         for name in ("__code__", "__defaults__", "__kwdefaults__"):
             if hasattr(function, name):
                 setattr(self, name, getattr(function, name))
-        self._call: Callable[..., Result] = call
-        self._invalidate: Callable[..., Deleted] = invalidate
+        self._memo = memo
+        # A method's instance.
+        self._bound = bound
 
     def __call__(self, /, *args: P.args, **kwargs: P.kwargs) -> Result:
-        return self._call(*args, **kwargs)
+        if self._memo.is_coroutine:
+            return cast(Result, self._await(args, kwargs))
+        with self._memo.fill(self._bound + args, kwargs) as fill:
+            if fill.is_missing:
+                fill.value = self.__wrapped__(*args, **kwargs)
+        value: Result = fill.value
+        return value
 
     def invalidate(self, /, *args: P.args, **kwargs: P.kwargs) -> Deleted:
         """Forget the result for these arguments, and say whether there was one."""
-        return self._invalidate(*args, **kwargs)
+        deleted: Deleted = self._memo.invalidate(self._bound + args, kwargs)
+        return deleted
+
+    async def _await(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        function: Function = self.__wrapped__
+        async with self._memo.fill(self._bound + args, kwargs) as fill:
+            if fill.is_missing:
+                fill.value = await function(*args, **kwargs)
+        return fill.value
 
     # In order: a class method, access on the class, a method, and a static method.
 
@@ -78,13 +119,12 @@ class Cached(Generic[P, Result, Deleted]):
     def __get__(self, instance: object, owner: type | None = None) -> Any:
         if instance is None:
             return self
-        parts: list[Function] = [self.__wrapped__, self._call, self._invalidate]
-        return Cached(*(MethodType(part, instance) for part in parts))
+        return Cached(MethodType(self.__wrapped__, instance), self._memo, (*self._bound, instance))
 
     def __reduce__(self) -> str | tuple[Any, ...]:
         # By name, as pickle stores functions and methods.
-        if isinstance(self._call, MethodType):
-            return getattr, (self._call.__self__, self.__name__)
+        if self._bound:
+            return getattr, (self._bound[-1], self.__name__)
         return self.__qualname__
 
 
@@ -98,7 +138,7 @@ class Decorator(Protocol):
     def __call__(self, function: Callable[P, T], /) -> Cached[P, T, bool]: ...
 
 
-class Memoizing(ABC):
+class Memoizing(Configured, ABC):
     """Gives a client `cached`."""
 
     @overload
@@ -111,40 +151,62 @@ class Memoizing(ABC):
 
     @overload
     def cached(
-        self, ttl: Ttl | Default = Default.TTL, *, key: KeyFunction | None = None
+        self,
+        ttl: Ttl | Default = Default.TTL,
+        *,
+        key: KeyFunction | None = None,
+        wait: float = DEFAULT_WAIT,
     ) -> Decorator: ...
 
-    def cached(self, ttl: Any = Default.TTL, *, key: KeyFunction | None = None) -> Any:
+    def cached(
+        self, ttl: Any = Default.TTL, *, key: KeyFunction | None = None, wait: float = DEFAULT_WAIT
+    ) -> Any:
         """Memoise a function, method or coroutine function across the cluster.
 
-        `key` takes the function's arguments, and returns what identifies the call.
+        `key` takes the function's arguments, and returns what identifies the call. `wait` is as
+        for `get_or_compute`. Classes in the return annotation count as `types` for this function.
         """
         if key is not None and not callable(key):
             raise TypeError(f"key must be a function of the arguments, not {type(key).__name__}")
-        if callable(ttl) or isinstance(ttl, classmethod):
-            return self._memoize(ttl, Default.TTL, key)
-        if ttl is not Default.TTL:
-            ttl = seconds(ttl)
-        return lambda function: self._memoize(function, ttl, key)
+        check_wait(wait)
+        is_bare = callable(ttl) or isinstance(ttl, classmethod)
+        lasts = Default.TTL if is_bare or ttl is Default.TTL else seconds(ttl)
+
+        def decorate(function: Function) -> Function:
+            _check_cacheable(function)
+            store = self._store_for(coroutines=inspect.iscoroutinefunction(function))
+            memo = _Memo(store, function, key, lasts, wait)
+            if key is None and (differing := self._closures.differences(function)):
+                warnings.warn(
+                    f"{function.__qualname__} shares its cached results with an earlier function "
+                    f"of that name, which captured another {' and '.join(differing)}: "
+                    "give cached a key= that includes what tells them apart",
+                    RuntimeWarning,
+                    stacklevel=3 if is_bare else 2,
+                )
+            return Cached(function, memo)
+
+        return decorate(ttl) if is_bare else decorate
 
     @abstractmethod
-    def _store_for(self, *, coroutines: bool) -> Store:
+    def delete(self, key: Key) -> Any: ...
+
+    @abstractmethod
+    def _store_for(self, *, coroutines: bool) -> "Memoizing":
         """The client through which such functions keep their results."""
 
-    def _memoize(self, function: Function, ttl: Ttl | Default, key: KeyFunction | None) -> Function:
-        if isinstance(function, classmethod | staticmethod | property):
-            raise TypeError(f"put @{type(function).__name__} above cached, not below it")
-        if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
-            raise TypeError("a generator cannot be cached: return a list")
-        keys = CallKeys(function, key)
-        is_coroutine = inspect.iscoroutinefunction(function)
-        store = self._store_for(coroutines=is_coroutine)
+    @abstractmethod
+    def _fill(
+        self, key: Key, ttl: Ttl | Default, wait: float, codec: Codec | None = None
+    ) -> Fill: ...
 
-        def call(*args: Any, **kwargs: Any) -> Any:
-            compute = functools.partial(function, *args, **kwargs)
-            return store.get_or_compute(keys.of(args, kwargs), compute, ttl)
+    @functools.cached_property
+    def _closures(self) -> Closures:
+        return Closures()
 
-        def invalidate(*args: Any, **kwargs: Any) -> Any:
-            return store.delete(keys.of(args, kwargs))
 
-        return Cached(function, call, invalidate)
+def _check_cacheable(function: Function) -> None:
+    if isinstance(function, classmethod | staticmethod | property):
+        raise TypeError(f"put @{type(function).__name__} above cached, not below it")
+    if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
+        raise TypeError("a generator cannot be cached: return a list")

@@ -1,5 +1,6 @@
 """Calls that tasks make at about the same time share one message to each node."""
 
+import asyncio
 import functools
 from collections.abc import Awaitable, Callable, Hashable, Sequence
 from typing import Any
@@ -14,19 +15,27 @@ from rjcache.v1 import node_pb2 as pb
 # A reply reaches the tasks that wait for it in two turns of the loop. While other messages are
 # under way, a group stays open that long, or busy tasks would drift apart into small groups.
 _TURNS_TO_WAKE = 2
+# asyncio itself raises the last two out of the loop.
+_NOT_FOR_WAITERS = (asyncio.CancelledError, KeyboardInterrupt, SystemExit)
 
 # Given a group's keys, their arguments and a deadline, an answer for each.
 _Send = Callable[[list[bytes], list[Any], float], Awaitable[Sequence[object]]]
 
 
 class _Group:
-    __slots__ = ("arguments", "keys", "size", "waiters")
+    __slots__ = ("calls", "size")
 
     def __init__(self) -> None:
-        self.keys: list[bytes] = []
-        self.arguments: list[Any] = []
-        self.waiters: list[Waiter] = []
+        # Each one's key, argument and waiter, in one tuple, which an interruption cannot split.
+        self.calls: list[tuple[bytes, Any, Waiter]] = []
         self.size = 0
+
+    def fail(self, error: BaseException) -> None:
+        for _, _, waiter in self.calls:
+            if isinstance(error, _NOT_FOR_WAITERS):
+                waiter.cancel()
+            elif not waiter.done():
+                waiter.set_exception(error)
 
 
 class Merger:
@@ -73,41 +82,38 @@ class Merger:
         self, kind: Hashable, send: _Send, key: bytes, argument: object = None, size: int = 0
     ) -> Waiter:
         group = self._open.get(kind)
-        if group is None or len(group.keys) == BATCH_KEYS or group.size > BATCH_BYTES:
-            group = self._open[kind] = _Group()
-            self._under_way += 1
+        if group is None or len(group.calls) == BATCH_KEYS or group.size > BATCH_BYTES:
+            group = _Group()
             delivered = functools.partial(self._delivered, kind, group)
             self._loop.start(self._deliver(kind, send, group), delivered)
-        group.keys.append(key)
-        if argument is not None:
-            group.arguments.append(argument)
-            group.size += size
+            self._under_way += 1
+            self._open[kind] = group
         waiter = self._loop.new_waiter()
-        group.waiters.append(waiter)
+        group.size += size
+        group.calls.append((key, argument, waiter))
         return waiter
 
     async def _deliver(self, kind: Hashable, send: _Send, group: _Group) -> None:
         for _ in range(_TURNS_TO_WAKE if self._under_way > 1 else 0):
             await self._loop.sleep(0)
         self._close(kind, group)
+        keys = [call[0] for call in group.calls]
+        arguments = [call[1] for call in group.calls if call[1] is not None]
         try:
-            answers = await send(group.keys, group.arguments, self._loop.now() + self._timeout)
+            answers = await send(keys, arguments, self._loop.now() + self._timeout) if keys else ()
         except Exception as error:
-            for waiter in group.waiters:
-                if not waiter.done():
-                    waiter.set_exception(error)
+            group.fail(error)
         else:
-            for waiter, answer in zip(group.waiters, answers, strict=True):
+            for (_, _, waiter), answer in zip(group.calls, answers, strict=True):
                 if not waiter.done():
                     waiter.set_result(answer)
 
-    def _delivered(self, kind: Hashable, group: _Group, was_cancelled: bool) -> None:
+    def _delivered(self, kind: Hashable, group: _Group, error: BaseException | None) -> None:
         self._under_way -= 1
-        # Not in `_deliver`, since a task can be cancelled before it has begun.
-        if was_cancelled:
+        # Not in `_deliver`, since a task can be cancelled or interrupted before it has begun.
+        if error is not None:
             self._close(kind, group)
-            for waiter in group.waiters:
-                waiter.cancel()
+            group.fail(error)
 
     def _close(self, kind: Hashable, group: _Group) -> None:
         if self._open.get(kind) is group:

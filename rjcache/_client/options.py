@@ -1,16 +1,20 @@
 """A client's arguments, checked once."""
 
 import enum
+import importlib
 import logging
 import math
 import numbers
+from collections.abc import Iterable
 from datetime import timedelta
-from typing import Literal
+from types import ModuleType
+from typing import Any, Literal, NamedTuple
 
 from rjcache._client.results import Counters
 from rjcache._client.url import parse_url
 from rjcache._codec import Codec, Serializer
 from rjcache._core.keys import prefix_for
+from rjcache._core.routing.seeds import Identity
 from rjcache._errors import Unavailable
 from rjcache._net import clocks
 from rjcache._net.access import TLS, Access, check_token, read_tokens, tls_from_environment
@@ -52,6 +56,12 @@ def seconds(ttl: Ttl) -> float | None:
     return None if value == math.inf else value
 
 
+class _Module(NamedTuple):
+    """In place of a serializer that is a module, which pickle refuses."""
+
+    name: str
+
+
 class Configured:
     """The constructor that both clients share. Nothing connects until the first call."""
 
@@ -66,10 +76,35 @@ class Configured:
         serializer: Literal["pickle"] | Serializer | None = None,
         token: str | None = None,
         tls: TLS | bool | None = None,
+        types: Iterable[type] = (),
     ) -> None:
-        self._options = Options(url, namespace, default_ttl, timeout, strict, serializer)
+        codec = Codec(serializer, types)
+        self._options = Options(url, namespace, default_ttl, timeout, strict, codec)
         self._access = _access(token, tls)
+        self._settings = {
+            "url": self._options.url.text,
+            "namespace": namespace,
+            "default_ttl": default_ttl,
+            "timeout": timeout,
+            "strict": strict,
+            "serializer": serializer,
+            "token": token,
+            "tls": tls,
+            "types": codec.types,
+        }
         self._prepare()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A client travels as its arguments. A token from the environment stays behind."""
+        serializer = self._settings["serializer"]
+        if isinstance(serializer, ModuleType):
+            return self._settings | {"serializer": _Module(serializer.__name__)}
+        return self._settings
+
+    def __setstate__(self, settings: dict[str, Any]) -> None:
+        if isinstance(module := settings["serializer"], _Module):
+            settings = settings | {"serializer": importlib.import_module(module.name)}
+        Configured.__init__(self, **settings)
 
     @property
     def counters(self) -> Counters:
@@ -87,7 +122,7 @@ class Options:
         default_ttl: Ttl,
         timeout: float,
         strict: bool,
-        serializer: Literal["pickle"] | Serializer | None,
+        codec: Codec,
     ) -> None:
         if not isinstance(namespace, str):
             raise TypeError(f"the namespace must be a str, not {type(namespace).__name__}")
@@ -96,13 +131,14 @@ class Options:
         if not 0 < timeout <= 86_400:
             raise ValueError(f"the timeout must be above 0 and at most a day, not {timeout}")
         self.url = parse_url(url)
+        self.identity = Identity(self.url.cluster)
         self.namespace = namespace.encode()
         self.prefix = prefix_for(self.namespace)
         self.timeout = float(timeout)
-        self.codec = Codec(serializer)
+        self.codec = codec
         self.counters = Counters()
         self._default_ttl = seconds(default_ttl)
-        self._strict = strict
+        self.strict = strict
         self._failed_at = -math.inf
 
     def ttl(self, ttl: Ttl | Default) -> float | None:
@@ -110,7 +146,7 @@ class Options:
 
     def read_failed(self, error: Unavailable, count: int = 1) -> None:
         self.counters.failed_reads += count
-        if self._strict:
+        if self.strict:
             raise error
         now = clocks.now()
         if now - self._failed_at > _OUTAGE_GAP:

@@ -3,7 +3,6 @@
 A coroutine costs time to make and to finish, so those are left for replies that are not bare.
 """
 
-from time import monotonic
 from typing import Any
 
 from rjcache._client.operations import Operations
@@ -14,8 +13,7 @@ from rjcache._core.routing.delivery import Try
 from rjcache._core.routing.fast_path import FastPath
 from rjcache._core.routing.network import Failure, parse_reply
 from rjcache._core.routing.plain_messages import STORED, read_found
-from rjcache._net import clocks
-from rjcache._net.clocks import run_blocking
+from rjcache._net.clocks import now, run_blocking
 from rjcache._net.direct_blocking import BlockingDirect
 
 
@@ -30,40 +28,34 @@ class SingleCalls:
 
     def get(self, key: Key, default: Any) -> Any:
         options = self._options
-        qualified = qualify(options.prefix, key)
-        if (call := self._fast_path.ask_to_get(qualified)) is None:
+        qualified, start = qualify(options.prefix, key), now()
+        if (call := self._fast_path.ask_to_get(qualified, start)) is None:
             return run_blocking(self._operations.get(key, default))
         home, message = call
-        start = monotonic()
         reply = self._network.exchange(home.address, message, options.timeout, start)
         if type(reply) is not Failure and (found := read_found(reply)):
             return self._operations.value_of(None if found[1] == ABSENT else found, default)
         tries: list[Try] = [(home, (0,), parse_reply(reply))]
-        finishing = self._fast_path.finish_gets((qualified,), tries, self._ends(start), [None])
-        (got,) = run_blocking(finishing)
+        ends = start + options.timeout
+        (got,) = run_blocking(self._fast_path.finish_gets((qualified,), tries, ends, [None]))
         return self._operations.value_of(got, default)
 
     def put(self, key: Key, value: Any, ttl: Ttl | Default) -> None:
         options, fast_path = self._options, self._fast_path
         qualified, lasts = qualify(options.prefix, key), options.ttl(ttl)
         data, encoding = options.codec.encode(value)
-        encodings = encoding.to_bytes()
-        if (call := fast_path.ask_to_put(qualified, data, encodings, lasts)) is None:
+        encodings, start = encoding.to_bytes(), now()
+        if (call := fast_path.ask_to_put(qualified, data, encodings, lasts, start)) is None:
             answer = run_blocking(fast_path.put(qualified, data, encoding, lasts))
         else:
             home, message = call
-            start = monotonic()
             reply = self._network.exchange(home.address, message, options.timeout, start)
             if reply == STORED:
                 return
             tries: list[Try] = [(home, (0,), parse_reply(reply))]
             (answer,) = run_blocking(
                 fast_path.finish_puts(
-                    (qualified,), (data,), encodings, lasts, tries, self._ends(start)
+                    (qualified,), (data,), encodings, lasts, tries, start + options.timeout
                 )
             )
         self._operations.check(answer, key, qualified, len(data))
-
-    def _ends(self, start: float) -> float:
-        """The deadline, on the router's clock, of a call that began at `start`."""
-        return clocks.now() + self._options.timeout - (monotonic() - start)

@@ -1,7 +1,7 @@
 """The four forms of URL."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from rjcache._core.cluster.registry import check_name
@@ -20,20 +20,25 @@ _PORTS = {
 
 @dataclass(frozen=True)
 class Url:
+    text: str
     addresses: tuple[str, ...]
     over_grpc: bool
-    # Only when the addresses are etcd's.
-    cluster: str | None
+    is_etcd: bool
+    # "" if the URL names none.
+    cluster: str
 
-    def find_members(self, timeout: float) -> Sequence[Member]:
-        """Where to ask for the ring. With an etcd URL, this blocks."""
-        if self.cluster is None:
-            return [Member(address, 0, address, address) for address in self.addresses]
+    def finder(self) -> Callable[[float], Sequence[Member]]:
+        """Given a timeout, it says where to ask for the ring. With an etcd URL, it blocks."""
+        if not self.is_etcd:
+            return lambda _: [Member(address, 0, address, address) for address in self.addresses]
+        # Now, and not within a call, whose timeout may interrupt it.
         from rjcache._net.etcd import read_ring
 
-        return read_ring(
-            self.addresses, self.cluster, timeout, EtcdAccess.from_environment()
-        ).members
+        def find_in_etcd(timeout: float) -> Sequence[Member]:
+            access = EtcdAccess.from_environment()
+            return read_ring(self.addresses, self.cluster, timeout, access).members
+
+        return find_in_etcd
 
 
 def parse_url(url: str | None) -> Url:
@@ -57,11 +62,8 @@ def _parse(url: str) -> Url:
         raise ValueError(f"it must start with one of {', '.join(f'{name}://' for name in _PORTS)}")
     hosts, _, path = rest.removesuffix("/").partition("/")
     addresses = tuple(normalise(host, _PORTS[scheme]) for host in hosts.split(","))
-    over_grpc = scheme.endswith("+grpc")
-    if scheme.startswith("etcd"):
-        if not path:
-            raise ValueError("it must end with the cluster's name, as in /default")
-        return Url(addresses, over_grpc, check_name("the cluster name", path))
-    if path:
-        raise ValueError("only an etcd URL takes a path")
-    return Url(addresses, over_grpc, None)
+    is_etcd = scheme.startswith("etcd")
+    if is_etcd and not path:
+        raise ValueError("it must end with the cluster's name, as in /default")
+    name = path and check_name("the cluster name", path)
+    return Url(url, addresses, scheme.endswith("+grpc"), is_etcd, name)

@@ -1,11 +1,14 @@
 """Values to and from their form on the wire: bytes and an encoding."""
 
+import copy
 import pickle
+from collections.abc import Iterable
 from typing import Any, Literal, Protocol, runtime_checkable
 
+from rjcache._codec.classes import Classes, full_name
 from rjcache._codec.packing import pack, unpack
 from rjcache._core.limits import INT64
-from rjcache._errors import CacheError
+from rjcache._errors import CacheError, reraise_if_interruption
 from rjcache.v1.cache_pb2 import (
     ENCODING_BYTES,
     ENCODING_CUSTOM,
@@ -33,7 +36,9 @@ class Serializer(Protocol):
 class Codec:
     """Encodes with one serializer; decodes that one's values and all that run no code."""
 
-    def __init__(self, serializer: Literal["pickle"] | Serializer | None = None) -> None:
+    def __init__(
+        self, serializer: Literal["pickle"] | Serializer | None = None, types: Iterable[type] = ()
+    ) -> None:
         if isinstance(serializer, str):
             if serializer != "pickle":
                 raise ValueError(f"unknown serializer {serializer!r}: use {_SERIALIZER_CHOICES}")
@@ -41,6 +46,17 @@ class Codec:
             raise TypeError(f"serializer must be {_SERIALIZER_CHOICES}, not {serializer!r}")
         self._pickles = isinstance(serializer, str)
         self._custom = None if isinstance(serializer, str) else serializer
+        self._classes = Classes(types)
+
+    @property
+    def types(self) -> list[type]:
+        return list(self._classes.by_class)
+
+    def adding(self, types: Iterable[type]) -> "Codec":
+        """Each of these takes the place of any class of the same name."""
+        wider = copy.copy(self)
+        wider._classes = Classes({full_name(cls): cls for cls in (*self.types, *types)}.values())
+        return wider
 
     def encode(self, value: Any) -> tuple[bytes, Encoding.ValueType]:
         """Return (data, encoding), or raise TypeError if the value cannot be stored."""
@@ -60,7 +76,7 @@ class Codec:
             return _dump_custom(self._custom, value), ENCODING_CUSTOM
         if self._pickles:
             return _dump_pickle(value), ENCODING_PICKLE
-        return pack(value), ENCODING_MSGPACK
+        return pack(value, self._classes), ENCODING_MSGPACK
 
     def decode(self, data: bytes, encoding: int) -> Any:
         """Return the value, or raise CacheError if this client cannot or may not read it."""
@@ -72,12 +88,13 @@ class Codec:
             if encoding == ENCODING_INTEGER:
                 return _load_integer(data)
             if encoding == ENCODING_MSGPACK:
-                return unpack(data)
+                return unpack(data, self._classes)
             if encoding == ENCODING_PICKLE and self._pickles:
                 return pickle.loads(data)
             if encoding == ENCODING_CUSTOM and self._custom is not None:
                 return self._custom.loads(data)
         except Exception as error:
+            reraise_if_interruption(error)
             raise CacheError(
                 f"the stored value cannot be decoded ({_describe(error)}): "
                 "overwrite or delete the key, or read it with the code that wrote it"
@@ -89,6 +106,7 @@ def _dump_custom(serializer: Serializer, value: Any) -> bytes:
     try:
         data = serializer.dumps(value)
     except Exception as error:
+        reraise_if_interruption(error)
         raise TypeError(
             f"the serializer cannot store this {type(value).__name__} ({_describe(error)})"
         ) from error
@@ -101,6 +119,7 @@ def _dump_pickle(value: Any) -> bytes:
     try:
         return pickle.dumps(value, _PICKLE_PROTOCOL)
     except Exception as error:
+        reraise_if_interruption(error)
         raise TypeError(
             f"pickle cannot store this {type(value).__name__} ({_describe(error)})"
         ) from error

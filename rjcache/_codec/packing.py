@@ -4,15 +4,16 @@ Users have data stored in this format, so it may gain extension codes but never 
 docs/reference/values.md specifies it.
 """
 
-import struct
-from collections.abc import Callable
-from datetime import date, datetime, timedelta, timezone, tzinfo
+from collections.abc import Callable, Sequence
+from datetime import date, datetime, time, timedelta
 from decimal import Context, Decimal, InvalidOperation
 from typing import Any
 from uuid import UUID
-from zoneinfo import ZoneInfo
 
 import msgpack
+
+from rjcache._codec import times
+from rjcache._codec.classes import Classes, kind_of
 
 MAX_DEPTH = 100
 
@@ -24,48 +25,45 @@ _UUID = 5
 _DATE = 6
 _DATETIME = 7
 _SURROGATE_TEXT = 8
+_TIMEDELTA = 9
+_TIME = 10
+_FROZENSET = 11
+_BYTEARRAY = 12
+_INSTANCE = 13
 
-_FIXED_OFFSET = b"O"
-_NAMED_OFFSET = b"N"
-_IANA_ZONE = b"Z"
-
-_DATE_FIELDS = struct.Struct(">HBB")
-_DATETIME_FIELDS = struct.Struct(">HBBBBBIB")
-_OFFSET_FIELD = struct.Struct(">q")
-_MICROSECOND = timedelta(microseconds=1)
 _NATIVE_INTEGERS = range(-(2**63), 2**64)
 _SMALL_MESSAGE = 4096
 # The caller's context could change the exponent's letter, or turn damaged text into NaN.
 _DECIMAL_CONTEXT = Context(capitals=1, traps=[InvalidOperation])
 
-# A tuple or a set is an array led by a marker. Packing its items inside an extension would take
-# one parser, and a copy of the data, for each level.
+# A tuple, a set or an instance is an array led by a marker. Packing its items inside an extension
+# would take one parser, and a copy of the data, for each level.
+_MARKED_TYPES: dict[int, type] = {_TUPLE: tuple, _SET: set, _FROZENSET: frozenset}
 _MARKERS: dict[type, bytes] = {
-    tuple: msgpack.packb(msgpack.ExtType(_TUPLE, b"")),
-    set: msgpack.packb(msgpack.ExtType(_SET, b"")),
+    kind: msgpack.packb(msgpack.ExtType(code, b"")) for code, kind in _MARKED_TYPES.items()
 }
-_MARKED_TYPES = {_TUPLE: tuple, _SET: set}
-_CONTAINERS = frozenset({dict, list, tuple, set})
+_CONTAINERS = frozenset({dict, list, *_MARKERS})
 _PLAIN = frozenset({type(None), bool, float, bytes, str, int})
 
 
-def pack(value: Any) -> bytes:
+def pack(value: Any, classes: Classes) -> bytes:
     """Serialize, or raise TypeError if an equal value of the same types would not come back."""
-    writer = _Writer()
+    writer = _Writer(classes)
     writer.write(value)
     return bytes(writer.output)
 
 
-def unpack(data: bytes) -> Any:
+def unpack(data: bytes, classes: Classes) -> Any:
     """Deserialize, running no code. Damaged data raises whatever its parser does."""
     if len(data) > _SMALL_MESSAGE:
         _check_complete(data)
     tree = msgpack.unpackb(data, use_list=False, object_pairs_hook=list, strict_map_key=False)
-    return _restore(tree, 0)
+    return _restore(tree, 0, classes)
 
 
 class _Writer:
-    def __init__(self) -> None:
+    def __init__(self, classes: Classes) -> None:
+        self._listed = classes.by_class
         self.output = bytearray()
         self._packer = msgpack.Packer(buf_size=256)
         self._enclosing: set[int] = set()
@@ -77,17 +75,13 @@ class _Writer:
                 self.output += self._packer.pack(value)
             except UnicodeEncodeError:
                 self._write_extension(_SURROGATE_TEXT, _dump_text(value))
-        elif kind in _CONTAINERS:
+        elif kind in _CONTAINERS or kind in self._listed:
             self._write_container(value)
         elif kind in _DUMPERS:
             code, dump = _DUMPERS[kind]
             self._write_extension(code, dump(value))
         else:
-            raise TypeError(
-                f"cannot store a value of type {kind.__qualname__}: convert it to None, bool, int, "
-                "float, str, bytes, list, tuple, set, dict, datetime, date, Decimal or UUID "
-                '(not a subclass), or pass serializer="pickle"'
-            )
+            raise TypeError(_why_refused(kind))
 
     def _write_extension(self, code: int, payload: bytes) -> None:
         self.output += self._packer.pack(msgpack.ExtType(code, payload))
@@ -109,12 +103,29 @@ class _Writer:
                 self.write(key)
                 self.write(item)
         else:
-            items = tuple(container)
-            marker = _MARKERS.get(type(container), b"")
+            marker, items = self._take_apart(container)
             self.output += self._packer.pack_array_header(len(items) + bool(marker)) + marker
             for item in items:
                 self.write(item)
         self._enclosing.remove(id(container))
+
+    def _take_apart(self, container: Any) -> tuple[bytes, Sequence[Any]]:
+        if (listed := self._listed.get(type(container))) is None:
+            return _MARKERS.get(type(container), b""), tuple(container)
+        marker = self._packer.pack(msgpack.ExtType(_INSTANCE, listed.tag))
+        return marker, listed.kind.parts(container)
+
+
+def _why_refused(kind: type) -> str:
+    name = kind.__qualname__
+    if kind_of(kind):
+        advice = f"pass types=[{name}] to the client"
+    else:
+        advice = (
+            "convert it to None, bool, int, float, str, bytes, bytearray, list, tuple, set, "
+            "frozenset, dict, datetime, date, time, timedelta, Decimal or UUID (not a subclass)"
+        )
+    return f'cannot store a value of type {name}: {advice}, or pass serializer="pickle"'
 
 
 def _check_complete(data: bytes) -> None:
@@ -124,7 +135,7 @@ def _check_complete(data: bytes) -> None:
     scanner.skip()
 
 
-def _restore(node: Any, depth: int) -> Any:
+def _restore(node: Any, depth: int, classes: Classes) -> Any:
     """Turn a parsed tree, whose arrays are tuples and whose maps are lists of pairs, to a value."""
     kind = type(node)
     if kind in _PLAIN:
@@ -138,11 +149,14 @@ def _restore(node: Any, depth: int) -> Any:
         raise ValueError(f"nested more than {MAX_DEPTH} deep")
     depth += 1
     if kind is list:
-        return {_restore(key, depth): _restore(item, depth) for key, item in node}
+        return {_restore(key, depth, classes): _restore(item, depth, classes) for key, item in node}
     first = node[0] if node else None
-    if isinstance(first, msgpack.ExtType) and first.code in _MARKED_TYPES and not first.data:
-        return _MARKED_TYPES[first.code]([_restore(item, depth) for item in node[1:]])
-    return [_restore(item, depth) for item in node]
+    if isinstance(first, msgpack.ExtType):
+        if first.code == _INSTANCE:
+            return classes.build(first.data, [_restore(item, depth, classes) for item in node[1:]])
+        if first.code in _MARKED_TYPES and not first.data:
+            return _MARKED_TYPES[first.code]([_restore(item, depth, classes) for item in node[1:]])
+    return [_restore(item, depth, classes) for item in node]
 
 
 def _dump_text(text: str) -> bytes:
@@ -153,74 +167,24 @@ def _load_text(payload: bytes) -> str:
     return payload.decode("utf-8", "surrogatepass")
 
 
-def _dump_datetime(moment: datetime) -> bytes:
-    day = moment.year, moment.month, moment.day
-    time = moment.hour, moment.minute, moment.second, moment.microsecond
-    return _DATETIME_FIELDS.pack(*day, *time, moment.fold) + _dump_zone(moment)
-
-
-def _load_datetime(payload: bytes) -> datetime:
-    year, month, day, hour, minute, second, micro, fold = _DATETIME_FIELDS.unpack_from(payload)
-    zone = _load_zone(payload[_DATETIME_FIELDS.size :])
-    return datetime(year, month, day, hour, minute, second, micro, zone, fold=fold)
-
-
-def _dump_zone(moment: datetime) -> bytes:
-    zone = moment.tzinfo
-    if zone is None:
-        return b""
-    if type(zone) is timezone:
-        offset, name = zone.utcoffset(None), zone.tzname(None)
-        field = _OFFSET_FIELD.pack(offset // _MICROSECOND)
-        if name == timezone(offset).tzname(None):
-            return _FIXED_OFFSET + field
-        return _NAMED_OFFSET + field + _dump_text(name)
-    if type(zone) is ZoneInfo and _is_same_in_zone(moment, zone.key):
-        return _IANA_ZONE + zone.key.encode()
-    raise TypeError(
-        f"cannot store a datetime in the zone {zone!r}: convert it with astimezone() to a "
-        'datetime.timezone or a ZoneInfo(key), or pass serializer="pickle"'
-    )
-
-
-def _is_same_in_zone(moment: datetime, key: str | None) -> bool:
-    # A ZoneInfo that was read from a file has no key, or one that need not name its rules.
-    try:
-        return key is not None and moment.replace(tzinfo=ZoneInfo(key)) == moment
-    except (KeyError, OSError, ValueError):
-        return False
-
-
-def _load_zone(payload: bytes) -> tzinfo | None:
-    form, rest = payload[:1], payload[1:]
-    if not form:
-        return None
-    if form == _IANA_ZONE:
-        return ZoneInfo(rest.decode())
-    if form == _FIXED_OFFSET:
-        return timezone(_load_offset(rest))
-    if form == _NAMED_OFFSET:
-        size = _OFFSET_FIELD.size
-        return timezone(_load_offset(rest[:size]), _load_text(rest[size:]))
-    raise ValueError(f"unknown form of time zone {form!r}")
-
-
-def _load_offset(field: bytes) -> timedelta:
-    return timedelta(microseconds=_OFFSET_FIELD.unpack(field)[0])
-
-
 _DUMPERS: dict[type, tuple[int, Callable[[Any], bytes]]] = {
     int: (_BIG_INTEGER, lambda number: number.to_bytes(number.bit_length() // 8 + 1, signed=True)),
     Decimal: (_DECIMAL, lambda number: _DECIMAL_CONTEXT.to_sci_string(number).encode()),
     UUID: (_UUID, lambda uuid: uuid.bytes),
-    date: (_DATE, lambda day: _DATE_FIELDS.pack(day.year, day.month, day.day)),
-    datetime: (_DATETIME, _dump_datetime),
+    date: (_DATE, times.dump_date),
+    datetime: (_DATETIME, times.dump_datetime),
+    timedelta: (_TIMEDELTA, times.dump_timedelta),
+    time: (_TIME, times.dump_time),
+    bytearray: (_BYTEARRAY, bytes),
 }
 _LOADERS: dict[int, Callable[[bytes], Any]] = {
     _BIG_INTEGER: lambda payload: int.from_bytes(payload, signed=True),
     _DECIMAL: lambda payload: Decimal(payload.decode("ascii"), _DECIMAL_CONTEXT),
     _UUID: lambda payload: UUID(bytes=payload),
-    _DATE: lambda payload: date(*_DATE_FIELDS.unpack(payload)),
-    _DATETIME: _load_datetime,
+    _DATE: times.load_date,
+    _DATETIME: times.load_datetime,
     _SURROGATE_TEXT: _load_text,
+    _TIMEDELTA: times.load_timedelta,
+    _TIME: times.load_time,
+    _BYTEARRAY: bytearray,
 }

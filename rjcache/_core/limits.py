@@ -20,6 +20,9 @@ BATCH_BYTES = 2**20
 # Seconds for which others wait on a caller that has the right to fill a key, and falls silent.
 FILL_LEASE = 2.0
 
+# After this many seconds without a call, a client's ring and connections may be out of date.
+LONG_IDLE = 2.0
+
 # In place of an encoding, in a bare reply.
 ABSENT = 255
 

@@ -41,7 +41,7 @@ class Waiter(Protocol):
 
     def set_result(self, result: Any, /) -> None: ...
 
-    def set_exception(self, error: Exception, /) -> None: ...
+    def set_exception(self, error: BaseException, /) -> None: ...
 
     def cancel(self) -> bool: ...
 
@@ -51,5 +51,7 @@ class Loop(Clock, Protocol):
 
     new_waiter: Callable[[], Waiter]
 
-    def start(self, work: Coroutine[Any, Any, None], then: Callable[[bool], None]) -> None:
-        """Begin it on the next turn. At its end, `then` is told whether it was cancelled."""
+    def start(
+        self, work: Coroutine[Any, Any, None], then: Callable[[BaseException | None], None]
+    ) -> None:
+        """Begin it on the next turn. At its end, `then` is given what it raised, if anything."""

@@ -7,15 +7,14 @@ from collections.abc import Awaitable, Callable, Iterable, Iterator
 from http import HTTPStatus
 from typing import Any
 
-from rjcache._net.channels import grpc, pem_files
-
-# isort: split
+import grpc
 import prometheus_client
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from prometheus_client.metrics_core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from rjcache._daemon.guard import WRONG_TOKEN, Guard
 from rjcache._net.addresses import split_address
+from rjcache._net.channels import pem_files
 
 HANDSHAKE_WITHIN = 5.0
 MAX_GRPC_CALLS = 4096

@@ -6,24 +6,11 @@ import os
 import ssl
 from pathlib import Path
 
-# gRPC's core would log broken connections, which are reported here in better words. It reads this
-# once, as it loads.
-os.environ.setdefault("GRPC_VERBOSITY", "NONE")
-
 import grpc
 
 from rjcache._net.access import TLS, Access
 from rjcache._net.forking import fork_guard
 from rjcache._net.framing import MAX_REPLY
-
-__all__ = [
-    "async_channel",
-    "blocking_channel",
-    "grpc",
-    "metadata_for",
-    "pem_files",
-    "reraise_if_task_cancelled",
-]
 
 Options = list[tuple[str, int | str]]
 

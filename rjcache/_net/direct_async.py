@@ -5,17 +5,20 @@ from collections.abc import Sequence
 from typing import cast
 
 from rjcache._core.cluster.ring import Member
+from rjcache._core.limits import LONG_IDLE
 from rjcache._core.routing.network import Failure, Sendable
 from rjcache._core.routing.plain_messages import with_id
 from rjcache._errors import Unauthorized
+from rjcache._net import clocks
 from rjcache._net.access import Access, check_welcome
 from rjcache._net.addresses import split_address
-from rjcache._net.failures import GOODBYE, LINK_ERRORS, failure_from
+from rjcache._net.failures import GOODBYE, LINK_ERRORS, TRUSTED_IDLE, failure_from
 from rjcache._net.framing import MAX_HELLO, MAX_REPLY, FrameReader, frame
 from rjcache.v1 import node_pb2 as pb
 
 _TIMED_OUT = Failure("timed out", maybe_applied=True)
 _NOT_CONNECTED = Failure("timed out", maybe_applied=False)
+_CLOSED = Failure("the connection was closed", maybe_applied=True)
 _CONNECT_WITHIN = 2.0
 
 _Waiter = asyncio.Future[pb.Reply | Failure]
@@ -36,6 +39,7 @@ class _Connection(asyncio.Protocol):
         self._waiters: dict[int, _Waiter] = {}
         self._next_id = 0
         self._received = 0
+        self.used_at = clocks.now()
         self.is_open = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -43,20 +47,24 @@ class _Connection(asyncio.Protocol):
         self.is_open = True
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._end(failure_from(exc or EOFError(), self._address, sent=True))
+        self._break(exc or EOFError())
 
     def data_received(self, data: bytes) -> None:
-        self._received += len(data)
-        self._reader.feed(data)
         try:
+            self._received += len(data)
+            self._reader.feed(data)
             while (message := self._reader.take()) is not None:
                 reply = pb.Reply.FromString(message)
                 if reply.status == pb.STATUS_GOODBYE:
                     self._end(GOODBYE)
                 elif waiter := self._waiters.get(reply.id):
                     _settle(waiter, reply)
-        except LINK_ERRORS as error:
-            self._end(failure_from(error, self._address, sent=True))
+        except (KeyboardInterrupt, SystemExit):
+            # These end the loop. The stream may have been left in the middle of a frame.
+            self.close()
+            raise
+        except BaseException as error:
+            self._break(error)
 
     async def greet(self, hello: pb.Hello) -> Failure | None:
         welcome = await self._exchange(0, hello.SerializeToString(), _CONNECT_WITHIN)
@@ -68,17 +76,20 @@ class _Connection(asyncio.Protocol):
 
     async def call(self, request: Sendable, timeout: float) -> pb.Reply | Failure:
         id_ = self._next_id = self._next_id + 1
-        received = self._received
+        received, self.used_at = self._received, clocks.now()
         reply = await self._exchange(id_, with_id(request.SerializeToString(), id_), timeout)
-        if reply is _TIMED_OUT and received == self._received:
-            # The link may be dead. Calls already on it keep their time; new ones get a new link.
-            self.is_open = False
-        if not self.is_open and not self._waiters:
-            self.close()
+        if not self.is_open or (reply is _TIMED_OUT and received == self._received):
+            self.retire()
         return reply
 
+    def retire(self) -> None:
+        """The link may be dead. Calls already on it keep their time; new ones get a new link."""
+        self.is_open = False
+        if not self._waiters:
+            self.close()
+
     def close(self) -> None:
-        self._end(Failure("the connection was closed", maybe_applied=True))
+        self._end(_CLOSED)
 
     async def _exchange(self, id_: int, message: bytes, timeout: float) -> pb.Reply | Failure:
         if not self.is_open or self._transport.is_closing():
@@ -92,6 +103,17 @@ class _Connection(asyncio.Protocol):
         finally:
             timer.cancel()
             del self._waiters[id_]
+
+    def _break(self, error: BaseException) -> None:
+        try:
+            failure = failure_from(error, self._address, 0, sent=True)
+        except BaseException as foreign:
+            # The loop would only log it. The callers are the nearest that it has to an owner.
+            for waiter in self._waiters.values():
+                if not waiter.done():
+                    waiter.set_exception(foreign)
+            failure = _CLOSED
+        self._end(failure)
 
     def _end(self, failure: Failure) -> None:
         self.is_open = False
@@ -109,12 +131,17 @@ class AsyncDirect:
     async def call(self, member: Member, request: Sendable) -> pb.Reply | Failure:
         address, timeout = member.address, request.timeout
         connection = self._connections.get(address)
+        if connection is not None and clocks.now() - connection.used_at > TRUSTED_IDLE:
+            connection.retire()
         if connection is not None and connection.is_open:
-            return await connection.call(request, timeout)
+            reply = await connection.call(request, timeout)
+            if reply is _TIMED_OUT:
+                self._retire_idle()
+            return reply
 
         loop = asyncio.get_running_loop()
         deadline = loop.time() + timeout
-        if (dialling := self._dialling.get(address)) is None:
+        if (dialling := self._dialling.get(address)) is None or dialling.done():
             dialling = self._dialling[address] = loop.create_task(self._dial(address))
             dialling.add_done_callback(lambda _: self._dialling.pop(address, None))
         await asyncio.wait([dialling], timeout=timeout)
@@ -141,13 +168,20 @@ class AsyncDirect:
         # Transports let go of their sockets on the loop's next turn.
         await asyncio.sleep(0)
 
+    def _retire_idle(self) -> None:
+        """What silenced one connection, such as a firewall's loss of state, may have hit others."""
+        cutoff = clocks.now() - LONG_IDLE
+        for connection in self._connections.values():
+            if connection.is_open and connection.used_at < cutoff:
+                connection.retire()
+
     async def _dial(self, address: str) -> _Connection | Failure | Unauthorized:
         """The error is returned, since every caller may have stopped waiting for it."""
         try:
             try:
                 return await self._connect(address)
             except LINK_ERRORS as error:
-                return failure_from(error, address, sent=False)
+                return failure_from(error, address, 0, sent=False)
         except Unauthorized as error:
             return error
 

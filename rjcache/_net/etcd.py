@@ -2,24 +2,24 @@
 
 import asyncio
 import math
+import operator
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from time import monotonic
 from typing import Any, cast
 
-from rjcache._net.channels import async_channel, blocking_channel, grpc, reraise_if_task_cancelled
-
-# isort: split
-from pyetcd import etcdrpc
+import grpc
 
 from rjcache._core.cluster.etcd import EtcdError, Expected, Lease, Record
 from rjcache._core.cluster.registry import Paths
 from rjcache._core.cluster.ring import Ring
 from rjcache._errors import Unauthorized, Unavailable
+from rjcache._net import etcd_api_pb2 as api
 from rjcache._net.access import TLS, EtcdAccess
+from rjcache._net.aside import run_aside
+from rjcache._net.channels import async_channel, blocking_channel, reraise_if_task_cancelled
 from rjcache._net.forking import fork_guard
 from rjcache.v1.control_pb2 import Leader
 
-_rpc: Any = etcdrpc
 # A member that has lost its quorum then fails at once, instead of when the call times out.
 _REQUIRE_LEADER = (("hasleader", "true"),)
 _OPEN = EtcdAccess()
@@ -27,6 +27,24 @@ _OPEN = EtcdAccess()
 _LOGIN_PATIENCE = 2
 _AUTH_IS_OFF = "authentication is not enabled"
 _ALARMS = {1: "NOSPACE", 2: "CORRUPT"}
+_serialize = operator.methodcaller("SerializeToString")
+
+
+class _Methods:
+    def __init__(self, channel: Any) -> None:
+        def method(kind: Any, name: str, reply: Any) -> Any:
+            return kind(f"/etcdserverpb.{name}", _serialize, reply.FromString)
+
+        unary, stream = channel.unary_unary, channel.stream_stream
+        self.range = method(unary, "KV/Range", api.Found)
+        self.txn = method(unary, "KV/Txn", api.TxnResult)
+        self.watch = method(stream, "Watch/Watch", api.Change)
+        self.grant = method(unary, "Lease/LeaseGrant", api.Lease)
+        self.keep_alive = method(stream, "Lease/LeaseKeepAlive", api.Lease)
+        self.revoke = method(unary, "Lease/LeaseRevoke", api.Empty)
+        self.alarms = method(unary, "Maintenance/Alarm", api.Alarms)
+        self.status = method(unary, "Maintenance/Status", api.Status)
+        self.log_in = method(unary, "Auth/Authenticate", api.Token)
 
 
 def _range(path: str) -> dict[str, bytes]:
@@ -54,9 +72,8 @@ def _is_stale_login(error: grpc.RpcError) -> bool:
     return _cause(error) in signs
 
 
-def _log_in(channel: Any, access: EtcdAccess, timeout: float) -> Any:
-    request = _rpc.AuthenticateRequest(name=access.user, password=access.password)
-    return _rpc.AuthStub(channel).Authenticate(request, timeout=timeout)
+def _log_in(at: _Methods, access: EtcdAccess, timeout: float) -> Any:
+    return at.log_in(api.Login(name=access.user, password=access.password), timeout=timeout)
 
 
 def _without_login(error: grpc.RpcError) -> tuple[tuple[str, str], ...]:
@@ -66,7 +83,7 @@ def _without_login(error: grpc.RpcError) -> tuple[tuple[str, str], ...]:
     return ()
 
 
-def _comparisons(expected: Expected) -> list[dict[str, Any]]:
+def _comparisons(expected: Expected) -> list[api.Compare]:
     tests: list[dict[str, Any]] = [
         {"key": key.encode(), "target": "MOD", "result": "EQUAL", "mod_revision": revision}
         for key, revision in expected.revisions.items()
@@ -75,17 +92,14 @@ def _comparisons(expected: Expected) -> list[dict[str, Any]]:
         prefix, revision = expected.nothing_new
         older = {"target": "CREATE", "result": "LESS", "create_revision": revision + 1}
         tests.append({**_range(prefix), **older})
-    return tests
+    return [api.Compare(**test) for test in tests]
 
 
-class _Endpoint:
+class _Endpoint(_Methods):
     def __init__(self, address: str, tls: TLS | None) -> None:
         self.address = address
         self.channel = async_channel(address, tls)
-        self.kv = _rpc.KVStub(self.channel)
-        self.lease = _rpc.LeaseStub(self.channel)
-        self.watch = _rpc.WatchStub(self.channel)
-        self.maintenance = _rpc.MaintenanceStub(self.channel)
+        super().__init__(self.channel)
         self.metadata: tuple[tuple[str, str], ...] = _REQUIRE_LEADER
         self.has_logged_in = False
 
@@ -102,27 +116,29 @@ class AsyncEtcd:
         self._endpoint = _Endpoint(self._addresses[0], access.tls)
 
     async def grant(self, ttl: float) -> Lease:
-        request = _rpc.LeaseGrantRequest(TTL=math.ceil(ttl))
-        granted = await self._call(lambda at, **kw: at.lease.LeaseGrant(request, **kw))
-        return Lease(granted.ID, granted.TTL)
+        request = api.Grant(ttl=math.ceil(ttl))
+        granted = await self._call(lambda at, **kw: at.grant(request, **kw))
+        return Lease(granted.id, granted.ttl)
 
     async def renew(self, lease: int) -> bool:
         async def keep_alive(at: _Endpoint, **options: Any) -> Any:
-            call = at.lease.LeaseKeepAlive(iter([_rpc.LeaseKeepAliveRequest(ID=lease)]), **options)
+            call = at.keep_alive(iter([api.LeaseId(id=lease)]), **options)
             return [response async for response in call]
 
         responses = await self._call(keep_alive)
         if not responses:
             raise EtcdError("etcd closed the stream without renewing the lease")
-        return bool(responses[0].TTL > 0)
+        return bool(responses[0].ttl > 0)
 
     async def revoke(self, lease: int) -> None:
-        request = _rpc.LeaseRevokeRequest(ID=lease)
-        await self._call(lambda at, **kw: at.lease.LeaseRevoke(request, **kw))
+        request = api.LeaseId(id=lease)
+        await self._call(lambda at, **kw: at.revoke(request, **kw))
 
     async def read(self, *paths: str) -> dict[str, Record]:
-        request = _rpc.TxnRequest(success=[{"request_range": _range(path)} for path in paths])
-        reply = await self._call(lambda at, **kw: at.kv.Txn(request, **kw))
+        request = api.Txn(
+            success=[api.Step(request_range=api.Range(**_range(path))) for path in paths]
+        )
+        reply = await self._call(lambda at, **kw: at.txn(request, **kw))
         return {
             found.key.decode(errors="replace"): Record(found.value, found.mod_revision, found.lease)
             for response in reply.responses
@@ -130,30 +146,28 @@ class AsyncEtcd:
         }
 
     async def write(self, values: Mapping[str, bytes], expected: Expected, lease: int = 0) -> bool:
-        request = _rpc.TxnRequest(
+        request = api.Txn(
             compare=_comparisons(expected),
             success=[
-                {"request_put": {"key": key.encode(), "value": value, "lease": lease}}
+                api.Step(request_put=api.Put(key=key.encode(), value=value, lease=lease))
                 for key, value in values.items()
             ],
         )
-        return bool((await self._call(lambda at, **kw: at.kv.Txn(request, **kw))).succeeded)
+        return bool((await self._call(lambda at, **kw: at.txn(request, **kw))).succeeded)
 
     async def alarms(self) -> list[str]:
-        request = _rpc.AlarmRequest(action="GET")
-        reply = await self._call(lambda at, **kw: at.maintenance.Alarm(request, **kw), aside=True)
-        return sorted({_ALARMS.get(each.alarm, f"alarm {each.alarm}") for each in reply.alarms})
+        reply = await self._call(lambda at, **kw: at.alarms(api.Empty(), **kw), aside=True)
+        return sorted({_ALARMS.get(each.kind, f"alarm {each.kind}") for each in reply.alarms})
 
     async def version(self) -> str:
         """Of the member in use."""
-        request = _rpc.StatusRequest()
-        reply = await self._call(lambda at, **kw: at.maintenance.Status(request, **kw), aside=True)
+        reply = await self._call(lambda at, **kw: at.status(api.Empty(), **kw), aside=True)
         return str(reply.version)
 
     async def watch(self, prefix: str, on_change: Callable[[], None]) -> None:
         # etcd keeps a watch going after the requests have ended.
-        requests = iter([_rpc.WatchRequest(create_request=_range(prefix))])
-        call = self._endpoint.watch.Watch(requests, metadata=self._endpoint.metadata)
+        requests = iter([api.Watch(create_request=api.Range(**_range(prefix)))])
+        call = self._endpoint.watch(requests, metadata=self._endpoint.metadata)
         try:
             async for response in call:
                 on_change()
@@ -194,7 +208,7 @@ class AsyncEtcd:
                 if not (at.has_logged_in and _is_stale_login(error)):
                     raise
         try:
-            answer = await _log_in(at.channel, self._access, self._timeout * _LOGIN_PATIENCE)
+            answer = await _log_in(at, self._access, self._timeout * _LOGIN_PATIENCE)
             at.metadata = (*_REQUIRE_LEADER, ("token", answer.token))
         except grpc.RpcError as error:
             at.metadata = (*_REQUIRE_LEADER, *_without_login(error))
@@ -205,7 +219,8 @@ class AsyncEtcd:
 def read_ring(
     endpoints: Sequence[str], cluster: str, timeout: float, access: EtcdAccess = _OPEN
 ) -> Ring:
-    stored = _read_once(endpoints, Paths(cluster).ring, timeout, access)
+    key = Paths(cluster).ring
+    stored = run_aside(lambda _: _read_once(endpoints, key, timeout, access), once=True)
     if stored is None:
         raise Unavailable(
             f"etcd has no ring for the cluster {cluster!r}: "
@@ -220,10 +235,10 @@ def read_leader(endpoints: Sequence[str], cluster: str, timeout: float) -> str |
 
 
 def _blocking_login(
-    channel: grpc.Channel, access: EtcdAccess, timeout: float
+    at: _Methods, access: EtcdAccess, timeout: float
 ) -> tuple[tuple[str, str], ...]:
     try:
-        return (("token", _log_in(channel, access, timeout).token),) if access.user else ()
+        return (("token", _log_in(at, access, timeout).token),) if access.user else ()
     except grpc.RpcError as error:
         return _without_login(error)
 
@@ -234,10 +249,12 @@ def _read_once(
     deadline, causes = monotonic() + timeout, []
     for position, address in enumerate(endpoints):
         share = (deadline - monotonic()) / (len(endpoints) - position)
-        with fork_guard.calling(), blocking_channel(address, access.tls) as channel:
+        with fork_guard.calling(2 * share), blocking_channel(address, access.tls) as channel:
             try:
-                login = _blocking_login(channel, access, share)
-                reply = _rpc.KVStub(channel).Range(_rpc.RangeRequest(**_range(key)), share, login)
+                at = _Methods(channel)
+                reply = at.range(
+                    api.Range(**_range(key)), share, _blocking_login(at, access, share)
+                )
             except grpc.RpcError as error:
                 if _is_refusal(error):
                     raise Unauthorized(

@@ -6,7 +6,8 @@ import ssl
 from google.protobuf.message import DecodeError
 
 from rjcache._core.routing.network import Failure
-from rjcache._errors import Unauthorized
+from rjcache._errors import Unauthorized, reraise_if_interruption
+from rjcache._net import clocks
 from rjcache._net.access import Refused
 from rjcache._net.framing import FrameTooLarge
 
@@ -14,22 +15,43 @@ from rjcache._net.framing import FrameTooLarge
 # for longer than this, so a caller always hears its goodbye one way or the other.
 IDLE_CHECK = 0.1
 LINGER = 0.3
+# One idle for longer is not used again: firewalls forget such connections, and tell neither end.
+TRUSTED_IDLE = 30.0
 
 LINK_ERRORS = (OSError, EOFError, Refused, FrameTooLarge, DecodeError)
 GOODBYE = Failure("it is shutting down", maybe_applied=False)
 
+# How early a timer may fire.
+_TIMER_SLACK = 0.01
+# OpenSSL's codes for what its strict checks, which Python 3.13 turns on, find missing.
+_LACKS_AN_EXTENSION = {79, 85, 86, 89, 92}
 
-def untrusted(address: str, cause: str) -> Unauthorized:
-    return Unauthorized(
-        f"{address}: its certificate is not trusted ({cause}): check the CA and the server name"
-    )
+
+def untrusted(address: str, cause: str, code: int = 0) -> Unauthorized:
+    advice = "check the CA and the server name"
+    if code in _LACKS_AN_EXTENSION:
+        advice = (
+            "make the CA again with `openssl req -x509 -addext keyUsage=critical,keyCertSign "
+            "-addext basicConstraints=critical,CA:TRUE`, and sign with "
+            "authorityKeyIdentifier=keyid"
+        )
+    return Unauthorized(f"{address}: its certificate is not trusted ({cause}): {advice}")
 
 
-def failure_from(error: BaseException, address: str, *, sent: bool) -> Failure:
-    """Raises `Unauthorized` where one side did not trust the other."""
+def failure_from(error: BaseException, address: str, deadline: float, *, sent: bool) -> Failure:
+    """Raises `Unauthorized` where one side did not trust the other.
+
+    An error that is not the link's own is raised again. That includes a `TimeoutError` from before
+    the link's `deadline`, such as gevent throws for an application.
+    """
+    is_timeout = isinstance(error, TimeoutError)
+    is_early = is_timeout and clocks.now() < deadline - _TIMER_SLACK
+    if not isinstance(error, LINK_ERRORS) or (is_early and not getattr(error, "errno", None)):
+        raise error
+    reraise_if_interruption(error)
     if isinstance(error, ssl.SSLCertVerificationError):
-        raise untrusted(address, error.verify_message) from None
-    if isinstance(error, TimeoutError):
+        raise untrusted(address, error.verify_message, error.verify_code) from None
+    if is_timeout:
         cause = "timed out"
     elif isinstance(error, EOFError):
         cause = "it closed the connection"

@@ -6,66 +6,75 @@ that the write was not applied, and a node that stops lingers for longer than th
 """
 
 import asyncio
-import operator
+import functools
 import os
-from collections.abc import Sequence
-from time import monotonic
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
+import grpc
+
 from rjcache._core.cluster.ring import Member
+from rjcache._core.limits import LONG_IDLE
 from rjcache._core.routing.delivery import READS
-from rjcache._core.routing.network import Failure, Sendable
+from rjcache._core.routing.network import Failure, Sendable, parse_reply
 from rjcache._errors import Unauthorized
-from rjcache._net.access import Access, Refused, check_welcome
-from rjcache._net.channels import async_channel, blocking_channel, grpc, metadata_for
-from rjcache._net.failures import IDLE_CHECK, untrusted
+from rjcache._net.access import TLS, Access, Refused, check_welcome
+from rjcache._net.aside import IsWanted, run_aside
+from rjcache._net.channels import async_channel, blocking_channel, metadata_for
+from rjcache._net.clocks import now
+from rjcache._net.failures import IDLE_CHECK, TRUSTED_IDLE, untrusted
 from rjcache._net.forking import fork_guard
 from rjcache.v1 import node_pb2 as pb
-from rjcache.v1.node_pb2_grpc import NodeStub
 
-_FORGET_AFTER = 60.0
-_CALL = f"/{pb.DESCRIPTOR.services_by_name['Node'].full_name}/Call"
-_serialize = operator.methodcaller("SerializeToString")
+_SERVICE = pb.DESCRIPTOR.services_by_name["Node"].full_name
 
 
 class _Link:
     def __init__(self, address: str, channel: Any) -> None:
         self.address = address
         self.channel = channel
-        self.stub: Any = NodeStub(channel)
-        # Not the stub's, which takes only a `pb.Request`.
-        self.call = channel.unary_unary(_CALL, _serialize, pb.Reply.FromString)
-        self.made_at = monotonic()
-        self.answered_at: float | None = None
+        # On bytes. Given a serializer, gRPC would swallow an interruption that was raised in it.
+        self.greet = channel.unary_unary(f"/{_SERVICE}/Greet")
+        self.call = channel.unary_unary(f"/{_SERVICE}/Call")
+        self.used_at = now()
+        self._has_answered = False
 
     def needs_greeting(self, request: Sendable) -> bool:
-        if self.answered_at is None:
+        if not self._has_answered:
             return True
-        return monotonic() - self.answered_at > IDLE_CHECK and request.op not in READS
+        return now() - self.used_at > IDLE_CHECK and request.op not in READS
 
-    def answered(self, reply: pb.Reply) -> pb.Reply:
-        self.answered_at = monotonic()
-        return reply
+    def answered(self, reply: bytes) -> pb.Reply | Failure:
+        self.used_at = now()
+        return parse_reply(reply)
 
-    def welcomed(self, reply: pb.Reply) -> None:
-        check_welcome(self.answered(reply), self.address)
+    def welcomed(self, encoded: bytes) -> None:
+        if isinstance(reply := self.answered(encoded), Failure):
+            raise Refused(reply.cause)
+        check_welcome(reply, self.address)
+        self._has_answered = True
 
 
 class _Links:
     """A channel that failed is dropped, which also drops its reconnection back-off."""
 
-    def __init__(self, access: Access) -> None:
-        self._access = access
+    def __init__(self, access: Access, new_channel: Callable[[str, TLS | None], Any]) -> None:
+        self._new_channel = new_channel
+        self._tls = access.tls
+        self._hello = access.hello().SerializeToString()
         self._metadata = metadata_for(access)
         self._links: dict[str, _Link] = {}
 
-    def _remember(self, link: _Link) -> _Link:
-        self._links = {
-            address: other
-            for address, other in list(self._links.items())
-            if link.made_at - (other.answered_at or other.made_at) < _FORGET_AFTER
-        } | {link.address: link}
+    def _link_to(self, address: str) -> _Link:
+        link = self._links.get(address)
+        if link is None or now() - link.used_at > TRUSTED_IDLE:
+            self._drop_idle(TRUSTED_IDLE)
+            link = self._links[address] = _Link(address, self._new_channel(address, self._tls))
         return link
+
+    def _drop_idle(self, seconds: float) -> None:
+        cutoff = now() - seconds
+        self._links = {at: link for at, link in self._links.copy().items() if link.used_at > cutoff}
 
     def _failure(self, link: _Link, error: Exception, *, sent: bool) -> Failure:
         if self._links.get(link.address) is link:
@@ -77,6 +86,8 @@ class _Links:
         if code == grpc.StatusCode.UNAUTHENTICATED:
             raise Unauthorized(f"{link.address}: {details}") from None
         if code == grpc.StatusCode.DEADLINE_EXCEEDED:
+            # What silenced it, such as a firewall's loss of state, may have hit the others.
+            self._drop_idle(LONG_IDLE)
             return Failure("timed out", maybe_applied=sent)
         if "CERTIFICATE_VERIFY_FAILED" in details or "Hostname Verification" in details:
             raise untrusted(link.address, details.rpartition(": ")[2]) from None
@@ -87,40 +98,50 @@ class _Links:
 
 class BlockingGrpc(_Links):
     def __init__(self, access: Access) -> None:
-        super().__init__(access)
+        super().__init__(access, blocking_channel)
         self._pid = os.getpid()
 
     async def call(self, member: Member, request: Sendable) -> pb.Reply | Failure:
-        with fork_guard.calling():
-            ready = self._prepare(member, request)
-            if isinstance(ready, Failure):
-                return ready
-            link, timeout = ready
-            try:
-                return link.answered(link.call(request, timeout, self._metadata))
-            except grpc.RpcError as error:
-                return self._failure(link, error, sent=True)
+        return run_aside(functools.partial(self._call, member, request))
 
     async def call_all(self, calls: Sequence[tuple[Member, Sendable]]) -> list[pb.Reply | Failure]:
         if len(calls) == 1:
             return [await self.call(*calls[0])]
-        with fork_guard.calling():
-            started = [self._start(member, request) for member, request in calls]
-            return [call if isinstance(call, Failure) else self._finish(*call) for call in started]
+        return run_aside(functools.partial(self._call_all, calls))
 
     def close(self) -> None:
         links, self._links = self._links, {}
         if self._pid == os.getpid():
-            with fork_guard.calling():
+            with fork_guard.calling(0):
                 for link in links.values():
                     link.channel.close()
 
-    def _start(self, member: Member, request: Sendable) -> tuple[_Link, Any] | Failure:
-        ready = self._prepare(member, request)
+    def _call(self, member: Member, request: Sendable, is_wanted: IsWanted) -> pb.Reply | Failure:
+        with fork_guard.calling(request.timeout):
+            ready = self._prepare(member, request, is_wanted)
+            if isinstance(ready, Failure):
+                return ready
+            link, message, timeout = ready
+            try:
+                return link.answered(link.call(message, timeout, self._metadata))
+            except grpc.RpcError as error:
+                return self._failure(link, error, sent=True)
+
+    def _call_all(
+        self, calls: Sequence[tuple[Member, Sendable]], is_wanted: IsWanted
+    ) -> list[pb.Reply | Failure]:
+        with fork_guard.calling(sum(request.timeout for _, request in calls)):
+            started = [self._start(member, request, is_wanted) for member, request in calls]
+            return [call if isinstance(call, Failure) else self._finish(*call) for call in started]
+
+    def _start(
+        self, member: Member, request: Sendable, is_wanted: IsWanted
+    ) -> tuple[_Link, Any] | Failure:
+        ready = self._prepare(member, request, is_wanted)
         if isinstance(ready, Failure):
             return ready
-        link, timeout = ready
-        return link, link.call.future(request, timeout, self._metadata)
+        link, message, timeout = ready
+        return link, link.call.future(message, timeout, self._metadata)
 
     def _finish(self, link: _Link, future: Any) -> pb.Reply | Failure:
         try:
@@ -128,34 +149,36 @@ class BlockingGrpc(_Links):
         except grpc.RpcError as error:
             return self._failure(link, error, sent=True)
 
-    def _prepare(self, member: Member, request: Sendable) -> tuple[_Link, float] | Failure:
+    def _prepare(
+        self, member: Member, request: Sendable, is_wanted: IsWanted
+    ) -> tuple[_Link, bytes, float] | Failure:
         if self._pid != os.getpid():
             self.close()
             self._pid = os.getpid()
-        address, deadline = member.grpc_address, monotonic() + request.timeout
-        link = self._links.get(address) or self._remember(
-            _Link(address, blocking_channel(address, self._access.tls))
-        )
+        deadline, link = now() + request.timeout, self._link_to(member.grpc_address)
         if link.needs_greeting(request):
             try:
-                link.welcomed(link.stub.Greet(self._access.hello(), request.timeout))
+                link.welcomed(link.greet(self._hello, request.timeout))
             except (grpc.RpcError, Refused) as error:
                 return self._failure(link, error, sent=False)
-        return link, deadline - monotonic()
+        if not is_wanted():
+            # Sent now, it could land on top of the caller's next write.
+            return Failure("its caller was interrupted", maybe_applied=False)
+        return link, request.SerializeToString(), deadline - now()
 
 
 class AsyncGrpc(_Links):
+    def __init__(self, access: Access) -> None:
+        super().__init__(access, async_channel)
+
     async def call(self, member: Member, request: Sendable) -> pb.Reply | Failure:
-        address, deadline = member.grpc_address, monotonic() + request.timeout
-        link = self._links.get(address) or self._remember(
-            _Link(address, async_channel(address, self._access.tls))
-        )
-        sent = False
+        deadline, link = now() + request.timeout, self._link_to(member.grpc_address)
+        message, sent = request.SerializeToString(), False
         try:
             if link.needs_greeting(request):
-                link.welcomed(await link.stub.Greet(self._access.hello(), timeout=request.timeout))
-            sent, timeout = True, deadline - monotonic()
-            reply = await link.call(request, timeout=timeout, metadata=self._metadata)
+                link.welcomed(await link.greet(self._hello, timeout=request.timeout))
+            sent = True
+            reply = await link.call(message, timeout=deadline - now(), metadata=self._metadata)
         except (grpc.RpcError, Refused) as error:
             return self._failure(link, error, sent=sent)
         return link.answered(reply)

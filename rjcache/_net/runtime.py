@@ -44,17 +44,19 @@ class AsyncClock:
 class AsyncLoop(AsyncClock):
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
-        self._tasks: dict[asyncio.Task[None], Callable[[bool], None]] = {}
+        self._tasks: dict[asyncio.Task[None], Callable[[BaseException | None], None]] = {}
         self.new_waiter: Callable[[], Waiter] = self._loop.create_future
 
-    def start(self, work: Coroutine[Any, Any, None], then: Callable[[bool], None]) -> None:
+    def start(
+        self, work: Coroutine[Any, Any, None], then: Callable[[BaseException | None], None]
+    ) -> None:
         # Not `create_task`, since an eager task factory would begin it at once.
         task = asyncio.Task(work, loop=self._loop)
         self._tasks[task] = then
         task.add_done_callback(self._finished)
 
     def _finished(self, task: "asyncio.Task[None]") -> None:
-        self._tasks.pop(task)(task.cancelled())
+        self._tasks.pop(task)(asyncio.CancelledError() if task.cancelled() else task.exception())
 
 
 class AsyncRuntime(AsyncClock):

@@ -5,7 +5,7 @@ import warnings
 
 from rjcache.v1 import cache_pb2 as rjcache_dot_v1_dot_cache__pb2
 
-GRPC_GENERATED_VERSION = '1.86.0'
+GRPC_GENERATED_VERSION = '1.70.0'
 GRPC_VERSION = grpc.__version__
 _version_not_supported = False
 
@@ -18,14 +18,14 @@ except ImportError:
 if _version_not_supported:
     raise RuntimeError(
         f'The grpc package installed is at version {GRPC_VERSION},'
-        + ' but the generated code in rjcache/v1/cache_pb2_grpc.py depends on'
+        + f' but the generated code in rjcache/v1/cache_pb2_grpc.py depends on'
         + f' grpcio>={GRPC_GENERATED_VERSION}.'
         + f' Please upgrade your grpc module to grpcio>={GRPC_GENERATED_VERSION}'
         + f' or downgrade your generated code using grpcio-tools<={GRPC_VERSION}.'
     )
 
 
-class CacheStub:
+class CacheStub(object):
     """Failures are standard status codes, listed in docs/reference/protocol.md. A batch has at most 4,096 keys.
     """
 
@@ -67,7 +67,7 @@ class CacheStub:
                 _registered_method=True)
 
 
-class CacheServicer:
+class CacheServicer(object):
     """Failures are standard status codes, listed in docs/reference/protocol.md. A batch has at most 4,096 keys.
     """
 
@@ -151,7 +151,7 @@ def add_CacheServicer_to_server(servicer, server):
 
 
  # This class is part of an EXPERIMENTAL API.
-class Cache:
+class Cache(object):
     """Failures are standard status codes, listed in docs/reference/protocol.md. A batch has at most 4,096 keys.
     """
 

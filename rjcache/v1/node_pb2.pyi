@@ -481,8 +481,11 @@ class View(_message.Message):
     RING_FIELD_NUMBER: _builtins.int
     LOADS_FIELD_NUMBER: _builtins.int
     LOANS_FIELD_NUMBER: _builtins.int
+    CLUSTER_NAME_FIELD_NUMBER: _builtins.int
     ring: _builtins.bytes
     """An encoded Ring."""
+    cluster_name: _builtins.str
+    """With a ring: its cluster's name. Empty from a node of the first release."""
     @_builtins.property
     def loads(self) -> _control_pb2.LoadTable: ...
     @_builtins.property
@@ -495,10 +498,11 @@ class View(_message.Message):
         ring: _builtins.bytes = ...,
         loads: _control_pb2.LoadTable | None = ...,
         loans: _abc.Iterable[Global___Loan] | None = ...,
+        cluster_name: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["loads", b"loads"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["loads", b"loads", "loans", b"loans", "ring", b"ring"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cluster_name", b"cluster_name", "loads", b"loads", "loans", b"loans", "ring", b"ring"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -5,11 +5,12 @@ import contextlib
 import socket
 import threading
 
+import grpc
 import pytest
 from pyetcd import etcdrpc
 
 from rjcache._core.cluster.etcd import Expected
-from rjcache._net.channels import blocking_channel, grpc
+from rjcache._net.channels import blocking_channel
 from rjcache._net.framing import frame
 from rjcache._tools.chaos.cluster import ETCD, ProxiedCluster
 from rjcache.v1 import node_pb2 as pb

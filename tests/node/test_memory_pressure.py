@@ -2,10 +2,10 @@ import asyncio
 import resource
 from pathlib import Path
 
+import grpc
 import pytest
 
 from rjcache import Client
-from rjcache._net.channels import grpc
 from rjcache.testing import LocalCluster
 from rjcache.v1 import cache_pb2, cache_pb2_grpc
 from tests.support import memory_of, wait_until

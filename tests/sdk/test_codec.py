@@ -8,13 +8,15 @@ import pickle
 import random
 import struct
 import tracemalloc
-from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
+from datetime import UTC, date, datetime, time, timedelta, timezone
 from decimal import Decimal
 from fractions import Fraction
 from uuid import UUID
 from zoneinfo import ZoneInfo
 
+import dateutil.tz
 import pytest
+import pytz
 
 from rjcache._codec import Codec
 from rjcache._codec.packing import MAX_DEPTH
@@ -59,6 +61,11 @@ PACKED = [
         f"c71a07 {MOMENT_HEX} 01 5a 4575726f70652f4265726c696e",
     ),
     ("\ud800", "c70308 eda080"),
+    (timedelta(-1, 2, 3), "c70c09 ffffffff 00000002 00000003"),
+    (time(2, 30, 5, 6), "d70a 02 1e 05 00000006 00"),
+    (time(2, tzinfo=UTC, fold=1), "c7110a 02 00 00 00000000 01 4f 0000000000000000"),
+    (frozenset({7}), "92 c7000b 07"),
+    (bytearray(b"a"), "d40c 61"),
 ]
 VECTORS = [
     (b"", b"", BYTES),
@@ -97,15 +104,19 @@ SCALARS = [
     lambda rng: date.fromordinal(rng.randint(1, date.max.toordinal())),
     random_text,
     random_datetime,
+    lambda rng: random_datetime(rng).timetz(),
+    lambda rng: timedelta.max * rng.uniform(-0.9, 0.9) ** 9,
 ]
 
 
 def random_value(rng, depth=4, hashable=False):
     if depth == 0 or rng.random() < 0.3:
         return rng.choice(SCALARS)(rng)
-    kind = tuple if hashable else rng.choice([list, tuple, set, dict])
+    kind = tuple if hashable else rng.choice([list, tuple, set, frozenset, dict])
     count = rng.randrange(5)
-    items = [random_value(rng, depth - 1, hashable or kind is set) for _ in range(count)]
+    items = [
+        random_value(rng, depth - 1, hashable or kind in (set, frozenset)) for _ in range(count)
+    ]
     if kind is dict:
         return {random_value(rng, depth - 1, hashable=True): item for item in items}
     return kind(items)
@@ -162,13 +173,14 @@ def subclass_of(base, *arguments):
     "value",
     [
         *(subclass_of(base) for base in (int, float, str, bytes, list, tuple, set, dict, Decimal)),
+        *(subclass_of(base) for base in (bytearray, frozenset, time, timedelta)),
         subclass_of(date, 2024, 1, 1),
         subclass_of(datetime, 2024, 1, 1),
         subclass_of(UUID, "0" * 32),
         enum.IntEnum("Colour", "RED").RED,
         collections.namedtuple("Point", "x")(1),
         collections.OrderedDict(),
-        *(bytearray(), frozenset(), 1j, time(), timedelta(), object()),
+        *(1j, Fraction(1), range(1), object()),
     ],
     ids=lambda value: type(value).__name__,
 )
@@ -182,16 +194,27 @@ def test_a_type_that_would_not_come_back_is_refused_at_any_depth(value):
 
 
 @pytest.mark.parametrize("key", [None, "Nowhere/Known", "Asia/Tokyo"])
-def test_a_zone_that_its_key_does_not_name_is_refused(key):
+def test_a_zone_that_its_key_does_not_name_comes_back_as_its_offset(key):
     with importlib.resources.files("tzdata").joinpath("zoneinfo/Europe/Berlin").open("rb") as file:
         zone = ZoneInfo.from_file(file, key=key)
-    with pytest.raises(TypeError, match="astimezone"):
-        Codec().encode(datetime(2024, 1, 1, tzinfo=zone))
+    back = round_trip(datetime(2024, 1, 1, tzinfo=zone))
+    assert exactly(back) == exactly(datetime(2024, 1, 1, tzinfo=timezone(timedelta(hours=1))))
 
 
-def test_a_foreign_class_of_zone_is_refused():
-    with pytest.raises(TypeError, match="astimezone"):
-        Codec().encode(MOMENT.replace(tzinfo=subclass_of(tzinfo)))
+@pytest.mark.parametrize(
+    "moment",
+    [
+        pytz.timezone("Asia/Kolkata").localize(MOMENT),
+        MOMENT.replace(tzinfo=pytz.utc),
+        MOMENT.replace(tzinfo=dateutil.tz.gettz("America/New_York")),
+        MOMENT.replace(tzinfo=dateutil.tz.tzlocal()),
+        time(1, tzinfo=dateutil.tz.tzoffset("odd", 3661)),
+    ],
+    ids=str,
+)
+def test_a_foreign_class_of_zone_comes_back_as_its_offset(moment):
+    back = round_trip(moment)
+    assert (back, back.isoformat(), type(back.tzinfo)) == (moment, moment.isoformat(), timezone)
 
 
 def test_a_cycle_is_refused():

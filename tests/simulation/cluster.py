@@ -6,9 +6,11 @@ from typing import NamedTuple
 from rjcache._client.merging import Merger
 from rjcache._client.operations import Operations
 from rjcache._client.options import Options
+from rjcache._codec import Codec
 from rjcache._core.cluster.registry import Paths, Registry
 from rjcache._core.cluster.ring import Member, Ring
 from rjcache._core.routing.router import Router
+from rjcache._core.routing.seeds import Seeds
 from rjcache._core.stores import StoreKind
 from rjcache.v1.control_pb2 import Leader
 from rjcache_coordinator.core.admission import Transports
@@ -115,8 +117,8 @@ class Cluster:
         async def discover(_timeout):
             return self.rng.sample([each.daemon.state.me for each in self.nodes], len(self.nodes))
 
-        router = Router(process, Socket(self.wires, process), discover, timeout)
-        options = Options("rjcache://simulated", "", None, timeout, True, None)
+        router = Router(process, Socket(self.wires, process), Seeds(discover), timeout)
+        options = Options("rjcache://simulated", "", None, timeout, True, Codec())
         singles = Merger(process, router, timeout).singles if merging else None
         return Operations(options, router, singles)
 

@@ -113,7 +113,7 @@ class Process:
     new_waiter = Waiter
 
     def start(self, work, then):
-        self.spawn(work, lambda _: then(False))
+        self.spawn(work, lambda _: then(None))
 
     async def gather(self, works):
         finished = [Future() for _ in works]

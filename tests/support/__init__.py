@@ -1,5 +1,6 @@
 """What tests of every kind share."""
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -63,6 +64,15 @@ def memory_of(pid, field="VmRSS"):
     """Bytes, from the process's status in /proc."""
     status = Path(f"/proc/{pid}/status").read_text()
     return int(status.partition(f"{field}:")[2].split()[0]) * 1024
+
+
+def sockets_open():
+    """In this process."""
+    count = 0
+    for fd in os.listdir("/proc/self/fd"):
+        with contextlib.suppress(OSError):
+            count += os.readlink(f"/proc/self/fd/{fd}").startswith("socket:")
+    return count
 
 
 def is_running(pid):

@@ -2,7 +2,7 @@
 
 import json
 import zlib
-from datetime import datetime
+from datetime import datetime, time
 
 
 def exactly(value):
@@ -12,9 +12,9 @@ def exactly(value):
         return kind, [(exactly(key), exactly(item)) for key, item in value.items()]
     if kind in (list, tuple):
         return kind, [exactly(item) for item in value]
-    if kind is set:
+    if kind in (set, frozenset):
         return kind, sorted(repr(exactly(item)) for item in value)
-    if kind is datetime:
+    if kind in (datetime, time):
         return kind, value.isoformat(), value.fold, type(value.tzinfo), str(value.tzinfo)
     return kind, hex(value) if kind is int else repr(value)
 

@@ -8,6 +8,7 @@ from rjcache._core.cluster.ring import Member
 from rjcache._core.cluster.session import Session
 from rjcache._core.routing.network import Network
 from rjcache._core.routing.router import Router
+from rjcache._core.routing.seeds import Seeds
 from rjcache._core.runtime import Runtime
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.handler import Handler
@@ -53,7 +54,9 @@ class Node:
         self._has_served = False
         self.session = session = Session(runtime, registry, me.lease_ttl)
         # For what this node sends on as a client would.
-        self.router = router = Router(runtime, network, self._myself, _ROUTING_TIMEOUT)
+        self.router = router = Router(
+            runtime, network, Seeds(self._myself), _ROUTING_TIMEOUT, is_told_of_rings=True
+        )
 
         self.state = state = NodeState(runtime, me, router.view, session)
         self.entries = entries = Entries(runtime, state, limits)

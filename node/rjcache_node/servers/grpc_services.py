@@ -5,6 +5,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from time import perf_counter
 from typing import Any
 
+import grpc
 from google.protobuf.message import DecodeError
 
 from rjcache._core.keys import prefix_for, qualify
@@ -13,7 +14,6 @@ from rjcache._core.routing.router import Router
 from rjcache._core.sizes import format_size
 from rjcache._daemon.guard import Guard
 from rjcache._errors import CacheError, Unavailable, list_keys
-from rjcache._net.channels import grpc
 from rjcache.v1 import cache_pb2, cache_pb2_grpc
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.keys.validation import error_in_items

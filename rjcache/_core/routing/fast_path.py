@@ -122,22 +122,22 @@ class FastPath:
     # A blocking caller sends one key's message by itself, and so runs no coroutine unless the reply
     # is not bare. None is for a key that `get` or `put` must see to.
 
-    def ask_to_get(self, key: bytes) -> tuple[Member, bytes] | None:
+    def ask_to_get(self, key: bytes, now: float) -> tuple[Member, bytes] | None:
         view, headers = self._view, self._headers
         if headers is None or headers.ring is not view.ring or headers.loads is not view.loads:
             return None
-        if view.suspects or key in view.hints.by_key:
+        if view.suspects or key in view.hints.by_key or not view.stays_in_touch(now):
             return None
         home = headers.ring.home(key)
         return home, headers[home][0] + KEY_FIELDS[len(key)] + key
 
     def ask_to_put(
-        self, key: bytes, value: bytes, encodings: bytes, ttl: float | None
+        self, key: bytes, value: bytes, encodings: bytes, ttl: float | None, now: float
     ) -> tuple[Member, bytes] | None:
         view, headers = self._view, self._headers
         if headers is None or headers.ring is not view.ring or headers.loads is not view.loads:
             return None
-        if not self._may_store(headers, len(value)):
+        if not (self._may_store(headers, len(value)) and view.stays_in_touch(now)):
             return None
         home = headers.ring.home(key)
         return home, write_put(headers[home][1], (key,), (value,), encodings, ttl)
@@ -179,7 +179,10 @@ class FastPath:
         return [answers.get(index, STORED) for index in range(len(keys))]
 
     def _current_headers(self) -> _Headers | None:
+        """None if the general path must fetch a ring first."""
         view, headers = self._view, self._headers
+        if not view.stays_in_touch(self._sender.clock.now()):
+            return None
         if headers is None or headers.ring is not view.ring or headers.loads is not view.loads:
             ring = view.ring
             headers = None if ring is None else _Headers(ring, view.loads, self._timeout)

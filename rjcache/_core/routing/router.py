@@ -1,15 +1,17 @@
 """The router: every operation of the cache, on encoded keys and values."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 from rjcache._core.cluster.ring import Member, Ring
-from rjcache._core.limits import split_batch
+from rjcache._core.limits import LONG_IDLE, split_batch
 from rjcache._core.routing import spilling
 from rjcache._core.routing.delivery import Answer, Backoff, Budget, Sender
 from rjcache._core.routing.fast_path import FastPath
 from rjcache._core.routing.inquiry import Inquiry
 from rjcache._core.routing.network import Network
-from rjcache._core.routing.view import Discover, View
+from rjcache._core.routing.seeds import Seeds
+from rjcache._core.routing.view import View
 from rjcache._core.runtime import Clock
 from rjcache._errors import Unavailable, ValueTooLarge, list_keys
 from rjcache.v1 import node_pb2 as pb
@@ -18,8 +20,19 @@ STORES = frozenset({pb.OP_PUT, pb.OP_ADD, pb.OP_REPLACE, pb.OP_MOVE, pb.OP_FILL}
 
 
 class Router:
-    def __init__(self, clock: Clock, network: Network, discover: Discover, timeout: float) -> None:
-        self.view = View(clock, network, discover, timeout)
+    def __init__(
+        self,
+        clock: Clock,
+        network: Network,
+        seeds: Seeds,
+        timeout: float,
+        *,
+        is_told_of_rings: bool = False,
+    ) -> None:
+        """One that is told of every ring, as a node's is, need not catch up after idleness."""
+        self.view = View(
+            clock, network, seeds, timeout, math.inf if is_told_of_rings else LONG_IDLE
+        )
         self._sender = Sender(clock, network, self.view, timeout)
         self.fast_path = FastPath(self._sender, self.many)
         self.inquiry = Inquiry(clock, network, self.view, timeout)

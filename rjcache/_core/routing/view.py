@@ -4,7 +4,9 @@ All of it can be fetched again, and none of it is trusted: nodes check every req
 Threads may share a `View`. Each change is one assignment, and losing a race costs a retry.
 """
 
-from collections.abc import Awaitable, Callable, Sequence
+import contextlib
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from rjcache._core.cluster.loads import LoadTable
@@ -12,12 +14,10 @@ from rjcache._core.cluster.ring import Member, Ring
 from rjcache._core.routing.hints import Hints
 from rjcache._core.routing.network import Failure, Network
 from rjcache._core.routing.requests import new_request
+from rjcache._core.routing.seeds import Seeds, in_turn
 from rjcache._core.runtime import Clock
 from rjcache._errors import Unauthorized, Unavailable
 from rjcache.v1 import node_pb2 as pb
-
-# Given the seconds that it may take, the addresses at which to ask for a first ring.
-Discover = Callable[[float], Awaitable[Sequence[Member]]]
 
 _PROBE_INTERVAL = 0.25
 # Probes are hasty, so a member that is only far away gets a full try now and then.
@@ -32,11 +32,15 @@ class _Suspicion(NamedTuple):
 
 
 class View:
-    def __init__(self, clock: Clock, network: Network, discover: Discover, timeout: float) -> None:
+    def __init__(
+        self, clock: Clock, network: Network, seeds: Seeds, timeout: float, long_idle: float
+    ) -> None:
         self._clock = clock
         self._network = network
-        self._discover = discover
+        self._seeds = seeds
         self._timeout = timeout
+        self._long_idle = long_idle
+        self._used_at = -math.inf
         self.ring: Ring | None = None
         self.loads = LoadTable()
         # By incarnation: members that failed to answer, and are not waited for again until they do.
@@ -65,13 +69,23 @@ class View:
             is_older = ring.id.cluster == known.id.cluster and ring.id.epoch < known.id.epoch
             if ring.id == known.id or (is_older and not even_if_older):
                 return known
-        self.ring = ring
         self.suspects = {}
+        self.ring = ring
         return ring
 
+    def stays_in_touch(self, now: float) -> bool:
+        """Notes a call. False if it ends a long idleness, and must `connect` first."""
+        if now - self._used_at > self._long_idle:
+            return False
+        self._used_at = now
+        return True
+
     async def connect(self, deadline: float) -> Ring:
-        """The ring, fetched first if there is none. Raises `Unavailable`."""
+        """The ring, fetched first if there is none or it may be old. Raises `Unavailable`."""
         if self.ring is not None:
+            if not self.stays_in_touch(self._clock.now()):
+                await self._catch_up(self.ring, deadline)
+                self._used_at = self._clock.now()
             return self.ring
         if self._lost and self._clock.now() < self._lost.next_probe:
             raise Unavailable(self._lost.cause)
@@ -117,10 +131,30 @@ class View:
             wait = min(deadline - self._clock.now(), self._timeout / 5)
             if self.ring is not ring or await self._ping(ring, member, wait):
                 return
-        try:
+        await self._try_seeds(deadline)
+
+    async def _catch_up(self, ring: Ring, deadline: float) -> None:
+        """A write to a member that has silently gone could not be sent again, so ask first.
+
+        Silence counts against nobody here. It may be the old connection's, which is then dropped.
+        """
+        # A lone member is asked twice.
+        for member in (self._in_turn(ring.members) * 2)[:2]:
+            if (wait := min(deadline - self._clock.now(), self._timeout / 8)) <= 0:
+                return
+            with contextlib.suppress(Unauthorized):
+                request = self.request(ring, member, pb.OP_VIEW, wait)
+                reply = await self._network.call(member, request)
+                if not isinstance(reply, Failure) and not self.learn(member, reply):
+                    return
+            if self.ring is not ring:
+                return
+        with contextlib.suppress(Unauthorized):
+            await self._try_seeds(deadline)
+
+    async def _try_seeds(self, deadline: float) -> None:
+        with contextlib.suppress(Unavailable):
             await self._ask_seeds(min(deadline, self._clock.now() + self._timeout / 4))
-        except Unavailable:
-            return
 
     async def _ping(self, ring: Ring, member: Member, wait: float) -> bool:
         if wait <= 0:
@@ -129,46 +163,21 @@ class View:
         return not self.learn(member, reply)
 
     async def _ask_seeds(self, deadline: float) -> Ring:
-        seeds = self._in_turn(await self._discover(deadline - self._clock.now()))
-        causes = []
-        fallback, refusal, has_answered = None, "", False
-        for position, seed in enumerate(seeds):
-            wait = (deadline - self._clock.now()) / min(len(seeds) - position, 3)
-            if wait <= 0:
-                break
-            try:
-                reply = await self._network.call(seed, pb.Request(op=pb.OP_VIEW, timeout=wait))
-            except Unauthorized as error:
-                # It may be that one node whose token is wrong.
-                refusal = str(error)
-                continue
-            if isinstance(reply, Failure):
-                causes.append(f"{seed.id}: {reply.cause}")
-            elif not reply.view.ring:
-                causes.insert(0, f"{seed.id}: {reply.error}")
-                has_answered = True
-            elif reply.status == pb.STATUS_OK:
-                # The URL says which cluster is meant, so this ring counts even if it looks older.
-                self.loads = LoadTable(reply.view.loads)
-                return self.adopt(Ring.decode(reply.view.ring), even_if_older=True)
-            else:
-                fallback = reply.view.ring
-        if fallback is not None and self.ring is None:
-            return self.adopt(Ring.decode(fallback))
-        if refusal:
-            raise Unauthorized(refusal)
-        if has_answered:
-            raise Unavailable(f"the cluster is not serving yet ({'; '.join(causes[:3])})")
-        raise Unavailable(
-            f"no cluster answered ({'; '.join(causes[:3]) or 'timed out'}): "
-            "check the URL, or start one with `rjcache up`"
-        )
+        ring, loads = await self._seeds.ask(self._clock, self._network, self.ring, deadline)
+        self._used_at = self._clock.now()
+        if loads is None:
+            return self.ring or self.adopt(ring)
+        self.loads = loads
+        # The URL says which cluster is meant, so this ring counts even if it looks older.
+        return self.adopt(ring, even_if_older=True)
 
     def _update(self, view: pb.View) -> None:
         if view.HasField("loads"):
             self.loads = LoadTable(view.loads)
         self.hints.learn(view.loans, self._clock.now())
         if view.ring:
+            # Only the incarnation that was asked sends a ring, so this is the right cluster's.
+            self._seeds.identity.meet(view.cluster_name)
             self.adopt(Ring.decode(view.ring))
 
     def _suspect(self, member: Member, cause: str) -> str:
@@ -180,5 +189,4 @@ class View:
 
     def _in_turn(self, members: Sequence[Member]) -> list[Member]:
         self._turn += 1
-        start = self._turn % len(members) if members else 0
-        return [*members[start:], *members[:start]]
+        return in_turn(members, self._turn)

@@ -2,11 +2,12 @@
 
 import asyncio
 
+import grpc
 import pytest
 
 from rjcache import AsyncClient, Client, Unauthorized, Unavailable
 from rjcache._net.access import Access
-from rjcache._net.channels import blocking_channel, grpc, metadata_for
+from rjcache._net.channels import blocking_channel, metadata_for
 from rjcache.v1 import cache_pb2, cache_pb2_grpc, control_pb2, control_pb2_grpc, node_pb2_grpc
 from rjcache.v1 import node_pb2 as pb
 from tests.daemons.security.secured import SECOND_TOKEN, TOKEN, WRONG_TOKEN, SecuredCluster

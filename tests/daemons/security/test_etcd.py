@@ -3,15 +3,14 @@
 import secrets
 from pathlib import Path
 
+import grpc
 import pytest
+from pyetcd import etcdrpc
 
 from rjcache import TLS, CacheError, Client
-from rjcache._net.channels import blocking_channel, grpc
+from rjcache._net.channels import blocking_channel
 from tests.daemons.security.secured import Authority, SecuredCluster
 from tests.support import wait_until
-
-# isort: split
-from pyetcd import etcdrpc
 
 pytestmark = pytest.mark.cluster
 

@@ -4,6 +4,7 @@ import contextlib
 import select
 import socket
 
+import grpc
 import msgpack
 import pytest
 
@@ -13,7 +14,7 @@ from rjcache._core.keys import prefix_for, qualify
 from rjcache._core.limits import MAX_BATCH_KEYS, max_frame
 from rjcache._daemon.servers import MAX_GRPC_CALLS
 from rjcache._net.addresses import split_address
-from rjcache._net.channels import blocking_channel, grpc
+from rjcache._net.channels import blocking_channel
 from rjcache._net.framing import MAX_HELLO, frame
 from rjcache.v1 import cache_pb2, cache_pb2_grpc, node_pb2_grpc
 from rjcache.v1 import node_pb2 as pb

@@ -18,6 +18,8 @@ MALFORMED_URLS = [
     "rjcache://127.0.0.1,,127.0.0.1",
     "rjcache://[::1",
     "etcd:///cluster",
+    "etcd://127.0.0.1",
+    "rjcache://127.0.0.1/a/b",
 ]
 
 
@@ -48,6 +50,12 @@ def test_every_form_of_url_reaches_the_same_data(new_client, cluster, scheme):
 def test_a_dead_host_in_a_url_is_passed_over(new_client, cluster, scheme, dead_address):
     cache = new_client(url_of(cluster, scheme).replace("://", f"://{dead_address},"))
     assert cache.incr("key") == 1
+
+
+def test_a_url_that_names_a_cluster_reaches_that_one_or_none(new_client, url):
+    assert new_client(f"{url}/default").incr("key") == 1
+    with pytest.raises(Unavailable, match="belongs to the cluster 'default', not 'other'"):
+        new_client(f"{url}/other").incr("key")
 
 
 def test_the_url_defaults_to_the_environment(new_client, cluster, monkeypatch):

@@ -1,11 +1,14 @@
 import asyncio
 import dataclasses
+import functools
 import inspect
 import os
 import pickle
 import subprocess
 import sys
 import uuid
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -167,6 +170,99 @@ def test_different_arguments_have_different_keys():
     values += [Point(1), Point(2), Point, Path("1"), 10**5000, ["a", "b"], ["a,b"]]
     assert len({keys.of((value,), {}) for value in values}) == len(values)
     assert keys.of(({"a": 1, 2: 3},), {}) == keys.of(({2: 3, "a": 1},), {})
+
+
+def with_session(function):
+    @functools.wraps(function)
+    def wrapper(*args, **kwargs):
+        return function("session", *args, **kwargs)
+
+    return wrapper
+
+
+@pytest.mark.parametrize("key", [None, lambda id, page=1: (id, page)])
+def test_a_wrapper_beneath_may_supply_an_argument(cache, key):
+    @cache.cached(key=key)
+    @with_session
+    def token(session, id, page=1):
+        return uuid.uuid4()
+
+    first = [token(1), token(2), token(1, 2), token(id=3)]
+    assert len(set(first)) == 4
+    assert [token(1), token(2), token(1, 2), token(id=3)] == first
+    assert token.invalidate(1)
+    assert token(1) != first[0]
+
+
+def test_keys_stay_as_released():
+    def passing(function):
+        return functools.wraps(function)(lambda *args, **kwargs: function(*args, **kwargs))
+
+    def price(item, count=1): ...
+
+    price.__module__, price.__qualname__ = "shop", "price"
+    for function in (price, passing(price)):
+        assert CallKeys(function, None).of(("tea",), {}) == (
+            "shop.price:b0c66b20605e8edc7d25cc253f24f005d513598307a90742f39947caa6862b3a"
+        )
+        assert CallKeys(function, lambda item, count: count).of(("tea",), {}) == (
+            "shop.price:18a97bd257623708a35df9f42e1b89504d65c365efa44f49e073f828237e39f2"
+        )
+
+
+@pytest.mark.parametrize(("first", "other"), [([1], [2]), (Point(1), 1), (Path.cwd, Path.home)])
+def test_a_second_closure_that_captures_other_values_is_warned_of(first, other):
+    cache = Client()
+
+    def scaler(factor, key=None):
+        @cache.cached(key=key)
+        @with_session
+        def scale(session, number):
+            return cache, factor * number
+
+    with warnings.catch_warnings(action="error"):
+        scaler(first)
+        scaler(first)
+        scaler(other, key=lambda number: (other, number))
+    with pytest.warns(RuntimeWarning, match="another factor: .* key=") as caught:
+        scaler(other)
+    assert [each.filename for each in caught] == [__file__]
+
+
+def test_recursion_200_deep(cache):
+    @cache.cached
+    def total(number):
+        return number and number + total(number - 1)
+
+    @cache.cached
+    async def later(number):
+        return number and number + await later(number - 1)
+
+    assert total(200) == asyncio.run(later(200)) == 20_100
+
+
+def test_the_return_annotation_lists_types_for_that_function_alone(cache):
+    @cache.cached
+    def corners(size) -> "list[Point]":
+        runs.append(size)
+        return [Point(size)]
+
+    runs = []
+    assert corners(1) == corners(1) == [Point(1)]
+    assert runs == [1]
+    with pytest.raises(TypeError, match=r"types=\[Point\]"):
+        cache.put("key", Point(1))
+
+
+def test_wait_bounds_the_wait_for_another_caller(cache):
+    @cache.cached(wait=0, key=lambda is_first: 0)
+    def first_or_second(is_first):
+        return pool.submit(first_or_second, False).result(10) + 1 if is_first else 1
+
+    with ThreadPoolExecutor(1) as pool:
+        assert first_or_second(True) == 2
+    with pytest.raises(ValueError, match="wait"):
+        cache.cached(wait=-1)
 
 
 def test_mistakes_are_named():

@@ -1,4 +1,5 @@
 import asyncio
+import math
 import subprocess
 import sys
 import threading
@@ -7,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from rjcache import AsyncClient, Client
+from rjcache import AsyncClient, CacheError, Client
 from rjcache._core.limits import FILL_LEASE
 from rjcache.testing import LocalCluster
 from tests.support import wait_until
@@ -109,6 +110,68 @@ def test_a_cancelled_caller_frees_the_key_at_once(options):
         return await cache.get("key")
 
     assert asyncio.run(main()) == "second"
+
+
+def test_a_claim_that_is_granted_after_its_caller_was_cancelled_is_given_back(cluster, options):
+    async def main():
+        cache = AsyncClient(**options)
+        home, fetch = (await cache.locate("key")).home, cache._here().fetch
+        claiming = asyncio.Event()
+
+        async def fetch_then_freeze(key):
+            cache._here().fetch = fetch
+            got = await fetch(key)
+            cluster.freeze(home)
+            claiming.set()
+            return got
+
+        cache._here().fetch = fetch_then_freeze
+        first = asyncio.create_task(cache.get_or_compute("key", never))
+        await claiming.wait()
+        first.cancel()
+        await asyncio.wait([first])
+        cluster.thaw(home)
+        await cache.get_or_compute("key", lambda: "second", wait=FILL_LEASE / 2)
+        return await cache.get("key")
+
+    assert asyncio.run(main()) == "second"
+
+
+def test_a_computation_that_asks_for_its_own_key_does_not_wait_for_itself(cache, options):
+    def outer():
+        return cache.get_or_compute("key", lambda: "inner", wait=math.inf) + " and outer"
+
+    assert cache.get_or_compute("key", outer) == "inner and outer" == cache.get("key")
+
+    async def main():
+        shared = AsyncClient(**options)
+
+        def in_a_task():
+            return asyncio.create_task(shared.get_or_compute("other", lambda: 1, wait=math.inf))
+
+        return await shared.get_or_compute("other", in_a_task)
+
+    assert asyncio.run(main()) == 1
+
+
+class Removed:
+    pass
+
+
+@pytest.mark.parametrize("serializer", [None, "pickle"])
+def test_an_entry_that_cannot_be_read_is_replaced_unless_strict(
+    options, monkeypatch, caplog, serializer
+):
+    with Client(**options, serializer="pickle") as writer:
+        writer.put("key", Removed())
+    monkeypatch.delitem(globals(), "Removed")
+    with Client(**options, serializer=serializer) as strict, pytest.raises(CacheError):
+        strict.get_or_compute("key", never)
+    with Client(**options | {"strict": False}, serializer=serializer) as cache:
+        assert cache.get_or_compute("key", lambda: "new") == "new"
+        assert cache.get_or_compute("key", never) == "new"
+        assert (cache.counters.misses, cache.counters.hits) == (1, 1)
+    assert caplog.text.count("computing 'key' again") == 1
 
 
 def test_a_slow_caller_keeps_its_right_until_it_dies(cache, options):

@@ -27,7 +27,12 @@ def square(_, number):
     return JsonResponse({"square": value, "hit": not computed, "worker": os.getpid()})
 
 
-urlpatterns = [path("<int:number>", square)]
+async def count(_):
+    await cache.aadd("count", 0)
+    return JsonResponse(await cache.aincr("count"), safe=False)
+
+
+urlpatterns = [path("<int:number>", square), path("count", count)]
 application = get_wsgi_application()
 
 # The workers inherit open connections to every node.

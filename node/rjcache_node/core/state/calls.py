@@ -76,9 +76,9 @@ class Call:
             is_ours = request.member == state.me.incarnation
             if request.member and not (is_ours and state.fence.is_open(self._clock.now())):
                 return reply
+        if request.cluster != ring.id.cluster or request.epoch < state.epoch:
             reply.view.ring = ring.encoded
-        elif request.epoch < state.epoch:
-            reply.view.ring = ring.encoded
+            reply.view.cluster_name = state.session.registry.cluster
         if request.loads != state.loads.version:
             reply.view.loads.CopyFrom(state.loads.message)
         return reply

@@ -1,0 +1,63 @@
+"""`python -m … gevent|eventlet URL GRPC_URL`: an application whose standard library is patched."""
+
+import sys
+
+if sys.argv[1] == "gevent":
+    import gevent as green
+    import gevent.monkey
+
+    gevent.monkey.patch_all()
+    join = green.Greenlet.get
+else:
+    import eventlet as green
+
+    green.monkey_patch()
+    join = green.greenthread.GreenThread.wait
+
+import os
+import signal
+import time
+
+from rjcache import Client
+from rjcache._net.failures import IDLE_CHECK
+from tests.support import sockets_open
+
+name, url, grpc_url, *pids = sys.argv[1:]
+cache = Client(url, namespace=name, strict=True, timeout=20)
+unconnected = sockets_open()
+
+cache.put("key", "value")
+time.sleep(2 * IDLE_CHECK)
+assert cache.get("key") == "value"
+
+counts = [join(each) for each in [green.spawn(cache.incr, "count") for _ in range(100)]]
+assert sorted(counts) == list(range(1, 101))
+assert sockets_open() - unconnected > 50, "the calls did not overlap"
+
+runs = []
+fills = [
+    green.spawn(cache.get_or_compute, "slow", lambda: runs.append(time.sleep(0.05)))
+    for _ in range(10)
+]
+assert [join(each) for each in fills] == [None] * 10 and len(runs) == 1
+
+with Client(grpc_url, namespace=name, strict=True, timeout=20) as other:
+    batch = {f"key {number}": number for number in range(20)}
+    other.put_many(batch)
+    assert join(green.spawn(other.get_many, batch)) == batch
+
+# The application's own deadline, thrown from the hub and not raised by a signal handler.
+deadline, raised = TimeoutError("timed out"), None
+cache.get("key")
+for pid in pids:
+    os.kill(int(pid), signal.SIGSTOP)
+try:
+    with green.Timeout(0.1, deadline):
+        cache.incr("count")
+except TimeoutError as error:
+    raised = error
+finally:
+    for pid in pids:
+        os.kill(int(pid), signal.SIGCONT)
+assert raised is deadline
+assert cache.get("key") == "value"

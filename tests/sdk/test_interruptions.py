@@ -1,0 +1,214 @@
+"""An application's exception, such as a SIGALRM handler raises, may come at any line of a call."""
+
+import asyncio
+import collections
+import contextlib
+import itertools
+import signal
+import sys
+import threading
+from datetime import datetime
+from zoneinfo import ZoneInfo
+
+import pytest
+
+from rjcache import AsyncClient, Client
+from rjcache._net.failures import IDLE_CHECK
+from tests.support import ROOT
+from tests.support.awaited import keys_by_home
+from tests.support.clusters import LONG_LEASE_TTL, Cluster, connect
+
+pytestmark = [
+    pytest.mark.cluster,
+    # A connection that is dropped between two owners is closed by its socket's own finalizer.
+    pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore:coroutine .* never awaited"),
+]
+
+ERRORS = [TimeoutError, Exception, BaseException]
+VALUE = {"at": datetime(2024, 1, 1, tzinfo=ZoneInfo("Europe/Berlin"))}
+CALLS = {
+    "get": lambda cache, keys, counter: cache.get(keys[0]),
+    "put": lambda cache, keys, counter: cache.put(keys[0], VALUE),
+    "incr": lambda cache, keys, counter: cache.incr(counter),
+    "get_many": lambda cache, keys, counter: cache.get_many(keys),
+    "put_many": lambda cache, keys, counter: cache.put_many(dict.fromkeys(keys, VALUE)),
+}
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with Cluster(2, lease_ttl=LONG_LEASE_TTL) as running:
+        yield running
+
+
+@pytest.fixture(params=["url", "grpc_url"])
+def url(request, cluster):
+    return getattr(cluster, request.param)
+
+
+@pytest.fixture
+def observer(cluster, namespace):
+    with connect(cluster.url, namespace=namespace) as client:
+        yield client
+
+
+@pytest.fixture
+def keys(observer):
+    """One at each node. Beside each is a key that holds its own name."""
+    homes = keys_by_home(observer).values()
+    observer.put_many({each[0]: VALUE for each in homes} | {each[1]: each[1] for each in homes})
+    return [each[0] for each in homes], {each[1]: each[1] for each in homes}
+
+
+def is_in_finalizer(frame):
+    """Python drops what is raised there. A socket's finalizer calls its `__repr__`."""
+    while frame and frame.f_code.co_name not in ("__del__", "__repr__"):
+        frame = frame.f_back
+    return frame is not None
+
+
+class Sweep:
+    """Each block raises `error` at one line that has not had it yet, until there is none."""
+
+    def __init__(self, kind, wanted=lambda frame: frame.f_code.co_filename != __file__):
+        self._kind, self._wanted = kind, wanted
+        self.lines = set()
+        self.error = None
+
+    def __enter__(self):
+        self.error, self._visits = None, collections.Counter()
+        sys.settrace(self._trace)
+
+    def __exit__(self, *_):
+        sys.settrace(None)
+
+    def _trace(self, frame, event, _):
+        if event == "call":
+            return self._trace if self._wanted(frame) and not is_in_finalizer(frame) else None
+        line = frame.f_code.co_filename, frame.f_lineno
+        # A second visit is often for the second node.
+        self._visits[line] += event == "line"
+        if event == "line" and (visit := (line, min(self._visits[line], 2))) not in self.lines:
+            self.lines.add(visit)
+            self.error = self._kind(line)
+            raise self.error
+        return self._trace
+
+
+def outcome_of(call, *arguments):
+    try:
+        call(*arguments)
+    except BaseException as error:
+        return error
+    return None
+
+
+def sweep_blocking(kind, call, new_client, observer, keys):
+    (targets, neighbours), sweep, counters = keys, Sweep(kind), []
+    for number in itertools.count():
+        cache = new_client()
+        counters.append(f"counter {number}")
+        with sweep:
+            raised = outcome_of(call, cache, targets, counters[-1])
+        assert raised is sweep.error, sweep.error
+        assert {key: cache.get(key) for key in neighbours} == neighbours, sweep.error
+        if raised is None:
+            break
+    assert len(sweep.lines) > 50
+    assert set(observer.get_many(counters).values()) <= {1}
+    assert cache.get_many(targets) == dict.fromkeys(targets, VALUE)
+
+
+@pytest.mark.parametrize("kind", ERRORS)
+@pytest.mark.parametrize("call", CALLS)
+def test_at_every_line_of_a_call(url, namespace, observer, keys, call, kind):
+    with connect(url, namespace=namespace) as cache:
+        CALLS[call](cache, keys[0], "warm")
+        sweep_blocking(kind, CALLS[call], lambda: cache, observer, keys)
+
+
+def test_at_every_line_of_a_first_call(cluster, namespace, observer, keys):
+    url = cluster.url
+    with connect(url, namespace=namespace) as loaded:
+        loaded.incr("warm")
+    sweep_blocking(
+        TimeoutError, CALLS["incr"], lambda: connect(url, namespace=namespace), observer, keys
+    )
+
+
+def test_at_every_line_of_the_check_on_an_idle_connection(cluster, namespace, observer, keys):
+    def idle_client():
+        for connections in cache._network._pool.idle.values():
+            for connection in connections:
+                connection.used_at -= 2 * IDLE_CHECK
+        return cache
+
+    with connect(cluster.url, namespace=namespace) as cache:
+        cache.get_many(keys[0])
+        sweep_blocking(TimeoutError, CALLS["put"], idle_client, observer, keys)
+
+
+@pytest.mark.parametrize("kind", [TimeoutError, BaseException])
+def test_at_every_line_of_ours_on_asyncio(url, namespace, observer, keys, kind):
+    """The loop logs what is raised in one of its callbacks, so the call may yet succeed."""
+    sweep = Sweep(kind, lambda frame: frame.f_code.co_filename.startswith(f"{ROOT}/rjcache/"))
+    counters, logged = [], []
+
+    async def main():
+        asyncio.get_running_loop().set_exception_handler(
+            lambda _, context: logged.append(context.get("exception"))
+        )
+        cache = AsyncClient(url, namespace=namespace, strict=True, timeout=20)
+        await cache.get_many(keys[1])
+        for number in itertools.count():
+            counters.append(f"counter {number}")
+            raised = None
+            try:
+                async with asyncio.timeout(10):
+                    with sweep:
+                        await cache.incr(counters[-1])
+            except BaseException as error:
+                raised = error
+            assert raised is sweep.error or (raised is None and sweep.error in logged), sweep.error
+            assert await cache.get_many(keys[1]) == keys[1], sweep.error
+            if sweep.error is None:
+                return
+
+    asyncio.run(main())
+    assert len(sweep.lines) > 50
+    assert set(observer.get_many(counters).values()) == {1}
+
+
+@contextlib.contextmanager
+def signal_after(seconds, error):
+    """SIGUSR1, since the tests' own time limit has SIGALRM."""
+
+    def handle(*_):
+        raise error
+
+    previous = signal.signal(signal.SIGUSR1, handle)
+    timer = threading.Timer(seconds, signal.pthread_kill, [threading.get_ident(), signal.SIGUSR1])
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        timer.join()
+        signal.signal(signal.SIGUSR1, previous)
+
+
+@pytest.mark.parametrize(
+    "error", [TimeoutError("timed out"), ConnectionResetError(104, "reset")], ids=repr
+)
+def test_a_signal_while_the_node_is_frozen(cluster, url, namespace, observer, error):
+    home = observer.locate("key").home
+    with Client(url, namespace=namespace, timeout=20) as cache:
+        for call in (cache.get, cache.incr):
+            cache.get("key")
+            cluster.freeze(home)
+            try:
+                with signal_after(0.05, error):
+                    assert outcome_of(call, "key") is error
+            finally:
+                cluster.thaw(home)
+        assert cache.get("key") in (None, 1)
