@@ -6,7 +6,7 @@ import os
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Annotated, Any, TypeVar
 
 import typer
 
@@ -16,10 +16,43 @@ from rjcache._errors import CacheError
 # once, as it loads, so every command imports this module first. The SDK never does.
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 
+T = TypeVar("T")
 
-def run(app: typer.Typer) -> None:
+
+def option(name: str, text: str, **settings: Any) -> Any:
+    """`--lease-ttl` also reads RJCACHE_LEASE_TTL."""
+    variable = "RJCACHE_" + name.upper().replace("-", "_")
+    return typer.Option(f"--{name}", envvar=variable, help=text, **settings)
+
+
+def file_option(name: str, text: str) -> Any:
+    return option(name, text, exists=True, dir_okay=False, rich_help_panel="Security")
+
+
+def security_option(name: str, text: str) -> Any:
+    return option(name, text, rich_help_panel="Security")
+
+
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        # Not at the top, as it is slow to load.
+        from importlib.metadata import version
+
+        print("rjcache", version("rjcache"))
+        raise typer.Exit
+
+
+Version = Annotated[
+    bool,
+    typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+]
+
+
+def run(app: typer.Typer, reword: Callable[[str], str] = str) -> None:
+    command = typer.main.get_command(app)
+    _tidy_help(command)
     try:
-        code = app(standalone_mode=False)
+        code = command(standalone_mode=False)
     except (KeyboardInterrupt, typer.Abort):
         code = 130
     except BrokenPipeError:
@@ -27,10 +60,23 @@ def run(app: typer.Typer) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         code = 141
     except (CacheError, ValueError, OSError) as error:
-        code = _fail(str(error), 1)
+        code = _fail(reword(str(error)), 1)
     except typer.TyperException as error:
         code = _fail(error.format_message(), error.exit_code)
     sys.exit(code if isinstance(code, int) else 0)
+
+
+def _tidy_help(command: Any) -> None:
+    """Take -h too, and keep typer from showing a flag as if it took a `<bool>`."""
+    command.context_settings["help_option_names"] = ["-h", "--help"]
+    help_option = command.get_help_option(
+        command.context_class(command, **command.context_settings)
+    )
+    for option in (*command.params, help_option):
+        if getattr(option, "is_flag", False):
+            option.metavar = ""
+    for subcommand in getattr(command, "commands", {}).values():
+        _tidy_help(subcommand)
 
 
 def _fail(message: str, code: int) -> int:
@@ -41,7 +87,7 @@ def _fail(message: str, code: int) -> int:
 
 def with_options(
     name: str, build: Callable[..., object]
-) -> Callable[[Callable[..., None]], Callable[..., None]]:
+) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """Give a command `build`'s options, and pass it what they build as its parameter `name`.
 
     If that is a context manager, the command runs inside it.
@@ -51,12 +97,12 @@ def with_options(
         for each in inspect.signature(build).parameters.values()
     ]
 
-    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+    def decorate(command: Callable[..., T]) -> Callable[..., T]:
         @functools.wraps(command)
-        def wrapper(**named: Any) -> None:
+        def wrapper(**named: Any) -> T:
             built = build(**{each.name: named.pop(each.name) for each in shared})
             with built if isinstance(built, AbstractContextManager) else nullcontext():
-                command(**named, **{name: built})
+                return command(**named, **{name: built})
 
         own = inspect.signature(command).parameters.values()
         parameters = [each for each in own if each.name != name] + shared

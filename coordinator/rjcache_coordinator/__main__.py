@@ -3,11 +3,10 @@
 import functools
 from typing import Annotated
 
-from rjcache import _command
+from rjcache._command import option, run
 from rjcache._core.cluster.registry import check_name
 from rjcache._core.cluster.ring import DEFAULT_CELLS
 from rjcache._daemon import options
-from rjcache._daemon.options import option
 from rjcache._daemon.running import run_daemon
 from rjcache.v1.control_pb2 import Leader
 from rjcache_coordinator.core.settings import Settings
@@ -55,7 +54,7 @@ def coordinator(
 
 
 def main() -> None:
-    _command.run(app)
+    run(app)
 
 
 if __name__ == "__main__":

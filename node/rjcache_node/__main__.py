@@ -3,13 +3,13 @@
 import functools
 from typing import Annotated
 
-from rjcache import _command
+from rjcache._command import option, run
 from rjcache._core.cluster.registry import check_name
 from rjcache._core.cluster.ring import Member
 from rjcache._core.sizes import parse_size
 from rjcache._core.stores import StoreKind
 from rjcache._daemon import options
-from rjcache._daemon.options import option, parsed
+from rjcache._daemon.options import parsed
 from rjcache._daemon.running import run_daemon
 from rjcache._net.addresses import DIRECT_PORT, GRPC_PORT
 from rjcache._net.clocks import random_id
@@ -97,7 +97,7 @@ def node(
 
 
 def main() -> None:
-    _command.run(app)
+    run(app)
 
 
 if __name__ == "__main__":

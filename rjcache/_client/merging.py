@@ -30,12 +30,15 @@ class _Group:
         self.calls: list[tuple[bytes, Any, Waiter]] = []
         self.size = 0
 
-    def fail(self, error: BaseException) -> None:
-        for _, _, waiter in self.calls:
+    def fail(self, error: BaseException) -> bool:
+        """False if no caller was left to tell."""
+        waiting = [waiter for _, _, waiter in self.calls if not waiter.done()]
+        for waiter in waiting:
             if isinstance(error, _NOT_FOR_WAITERS):
                 waiter.cancel()
-            elif not waiter.done():
+            else:
                 waiter.set_exception(error)
+        return bool(waiting)
 
 
 class Merger:
@@ -113,7 +116,9 @@ class Merger:
         # Not in `_deliver`, since a task can be cancelled or interrupted before it has begun.
         if error is not None:
             self._close(kind, group)
-            group.fail(error)
+            if not group.fail(error) and not isinstance(error, _NOT_FOR_WAITERS):
+                # For the loop to log.
+                raise error
 
     def _close(self, kind: Hashable, group: _Group) -> None:
         if self._open.get(kind) is group:

@@ -3,6 +3,8 @@
 import re
 from fractions import Fraction
 
+from rjcache._core.limits import LARGEST_VALUE
+
 _SIZE = re.compile(r"(\d+(?:\.\d+)?)\s*(?:([kmgt])(i?))?b?", re.IGNORECASE)
 
 
@@ -14,6 +16,12 @@ def parse_size(text: str) -> int:
     number, prefix, binary = match.groups()
     power = "kmgt".index(prefix.lower()) + 1 if prefix else 0
     return int(Fraction(number) * (1024 if binary else 1000) ** power)
+
+
+def check_max_value(size: int) -> int:
+    if not 1 <= size <= LARGEST_VALUE:
+        raise ValueError(f"--max-value must be from 1 byte to {format_size(LARGEST_VALUE)}")
+    return size
 
 
 def format_size(size: float) -> str:

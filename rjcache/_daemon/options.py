@@ -5,11 +5,11 @@ import socket
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, TypeVar
 
 import typer
 
-from rjcache._command import with_options
+from rjcache._command import Version, file_option, option, security_option, with_options
 from rjcache._core.cluster.registry import check_name
 from rjcache._core.cluster.session import check_lease_ttl
 from rjcache._daemon.guard import Guard
@@ -19,20 +19,6 @@ from rjcache._net.addresses import join_address, normalise, parse_endpoints, spl
 from rjcache._net.etcd import AsyncEtcd
 
 T = TypeVar("T")
-
-
-def option(name: str, text: str, **settings: Any) -> Any:
-    """`--lease-ttl` also reads RJCACHE_LEASE_TTL."""
-    variable = "RJCACHE_" + name.upper().replace("-", "_")
-    return typer.Option(f"--{name}", envvar=variable, help=text, **settings)
-
-
-def _file(name: str, text: str) -> Any:
-    return option(name, text, exists=True, dir_okay=False, rich_help_panel="Security")
-
-
-def _security(name: str, text: str) -> Any:
-    return option(name, text, rich_help_panel="Security")
 
 
 @dataclass(frozen=True)
@@ -62,25 +48,34 @@ def _common(
     ] = 5.0,
     log_format: Annotated[LogFormat, option("log-format", "Of each line.")] = LogFormat.TEXT,
     token_file: Annotated[
-        Path | None, _file("token-file", "One or two tokens. Or else RJCACHE_TOKEN has them.")
+        Path | None, file_option("token-file", "One or two tokens. Or else RJCACHE_TOKEN has them.")
     ] = None,
     insecure: Annotated[
-        bool, _security("insecure", "Listen beyond loopback with no token.")
+        bool, security_option("insecure", "Listen beyond loopback with no token.")
     ] = False,
-    tls_cert: Annotated[Path | None, _file("tls-cert", "This daemon's certificate.")] = None,
-    tls_key: Annotated[Path | None, _file("tls-key", "Its key.")] = None,
-    tls_ca: Annotated[Path | None, _file("tls-ca", "Whom to trust, if not the system.")] = None,
+    tls_cert: Annotated[Path | None, file_option("tls-cert", "This daemon's certificate.")] = None,
+    tls_key: Annotated[Path | None, file_option("tls-key", "Its key.")] = None,
+    tls_ca: Annotated[
+        Path | None, file_option("tls-ca", "Whom to trust, if not the system.")
+    ] = None,
     tls_server_name: Annotated[
-        str | None, _security("tls-server-name", "The name in the other daemons' certificates.")
+        str | None,
+        security_option("tls-server-name", "The name in the other daemons' certificates."),
     ] = None,
-    tls_mutual: Annotated[bool, _security("tls-mutual", "Require callers' certificates.")] = False,
-    etcd_ca: Annotated[Path | None, _file("etcd-ca", "Whom to trust for etcd.")] = None,
-    etcd_cert: Annotated[Path | None, _file("etcd-cert", "A certificate to show etcd.")] = None,
-    etcd_key: Annotated[Path | None, _file("etcd-key", "Its key.")] = None,
-    etcd_user: Annotated[str | None, _security("etcd-user", "A user in etcd.")] = None,
+    tls_mutual: Annotated[
+        bool, security_option("tls-mutual", "Require callers' certificates.")
+    ] = False,
+    etcd_ca: Annotated[Path | None, file_option("etcd-ca", "Whom to trust for etcd.")] = None,
+    etcd_cert: Annotated[
+        Path | None, file_option("etcd-cert", "A certificate to show etcd.")
+    ] = None,
+    etcd_key: Annotated[Path | None, file_option("etcd-key", "Its key.")] = None,
+    etcd_user: Annotated[str | None, security_option("etcd-user", "A user in etcd.")] = None,
     etcd_password_file: Annotated[
-        Path | None, _file("etcd-password-file", "Its password. Or else RJCACHE_ETCD_PASSWORD.")
+        Path | None,
+        file_option("etcd-password-file", "Its password. Or else RJCACHE_ETCD_PASSWORD."),
     ] = None,
+    version: Version = False,
 ) -> Common:
     if not tls_cert and (tls_key or tls_ca or tls_server_name or tls_mutual):
         raise ValueError("the --tls options need --tls-cert, or nothing would be encrypted")

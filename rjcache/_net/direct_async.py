@@ -105,15 +105,17 @@ class _Connection(asyncio.Protocol):
             del self._waiters[id_]
 
     def _break(self, error: BaseException) -> None:
+        failure = _CLOSED
         try:
             failure = failure_from(error, self._address, 0, sent=True)
         except BaseException as foreign:
             # The loop would only log it. The callers are the nearest that it has to an owner.
-            for waiter in self._waiters.values():
-                if not waiter.done():
-                    waiter.set_exception(foreign)
-            failure = _CLOSED
-        self._end(failure)
+            if not (waiting := [each for each in self._waiters.values() if not each.done()]):
+                self._loop.call_exception_handler({"message": "interrupted", "exception": foreign})
+            for waiter in waiting:
+                waiter.set_exception(foreign)
+        finally:
+            self._end(failure)
 
     def _end(self, failure: Failure) -> None:
         self.is_open = False

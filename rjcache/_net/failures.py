@@ -31,9 +31,8 @@ def untrusted(address: str, cause: str, code: int = 0) -> Unauthorized:
     advice = "check the CA and the server name"
     if code in _LACKS_AN_EXTENSION:
         advice = (
-            "make the CA again with `openssl req -x509 -addext keyUsage=critical,keyCertSign "
-            "-addext basicConstraints=critical,CA:TRUE`, and sign with "
-            "authorityKeyIdentifier=keyid"
+            "make the CA with OpenSSL 3's `openssl req -x509 -addext keyUsage=critical,keyCertSign`, "
+            "and issue the certificate again from that"
         )
     return Unauthorized(f"{address}: its certificate is not trusted ({cause}): {advice}")
 

@@ -42,6 +42,8 @@ class LocalCluster:
 
     # For the daemons that start from now on. Another environment's runs another release.
     _python = sys.executable
+    # The nodes' --max-value, if not their default.
+    _max_value: int | None = None
 
     def __init__(
         self,
@@ -239,6 +241,7 @@ class LocalCluster:
                 "grpc-advertise": advertised.grpc,
                 "max-memory": self._max_memory,
                 "max-items": self._max_items,
+                "max-value": self._max_value,
                 "store": None if self._store == StoreKind.AUTO else self._store,
             }
             self._start_daemon("rjcache_node", id, options)

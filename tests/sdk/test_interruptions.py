@@ -169,8 +169,8 @@ def test_at_every_line_of_ours_on_asyncio(url, namespace, observer, keys, kind):
                         await cache.incr(counters[-1])
             except BaseException as error:
                 raised = error
-            assert raised is sweep.error or (raised is None and sweep.error in logged), sweep.error
             assert await cache.get_many(keys[1]) == keys[1], sweep.error
+            assert raised is sweep.error or (raised is None and sweep.error in logged), sweep.error
             if sweep.error is None:
                 return
 

@@ -2,8 +2,9 @@
 
 import typer
 
-from rjcache._command import run
+from rjcache._command import Version, run
 from rjcache._tools.cli import chaos, demo, keys, replay, simulate, simulate_trace, status, up
+from rjcache._tools.cli.advice import in_terms_of_options
 
 app = typer.Typer(
     name="rjcache",
@@ -28,5 +29,10 @@ simulate.app.command()(simulate_trace.trace)
 app.add_typer(simulate.app, name="simulate")
 
 
+@app.callback()
+def _options(version: Version = False) -> None:
+    pass
+
+
 def main() -> None:
-    run(app)
+    run(app, in_terms_of_options)

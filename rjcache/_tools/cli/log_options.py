@@ -18,7 +18,8 @@ def _layout(
         str | None, _option("Told by content, but for a legacy code page: cp1252, say.", "NAME")
     ] = None,
     key_column: Annotated[
-        str | None, _option("The column of keys, if it has no usual name.", "NAME")
+        str | None,
+        _option("The column of keys, by name, or by number if there is no header.", "NAME"),
     ] = None,
     size_column: Annotated[
         str | None, _option("The column of sizes. '' ignores sizes.", "NAME")

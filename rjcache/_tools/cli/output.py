@@ -53,8 +53,8 @@ def _plain(value: object) -> object:
         return {
             key if isinstance(key, str) else repr(key): _plain(item) for key, item in value.items()
         }
-    if isinstance(value, list | tuple | set):
+    if isinstance(value, list | tuple | set | frozenset):
         return [_plain(item) for item in value]
-    if isinstance(value, bytes):
+    if isinstance(value, bytes | bytearray):
         return {"base64": base64.b64encode(value).decode()}
     return value.isoformat() if isinstance(value, date) else str(value)

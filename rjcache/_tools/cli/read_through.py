@@ -17,6 +17,7 @@ _PAGE = 4096
 # Below the level at which a cluster counts as crowded.
 _USABLE = 0.9
 _ABSENT = object()
+_KEYS_WATCHED = 100_000
 
 
 @dataclass
@@ -38,6 +39,9 @@ class ReadThrough:
         self._client = client
         self._default_size = default_size
         self.counts = Counts()
+        # Whether some key hit on its first request.
+        self.started_warm = False
+        self._asked: set[int] = set()
 
     def cannot_evict(self, requests: Iterable[Request], status: Status) -> bool:
         """Whether all the values would fit even if they all went to the fullest node.
@@ -70,6 +74,7 @@ class ReadThrough:
             except CacheError as error:
                 self._fail(error)
                 continue
+            self._watch(request.key, found)
             if found:
                 self.counts.hits += 1
             else:
@@ -88,6 +93,8 @@ class ReadThrough:
             self.one_at_a_time(wave)
             return
         self.counts.hits += len(found)
+        for request in wave:
+            self._watch(request.key, request.key in found)
         missed = [request for request in wave if request.key not in found]
         try:
             self._client.put_many({request.key: self._value(request) for request in missed})
@@ -96,6 +103,11 @@ class ReadThrough:
                 self._fill(request)
         else:
             self.counts.misses += len(missed)
+
+    def _watch(self, key: bytes, is_hit: bool) -> None:
+        if len(self._asked) < _KEYS_WATCHED:
+            self.started_warm |= is_hit and hash(key) not in self._asked
+            self._asked.add(hash(key))
 
     def _fill(self, request: Request) -> None:
         try:

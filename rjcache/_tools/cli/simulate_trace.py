@@ -65,7 +65,7 @@ def trace(
     chosen = [Contender(each, virtual) for each in algorithm or Algorithm]
     contenders = list(dict.fromkeys([*chosen, Contender(Algorithm.CHBL, USUAL_VIRTUAL)]))
 
-    with Trace(path, replace(layout, wants_times=rate is None), note=tell) as log:
+    with Trace(path, replace(layout, wants_times=rate is None), note=tell, describe=tell) as log:
 
         def run(*, sorting: bool) -> Outcome:
             with closing(with_progress(log, "sorting" if sorting else "simulating")) as requests:

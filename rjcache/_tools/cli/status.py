@@ -15,7 +15,7 @@ from rich.text import Text
 from rjcache import Client, NodeStatus, Status, Unavailable
 from rjcache._core.sizes import format_size
 from rjcache._net.clocks import run_blocking
-from rjcache._tools.cli.options import Json, Timeout, Url, open_client
+from rjcache._tools.cli.options import Json, Target, Timeout, with_target
 from rjcache._tools.cli.output import console, print_json, printable, tell
 from rjcache.v1.node_pb2 import ClusterState
 
@@ -31,20 +31,22 @@ class _Reading(NamedTuple):
     cluster: ClusterState | None
 
 
+@with_target
 def status(
     watch: Annotated[bool, typer.Option("--watch", help="A live view, until Ctrl-C.")] = False,
     interval: Annotated[
         float, typer.Option(min=0.05, max=3600, metavar="SECONDS", help="The pause for --watch.")
     ] = 1.0,
-    url: Url = None,
     timeout: Timeout = 1.0,
     as_json: Json = False,
+    *,
+    target: Target,
 ) -> None:
     """Show the members and their load, etcd's health, the leader, and who waits to join."""
     screen = console()
     if not screen.is_terminal:
         screen.width = _UNLIMITED_WIDTH
-    with open_client(url, timeout=timeout) as client:
+    with target.open("", timeout) as client:
         first = _read(client)
         readings = _readings(client, first, interval) if watch else iter([first])
         if watch and screen.is_terminal and not as_json:

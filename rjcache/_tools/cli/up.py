@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from rjcache._core.sizes import check_max_value, parse_size
 from rjcache._core.stores import StoreKind
 from rjcache._errors import CacheError
 from rjcache._tools.cli.options import Json
@@ -70,6 +71,9 @@ def up(
     ] = _DEFAULT_PORT,
     max_memory: Annotated[str, typer.Option(metavar="SIZE", help="Each node's limit.")] = "256MiB",
     max_items: Annotated[int | None, typer.Option(min=1, help="Each node's limit.")] = None,
+    max_value: Annotated[
+        str, typer.Option(metavar="SIZE", help="The largest value, encoded.")
+    ] = "16MiB",
     epsilon: Annotated[
         float, typer.Option(help="A node is full at 1 + epsilon times its fair share.")
     ] = 0.25,
@@ -92,6 +96,7 @@ def up(
         store=store,
     )
     cluster.first_port = port
+    cluster._max_value = check_max_value(parse_size(max_value))
     # SIGINT too, which a shell has its background jobs ignore.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)

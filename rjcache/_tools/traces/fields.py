@@ -1,7 +1,7 @@
 """From named fields to requests: which field is which, and what its text means."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from typing import NamedTuple
 
@@ -13,11 +13,14 @@ _KEY_NAMES = (
     {"key"},
     {"cachekey", "objectkey", "objectid", "objid", "clickurl"},
     {"url", "uri", "path", "requesturl", "requesturi", "requestpath"},
+    {"csuri"},
+    {"csuristem"},
 )
 _SIZE_NAMES = (
     {"size"},
     {"valuesize", "objectsize", "objsize", "sizebytes"},
     {"bytes", "bodybytessent", "contentlength", "responsesize"},
+    {"scbytes"},
 )
 _TIME_NAMES = (
     {"timestamp", "datetime", "querytime", "unixtime", "timelocal", "timeiso8601"},
@@ -39,6 +42,20 @@ class Columns(NamedTuple):
     time: int | None
     # Goes with a time that is only a time of day.
     date: int | None
+    # Goes with a key that is a URL without its query.
+    query: int | None
+
+    def describe(self, names: Sequence[str]) -> str:
+        parts = {
+            "keys": (self.key, self.query),
+            "sizes": [self.size],
+            "times": (self.date, self.time),
+        }
+        return ", ".join(
+            f"{what} from {' and '.join(excerpt(names[at]) for at in ats if at is not None)}"
+            for what, ats in parts.items()
+            if set(ats) != {None}
+        )
 
     def request(
         self, row: Sequence[str], number: int, times: Times, *, decimal_comma: bool = False
@@ -46,13 +63,15 @@ class Columns(NamedTuple):
         key = row[self.key].strip()
         if not key:
             raise TraceError(f"line {number} has no key: give it one, or remove the row")
+        if self.query is not None and (query := row[self.query].strip()) not in ("", "-"):
+            key = f"{key}?{query}"
         size = None if self.size is None else _size(row[self.size], number, decimal_comma)
         if self.time is None:
             return Request(key_bytes(key), size)
         time = row[self.time]
         if self.date is not None and _STARTS_WITH_CLOCK.match(time):
             time = f"{row[self.date].strip()} {time.strip()}"
-        return Request(key_bytes(key), size, times.read(time, number))
+        return Request(key_bytes(key), size, times.read(time, number, decimal_comma=decimal_comma))
 
 
 def plain_name(name: str) -> str:
@@ -63,6 +82,11 @@ def plain_name(name: str) -> str:
 def has_key(names: Sequence[str], layout: Layout) -> bool:
     wanted = [{plain_name(layout.key_column)}] if layout.key_column else _KEY_NAMES
     return any(plain_name(name) in group for name in names for group in wanted)
+
+
+def count_usual(names: Iterable[str]) -> int:
+    """How many of these are usual names for a key, a size or a time."""
+    return len(set(map(plain_name, names)) & set().union(*_KEY_NAMES, *_SIZE_NAMES, *_TIME_NAMES))
 
 
 def find_columns(names: Sequence[str], layout: Layout, number: int) -> Columns:
@@ -91,8 +115,11 @@ def find_columns(names: Sequence[str], layout: Layout, number: int) -> Columns:
         raise refusal("no column named 'key'", "--key-column")
     size = find(layout.size_column, _SIZE_NAMES, "--size-column")
     time = find(layout.time_column, _TIME_NAMES, "--time-column") if layout.wants_times else None
-    date = next((at for at, name in enumerate(names) if plain_name(name) == "date"), None)
-    return Columns(key, size, time, None if time in (None, date) else date)
+    places = {plain_name(name): at for at, name in reversed(list(enumerate(names)))}
+    date = places.get("date")
+    is_stem = not layout.key_column and key == places.get("csuristem")
+    query = places.get("csuriquery") if is_stem else None
+    return Columns(key, size, time, None if time in (None, date) else date, query)
 
 
 def _size(cell: str, number: int, decimal_comma: bool) -> int | None:

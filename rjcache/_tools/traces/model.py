@@ -1,10 +1,14 @@
 """What every format is read into, and what a parser is given."""
 
-import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
+
+LONGEST_LINE = 2**20
+
+# Its number, and its text without the line end.
+Line = tuple[int, str]
 
 
 class TraceError(ValueError):
@@ -25,6 +29,10 @@ class Format(StrEnum):
     JSON_LINES = "jsonl"
     WEB = "web"
     TWITTER = "twitter"
+    MONITOR = "monitor"
+    W3C = "w3c"
+    HTTP = "http"
+    LOGFMT = "logfmt"
 
 
 class TimeUnit(StrEnum):
@@ -65,27 +73,55 @@ class Layout:
 
 @dataclass(frozen=True)
 class Text:
-    """A log's lines, with their ends."""
+    """A log's lines that are not blank."""
 
-    # The first few, to tell the format by. `lines` still starts at the first.
-    head: list[str]
-    lines: Iterator[str]
-    # Whether the file's name says that it is a table.
-    named_as_table: bool
+    # Within so many, one entry is enough to tell the format by.
+    TITLE_LINES: ClassVar[int] = 30
+
+    # The first of them, to tell the format by.
+    head: list[Line]
+    # All of them, from the first. One of over LONGEST_LINE comes in pieces, under one number.
+    pieces: Iterator[Line]
     # Tells the user about lines that were passed over.
     note: Callable[[str], None]
+    # Tells the user the format and the columns that are being read.
+    describe: Callable[[str], None]
 
-    def numbered(self, above: int) -> Iterator[tuple[int, str]]:
-        """The lines that have text, after the first `above`."""
-        lines = itertools.islice(enumerate(self.lines, 1), above, None)
-        return ((number, line) for number, line in lines if not line.isspace() and line)
+    def lines_from(self, first: int) -> Iterator[Line]:
+        for line in self.pieces:
+            if len(line[1]) >= LONGEST_LINE:
+                raise TraceError(f"line {line[0]} is over a million characters long")
+            if line[0] >= first:
+                yield line
 
     def skip_title(self, is_entry: Callable[[str], bool]) -> int:
-        """How many lines are above the first entry."""
-        above = next((offset for offset, line in enumerate(self.head) if is_entry(line)), 0)
-        if "".join(self.head[:above]).strip():
-            self.note(f"requests start on line {above + 1}; what is above it was passed over")
-        return above
+        """The number of the first entry's line."""
+        first = next((number for number, line in self.head if is_entry(line)), self.head[0][0])
+        if first != self.head[0][0]:
+            self.note(f"requests start on line {first}; what is above it was passed over")
+        return first
+
+    def is_mostly(self, test: Callable[[str], bool]) -> bool:
+        return sum(test(line) for _, line in self.head) > len(self.head) / 2
+
+
+@dataclass
+class PassedOver:
+    """Counts the lines of one kind that are not requests."""
+
+    what: str
+    count: int = 0
+    first: int = 0
+
+    def add(self, number: int) -> None:
+        self.count += 1
+        self.first = self.first or number
+
+    def report(self, text: Text) -> None:
+        if self.count:
+            text.note(
+                f"{self.what} were passed over, {self.count:,} in all, from line {self.first}"
+            )
 
 
 def key_bytes(key: str) -> bytes:

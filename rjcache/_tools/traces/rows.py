@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from rjcache._tools.traces.model import Text, TraceError
 
 DELIMITERS = ",\t;|"
+# Keys have these in them more often than tables do. A run of spaces counts as one.
+RARE_DELIMITERS = " :^~\x01\x1f"
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -16,24 +18,33 @@ def split(line: str, delimiter: str) -> list[str]:
         return []
 
 
-def quoted_rows(text: Text, above: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """Each row that has text, with the number of its first line."""
-    lines = itertools.islice(text.lines, above, None)
-    # Strict, or a quote left open would swallow the rows after it.
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
-    number = above + 1
+def quoted_rows(text: Text, first: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Each row that has text, from line `first` on, with the number of its first line."""
+    start = 0
+
+    def lines() -> Iterator[str]:
+        nonlocal start
+        last = 0
+        for number, line in text.lines_from(first):
+            if start:
+                # Within a quoted field, blank lines count.
+                yield from itertools.repeat("\n", number - last - 1)
+            start, last = start or number, number
+            yield (line.strip() if delimiter == " " else line) + "\n"
+
     try:
-        for row in reader:
+        # Strict, or a quote left open would swallow the rows after it.
+        for row in csv.reader(lines(), delimiter=delimiter, skipinitialspace=True, strict=True):
             if "".join(row).strip():
-                yield number, row
-            number = above + reader.line_num + 1
+                yield start, row
+            start = 0
     except csv.Error as error:
-        raise TraceError(f"line {number} is not valid CSV ({error}): check its quotes") from None
+        raise TraceError(f"line {start} is not valid CSV ({error}): check its quotes") from None
 
 
-def bare_rows(text: Text, above: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+def bare_rows(text: Text, first: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     """The same, where a quote is ordinary text unless it is at both ends of a field."""
-    for number, line in text.numbered(above):
+    for number, line in text.lines_from(first):
         row = [cell.strip() for cell in line.split(delimiter)]
         if '"' in line:
             row = [_unquoted(cell) for cell in row]

@@ -4,16 +4,17 @@ import bz2
 import codecs
 import gzip
 import io
+import itertools
 import lzma
 import re
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from rjcache._tools.traces.model import TraceError
+from rjcache._tools.traces.model import LONGEST_LINE, Line, TraceError
 
 _HEAD = 64
-_LONGEST_LINE = 2**20
+_BLOCK = 2**15
 _UNDECODED = re.compile("[\\udc80-\\udcff]")
 
 _DECOMPRESSORS: dict[bytes, Callable[[Any], io.BufferedIOBase]] = {
@@ -36,36 +37,47 @@ _MARKS = {
 
 def read_lines(
     stream: io.BufferedIOBase, encoding: str | None, note: Callable[[str], None]
-) -> Iterator[str]:
-    number = 0
-    is_legacy = False
+) -> Iterator[Line]:
+    """Those that are not blank, as `Text.pieces` has them."""
+    number, unfinished, is_legacy = 1, "", False
+
+    def mended(number: int, line: str) -> Line:
+        nonlocal is_legacy
+        if "\0" in line:
+            raise TraceError(f"line {number} has a NUL byte, so this is not a text log")
+        if _UNDECODED.search(line):
+            if encoding:
+                raise TraceError(f"line {number} is not {encoding}: check --encoding")
+            if not is_legacy:
+                note(
+                    f"line {number} is not UTF-8, so such bytes were read as cp1252; "
+                    "--encoding names another code page"
+                )
+            is_legacy = True
+            line = _UNDECODED.sub(_as_cp1252, line)
+        # Files that were joined have a mark at each seam.
+        return number, line.removeprefix("\ufeff")
+
     try:
         with _decoded(_decompressed(stream), encoding) as text:
-            while line := text.readline(_LONGEST_LINE):
-                number += 1
-                if "\0" in line:
-                    raise TraceError(f"line {number} has a NUL byte, so this is not a text log")
-                if len(line) == _LONGEST_LINE:
-                    raise TraceError(f"line {number} is over a million characters long")
-                if line.isascii():
-                    yield line
+            # A block at a time, so that a run of blank lines costs next to nothing.
+            for block in itertools.chain(iter(lambda: text.read(_BLOCK), ""), "\n"):
+                block = unfinished + block
+                if block.isspace():
+                    number, unfinished = number + block.count("\n"), block.rpartition("\n")[2][:1]
                     continue
-                if _UNDECODED.search(line):
-                    if encoding:
-                        raise TraceError(f"line {number} is not {encoding}: check --encoding")
-                    if not is_legacy:
-                        note(
-                            f"line {number} is not UTF-8, so such bytes were read as cp1252; "
-                            "--encoding names another code page"
-                        )
-                    is_legacy = True
-                    line = _UNDECODED.sub(_as_cp1252, line)
-                # Files that were joined have a mark at each seam.
-                yield line.removeprefix("\ufeff")
+                *whole, unfinished = block.split("\n")
+                lines: Iterable[Line] = enumerate(whole, number)
+                number += len(whole)
+                if len(unfinished) >= LONGEST_LINE:
+                    lines, unfinished = [*lines, (number, unfinished)], ""
+                if "\0" in block or not block.isascii():
+                    lines = itertools.starmap(mended, lines)
+                yield from (line for line in lines if line[1] and not line[1].isspace())
     except EOFError:
-        raise TraceError(f"the compressed data is cut short after line {number}") from None
+        raise TraceError(f"the compressed data is cut short after line {number - 1}") from None
     except (OSError, zlib.error, lzma.LZMAError, UnicodeError) as error:
-        raise TraceError(f"cannot be read past line {number}: {error}") from None
+        raise TraceError(f"cannot be read past line {number - 1}: {error}") from None
 
 
 def _as_cp1252(undecoded: re.Match[str]) -> str:

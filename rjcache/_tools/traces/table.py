@@ -1,48 +1,38 @@
 """CSV and its relatives: a header that names the columns, then one request a row."""
 
-from collections import Counter
 from collections.abc import Iterator
-from typing import NamedTuple
 
-from rjcache._tools.traces.fields import find_columns, has_key, plain_name
+from rjcache._tools.traces import shapes
+from rjcache._tools.traces.fields import find_columns, plain_name
+from rjcache._tools.traces.headers import Header, find_header
 from rjcache._tools.traces.model import Layout, Request, Text, TraceError, excerpt
-from rjcache._tools.traces.rows import DELIMITERS, bare_rows, quoted_rows, split
+from rjcache._tools.traces.rows import DELIMITERS, RARE_DELIMITERS, bare_rows, quoted_rows, split
 from rjcache._tools.traces.times import Times
 
 _AOL_NAMES = frozenset({"query", "querytime", "clickurl"})
-
-
-class _Header(NamedTuple):
-    # The number of lines above it.
-    offset: int
-    delimiter: str
-    names: list[str]
+_DELIMITER_NAMES = {",": "commas", "\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces"}
 
 
 def has_header(text: Text, layout: Layout) -> bool:
-    return _find_header(text, layout) is not None
+    return not _is_by_position(layout) and find_header(text, layout) is not None
 
 
 def looks_like_rows(text: Text, layout: Layout) -> bool:
     """True for a table with no usable header, whose rows must not be taken for keys."""
-    if layout.names_columns:
-        return True
-    lines = [line for line in text.head if line.strip()]
-    # Keys often have a bar in them.
-    for delimiter in DELIMITERS if text.named_as_table else DELIMITERS.replace("|", ""):
-        widths = Counter(line.strip().count(delimiter) for line in lines)
-        if any(width and count > len(lines) / 2 for width, count in widths.items()):
-            return True
-    return False
+    return layout.names_columns or shapes.is_log_or_table(text)
 
 
 def parse(text: Text, layout: Layout) -> Iterator[Request]:
-    header = _find_header(text, layout)
+    if _is_by_position(layout):
+        yield from _by_position(text, layout)
+        return
+    header = find_header(text, layout)
     if header is None:
         raise _headless(text, layout)
-    columns = find_columns(header.names, layout, header.offset + 1)
-    if any(line.strip() for line in text.head[: header.offset]):
-        text.note(f"the header is on line {header.offset + 1}; what is above it was passed over")
+    columns = find_columns(header.names, layout, header.number)
+    if header.number != text.head[0][0]:
+        text.note(f"the header is on line {header.number}; what is above it was passed over")
+    text.describe(f"{_kind(header.delimiter, header.names)}, with {columns.describe(header.names)}")
 
     rows = _rows(text, header, columns.key)
     times = Times(layout, text.note)
@@ -62,7 +52,7 @@ def parse(text: Text, layout: Layout) -> Iterator[Request]:
         text.note(f"line {number} looks like a row of totals, but was read as a request")
 
 
-def _rows(text: Text, header: _Header, key_at: int) -> Iterator[tuple[int, list[str]]]:
+def _rows(text: Text, header: Header, key_at: int) -> Iterator[tuple[int, list[str]]]:
     """The rows that are requests."""
     names = _plain(header.names)
     is_aol = _AOL_NAMES.issubset(names)
@@ -71,7 +61,7 @@ def _rows(text: Text, header: _Header, key_at: int) -> Iterator[tuple[int, list[
     needs_click = is_aol and names[key_at] == "clickurl"
     key_name = header.names[key_at].casefold()
     unclicked = 0
-    for number, row in read(text, header.offset + 1, header.delimiter):
+    for number, row in read(text, header.number + 1, header.delimiter):
         key = row[key_at].strip() if key_at < len(row) else ""
         if len(names) > 1 and key.casefold() == key_name and _plain(row) == names:
             text.note(f"line {number} repeats the header, and was passed over")
@@ -90,41 +80,39 @@ def _is_search_only(fields: dict[str, str]) -> bool:
     return bool(fields.get("querytime", "").strip()) and not fields.get("itemrank", "").strip()
 
 
-def _find_header(text: Text, layout: Layout) -> _Header | None:
-    is_table = text.named_as_table or layout.format or layout.names_columns
-    found = []
-    for offset, line in enumerate(text.head):
-        if not line.strip():
-            continue
-        is_first = not "".join(text.head[:offset]).strip()
-        splits = [
-            _Header(offset, mark, [name.strip() for name in split(line, mark)])
-            for mark in DELIMITERS
-        ]
-        header = max(splits, key=lambda header: len(header.names))
-        # A row of data may have a cell such as `/path`.
-        if not has_key(header.names, layout) or header.names[0].isdigit():
-            continue
-        if _heads_rows(header, text.head[offset + 1 :]):
-            return header
-        # In a list of keys, `/path` is one more key, and so is `key` further down.
-        is_name = len(header.names) > 1 or header.names[0].lstrip("# ")[:1].isalpha()
-        if is_name and (is_first or is_table):
-            found.append(header)
-    return next(iter(found), None)
+def _is_by_position(layout: Layout) -> bool:
+    return (layout.key_column or "").isdecimal()
 
 
-def _heads_rows(header: _Header, below: list[str]) -> bool:
-    following = next((line for line in below if line.strip()), "")
-    return len(split(following, header.delimiter)) == len(header.names) > 1
+def _by_position(text: Text, layout: Layout) -> Iterator[Request]:
+    """Columns are numbered from 1, and rows may differ in width."""
+    head = [line for _, line in text.head]
+    marks = DELIMITERS + RARE_DELIMITERS.replace(":", "")
+    widths = {mark: len(next(iter(shapes.usual_rows(head, mark)), [])) for mark in marks}
+    delimiter = next((mark for mark in marks if widths[mark] >= int(layout.key_column or 1)), " ")
+    names = [str(at + 1) for at in range(max(len(split(line, delimiter)) for line in head))]
+    columns = find_columns(names, layout, text.head[0][0])
+    text.describe(f"{_kind(delimiter, names)} and no header, with {columns.describe(names)}")
+    times, least_width = Times(layout, text.note), max(at or 0 for at in columns) + 1
+    first = text.skip_title(lambda line: len(split(line, delimiter)) >= least_width)
+    for number, row in quoted_rows(text, first, delimiter):
+        if len(row) < least_width:
+            raise TraceError(f"line {number} has no column {least_width}: complete it or remove it")
+        yield columns.request(row, number, times, decimal_comma=delimiter == ";")
+
+
+def _kind(delimiter: str, names: list[str]) -> str:
+    if len(names) == 1:
+        return "a table of one column"
+    return f"a table parted by {_DELIMITER_NAMES.get(delimiter, repr(delimiter))}"
 
 
 def _headless(text: Text, layout: Layout) -> TraceError:
-    number, first = next((n, line) for n, line in enumerate(text.head, 1) if line.strip())
+    number, first = text.head[0]
     return TraceError(
-        f"found no column named {layout.key_column or 'key'!r} (line {number} is "
-        f"{excerpt(first)}): name the column with --key-column, add a header, "
-        "or pass --format lines if each whole line is a key"
+        f"this looks like a log or a table, with no column named {layout.key_column or 'key'!r} "
+        f"(line {number} is {excerpt(first)}): give the column's name or number with "
+        "--key-column, or pass --format lines if each whole line is a key"
     )
 
 

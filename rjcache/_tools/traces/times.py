@@ -20,6 +20,11 @@ _MOST_SECONDS = 1e11
 _LEAST_UNIX_SECONDS = 1e8
 _NUMBER = re.compile(r"\+?\d{1,20}(?:[.,]\d+)?")
 _THOUSANDS = re.compile(r"\d{1,3}([\s',.])\d{3}(?:\1\d{3})+(?P<fraction>(?!\1)[.,]\d+)?")
+ONE_COMMA = re.compile(r"[1-9]\d{0,2},\d{3}")
+_COMMA_IN_DOUBT = (
+    "which is ambiguous, as its comma may part thousands or decimals: write it with no comma, "
+    "or ignore times with --time-column ''"
+)
 _EXPONENT = re.compile(r"\d(?:[.,](\d+))?[eE]\+?(\d\d?)")
 _COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{4}|\d{6})?")
 _CLOCK = re.compile(
@@ -53,13 +58,15 @@ class Times:
         self._order = layout.date_order
         self._midnight = functools.lru_cache(maxsize=1024)(self._read_date)
 
-    def read(self, cell: str, number: int) -> float:
+    def read(self, cell: str, number: int, *, decimal_comma: bool = False) -> float:
         cell = cell.strip()
         if not cell:
             raise TraceError(
                 f"line {number} has no time: give it one, or ignore times with --time-column ''"
             )
         try:
+            if ONE_COMMA.fullmatch(cell) and not (decimal_comma or self._layout.time_format):
+                raise _AmbiguousError(_COMMA_IN_DOUBT)
             return self._read(cell)
         except _AmbiguousError as error:
             cause = str(error)

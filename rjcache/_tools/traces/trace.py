@@ -6,29 +6,38 @@ import os
 import stat
 import sys
 from collections.abc import Callable, Iterator
-from pathlib import PurePath
 from typing import Self
 
 from rjcache._tools.traces import formats
-from rjcache._tools.traces.model import Layout, Request, Text, TraceError
+from rjcache._tools.traces.model import LONGEST_LINE, Layout, Line, Request, Text, TraceError
 from rjcache._tools.traces.source import read_lines
 
-_HEAD_LINES = 30
+_HEAD_LINES = 1000
+_HEAD_CHARACTERS = 2**17
+# Requests. A short log is described at the end, so that an error is the only line that it gets.
+_DESCRIBE_AFTER = 1000
 
 
 class Trace:
-    """Iterate over it for its requests. The path "-" is standard input."""
+    """Iterate over it for its requests. The path "-" is standard input.
+
+    `note` hears of lines that were passed over, and `describe` of the format and its columns.
+    """
 
     def __init__(
         self,
         path: str | os.PathLike[str],
         layout: Layout | None = None,
         note: Callable[[str], None] = lambda _: None,
+        describe: Callable[[str], None] = lambda _: None,
     ) -> None:
         is_stdin = path == "-"
         self.name = "standard input" if is_stdin else os.fspath(path)
         self._layout = layout or Layout()
         self._note = note
+        self._describe = describe
+        self._description = ""
+        self._is_described = False
         self._notes: set[str] = set()
         try:
             raw = io.FileIO(sys.stdin.fileno() if is_stdin else path, closefd=not is_stdin)
@@ -43,8 +52,10 @@ class Trace:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
         self._file.close()
+        if error is None:
+            self._describe_once()
 
     @property
     def position(self) -> int:
@@ -61,23 +72,35 @@ class Trace:
             if first is None:
                 raise TraceError("there are no requests in it")
             yield first
+            yield from itertools.islice(requests, _DESCRIBE_AFTER)
+            for request in itertools.islice(requests, 1):
+                self._describe_once()
+                yield request
             yield from requests
         except TraceError as error:
             raise TraceError(f"{self.name}: {error}") from None
 
     def _text(self) -> Text | None:
         lines = read_lines(self._file, self._layout.encoding, self._note_once)
-        head: list[str] = []
-        filled = 0
+        head: list[Line] = []
+        size = 0
         for line in lines:
             head.append(line)
-            filled += bool(line.strip())
-            if filled == _HEAD_LINES:
+            size += len(line[1])
+            is_enough = size > _HEAD_CHARACTERS and len(head) >= Text.TITLE_LINES
+            if is_enough or len(head) == _HEAD_LINES or size >= LONGEST_LINE:
                 break
-        if not filled:
+        if not head:
             return None
-        named_as_table = not {".csv", ".tsv"}.isdisjoint(PurePath(self.name.lower()).suffixes)
-        return Text(head, itertools.chain(head, lines), named_as_table, self._note_once)
+        return Text(head, itertools.chain(head, lines), self._note_once, self._keep_description)
+
+    def _keep_description(self, description: str) -> None:
+        self._description = self._description or description
+
+    def _describe_once(self) -> None:
+        if self._description and not self._is_described:
+            self._is_described = True
+            self._describe(f"{self.name}: read as {self._description}")
 
     def _note_once(self, note: str) -> None:
         if note not in self._notes:

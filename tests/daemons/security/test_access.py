@@ -1,6 +1,7 @@
 """Every way in to a daemon, with the right secrets and without."""
 
 import asyncio
+import re
 
 import grpc
 import pytest
@@ -10,7 +11,13 @@ from rjcache._net.access import Access
 from rjcache._net.channels import blocking_channel, metadata_for
 from rjcache.v1 import cache_pb2, cache_pb2_grpc, control_pb2, control_pb2_grpc, node_pb2_grpc
 from rjcache.v1 import node_pb2 as pb
-from tests.daemons.security.secured import SECOND_TOKEN, TOKEN, WRONG_TOKEN, SecuredCluster
+from tests.daemons.security.secured import (
+    SECOND_TOKEN,
+    SERVER_NAME,
+    TOKEN,
+    WRONG_TOKEN,
+    SecuredCluster,
+)
 from tests.support import error_line, run_rjcache, wait_until
 from tests.support.wire import Wire
 
@@ -189,6 +196,19 @@ def test_the_command_reads_a_token_file(mutual, ours, tmp_path):
     file.write_text(WRONG_TOKEN)
     line = error_line(run_rjcache("status", env=env))
     assert "token" in line and WRONG_TOKEN not in line
+
+
+def test_following_the_commands_advice_gets_it_in(mutual, ours, tmp_path):
+    (tmp_path / "token").write_text(TOKEN)
+    command = ["delete", "key", "--url", mutual.url, "--tls"]
+    for advice in (
+        {"--tls-ca": ours.ca, "--tls-server-name": SERVER_NAME},
+        {"--tls-cert": ours.cert, "--tls-key": ours.key},
+        {"--token-file": tmp_path / "token"},
+    ):
+        assert re.findall(r"--[a-z-]+", error_line(run_rjcache(*command))) == list(advice)
+        command += [f"{flag}={value}" for flag, value in advice.items()]
+    assert run_rjcache(*command).returncode == 0
 
 
 def test_no_token_shows_in_a_log_or_a_repr(mutual, url, ours, caplog):

@@ -54,7 +54,7 @@ def test_every_value_is_a_hit_of_the_same_type(cache):
 
 def test_a_value_that_would_not_come_back_leaves_the_old_one(cache):
     cache.put("key", "old")
-    for value in (object(), [Fraction(1, 3)], bytearray(b"x")):
+    for value in (object(), [Fraction(1, 3)], memoryview(b"x")):
         with pytest.raises(TypeError):
             cache.put("key", value)
     assert cache.get("key") == "old"

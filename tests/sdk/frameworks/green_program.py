@@ -14,25 +14,39 @@ else:
     green.monkey_patch()
     join = green.greenthread.GreenThread.wait
 
+import contextlib
 import os
 import signal
 import time
 
 from rjcache import Client
 from rjcache._net.failures import IDLE_CHECK
-from tests.support import sockets_open
+from tests.support import sockets_open, wait_until
 
 name, url, grpc_url, *pids = sys.argv[1:]
 cache = Client(url, namespace=name, strict=True, timeout=20)
 unconnected = sockets_open()
 
+
+@contextlib.contextmanager
+def nodes_frozen():
+    for pid in pids:
+        os.kill(int(pid), signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        for pid in pids:
+            os.kill(int(pid), signal.SIGCONT)
+
+
 cache.put("key", "value")
 time.sleep(2 * IDLE_CHECK)
 assert cache.get("key") == "value"
 
-counts = [join(each) for each in [green.spawn(cache.incr, "count") for _ in range(100)]]
-assert sorted(counts) == list(range(1, 101))
-assert sockets_open() - unconnected > 50, "the calls did not overlap"
+with nodes_frozen():
+    calls = [green.spawn(cache.incr, "count") for _ in range(100)]
+    wait_until(lambda: sockets_open() - unconnected >= 100, what="the calls to overlap")
+assert sorted(map(join, calls)) == list(range(1, 101))
 
 runs = []
 fills = [
@@ -49,15 +63,10 @@ with Client(grpc_url, namespace=name, strict=True, timeout=20) as other:
 # The application's own deadline, thrown from the hub and not raised by a signal handler.
 deadline, raised = TimeoutError("timed out"), None
 cache.get("key")
-for pid in pids:
-    os.kill(int(pid), signal.SIGSTOP)
 try:
-    with green.Timeout(0.1, deadline):
+    with nodes_frozen(), green.Timeout(0.1, deadline):
         cache.incr("count")
 except TimeoutError as error:
     raised = error
-finally:
-    for pid in pids:
-        os.kill(int(pid), signal.SIGCONT)
 assert raised is deadline
 assert cache.get("key") == "value"

@@ -1,9 +1,12 @@
 import json
 from datetime import date
+from http import HTTPStatus
 
 import pytest
 
+from rjcache import Client
 from tests.support import error_line, wait_until
+from tests.support.values import CompressedJson
 from tests.tools.cli.terminal import on_terminal
 
 pytestmark = pytest.mark.cluster
@@ -63,6 +66,17 @@ def test_control_characters_never_reach_a_terminal(cluster, client):
         client.put("hostile", value)
         assert on_terminal("get", "hostile", "--url", cluster.url).decode() == ESCAPED + "\r\n"
     assert ESCAPED in on_terminal("get", HOSTILE, "--url", cluster.url).decode()
+
+
+@pytest.mark.parametrize(
+    "writer", [{"serializer": "pickle"}, {"serializer": CompressedJson()}, {"types": [HTTPStatus]}]
+)
+def test_advice_on_a_value_that_cannot_be_read_names_no_python_argument(rjcache, cluster, writer):
+    with Client(cluster.url, timeout=5, **writer) as application:
+        application.put("theirs", HTTPStatus.OK)
+    line = error_line(rjcache("get", "theirs"))
+    assert "application" in line
+    assert "=" not in line
 
 
 def test_a_bad_value_harms_nothing_stored(rjcache, client):

@@ -6,7 +6,7 @@ import pytest
 
 from rjcache import Client
 from rjcache.testing import LocalCluster
-from tests.support import error_line, run_rjcache
+from tests.support import error_line, run_rjcache, wait_until
 from tests.tools.cli.terminal import on_terminal
 
 pytestmark = pytest.mark.cluster
@@ -82,3 +82,21 @@ def test_a_terminal_shows_progress(cluster, skewed):
     shown = on_terminal("replay", skewed[0], "--url", cluster.url, "--namespace", "shown")
     assert b"replaying" in shown
     assert b"hit ratio" in shown
+
+
+@pytest.mark.parametrize("manner", ["--batch", "--no-batch"])
+def test_a_warm_start_is_noted_and_fresh_avoids_it(rjcache, client, tmp_path, namespace, manner):
+    def replay(*options):
+        done = rjcache("replay", path, manner, "--namespace", namespace, "--json", *options)
+        assert "read as a table parted by commas, with keys from 'url'" in done.stderr
+        return json.loads(done.stdout)["hits"], "started warm" in done.stderr
+
+    def items():
+        return sum(node.items for node in client.status().nodes)
+
+    path = tmp_path / "trace"
+    path.write_text("url,status\n/a,200\n/b,200\n/a,200\n")
+    assert [replay(), replay()] == [(1, False), (3, True)]
+    before = items()
+    assert replay("--fresh") == (1, False)
+    wait_until(lambda: items() == before, what="its entries to go")

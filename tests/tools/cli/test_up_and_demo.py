@@ -32,11 +32,12 @@ def fetch(url):
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_up_serves_on_its_port_until_told_to_stop(port, stop):
     command = command_line("up", "--nodes", 2, "--port", port, "--store", "cachetools", "--json")
+    command += ["--max-value", "20MiB"]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as up:
         try:
             announced = json.loads(up.stdout.readline())
             with Client(f"rjcache://127.0.0.1:{port}", timeout=5) as client:
-                client.put("key", "value")
+                client.put_many({"key": "value", "large": bytes(17 * 2**20)})
                 assert [node.store for node in client.status().nodes] == ["cachetools"] * 2
             got = run_rjcache("get", "key", "--url", f"rjcache+grpc://127.0.0.1:{port + 1}")
             assert got.stdout == "value\n"

@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from rjcache._core.limits import DEFAULT_MAX_VALUE, LARGEST_VALUE
-from rjcache._core.sizes import format_size
+from rjcache._core.limits import DEFAULT_MAX_VALUE
+from rjcache._core.sizes import check_max_value, format_size
 from rjcache._core.stores import StoreKind
 
 _PROCESS = 100 * 2**20
@@ -23,8 +23,7 @@ class Limits:
             raise ValueError(f"--max-memory must be at least {format_size(_LEAST_MEMORY)}")
         if self.max_items is not None and not 1 <= self.max_items < 2**63:
             raise ValueError("--max-items must be at least 1")
-        if not 1 <= self.max_value <= LARGEST_VALUE:
-            raise ValueError(f"--max-value must be from 1 byte to {format_size(LARGEST_VALUE)}")
+        check_max_value(self.max_value)
 
     @property
     def largest_value(self) -> int:

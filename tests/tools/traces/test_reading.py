@@ -8,24 +8,12 @@ import tracemalloc
 
 import pytest
 
-from rjcache._tools.traces import DateOrder, Format, Layout, Request, TimeUnit, Trace, TraceError
+from rjcache._tools.traces import DateOrder, Format, Request, TimeUnit, Trace, TraceError
 from tests.support import real_trace
 
 TABLE = "time,key,size\n1,café,10\n2,b,2000\n3,café,\n"
 REQUESTS = [Request("café".encode(), 10), Request(b"b", 2000), Request("café".encode())]
 COMPRESSORS = [gzip.compress, bz2.compress, lzma.compress]
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, name="trace", **layout):
-        path = tmp_path / name
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        with Trace(path, Layout(**layout), read.notes.append) as trace:
-            return list(trace)
-
-    read.notes = []
-    return read
 
 
 def keys(requests):
@@ -112,9 +100,9 @@ def test_lines_that_are_passed_over_are_reported(read):
 def test_doubtful_lines_that_are_kept_are_reported(read):
     assert keys(read("key,size\na,1\nTotal,1\n")) == [b"a", b"Total"]
     assert keys(read("page\n/a\n", name="trace.csv")) == [b"page", b"/a"]
-    totals, headless = read.notes
+    (totals,) = read.notes
     assert "line 3 looks like a row of totals" in totals
-    assert "no column is named 'key'" in headless
+    assert "one key a line, the first line too" in read.kinds[-1]
 
 
 def test_quoted_keys_keep_their_delimiters_and_line_ends(read):
@@ -304,11 +292,13 @@ def test_times_are_not_read_unless_wanted(read):
         (WEB + "host - -\n", "line 3 is not in the common"),
         ("key,time\na,34912.5\n", "line 2 .*--time-unit s or days"),
         ("n/a,a,1,1,1,get,0\n" + TWITTER, "line 1 has the time"),
+        ('"1,020",a,1,1,1,get,0\n', "line 1 has the time '1,020', which is ambiguous"),
+        ("1,020,a,1,1,1,get,0\n", "line 1 starts with '1,020', which is ambiguous"),
         (TWITTER + "1,a\n", "line 3 is not a row"),
         (AOL + "3\tcut\n", "line 6 has 2 fields"),
         (JSON_LINES + '{"key":\n', "line 3 is not one JSON object"),
         (JSON_LINES + '{"key":"a"}\n', "line 3 has no time"),
-        ('{"key":[1]}\n', "line 1 .*neither text nor a number"),
+        ('{"key":[[1]]}\n', "line 1 .*neither text nor a number"),
     ],
 )
 def test_a_doubtful_time_or_entry_is_refused_with_the_cause(read, content, message):
