@@ -81,14 +81,14 @@ class Configured:
         codec = Codec(serializer, types)
         self._options = Options(url, namespace, default_ttl, timeout, strict, codec)
         self._access = _access(token, tls)
-        self._settings = {
+        self._was_given_token = token is not None
+        self._settings: dict[str, Any] = {
             "url": self._options.url.text,
             "namespace": namespace,
             "default_ttl": default_ttl,
             "timeout": timeout,
             "strict": strict,
             "serializer": serializer,
-            "token": token,
             "tls": tls,
             "types": codec.types,
         }
@@ -96,10 +96,10 @@ class Configured:
 
     def __getstate__(self) -> dict[str, Any]:
         """A client travels as its arguments. A token from the environment stays behind."""
-        serializer = self._settings["serializer"]
-        if isinstance(serializer, ModuleType):
-            return self._settings | {"serializer": _Module(serializer.__name__)}
-        return self._settings
+        settings = self._settings | {"token": self._access.token if self._was_given_token else None}
+        if isinstance(serializer := settings["serializer"], ModuleType):
+            settings["serializer"] = _Module(serializer.__name__)
+        return settings
 
     def __setstate__(self, settings: dict[str, Any]) -> None:
         if isinstance(module := settings["serializer"], _Module):

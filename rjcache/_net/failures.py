@@ -31,8 +31,8 @@ def untrusted(address: str, cause: str, code: int = 0) -> Unauthorized:
     advice = "check the CA and the server name"
     if code in _LACKS_AN_EXTENSION:
         advice = (
-            "make the CA with OpenSSL 3's `openssl req -x509 -addext keyUsage=critical,keyCertSign`, "
-            "and issue the certificate again from that"
+            "make the CA with `openssl req -x509 -addext keyUsage=critical,keyCertSign`, "
+            "and issue the certificate again from it, both with OpenSSL 3"
         )
     return Unauthorized(f"{address}: its certificate is not trusted ({cause}): {advice}")
 
