@@ -13,7 +13,7 @@ from rjcache._core.keys import qualify
 from rjcache._core.limits import FILL_LEASE
 from rjcache._core.routing.delivery import Answer
 from rjcache._errors import CacheError, Unavailable
-from rjcache._net import clocks
+from rjcache._net.clocks import run_blocking
 from rjcache.v1 import node_pb2 as pb
 
 log = logging.getLogger("rjcache")
@@ -34,6 +34,8 @@ Heartbeat = Callable[[], Awaitable[bool]]
 
 class Background(Protocol):
     """What a fill asks of threads, or of asyncio."""
+
+    def now(self) -> float: ...
 
     async def sleep(self, seconds: float) -> None: ...
 
@@ -102,10 +104,10 @@ class Fill:
             await self._keep(self._token, 0)
 
     def __enter__(self) -> Self:
-        return clocks.run_blocking(self.__aenter__())
+        return run_blocking(self.__aenter__())
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        clocks.run_blocking(self.__aexit__(kind))
+        run_blocking(self.__aexit__(kind))
 
     def _hold(self, token: int) -> None:
         self._token, self._mark = token, {self._key}
@@ -150,11 +152,11 @@ class Fill:
     async def _claim(self) -> Answer:
         # It would be waiting for itself.
         wait = 0 if any(self._key in keys for keys in _computing.get()) else self._wait
-        start = clocks.now()
+        start = self._background.now()
         while True:
             asking = self._operations.send(pb.OP_CLAIM, self._key, None)
             claim = await self._background.see_through(asking, self._give_back)
-            waited = clocks.now() - start
+            waited = self._background.now() - start
             if (
                 isinstance(claim, Unavailable)
                 or claim.outcome != pb.OUTCOME_TAKEN

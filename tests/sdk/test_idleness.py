@@ -1,7 +1,6 @@
 """A client that has made no call for a while, and what happened meanwhile."""
 
 import contextlib
-import socket
 import threading
 
 import pytest
@@ -22,17 +21,15 @@ pytestmark = pytest.mark.cluster
 class ForgetfulProxy(Proxy):
     """As a firewall that loses its state: clients' open connections fall silent."""
 
-    forgettings = 0
+    def __init__(self):
+        super().__init__()
+        self.forgettings, self._made_at = 0, {}
 
-    async def _pump(self, source, sink, link):
-        made_at = self.forgettings
-        with contextlib.suppress(OSError):
-            while data := await self._loop.sock_recv(source, 2**16):
-                await self._until_whole(link)
-                if CLIENTS not in link or made_at == self.forgettings:
-                    await self._loop.sock_sendall(sink, data)
-        with contextlib.suppress(OSError):
-            sink.shutdown(socket.SHUT_WR)
+    def _passes(self, data, source, sink, link):
+        return (
+            CLIENTS not in link
+            or self._made_at.setdefault(source, self.forgettings) == self.forgettings
+        )
 
 
 @pytest.fixture(scope="module")

@@ -1,5 +1,6 @@
 """A deterministic scheduler: virtual time, and processes that can freeze or die."""
 
+import contextvars
 import heapq
 import itertools
 
@@ -108,7 +109,7 @@ class Process:
 
     def spawn(self, work, then=None):
         self._tasks[work] = then
-        self.kernel.after(0, self, self._step, work)
+        self.kernel.after(0, self, self._step, work, contextvars.Context())
 
     new_waiter = Waiter
 
@@ -141,9 +142,9 @@ class Process:
             if not work.cr_running:
                 work.close()
 
-    def _step(self, work):
+    def _step(self, work, context):
         try:
-            work.send(None)._resume = lambda: self._step(work)
+            context.run(work.send, None)._resume = lambda: self._step(work, context)
         except StopIteration as finished:
             if then := self._tasks.pop(work):
                 then(finished.value)

@@ -1,10 +1,9 @@
 """Clients that run every operation on a few keys, and record what they see."""
 
-import contextlib
 import itertools
 
 from rjcache import Unavailable
-from rjcache._client.filling import Filler
+from rjcache._client.filling import Fill
 from rjcache._tools.chaos.call import LINEAGE, UNKNOWN, Call
 from rjcache.v1.node_pb2 import OP_FILL
 from tests.simulation.kernel import Process
@@ -21,9 +20,17 @@ _MERGED = ("get", "put", "add", "incr", "delete", "touch", "get_or_compute")
 _COMPUTE_TIMES = (0.01, 0.2, 0.6)
 
 
-def _no_heartbeat(_heartbeat):
-    """No simulated compute outlasts a fill's lease."""
-    return contextlib.nullcontext()
+class _Background:
+    """No simulated compute outlasts a fill's lease, and no caller is cancelled."""
+
+    def __init__(self, process):
+        self.now, self.sleep = process.now, process.sleep
+
+    def repeat(self, _heartbeat):
+        return lambda: None
+
+    def see_through(self, call, _undo):
+        return call
 
 
 class Workload:
@@ -72,7 +79,6 @@ class SimulatedClient:
 
         self._cache = self._cluster.connect(self.process, self._timeout, self._rng.random() < 0.5)
         send, self._cache.send = self._cache.send, send_noting_fills
-        self._filler = Filler(self._cache, self.process, _no_heartbeat)
 
     async def _run(self):
         while True:
@@ -141,13 +147,16 @@ class SimulatedClient:
     async def get_or_compute(self, key=None):
         key, start, value = key or self._rng.choice(REGISTERS), self._kernel.time, self._value()
 
-        async def compute():
-            began = self._kernel.time
-            await self.process.sleep(self._compute_time or self._rng.choice(_COMPUTE_TIMES))
-            self._computed[value.encode()] = key, value, began
-            return value
+        async def read_or_compute():
+            async with Fill(self._cache, _Background(self.process), key, None, 0.3) as fill:
+                if fill.is_missing:
+                    began = self._kernel.time
+                    await self.process.sleep(self._compute_time or self._rng.choice(_COMPUTE_TIMES))
+                    self._computed[value.encode()] = key, value, began
+                    fill.value = value
+            return fill.value
 
-        found, error = await self._attempt(self._filler.get_or_compute(key, compute, None, 0.3))
+        found, error = await self._attempt(read_or_compute())
         if not error and found != value:
             self._record("get", key, start, found)
 

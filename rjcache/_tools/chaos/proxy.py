@@ -134,11 +134,16 @@ class Proxy:
         """Each direction ends by itself, so that a failed send cannot lose a node's goodbye."""
         with contextlib.suppress(OSError):
             while data := await self._loop.sock_recv(source, _RECEIVE_SIZE):
-                await self._until_whole(link)
-                await self._loop.sock_sendall(sink, data)
+                if self._passes(data, source, sink, link):
+                    await self._until_whole(link)
+                    await self._loop.sock_sendall(sink, data)
         await self._until_whole(link)
         with contextlib.suppress(OSError):
             sink.shutdown(socket.SHUT_WR)
+
+    def _passes(self, data: bytes, source: socket.socket, sink: socket.socket, link: Link) -> bool:
+        """For a subclass that loses some of the traffic."""
+        return True
 
     async def _until_whole(self, link: Link) -> None:
         while mended := self._cuts.get(link):

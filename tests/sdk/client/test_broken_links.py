@@ -1,6 +1,5 @@
 """The nodes are healthy, and the trouble is on a client's link."""
 
-import contextlib
 import socket
 import uuid
 from concurrent.futures import ThreadPoolExecutor
@@ -29,16 +28,10 @@ class LossyProxy(Proxy):
         self.deaf.shutdown(socket.SHUT_RDWR)
         self.deaf = None
 
-    async def _pump(self, source, sink, link):
-        with contextlib.suppress(OSError):
-            while data := await self._loop.sock_recv(source, 2**16):
-                if self.marker and self.marker in data:
-                    self.marker, self.deaf = None, source
-                await self._until_whole(link)
-                if sink is not self.deaf:
-                    await self._loop.sock_sendall(sink, data)
-        with contextlib.suppress(OSError):
-            sink.shutdown(socket.SHUT_WR)
+    def _passes(self, data, source, sink, link):
+        if self.marker and self.marker in data:
+            self.marker, self.deaf = None, source
+        return sink is not self.deaf
 
 
 @pytest.fixture(scope="module")
