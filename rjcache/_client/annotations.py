@@ -1,5 +1,7 @@
 """The classes that a function says it returns."""
 
+import contextlib
+import enum
 import inspect
 import typing
 from collections.abc import Callable, Iterator
@@ -10,9 +12,11 @@ from rjcache._client.closures import captured_by
 from rjcache._codec.classes import kind_of
 from rjcache._errors import reraise_if_interruption
 
+_MOST_HINTS = 10_000
+
 
 def returned_classes(function: Callable[..., Any]) -> list[type]:
-    """Those that the default serializer can take. Names that do not resolve give none."""
+    """Those that the default serializer takes, and their fields'. Unknown names give none."""
     inner = inspect.unwrap(function)
     try:
         # Alone, since the arguments' annotations may name what only a type checker imports.
@@ -21,17 +25,27 @@ def returned_classes(function: Callable[..., Any]) -> list[type]:
     except Exception as error:
         reraise_if_interruption(error)
         return []
-    return [each for each in _mentioned(hint, depth=0) if kind_of(each)]
+    todo, seen = [hint], dict[int, Any]()
+    while todo:
+        # By id, as a hint may be unhashable, and may lead back to itself.
+        if id(hint := todo.pop()) not in seen and len(seen) < _MOST_HINTS:
+            seen[id(hint)] = hint
+            todo += _within(hint)
+    return list(filter(kind_of, seen.values()))
 
 
-def _mentioned(hint: Any, depth: int) -> Iterator[Any]:
-    # `Literal[Color.RED]` names a member, and not its class.
-    yield from (hint, type(hint), typing.get_origin(hint))
-    inside = [
-        *typing.get_args(hint),
-        *getattr(hint, "__pydantic_generic_metadata__", {}).get("args", ()),
-        *([hint.__value__] if type(hint).__name__ == "TypeAliasType" else []),
-    ]
-    # An alias can refer to itself.
-    for each in inside if depth < 8 else ():
-        yield from _mentioned(each, depth + 1)
+def _within(hint: Any) -> Iterator[Any]:
+    yield typing.get_origin(hint)
+    yield from typing.get_args(hint)
+    if isinstance(hint, enum.Enum):
+        # As in `Literal[Color.RED]`.
+        yield type(hint)
+    elif isinstance(hint, typing.NewType):
+        yield hint.__supertype__
+    elif type(hint).__name__ == "TypeAliasType":
+        yield hint.__value__
+    elif kind_of(hint) and hasattr(hint, "model_fields"):
+        yield from (field.annotation for field in hint.model_fields.values())
+    elif kind_of(hint) or typing.is_typeddict(hint):
+        with contextlib.suppress(NameError, TypeError):
+            yield from typing.get_type_hints(hint).values()

@@ -1,31 +1,51 @@
 """The work that goes on beside a computation: on threads, or on asyncio."""
 
+import _thread
 import asyncio
-import threading
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any
 
 from rjcache._client.filling import HEARTBEAT_INTERVAL, Heartbeat
 from rjcache._core.routing.delivery import Answer
 from rjcache._errors import CacheError
+from rjcache._net.aside import held_lock
 from rjcache._net.clocks import BlockingClock, run_blocking
 from rjcache._net.runtime import AsyncClock
 
 _Undo = Callable[[Answer], Awaitable[None]]
+_Work = Callable[[], Coroutine[Any, Any, None]]
+
+_BRIEFLY = 0.1
 
 
 class OnThreads(BlockingClock):
+    """Bare ones, since `Thread.start` does not survive an interruption."""
+
     def repeat(self, heartbeat: Heartbeat) -> Callable[[], object]:
-        over = threading.Event()
+        over = held_lock()
 
         async def keep_sending() -> None:
-            while not over.wait(HEARTBEAT_INTERVAL) and await heartbeat():
+            while not over.acquire(timeout=HEARTBEAT_INTERVAL) and await heartbeat():
                 pass
 
-        threading.Thread(
-            target=run_blocking, args=[keep_sending()], name="rjcache-fill", daemon=True
-        ).start()
-        return over.set
+        def stop() -> None:
+            if over.locked():
+                over.release()
+
+        _thread.start_new_thread(lambda: run_blocking(keep_sending()), ())
+        return stop
+
+    async def begin(self, work: _Work) -> None:
+        finished = held_lock()
+
+        def run() -> None:
+            try:
+                run_blocking(work())
+            finally:
+                finished.release()
+
+        _thread.start_new_thread(run, ())
+        finished.acquire(timeout=_BRIEFLY)
 
     async def see_through(self, call: Awaitable[Answer], undo: _Undo) -> Answer:
         return await call
@@ -43,6 +63,9 @@ class OnAsyncio(AsyncClock):
                 await asyncio.sleep(HEARTBEAT_INTERVAL)
 
         return self._start(keep_sending()).cancel
+
+    async def begin(self, work: _Work) -> None:
+        await asyncio.wait([self._start(work())], timeout=_BRIEFLY)
 
     async def see_through(self, call: Awaitable[Answer], undo: _Undo) -> Answer:
         answer = asyncio.ensure_future(call)

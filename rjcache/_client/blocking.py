@@ -119,9 +119,13 @@ class Client(Memoizing):
 
         After `wait` seconds, or with the cluster down, a caller computes it for itself alone.
         """
-        with self._fill(key, ttl, wait) as fill:
-            if fill.is_missing:
-                fill.value = compute()
+        fill = self._fill(key, ttl, wait)
+        try:
+            with fill:
+                if fill.is_missing:
+                    fill.value = compute()
+        finally:
+            fill.stop()
         value: T = fill.value
         return value
 

@@ -15,6 +15,8 @@ from uuid import UUID
 from rjcache._codec.classes import full_name
 
 _READABLE_LENGTH = 200
+# Values within a value.
+_SMALL = 200
 
 # By exact type, since a subclass may hold more than its base shows.
 _SCALARS: dict[type, Callable[[Any], str]] = {
@@ -78,14 +80,26 @@ class CallKeys:
     def _arguments_for_key(
         self, args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> tuple[tuple[Any, ...], dict[str, Any]]:
-        """With the function's defaults, unless that makes more than `key` takes."""
+        """With the function's defaults, or with those alone that `key` takes."""
         call = self._bind(args, kwargs)
         try:
             if self._key_signature:
                 self._key_signature.bind(*call.args, **call.kwargs)
         except TypeError:
-            return args, kwargs
+            assert self._key_signature is not None
+            return args, self._defaults_beside(
+                self._key_signature.bind_partial(*args, **kwargs)
+            ) | kwargs
         return call.args, call.kwargs
+
+    def _defaults_beside(self, given: inspect.BoundArguments) -> dict[str, Any]:
+        """The function's, for those of the same name that a call lacks."""
+        return {
+            name: parameter.default
+            for name, parameter in self._signature.parameters.items()
+            if name in given.signature.parameters.keys() - given.arguments.keys()
+            and parameter.default is not parameter.empty
+        }
 
     def _argument(self, call: inspect.BoundArguments, name: str) -> Any:
         value = call.arguments[name]
@@ -111,11 +125,25 @@ class CallKeys:
 
 
 def digest_of(value: object) -> str | None:
-    """None for a value that cannot be part of a key."""
-    try:
-        return _digest(_stable_form(value))
-    except (_NoStableForm, RecursionError):
-        return None
+    """None unless it is small and plain. It looks only at types, and so wakes no lazy object."""
+    todo, seen = [value], 0
+    while todo:
+        kind, seen = type(part := todo.pop()), seen + 1
+        if kind in (list, tuple, set, frozenset, dict):
+            members: Any = part
+            if seen + len(todo) + len(members) > _SMALL:
+                return None
+            todo += members.items() if kind is dict else members
+        elif "__dataclass_fields__" in vars(kind):
+            todo.append(
+                [
+                    getattr(part, name, _NoStableForm())
+                    for name in vars(kind)["__dataclass_fields__"]
+                ]
+            )
+        elif kind not in _SCALARS and not issubclass(kind, enum.Enum | PurePath | type):
+            return None
+    return _digest(_stable_form(value))
 
 
 def _digest(form: list[Any]) -> str:

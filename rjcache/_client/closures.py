@@ -1,6 +1,7 @@
 """Noticing closures that share a name, and so would share their cached results."""
 
 import contextlib
+import functools
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -27,24 +28,39 @@ class Closures:
 
     def differences(self, function: Callable[..., Any]) -> list[str]:
         """The variables in which this function differs from the first of its name."""
-        if "<locals>" not in function.__qualname__:
+        if "<locals>" not in function.__qualname__ and not hasattr(function, "__wrapped__"):
             return []
-        captured = _captured_through_wrappers(function)
-        name = full_name(function)
-        if name not in self._first:
+        captured, name = _hidden_inputs(function), full_name(function)
+        if (is_same := self._first.get(name)) is None:
             self._first[name] = {each: _recognizer(value) for each, value in captured.items()}
-        is_same = self._first[name]
+            return []
         return [each for each in captured if each in is_same and not is_same[each](captured[each])]
 
 
-def _captured_through_wrappers(function: Any) -> dict[str, Any]:
-    wrapped = getattr(function, "__wrapped__", None)
-    own = {name: value for name, value in captured_by(function).items() if value is not wrapped}
-    return captured_by(function) if wrapped is None else own | _captured_through_wrappers(wrapped)
+def _hidden_inputs(function: Any) -> dict[str, Any]:
+    """What it and the functions that it wraps depend on, and no key shows."""
+    inputs = captured_by(function)
+    if type(function) is functools.partial:
+        inputs = {f"argument {at + 1}": each for at, each in enumerate(function.args)}
+        inputs |= function.keywords
+    defaults = [
+        *(getattr(function, "__defaults__", None) or ()),
+        *(getattr(function, "__kwdefaults__", None) or {}).values(),
+    ]
+    inputs |= {
+        f"default of type {type(each).__name__}": each
+        for each in defaults
+        # A bare object is only a mark for "not given".
+        if type(each) is not object and digest_of(each) is None
+    }
+    if (wrapped := getattr(function, "__wrapped__", None)) is None:
+        return inputs
+    own = {name: value for name, value in inputs.items() if value is not wrapped}
+    return own | _hidden_inputs(wrapped)
 
 
 def _recognizer(value: object) -> Callable[[object], bool]:
-    """Plain values are known by what they hold, and others by being the same object."""
+    """Small plain values are known by what they hold, and others by being the same object."""
     if (digest := digest_of(value)) is not None:
         return lambda other: digest_of(other) == digest
     try:

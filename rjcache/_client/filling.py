@@ -1,8 +1,8 @@
 """`get_or_compute`: one caller in the cluster computes a missing value, and the rest wait."""
 
+import functools
 import logging
-import weakref
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Coroutine
 from contextvars import ContextVar
 from typing import Any, Protocol, Self
 
@@ -41,6 +41,9 @@ class Background(Protocol):
 
     def repeat(self, heartbeat: Heartbeat) -> Callable[[], object]:
         """Call it every HEARTBEAT_INTERVAL, until the function that this returns is called."""
+
+    async def begin(self, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        """Wait for it, but not so long as to hold up a caller that has run out of time."""
 
     async def see_through(
         self, call: Awaitable[Answer], undo: Callable[[Answer], Awaitable[None]]
@@ -81,6 +84,8 @@ class Fill:
         self._codec = codec or options.codec
         # Of the right to fill the key, if this call has it.
         self._token: int | None = None
+        self._mark: set[bytes] = set()
+        self._stop_heartbeat: Callable[[], object] = lambda: None
 
     async def __aenter__(self) -> Self:
         got = await self._operations.fetch(self._key)
@@ -96,12 +101,11 @@ class Fill:
     async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
         if self._token is None:
             return
-        self._stop_heartbeat()
-        self._mark.clear()
+        self.stop()
         if kind is None:
             await self._store(self._token)
         elif kind is not GeneratorExit:
-            await self._keep(self._token, 0)
+            await self._background.begin(functools.partial(self._keep, self._token, 0))
 
     def __enter__(self) -> Self:
         return run_blocking(self.__aenter__())
@@ -110,17 +114,21 @@ class Fill:
         run_blocking(self.__aexit__(kind))
 
     def _hold(self, token: int) -> None:
-        self._token, self._mark = token, {self._key}
+        self._token = token
+        self._mark.add(self._key)
         _computing.set((*filter(None, _computing.get()), self._mark))
-        # Weakly, so that it also ends if an interruption keeps the block from ending it.
-        me = weakref.ref(self)
 
         async def heartbeat() -> bool:
-            if fill := me():
-                await fill._keep(token, FILL_LEASE)
-            return fill is not None
+            if self._mark:
+                await self._keep(token, FILL_LEASE)
+            return bool(self._mark)
 
         self._stop_heartbeat = self._background.repeat(heartbeat)
+
+    def stop(self) -> None:
+        """The block's end does this. A blocking caller repeats it, in case of an interruption."""
+        self._mark.clear()
+        self._stop_heartbeat()
 
     def _read(self, data: bytes, encoding: int) -> CacheError | None:
         """Takes it as the value, or returns why it cannot be read."""

@@ -76,9 +76,13 @@ class Cached(Generic[P, Result, Deleted]):
     def __call__(self, /, *args: P.args, **kwargs: P.kwargs) -> Result:
         if self._memo.is_coroutine:
             return cast(Result, self._await(args, kwargs))
-        with self._memo.fill(self._bound + args, kwargs) as fill:
-            if fill.is_missing:
-                fill.value = self.__wrapped__(*args, **kwargs)
+        fill = self._memo.fill(self._bound + args, kwargs)
+        try:
+            with fill:
+                if fill.is_missing:
+                    fill.value = self.__wrapped__(*args, **kwargs)
+        finally:
+            fill.stop()
         value: Result = fill.value
         return value
 

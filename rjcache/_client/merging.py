@@ -7,7 +7,7 @@ from typing import Any
 
 from rjcache._client.operations import Singles
 from rjcache._core.limits import BATCH_BYTES, BATCH_KEYS
-from rjcache._core.routing.delivery import Answer, Got
+from rjcache._core.routing.delivery import Answer, Got, abandoned
 from rjcache._core.routing.router import Router
 from rjcache._core.runtime import Loop, Waiter
 from rjcache.v1 import node_pb2 as pb
@@ -100,6 +100,8 @@ class Merger:
         for _ in range(_TURNS_TO_WAKE if self._under_way > 1 else 0):
             await self._loop.sleep(0)
         self._close(kind, group)
+        group.calls = [call for call in group.calls if not call[2].done()]
+        abandoned.set(lambda: {id(key) for key, _, waiter in group.calls if waiter.done()})
         keys = [call[0] for call in group.calls]
         arguments = [call[1] for call in group.calls if call[1] is not None]
         try:

@@ -1,6 +1,7 @@
 """A client's arguments, checked once."""
 
 import enum
+import functools
 import importlib
 import logging
 import math
@@ -62,6 +63,14 @@ class _Module(NamedTuple):
     name: str
 
 
+class _Pickled(NamedTuple):
+    settings: dict[str, Any]
+    # The name that the client had met, if any.
+    cluster: str
+    # A subclass's.
+    attributes: dict[str, Any]
+
+
 class Configured:
     """The constructor that both clients share. Nothing connects until the first call."""
 
@@ -78,7 +87,7 @@ class Configured:
         tls: TLS | bool | None = None,
         types: Iterable[type] = (),
     ) -> None:
-        codec = Codec(serializer, types)
+        earlier, codec = set(vars(self)), Codec(serializer, types)
         self._options = Options(url, namespace, default_ttl, timeout, strict, codec)
         self._access = _access(token, tls)
         self._was_given_token = token is not None
@@ -93,18 +102,28 @@ class Configured:
             "types": codec.types,
         }
         self._prepare()
+        self._own = {*vars(self).keys() - earlier, "_own"}
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> _Pickled:
         """A client travels as its arguments. A token from the environment stays behind."""
         settings = self._settings | {"token": self._access.token if self._was_given_token else None}
         if isinstance(serializer := settings["serializer"], ModuleType):
             settings["serializer"] = _Module(serializer.__name__)
-        return settings
+        others = {
+            name: value
+            for name, value in vars(self).items()
+            if name not in self._own
+            and not isinstance(getattr(type(self), name, None), functools.cached_property)
+        }
+        return _Pickled(settings, self._options.identity.name, others)
 
-    def __setstate__(self, settings: dict[str, Any]) -> None:
+    def __setstate__(self, state: _Pickled) -> None:
+        settings = state.settings
         if isinstance(module := settings["serializer"], _Module):
             settings = settings | {"serializer": importlib.import_module(module.name)}
         Configured.__init__(self, **settings)
+        self._options.identity.meet(state.cluster)
+        vars(self).update(state.attributes)
 
     @property
     def counters(self) -> Counters:

@@ -10,7 +10,7 @@ import sys
 import zlib
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from types import MemberDescriptorType
+from types import BuiltinFunctionType, MemberDescriptorType
 from typing import Any, NamedTuple
 
 _MODEL_STATE = ("__pydantic_fields_set__", "__pydantic_extra__", "__pydantic_private__")
@@ -63,8 +63,8 @@ def kind_of(cls: object) -> Kind | None:
         return _ENUM
     if issubclass(cls, tuple):
         return _NAMED_TUPLE if hasattr(cls, "_fields") else None
-    # A built-in base, such as `dict`, holds state that no attribute shows.
-    if any(base.__module__ == "builtins" for base in cls.__mro__[:-1]):
+    # A base that is written in C, such as `dict`, holds state that no attribute shows.
+    if any(isinstance(vars(base).get("__new__"), BuiltinFunctionType) for base in cls.__mro__[:-1]):
         return None
     if hasattr(cls, "__dataclass_fields__"):
         return _DATACLASS
@@ -85,11 +85,14 @@ def full_name(named: Any) -> str:
 def _attributes(instance: Any) -> dict[str, Any]:
     """Those in its `__dict__`, but for what can be worked out again."""
     cls = type(instance)
+    declared = getattr(cls, "__dataclass_fields__", ())
     return {
         name: value
         for name, value in getattr(instance, "__dict__", {}).copy().items()
         if name != "__orig_class__"
-        and not isinstance(getattr(cls, name, None), functools.cached_property)
+        and (
+            name in declared or not isinstance(getattr(cls, name, None), functools.cached_property)
+        )
     }
 
 
@@ -144,6 +147,15 @@ def _build_member(cls: type[enum.Enum], parts: list[Any]) -> Any:
     return cls[parts[0]] if len(parts) == 1 else cls(parts[1])
 
 
+def _named_tuple_parts(instance: Any) -> Sequence[Any]:
+    if _attributes(instance):
+        raise TypeError(
+            f"cannot store a {type(instance).__name__} that has attributes beside its items: "
+            'make it a dataclass, or pass serializer="pickle"'
+        )
+    return tuple(instance)
+
+
 def _build_named_tuple(cls: Any, parts: list[Any]) -> Any:
     if len(parts) != len(cls._fields):
         raise ValueError(f"{cls.__name__} has {len(cls._fields)} fields, not {len(parts)}")
@@ -153,4 +165,4 @@ def _build_named_tuple(cls: Any, parts: list[Any]) -> Any:
 _DATACLASS = Kind(lambda cls: sorted(cls.__dataclass_fields__), _dataclass_parts, _build_dataclass)
 _MODEL = Kind(lambda cls: sorted(cls.model_fields), _model_parts, _build_model)
 _ENUM = Kind(lambda _: (), _member_parts, _build_member)
-_NAMED_TUPLE = Kind(lambda cls: cls._fields, tuple, _build_named_tuple)
+_NAMED_TUPLE = Kind(lambda cls: cls._fields, _named_tuple_parts, _build_named_tuple)

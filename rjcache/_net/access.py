@@ -4,9 +4,10 @@ import os
 import re
 import ssl
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from rjcache._core.limits import PROTOCOL
 from rjcache._errors import Unauthorized
@@ -14,6 +15,15 @@ from rjcache.v1 import node_pb2 as pb
 
 # `LocalCluster` sets this variable for its daemons, whose etcd the user did not choose.
 LOCAL_ETCD = "_RJCACHE_LOCAL_ETCD"
+
+
+@cache
+def quietly_finalized(socket_class: type) -> Any:
+    """An interruption can orphan a socket, whose finalizer then calls `__repr__` for a warning.
+
+    Were that Python, the application's next interruption could be raised there, and be dropped.
+    """
+    return type(socket_class.__name__, (socket_class,), {"__repr__": object.__repr__})
 
 
 @dataclass(frozen=True)
@@ -53,6 +63,8 @@ class Access:
                 context.load_cert_chain(self.tls.cert, self.tls.key)
         except OSError as error:
             raise ValueError(f"cannot load the files of {self.tls}: {error}") from None
+        usual: type = context.sslsocket_class
+        context.sslsocket_class = quietly_finalized(usual)
         return context
 
     def check_files(self) -> None:

@@ -8,7 +8,7 @@ from os import write
 
 from rjcache._errors import reraise_if_interruption
 from rjcache._net import clocks
-from rjcache._net.access import Access, check_welcome
+from rjcache._net.access import Access, check_welcome, quietly_finalized
 from rjcache._net.addresses import split_address
 from rjcache._net.framing import LENGTH_SIZE, MAX_HELLO, MAX_REPLY, frame, frame_length
 from rjcache.v1 import node_pb2 as pb
@@ -104,7 +104,7 @@ def _dial(host: bytes, port: int, deadline: float) -> socket.socket:
 
 
 def _connect(family: int, address: tuple[object, ...], timeout: float) -> socket.socket:
-    dialled = socket.socket(family, socket.SOCK_STREAM)
+    dialled: socket.socket = quietly_finalized(socket.socket)(family, socket.SOCK_STREAM)
     try:
         dialled.settimeout(timeout)
         dialled.connect(address)

@@ -1,5 +1,7 @@
 """A node of another cluster takes over an address, as it may where addresses are reused."""
 
+import copy
+
 import pytest
 
 from rjcache import Client, Unavailable
@@ -34,7 +36,7 @@ def test_a_client_keeps_to_its_cluster(name):
             # etcd knows its own members. Without it, a new cluster of that name is followed.
             loyal = [by_etcd, Client(etcd_url, strict=True, timeout=0.3)]
             if name == "other":
-                loyal += [by_address, by_name]
+                loyal += [by_address, by_name, copy.copy(by_address)]
             for cache in loyal:
                 with pytest.raises(Unavailable):
                     cache.put("key", "astray")

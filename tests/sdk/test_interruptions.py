@@ -1,5 +1,6 @@
 """An application's exception, such as a SIGALRM handler raises, may come at any line of a call."""
 
+import _thread
 import asyncio
 import collections
 import contextlib
@@ -13,8 +14,9 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from rjcache import AsyncClient, Client
+from rjcache._client import filling
 from rjcache._net.failures import IDLE_CHECK
-from tests.support import ROOT
+from tests.support import ROOT, wait_until
 from tests.support.awaited import keys_by_home
 from tests.support.clusters import LONG_LEASE_TTL, Cluster, connect
 
@@ -61,8 +63,8 @@ def keys(observer):
 
 
 def is_in_finalizer(frame):
-    """Python drops what is raised there. A socket's finalizer calls its `__repr__`."""
-    while frame and frame.f_code.co_name not in ("__del__", "__repr__"):
+    """Python drops what is raised there."""
+    while frame and frame.f_code.co_name != "__del__":
         frame = frame.f_back
     return frame is not None
 
@@ -92,6 +94,9 @@ class Sweep:
             self.lines.add(visit)
             self.error = self._kind(line)
             raise self.error
+        # A comprehension over a ring's cells has nothing more to show, and is slow to trace.
+        if self._visits[line] > 2 and frame.f_code.co_name.startswith("<"):
+            frame.f_trace_lines = False
         return self._trace
 
 
@@ -101,6 +106,20 @@ def outcome_of(call, *arguments):
     except BaseException as error:
         return error
     return None
+
+
+def assert_no_lock_is_left_held(url, namespace):
+    """This thread would not notice one that is re-entrant."""
+
+    def use():
+        with connect(url, namespace=namespace) as cache:
+            cache.put_many(dict.fromkeys("abcdefgh", VALUE))
+            cache.get_or_compute("absent", int, ttl=0)
+
+    thread = threading.Thread(target=use, daemon=True)
+    thread.start()
+    thread.join(10)
+    assert not thread.is_alive()
 
 
 def sweep_blocking(kind, call, new_client, observer, keys):
@@ -115,6 +134,7 @@ def sweep_blocking(kind, call, new_client, observer, keys):
         if raised is None:
             break
     assert len(sweep.lines) > 50
+    assert_no_lock_is_left_held(cache._options.url.text, "elsewhere")
     assert set(observer.get_many(counters).values()) <= {1}
     assert cache.get_many(targets) == dict.fromkeys(targets, VALUE)
 
@@ -177,6 +197,48 @@ def test_at_every_line_of_ours_on_asyncio(url, namespace, observer, keys, kind):
     asyncio.run(main())
     assert len(sweep.lines) > 50
     assert set(observer.get_many(counters).values()) == {1}
+
+
+def test_at_every_line_of_a_fill_nothing_is_left_running(url, namespace):
+    sweep, kept = Sweep(TimeoutError), []
+    with connect(url, namespace=namespace) as cache:
+        cache.get_many(map(str, range(20)))
+        threads = _thread._count()
+        for number in itertools.count():
+            with sweep:
+                # Kept, as an error tracker would, so that no finalizer can be what tidies up.
+                kept.append(outcome_of(cache.get_or_compute, f"key {number}", int))
+            assert kept[-1] is sweep.error
+            if sweep.error is None:
+                break
+        assert_no_lock_is_left_held(url, namespace)
+        assert not any(filling._computing.get())
+        wait_until(lambda: _thread._count() <= threads, what="the threads to end")
+
+
+def test_a_cancelled_write_that_has_not_left_never_does(cluster, url, namespace, observer):
+    """Here it is held up by catching up after idleness, and shares its message with another."""
+
+    async def main():
+        cache = AsyncClient(url, namespace=namespace, strict=True, timeout=20)
+        await cache.get_many(keys)
+        view, held_up, go_on = cache._here()._router.view, asyncio.Event(), asyncio.Event()
+
+        async def catch_up(*_):
+            held_up.set()
+            await go_on.wait()
+
+        view._catch_up, view._used_at = catch_up, 0
+        cancelled, beside = (asyncio.create_task(cache.put(key, "old")) for key in keys)
+        await held_up.wait()
+        cancelled.cancel()
+        observer.put(keys[0], "new")
+        go_on.set()
+        await beside
+
+    keys = next(iter(keys_by_home(observer).values()))[:2]
+    asyncio.run(main())
+    assert observer.get_many(keys) == {keys[0]: "new", keys[1]: "old"}
 
 
 @contextlib.contextmanager

@@ -6,7 +6,7 @@ import enum
 import functools
 import zlib
 from datetime import date
-from typing import Annotated, Generic, Literal, NamedTuple, Optional, TypeVar
+from typing import Annotated, Generic, Literal, NamedTuple, NewType, Optional, TypedDict, TypeVar
 
 import pydantic
 import pytest
@@ -127,6 +127,18 @@ def test_state_beside_the_fields_is_kept_but_not_what_can_be_worked_out():
     assert round_trip(user).model_dump(exclude_unset=True) == {"name": "ada!"}
 
 
+def test_no_attribute_is_dropped_in_silence():
+    overriding = dataclasses.make_dataclass(
+        "Overriding", [("lock", int, dataclasses.field(kw_only=True))], bases=(Order,)
+    )
+    codec = Codec(None, [overriding, noted := type("Noted", (Point,), {})])
+    assert codec.decode(*codec.encode(overriding(1, frozenset(), lock=5))).lock == 5
+    point = noted(1)
+    point.note = "beside its items"
+    with pytest.raises(TypeError, match="pickle"):
+        codec.encode(point)
+
+
 def test_a_subclass_of_a_listed_class_is_refused():
     with pytest.raises(TypeError, match=r"types=\[Special\]"):
         Codec(None, TYPES).encode(type("Special", (Point,), {})(1))
@@ -155,7 +167,17 @@ def test_reading_runs_no_setter_that_a_writer_names():
 
 @pytest.mark.parametrize(
     "types",
-    [Point, "Point", None, [int], [Point(1)], [dataclasses.make_dataclass("D", [], bases=(dict,))]],
+    [
+        Point,
+        "Point",
+        None,
+        [int],
+        [Point(1)],
+        *(
+            [dataclasses.make_dataclass("D", [], bases=(base,))]
+            for base in (dict, collections.deque)
+        ),
+    ],
 )
 def test_types_that_cannot_be_taken_are_refused_at_once(types):
     with pytest.raises(TypeError, match="types"):
@@ -167,11 +189,12 @@ def test_types_that_cannot_be_taken_are_refused_at_once(types):
     [
         (Point, {Point}),
         ("dict[Color, list[Point | None]]", {Color, Point}),
-        (Optional["Tag"], {Tag}),
+        (Optional["Tag"], {Tag, Color}),
         (Annotated[tuple[Order, ...], "note"], {Order}),
         (Literal[Color.RED], {Color}),
-        (Box[Tag], {Box, Tag}),
+        (Box[Tag], {Box, Tag, Color}),
         (Page[User], {Page[User], User}),
+        (TypedDict("Row", {"at": NewType("Place", Point)}), {Point}),
         ("Undefined", set()),
         (int, set()),
     ],

@@ -29,6 +29,9 @@ class _Background:
     def repeat(self, _heartbeat):
         return lambda: None
 
+    def begin(self, work):
+        return work()
+
     def see_through(self, call, _undo):
         return call
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple, Self
 
 from google.protobuf.message import DecodeError
 
 from rjcache._core.cluster.dealing import deal
 from rjcache._core.cluster.placement import first_jumps, jump
+from rjcache._core.lazy import lazy
 from rjcache._errors import CacheError
 from rjcache.v1 import control_pb2 as pb
 
@@ -76,25 +76,25 @@ class Ring:
     def homes(self, keys: Sequence[bytes]) -> Iterator[Member]:
         return map(self.owners.__getitem__, first_jumps(keys, self.cells))
 
-    @cached_property
+    @lazy
     def cells(self) -> int:
         return len(self.owners)
 
-    @cached_property
+    @lazy
     def by_incarnation(self) -> dict[int, Member]:
         return {member.incarnation: member for member in self.members}
 
-    @cached_property
+    @lazy
     def gainers(self) -> set[Member]:
         """The members that got cells in this epoch."""
         cells = zip(self.owners, self.since, strict=True)
         return {owner for owner, since in cells if since == self.id.epoch}
 
-    @cached_property
+    @lazy
     def lease_ttl(self) -> float:
         return max(member.lease_ttl for member in self.members)
 
-    @cached_property
+    @lazy
     def least_max_value(self) -> int:
         return min(member.max_value for member in self.members)
 
@@ -136,7 +136,7 @@ class Ring:
         identity = RingId(self.id.cluster, epoch, nonce)
         return Ring(identity, [*staying.values()], owners, since, donors, self.id.nonce, departed)
 
-    @cached_property
+    @lazy
     def encoded(self) -> bytes:
         index = {member: position for position, member in enumerate(self.members)}
         return pb.Ring(

@@ -1,6 +1,7 @@
 """Getting each key's operation to its home, at most once if it is a write."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
+from contextvars import ContextVar
 
 from rjcache._core.cluster.ring import Member, Ring
 from rjcache._core.routing.network import Failure, Network
@@ -21,6 +22,10 @@ _FIRST_PAUSE = 0.002
 _LONGEST_PAUSE = 0.05
 # Less time than this is not worth a request, whose outcome would only be unknown.
 _LEAST_WAIT = 0.05
+
+# Set by a task that sends others' calls: the `id` of each key whose caller has been cancelled.
+# Sent now, such a write could land on top of that caller's next one.
+abandoned: ContextVar[Callable[[], Collection[int]]] = ContextVar("abandoned", default=frozenset)
 
 
 def got_from(answer: Answer) -> Got:
@@ -123,6 +128,8 @@ class Delivery:
             groups.setdefault(ring.home(keys[index]), []).append(index)
         if view.suspects:
             await self._set_aside_suspects(ring, groups)
+        if unwanted := abandoned.get()():
+            self._leave_out(unwanted, groups)
         wait = self._deadline - sender.clock.now()
         calls = []
         for member, group in list(groups.items()):
@@ -137,6 +144,13 @@ class Delivery:
         replies = await sender.network.call_all(calls)
         for (member, group), reply in zip(groups.items(), replies, strict=True):
             self._take(member, group, reply)
+
+    def _leave_out(self, unwanted: Collection[int], groups: dict[Member, list[int]]) -> None:
+        for member, group in list(groups.items()):
+            self._fail([at for at in group if id(self._keys[at]) in unwanted], "cancelled")
+            group[:] = [at for at in group if id(self._keys[at]) not in unwanted]
+            if not group:
+                del groups[member]
 
     async def _set_aside_suspects(self, ring: Ring, groups: dict[Member, list[int]]) -> None:
         view = self._sender.view

@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
+from django.utils.functional import SimpleLazyObject
 
 from rjcache import AsyncClient, Client
 from rjcache._client.call_keys import CallKeys
@@ -227,6 +228,39 @@ def test_a_second_closure_that_captures_other_values_is_warned_of(first, other):
     with pytest.warns(RuntimeWarning, match="another factor: .* key=") as caught:
         scaler(other)
     assert [each.filename for each in caught] == [__file__]
+
+
+def test_twins_that_differ_in_a_partial_or_a_default_are_warned_of():
+    def price(currency, item): ...
+
+    def query(database):
+        @cache.cached
+        def rows(table, database=database): ...
+
+    cache = Client()
+    for make, first, second in (
+        (lambda each: cache.cached(functools.wraps(price)(functools.partial(price, each))), 1, 2),
+        (query, Path.cwd, Path.home),
+    ):
+        make(first)
+        with pytest.warns(RuntimeWarning, match="key="):
+            make(second)
+
+
+def test_looking_at_what_is_captured_runs_none_of_it():
+    lazy, unset = SimpleLazyObject(lambda: 1 / 0), object.__new__(Point)
+
+    def uses():
+        return lazy, unset
+
+    assert Client().cached(uses).__wrapped__ is uses
+
+
+def test_behind_a_wrapper_key_gets_the_defaults_that_it_names():
+    def page(user, language="en", session=None): ...
+
+    keys = CallKeys(functools.wraps(page)(lambda *a, **k: None), lambda user, language: language)
+    assert keys.of((1,), {}) == keys.of((1, "en"), {}) != keys.of((1,), {"language": "de"})
 
 
 def test_recursion_200_deep(cache):

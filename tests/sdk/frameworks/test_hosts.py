@@ -76,7 +76,10 @@ def test_a_pickled_client_keeps_a_module_as_its_serializer_and_drops_the_environ
     kind, monkeypatch
 ):
     monkeypatch.setenv("RJCACHE_TOKEN", "secret")
-    pickled = pickle.dumps(kind(serializer=json))
+    cache = kind(serializer=json)
+    cache.label = "the application's own"
+    pickled = pickle.dumps(cache)
+    assert pickle.loads(pickled).label == cache.label
     assert b"secret" not in pickled
     assert pickle.loads(pickled)._settings["serializer"] is json
 
