@@ -1,5 +1,6 @@
 """How a caller proves who it is, and checks who it is talking to."""
 
+import _socket
 import os
 import re
 import ssl
@@ -19,11 +20,14 @@ LOCAL_ETCD = "_RJCACHE_LOCAL_ETCD"
 
 @cache
 def quietly_finalized(socket_class: type) -> Any:
-    """An interruption can orphan a socket, whose finalizer then calls `__repr__` for a warning.
+    """A socket that closes when it is dropped, as one is by an interruption or with its client.
 
-    Were that Python, the application's next interruption could be raised there, and be dropped.
+    Python drops an interruption that comes during a finalizer. This one is all C, and cannot be
+    interrupted. The usual one can, as it makes a warning.
     """
-    return type(socket_class.__name__, (socket_class,), {"__repr__": object.__repr__})
+    if not issubclass(socket_class, _socket.socket):
+        return socket_class
+    return type(socket_class.__name__, (socket_class,), {"__del__": _socket.socket.close})
 
 
 @dataclass(frozen=True)

@@ -25,9 +25,6 @@ class Pool:
         self.pid = getpid()
         self.next_trim = 0.0
 
-    def __del__(self) -> None:
-        self.close()
-
     def take(self, address: str, now: float) -> Connection | None:
         if self.pid != getpid():
             # This closes only the child's copies.

@@ -4,10 +4,12 @@ import _thread
 import asyncio
 import collections
 import contextlib
+import gc
 import itertools
 import signal
 import sys
 import threading
+import warnings
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
@@ -16,14 +18,13 @@ import pytest
 from rjcache import AsyncClient, Client
 from rjcache._client import filling
 from rjcache._net.failures import IDLE_CHECK
-from tests.support import ROOT, wait_until
+from tests.support import ROOT, sockets_open, wait_until
 from tests.support.awaited import keys_by_home
 from tests.support.clusters import LONG_LEASE_TTL, Cluster, connect
 
 pytestmark = [
     pytest.mark.cluster,
-    # A connection that is dropped between two owners is closed by its socket's own finalizer.
-    pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore:coroutine .* never awaited"),
+    pytest.mark.filterwarnings("ignore:coroutine .* never awaited"),
 ]
 
 ERRORS = [TimeoutError, Exception, BaseException]
@@ -214,6 +215,18 @@ def test_at_every_line_of_a_fill_nothing_is_left_running(url, namespace):
         assert_no_lock_is_left_held(url, namespace)
         assert not any(filling._computing.get())
         wait_until(lambda: _thread._count() <= threads, what="the threads to end")
+
+
+def test_a_dropped_socket_closes_with_no_warning_in_which_to_lose_an_interruption(cluster):
+    gc.collect()
+    cache, before = connect(cluster.url), sockets_open()
+    cache.get("key")
+    assert sockets_open() > before
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        del cache
+        gc.collect()
+    assert sockets_open() <= before
+    assert [each for each in caught if each.category is ResourceWarning] == []
 
 
 def test_a_cancelled_write_that_has_not_left_never_does(cluster, url, namespace, observer):
