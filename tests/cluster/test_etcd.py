@@ -172,6 +172,7 @@ def test_the_cluster_forms_again_on_an_etcd_that_has_forgotten(replacement):
             assert behind.get_many(KEYS) == all_set_to(number)
 
 
+@pytest.mark.long
 def test_an_idle_connection_outlasts_one_that_pings():
     """This etcd's keep-alive period is a second, and it allows its callers one ping an hour."""
     strict = ["--grpc-keepalive-interval=1s", "--grpc-keepalive-min-time=1h"]

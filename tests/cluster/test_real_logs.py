@@ -8,7 +8,7 @@ from rjcache.testing import LocalCluster
 from tests.support import real_trace, run_rjcache
 from tests.support.stores import needs_compiled
 
-pytestmark = pytest.mark.cluster
+pytestmark = [pytest.mark.cluster, pytest.mark.long]
 
 
 @pytest.fixture(scope="module")

@@ -14,7 +14,10 @@ pytestmark = pytest.mark.cluster
 _EACH = 50
 
 
-@pytest.mark.parametrize("first", range(0, 500, _EACH))
+@pytest.mark.parametrize(
+    "first",
+    [0, _EACH, *(pytest.param(at, marks=pytest.mark.long) for at in range(100, 500, _EACH))],
+)
 def test_no_seed_gives_a_stale_read(first):
     runs = [simulate(seed) for seed in range(first, first + _EACH)]
     assert "\n".join(run.report() for run in runs if run.violations) == ""

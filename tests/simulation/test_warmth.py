@@ -16,6 +16,8 @@ from tests.simulation.kernel import Process
 from tests.simulation.scenario import started
 from tests.simulation.workload import Workload
 
+pytestmark = pytest.mark.cluster
+
 KEPT = {f"kept {number}": f"value {number}" for number in range(60)}
 SEEDS = pytest.mark.parametrize("seed", range(5))
 

@@ -52,6 +52,7 @@ def test_the_experiment_agrees_with_a_naive_one(algorithm, seed):
     assert fleet.failures > 5
 
 
+@pytest.mark.long
 def test_rjch_misses_least_on_a_real_log():
     outcome = simulated(
         real_trace("nasa-19950801.csv"), "--algorithm", "rjch", "--algorithm", "chbl"
