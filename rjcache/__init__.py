@@ -2,7 +2,7 @@
 
 from rjcache._client.asynchronous import AsyncClient
 from rjcache._client.blocking import Client
-from rjcache._client.results import Counters, Location, NodeStatus, Status, Versioned
+from rjcache._client.results import Counters, EntryInfo, Location, NodeStatus, Status, Versioned
 from rjcache._codec import Serializer
 from rjcache._errors import CacheError, KeyTooLarge, Unauthorized, Unavailable, ValueTooLarge
 from rjcache._net.access import TLS
@@ -13,6 +13,7 @@ __all__ = [
     "CacheError",
     "Client",
     "Counters",
+    "EntryInfo",
     "KeyTooLarge",
     "Location",
     "NodeStatus",

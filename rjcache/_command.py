@@ -10,6 +10,7 @@ from typing import Annotated, Any, TypeVar
 
 import typer
 
+from rjcache._core.version import VERSION
 from rjcache._errors import CacheError
 
 # gRPC's core would log broken connections, which commands report in better words. It reads this
@@ -35,10 +36,7 @@ def security_option(name: str, text: str) -> Any:
 
 def _print_version(is_asked: bool) -> None:
     if is_asked:
-        # Not at the top, as it is slow to load.
-        from importlib.metadata import version
-
-        print("rjcache", version("rjcache"))
+        print("rjcache", VERSION)
         raise typer.Exit
 
 

@@ -176,6 +176,24 @@ class RJCache(BaseCache):
     async def aclear(self) -> None:
         await self._async.clear()
 
+    def delete_prefix(self, prefix: str, version: int | None = None) -> None:
+        """Delete every key that starts so, under this `KEY_PREFIX` and version."""
+        self._client.delete_prefix(self._start_of_keys(prefix, version))
+
+    async def adelete_prefix(self, prefix: str, version: int | None = None) -> None:
+        await self._async.delete_prefix(self._start_of_keys(prefix, version))
+
+    def _start_of_keys(self, prefix: str, version: int | None) -> str:
+        if not isinstance(prefix, str):
+            raise TypeError(f"a prefix is a str, not {type(prefix).__name__}")
+        if not prefix:
+            raise ValueError("the prefix cannot be empty: clear() empties the whole cache")
+        start = self.make_key(prefix, version)
+        # A key function may hash keys, or only the long ones.
+        if any(self.make_key(prefix + rest, version) != start + rest for rest in ("x", "x" * 4096)):
+            raise ImproperlyConfigured("delete_prefix needs a KEY_FUNCTION that ends with the key")
+        return start
+
     def _key(self, key: Any, version: int | None) -> str:
         return self.make_and_validate_key(key, version)
 

@@ -18,7 +18,12 @@ LAYERS = {
         "_core",
         "_errors v1",
     ],
-    "rjcache/_core": ["routing", "cluster", "keys sizes", "lazy limits runtime stores __init__"],
+    "rjcache/_core": [
+        "routing",
+        "cluster",
+        "keys sizes",
+        "lazy limits runtime stores version __init__",
+    ],
     "rjcache/_tools": ["cli", "chaos simulate traces __init__"],
     "node/rjcache_node": [
         "__main__",

@@ -9,7 +9,9 @@ from dataclasses import dataclass
 from rjcache._core.cluster.registry import Registry
 from rjcache._core.cluster.ring import Member
 from rjcache._core.limits import max_frame
+from rjcache._core.sizes import format_size
 from rjcache._core.stores import StoreKind
+from rjcache._core.version import VERSION
 from rjcache._daemon.etcd_health import warn_of_an_old_version
 from rjcache._daemon.options import Common
 from rjcache._daemon.servers import HttpServer, Readings, new_grpc_server
@@ -67,7 +69,15 @@ async def serve(config: Config, runtime: AsyncRuntime, stopping: asyncio.Event) 
         await http.listen(config.http_listen, stack)
 
         log.info(
-            "node %s listens on %s, and for gRPC on %s", me.id, config.listen, config.grpc_listen
+            "node %s of the cluster %s, version %s, with the %s store and %s for entries, "
+            "listens on %s, and for gRPC on %s",
+            me.id,
+            registry.cluster,
+            VERSION,
+            node.entries.store.name,
+            format_size(config.limits.max_memory),
+            config.listen,
+            config.grpc_listen,
         )
         if config.limits.store is StoreKind.AUTO and not is_compiled():
             log.warning("using the slower cachetools store, as %s", NOT_COMPILED)

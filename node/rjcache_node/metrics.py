@@ -7,10 +7,10 @@ from time import perf_counter
 
 from prometheus_client import Histogram, Metric
 
+from rjcache._core.cluster.buckets import BUCKETS
 from rjcache._daemon.servers import Reading
 from rjcache._net import clocks
 from rjcache_node.core.node import Node
-from rjcache_node.core.store.store import BUCKETS
 
 # Timing every request would cost a tenth of its time.
 TIMED_ONE_IN = 16

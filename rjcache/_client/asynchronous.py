@@ -1,7 +1,7 @@
 """`AsyncClient`."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping, Sequence
 from typing import Any, Self, TypeVar
 
 from rjcache._client.background import OnAsyncio
@@ -10,9 +10,10 @@ from rjcache._client.memoize import Memoizing
 from rjcache._client.merging import Merger
 from rjcache._client.operations import K, Operations
 from rjcache._client.options import Default, Key, Ttl
-from rjcache._client.results import Location, Status, Versioned
+from rjcache._client.results import EntryInfo, Location, Status, Versioned
 from rjcache._codec import Codec
 from rjcache._core.cluster.ring import Member
+from rjcache._core.keys import encode_prefix
 from rjcache._core.routing.router import Router
 from rjcache._core.routing.seeds import Seeds
 from rjcache._net.direct_async import AsyncDirect
@@ -105,6 +106,16 @@ class AsyncClient(Memoizing):
     async def clear(self) -> None:
         await self._here().clear()
 
+    async def delete_prefix(self, prefix: Key) -> None:
+        await self._here().delete_prefix(prefix)
+
+    def scan(self, prefix: Key = "") -> AsyncIterator[Key]:
+        """For `async for`."""
+        return self._scan(encode_prefix(prefix))
+
+    async def inspect(self, key: Key) -> EntryInfo | None:
+        return await self._here().inspect(key)
+
     async def locate(self, key: Key) -> Location:
         return await self._here().locate(key)
 
@@ -120,6 +131,13 @@ class AsyncClient(Memoizing):
 
     async def __aexit__(self, *_: object) -> None:
         await self.close()
+
+    async def _scan(self, prefix: bytes) -> AsyncIterator[Key]:
+        cursor = None
+        while cursor != 0:
+            keys, cursor = await self._here().scan_step(prefix, cursor or 0)
+            for key in keys:
+                yield key
 
     def _store_for(self, *, coroutines: bool) -> Memoizing:
         if not coroutines:

@@ -1,7 +1,7 @@
 """`Client`."""
 
 import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from rjcache._client.asynchronous import AsyncClient
@@ -10,10 +10,11 @@ from rjcache._client.filling import DEFAULT_WAIT, Fill
 from rjcache._client.memoize import Memoizing
 from rjcache._client.operations import K, Operations
 from rjcache._client.options import Default, Key, Ttl
-from rjcache._client.results import Location, Status, Versioned
+from rjcache._client.results import EntryInfo, Location, Status, Versioned
 from rjcache._client.single_calls import SingleCalls
 from rjcache._codec import Codec
 from rjcache._core.cluster.ring import Member
+from rjcache._core.keys import encode_prefix
 from rjcache._core.routing.router import Router
 from rjcache._core.routing.seeds import Seeds
 from rjcache._net.clocks import BlockingClock, run_blocking
@@ -133,6 +134,21 @@ class Client(Memoizing):
         """Empty this client's namespace."""
         run_blocking(self._operations.clear())
 
+    def delete_prefix(self, prefix: Key) -> None:
+        """Delete every key of the namespace that starts so, however many there are."""
+        run_blocking(self._operations.delete_prefix(prefix))
+
+    def scan(self, prefix: Key = "") -> Iterator[Key]:
+        """The namespace's keys that start so, in no order: `str`, or `bytes` if not UTF-8.
+
+        It meets every key that is there from its start to its end, or raises `Unavailable`.
+        """
+        return self._scan(encode_prefix(prefix))
+
+    def inspect(self, key: Key) -> EntryInfo | None:
+        """The entry's TTL, size, encoding and version. This does not count as a use."""
+        return run_blocking(self._operations.inspect(key))
+
     def locate(self, key: Key) -> Location:
         """The ids of the key's home and of the node that holds its value."""
         return run_blocking(self._operations.locate(key))
@@ -150,6 +166,12 @@ class Client(Memoizing):
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _scan(self, prefix: bytes) -> Iterator[Key]:
+        cursor = None
+        while cursor != 0:
+            keys, cursor = run_blocking(self._operations.scan_step(prefix, cursor or 0))
+            yield from keys
 
     def _store_for(self, *, coroutines: bool) -> Memoizing:
         return self._async_twin if coroutines else self

@@ -50,6 +50,8 @@ class CallKeys:
                 f"the name {self._name} does not tell one lambda or bound method from another: "
                 "decorate a def, or pass a key= that does"
             )
+        # The colon keeps it from being the start of another function's.
+        self.prefix = f"{self._name[:_READABLE_LENGTH]}:"
         self._signature = inspect.signature(function)
         self._key = key
         # A wrapper may supply some of the arguments that the signature shows, or take others.
@@ -65,7 +67,7 @@ class CallKeys:
         else:
             args, kwargs = self._arguments_for_key(args, kwargs)
             forms = [self._form("the result of key=", self._key(*args, **kwargs))]
-        return f"{self._name[:_READABLE_LENGTH]}:{_digest([self._name, forms])}"
+        return self.prefix + _digest([self._name, forms])
 
     def _bind(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> inspect.BoundArguments:
         try:

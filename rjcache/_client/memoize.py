@@ -55,6 +55,9 @@ class _Memo:
     def invalidate(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         return self._store.delete(self._keys.of(args, kwargs))
 
+    def invalidate_all(self) -> Any:
+        return self._store.delete_prefix(self._keys.prefix)
+
 
 class Cached(Generic[P, Result, Deleted]):
     """A memoised function. It is an object so that a method's `invalidate` is bound too."""
@@ -90,6 +93,16 @@ class Cached(Generic[P, Result, Deleted]):
         """Forget the result for these arguments, and say whether there was one."""
         deleted: Deleted = self._memo.invalidate(self._bound + args, kwargs)
         return deleted
+
+    @overload
+    def invalidate_all(self: "Cached[..., Any, bool]") -> None: ...
+
+    @overload
+    def invalidate_all(self: "Cached[..., Any, Later[bool]]") -> Later[None]: ...
+
+    def invalidate_all(self) -> Any:
+        """Forget every result. For a method, that is every instance's."""
+        return self._memo.invalidate_all()
 
     async def _await(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         function: Function = self.__wrapped__
@@ -194,6 +207,9 @@ class Memoizing(Configured, ABC):
 
     @abstractmethod
     def delete(self, key: Key) -> Any: ...
+
+    @abstractmethod
+    def delete_prefix(self, prefix: Key) -> Any: ...
 
     @abstractmethod
     def _store_for(self, *, coroutines: bool) -> "Memoizing":

@@ -5,8 +5,8 @@ from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 from rjcache._client.options import Default, Key, Options, Ttl, seconds
-from rjcache._client.results import Location, Status, Versioned, node_status
-from rjcache._core.keys import qualify, qualify_all
+from rjcache._client.results import EntryInfo, Location, Status, Versioned, entry_info, node_status
+from rjcache._core.keys import as_given, encode_prefix, qualify, qualify_all
 from rjcache._core.limits import INT64
 from rjcache._core.routing.delivery import Answer, Got
 from rjcache._core.routing.fast_path import STORED
@@ -129,7 +129,27 @@ class Operations:
         return sum(map(_done, self._check_all(given, answers)))
 
     async def clear(self) -> None:
-        await self._router.clear(self.options.namespace)
+        await self._router.broadcast.clear(self.options.namespace)
+
+    async def delete_prefix(self, prefix: Key) -> None:
+        if not (encoded := encode_prefix(prefix)):
+            raise ValueError("the prefix cannot be empty: clear() empties the whole namespace")
+        await self._router.broadcast.delete_prefix(self.options.namespace, encoded)
+
+    async def scan_step(self, prefix: bytes, cursor: int) -> tuple[list[Key], int]:
+        """Some keys, and the next cursor. A scan starts at 0, and is over when it gets 0."""
+        page = await self._router.broadcast.list_keys(self.options.namespace, prefix, cursor)
+        skipped = len(self._prefix)
+        return [as_given(key[skipped:]) for key in page.keys], page.cursor
+
+    async def inspect(self, key: Key) -> EntryInfo | None:
+        answer = await self._router.one(pb.OP_INSPECT, qualify(self._prefix, key))
+        if isinstance(answer, Unavailable):
+            raise answer
+        return entry_info(answer) if _done(answer) else None
+
+    async def survey(self, seconds: float) -> list[pb.Survey]:
+        return await self._router.inquiry.survey(seconds)
 
     async def locate(self, key: Key) -> Location:
         qualified = qualify(self._prefix, key)

@@ -151,7 +151,10 @@ class Options:
             raise ValueError(f"the timeout must be above 0 and at most a day, not {timeout}")
         self.url = parse_url(url)
         self.identity = Identity(self.url.cluster)
-        self.namespace = namespace.encode()
+        try:
+            self.namespace = namespace.encode()
+        except UnicodeEncodeError:
+            raise ValueError(f"the namespace {namespace!r} is not valid Unicode") from None
         self.prefix = prefix_for(self.namespace)
         self.timeout = float(timeout)
         self.codec = codec

@@ -7,6 +7,7 @@ from rjcache._core.cluster.ring import Member
 from rjcache._core.routing.network import Failure
 from rjcache._core.stores import StoreKind
 from rjcache.v1 import node_pb2 as pb
+from rjcache.v1.cache_pb2 import Encoding
 
 
 class Versioned(NamedTuple):
@@ -19,6 +20,18 @@ class Location(NamedTuple):
     home: str
     # None when the key is absent.
     holder: str | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class EntryInfo:
+    # Seconds left, or None for no expiry.
+    ttl: float | None
+    # Of the encoded value, in bytes.
+    size: int
+    # bytes, text, integer, msgpack, pickle or custom.
+    encoding: str
+    # As `Versioned.version`.
+    version: int
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +57,12 @@ class NodeStatus:
     borrowed: int = 0
     # packed or cachetools, or None if it gave no account of itself.
     store: str | None = None
+    # Key operations a second, lately.
+    request_rate: float = 0.0
+    # These are None if it did not say, as a node of the first release does not.
+    evictions: int | None = None
+    uptime: float | None = None
+    version: str | None = None
 
 
 @dataclass(frozen=True)
@@ -61,6 +80,17 @@ class Counters:
     # Reads that could not reach a node. They are not among the misses.
     failed_reads: int = 0
     failed_writes: int = 0
+
+
+def entry_info(result: pb.Result) -> EntryInfo:
+    known = result.encoding in Encoding.values()
+    name = Encoding.Name(result.encoding) if known else str(result.encoding)
+    return EntryInfo(
+        ttl=result.ttl if result.HasField("ttl") else None,
+        size=result.size,
+        encoding=name.removeprefix("ENCODING_").lower(),
+        version=result.version,
+    )
 
 
 def node_status(member: Member, address: str, reply: pb.Reply | Failure) -> NodeStatus:
@@ -83,6 +113,10 @@ def node_status(member: Member, address: str, reply: pb.Reply | Failure) -> Node
         lent=state.lent,
         borrowed=state.borrowed,
         store=store,
+        request_rate=state.load.rate,
+        evictions=state.evictions if state.version else None,
+        uptime=state.uptime if state.version else None,
+        version=state.version or None,
         epoch=state.epoch,
         max_items=state.load.max_items or None,
         max_memory=state.load.max_memory,

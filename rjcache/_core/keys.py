@@ -36,6 +36,21 @@ def qualify(prefix: bytes, key: str | bytes) -> bytes:
     return prefix + key
 
 
+def encode_prefix(prefix: str | bytes) -> bytes:
+    """The start of a key, which may be empty."""
+    if not isinstance(prefix, str | bytes):
+        raise TypeError(f"a prefix is str or bytes, not {type(prefix).__name__}")
+    return qualify(b"", prefix) if prefix else b""
+
+
+def as_given(key: bytes) -> str | bytes:
+    """Text, unless it is not UTF-8."""
+    try:
+        return key.decode()
+    except UnicodeDecodeError:
+        return key
+
+
 def qualify_all(prefix: bytes, keys: Sequence[Any]) -> list[bytes]:
     """`qualify` for each, but quicker for the usual batch of sound `str` keys."""
     try:

@@ -23,6 +23,9 @@ FILL_LEASE = 2.0
 # After this many seconds without a call, a client's ring and connections may be out of date.
 LONG_IDLE = 2.0
 
+# Seconds for which a node may be asked to watch its requests.
+LONGEST_SURVEY = 10.0
+
 # In place of an encoding, in a bare reply.
 ABSENT = 255
 

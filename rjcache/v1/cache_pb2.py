@@ -24,15 +24,15 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16rjcache/v1/cache.proto\x12\nrjcache.v1\",\n\nGetRequest\x12\x0b\n\x03key\x18\x01 \x01(\x0c\x12\x11\n\tnamespace\x18\x02 \x01(\t\"P\n\x08GetReply\x12\r\n\x05\x66ound\x18\x01 \x01(\x08\x12\r\n\x05value\x18\x02 \x01(\x0c\x12&\n\x08\x65ncoding\x18\x03 \x01(\x0e\x32\x14.rjcache.v1.Encoding\"}\n\nPutRequest\x12\x0b\n\x03key\x18\x01 \x01(\x0c\x12\x11\n\tnamespace\x18\x02 \x01(\t\x12\r\n\x05value\x18\x03 \x01(\x0c\x12&\n\x08\x65ncoding\x18\x04 \x01(\x0e\x32\x14.rjcache.v1.Encoding\x12\x10\n\x03ttl\x18\x05 \x01(\x01H\x00\x88\x01\x01\x42\x06\n\x04_ttl\"\n\n\x08PutReply\"/\n\rDeleteRequest\x12\x0b\n\x03key\x18\x01 \x01(\x0c\x12\x11\n\tnamespace\x18\x02 \x01(\t\"\x1c\n\x0b\x44\x65leteReply\x12\r\n\x05\x66ound\x18\x01 \x01(\x08\"J\n\x04Item\x12\x0b\n\x03key\x18\x01 \x01(\x0c\x12\r\n\x05value\x18\x02 \x01(\x0c\x12&\n\x08\x65ncoding\x18\x03 \x01(\x0e\x32\x14.rjcache.v1.Encoding\"1\n\x0eGetManyRequest\x12\x0c\n\x04keys\x18\x01 \x03(\x0c\x12\x11\n\tnamespace\x18\x02 \x01(\t\"/\n\x0cGetManyReply\x12\x1f\n\x05items\x18\x01 \x03(\x0b\x32\x10.rjcache.v1.Item\"^\n\x0ePutManyRequest\x12\x1f\n\x05items\x18\x01 \x03(\x0b\x32\x10.rjcache.v1.Item\x12\x11\n\tnamespace\x18\x02 \x01(\t\x12\x10\n\x03ttl\x18\x03 \x01(\x01H\x00\x88\x01\x01\x42\x06\n\x04_ttl\"\x0e\n\x0cPutManyReply\"4\n\x11\x44\x65leteManyRequest\x12\x0c\n\x04keys\x18\x01 \x03(\x0c\x12\x11\n\tnamespace\x18\x02 \x01(\t\"\"\n\x0f\x44\x65leteManyReply\x12\x0f\n\x07\x64\x65leted\x18\x01 \x01(\r*\x87\x01\n\x08\x45ncoding\x12\x12\n\x0e\x45NCODING_BYTES\x10\x00\x12\x11\n\rENCODING_TEXT\x10\x01\x12\x14\n\x10\x45NCODING_INTEGER\x10\x02\x12\x14\n\x10\x45NCODING_MSGPACK\x10\x03\x12\x13\n\x0f\x45NCODING_PICKLE\x10\x04\x12\x13\n\x0f\x45NCODING_CUSTOM\x10\x05\x32\xfb\x02\n\x05\x43\x61\x63he\x12\x33\n\x03Get\x12\x16.rjcache.v1.GetRequest\x1a\x14.rjcache.v1.GetReply\x12\x33\n\x03Put\x12\x16.rjcache.v1.PutRequest\x1a\x14.rjcache.v1.PutReply\x12<\n\x06\x44\x65lete\x12\x19.rjcache.v1.DeleteRequest\x1a\x17.rjcache.v1.DeleteReply\x12?\n\x07GetMany\x12\x1a.rjcache.v1.GetManyRequest\x1a\x18.rjcache.v1.GetManyReply\x12?\n\x07PutMany\x12\x1a.rjcache.v1.PutManyRequest\x1a\x18.rjcache.v1.PutManyReply\x12H\n\nDeleteMany\x12\x1d.rjcache.v1.DeleteManyRequest\x1a\x1b.rjcache.v1.DeleteManyReplyb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16rjcache/v1/cache.proto\x12\nrjcache.v1\",\n\nGetRequest\x12\x0b\n\x03key\x18\x01 \x01(\x0c\x12\x11\n\tnamespace\x18\x02 \x01(\t\"P\n\x08GetReply\x12\r\n\x05\x66ound\x18\x01 \x01(\x08\x12\r\n\x05value\x18\x02 \x01(\x0c\x12&\n\x08\x65ncoding\x18\x03 \x01(\x0e\x32\x14.rjcache.v1.Encoding\"}\n\nPutRequest\x12\x0b\n\x03key\x18\x01 \x01(\x0c\x12\x11\n\tnamespace\x18\x02 \x01(\t\x12\r\n\x05value\x18\x03 \x01(\x0c\x12&\n\x08\x65ncoding\x18\x04 \x01(\x0e\x32\x14.rjcache.v1.Encoding\x12\x10\n\x03ttl\x18\x05 \x01(\x01H\x00\x88\x01\x01\x42\x06\n\x04_ttl\"\n\n\x08PutReply\"/\n\rDeleteRequest\x12\x0b\n\x03key\x18\x01 \x01(\x0c\x12\x11\n\tnamespace\x18\x02 \x01(\t\"\x1c\n\x0b\x44\x65leteReply\x12\r\n\x05\x66ound\x18\x01 \x01(\x08\"J\n\x04Item\x12\x0b\n\x03key\x18\x01 \x01(\x0c\x12\r\n\x05value\x18\x02 \x01(\x0c\x12&\n\x08\x65ncoding\x18\x03 \x01(\x0e\x32\x14.rjcache.v1.Encoding\"1\n\x0eGetManyRequest\x12\x0c\n\x04keys\x18\x01 \x03(\x0c\x12\x11\n\tnamespace\x18\x02 \x01(\t\"/\n\x0cGetManyReply\x12\x1f\n\x05items\x18\x01 \x03(\x0b\x32\x10.rjcache.v1.Item\"^\n\x0ePutManyRequest\x12\x1f\n\x05items\x18\x01 \x03(\x0b\x32\x10.rjcache.v1.Item\x12\x11\n\tnamespace\x18\x02 \x01(\t\x12\x10\n\x03ttl\x18\x03 \x01(\x01H\x00\x88\x01\x01\x42\x06\n\x04_ttl\"\x0e\n\x0cPutManyReply\"4\n\x11\x44\x65leteManyRequest\x12\x0c\n\x04keys\x18\x01 \x03(\x0c\x12\x11\n\tnamespace\x18\x02 \x01(\t\"\"\n\x0f\x44\x65leteManyReply\x12\x0f\n\x07\x64\x65leted\x18\x01 \x01(\r\"8\n\x13\x44\x65letePrefixRequest\x12\x0e\n\x06prefix\x18\x01 \x01(\x0c\x12\x11\n\tnamespace\x18\x02 \x01(\t\"\x13\n\x11\x44\x65letePrefixReply*\x87\x01\n\x08\x45ncoding\x12\x12\n\x0e\x45NCODING_BYTES\x10\x00\x12\x11\n\rENCODING_TEXT\x10\x01\x12\x14\n\x10\x45NCODING_INTEGER\x10\x02\x12\x14\n\x10\x45NCODING_MSGPACK\x10\x03\x12\x13\n\x0f\x45NCODING_PICKLE\x10\x04\x12\x13\n\x0f\x45NCODING_CUSTOM\x10\x05\x32\xcb\x03\n\x05\x43\x61\x63he\x12\x33\n\x03Get\x12\x16.rjcache.v1.GetRequest\x1a\x14.rjcache.v1.GetReply\x12\x33\n\x03Put\x12\x16.rjcache.v1.PutRequest\x1a\x14.rjcache.v1.PutReply\x12<\n\x06\x44\x65lete\x12\x19.rjcache.v1.DeleteRequest\x1a\x17.rjcache.v1.DeleteReply\x12?\n\x07GetMany\x12\x1a.rjcache.v1.GetManyRequest\x1a\x18.rjcache.v1.GetManyReply\x12?\n\x07PutMany\x12\x1a.rjcache.v1.PutManyRequest\x1a\x18.rjcache.v1.PutManyReply\x12H\n\nDeleteMany\x12\x1d.rjcache.v1.DeleteManyRequest\x1a\x1b.rjcache.v1.DeleteManyReply\x12N\n\x0c\x44\x65letePrefix\x12\x1f.rjcache.v1.DeletePrefixRequest\x1a\x1d.rjcache.v1.DeletePrefixReplyb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'rjcache.v1.cache_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_ENCODING']._serialized_start=763
-  _globals['_ENCODING']._serialized_end=898
+  _globals['_ENCODING']._serialized_start=842
+  _globals['_ENCODING']._serialized_end=977
   _globals['_GETREQUEST']._serialized_start=38
   _globals['_GETREQUEST']._serialized_end=82
   _globals['_GETREPLY']._serialized_start=84
@@ -59,6 +59,10 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_DELETEMANYREQUEST']._serialized_end=724
   _globals['_DELETEMANYREPLY']._serialized_start=726
   _globals['_DELETEMANYREPLY']._serialized_end=760
-  _globals['_CACHE']._serialized_start=901
-  _globals['_CACHE']._serialized_end=1280
+  _globals['_DELETEPREFIXREQUEST']._serialized_start=762
+  _globals['_DELETEPREFIXREQUEST']._serialized_end=818
+  _globals['_DELETEPREFIXREPLY']._serialized_start=820
+  _globals['_DELETEPREFIXREPLY']._serialized_end=839
+  _globals['_CACHE']._serialized_start=980
+  _globals['_CACHE']._serialized_end=1439
 # @@protoc_insertion_point(module_scope)

@@ -65,6 +65,11 @@ class CacheStub(object):
                 request_serializer=rjcache_dot_v1_dot_cache__pb2.DeleteManyRequest.SerializeToString,
                 response_deserializer=rjcache_dot_v1_dot_cache__pb2.DeleteManyReply.FromString,
                 _registered_method=True)
+        self.DeletePrefix = channel.unary_unary(
+                '/rjcache.v1.Cache/DeletePrefix',
+                request_serializer=rjcache_dot_v1_dot_cache__pb2.DeletePrefixRequest.SerializeToString,
+                response_deserializer=rjcache_dot_v1_dot_cache__pb2.DeletePrefixReply.FromString,
+                _registered_method=True)
 
 
 class CacheServicer(object):
@@ -110,6 +115,13 @@ class CacheServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def DeletePrefix(self, request, context):
+        """Deletes every key of the namespace that starts so. After a failure, some may have been deleted.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_CacheServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -142,6 +154,11 @@ def add_CacheServicer_to_server(servicer, server):
                     servicer.DeleteMany,
                     request_deserializer=rjcache_dot_v1_dot_cache__pb2.DeleteManyRequest.FromString,
                     response_serializer=rjcache_dot_v1_dot_cache__pb2.DeleteManyReply.SerializeToString,
+            ),
+            'DeletePrefix': grpc.unary_unary_rpc_method_handler(
+                    servicer.DeletePrefix,
+                    request_deserializer=rjcache_dot_v1_dot_cache__pb2.DeletePrefixRequest.FromString,
+                    response_serializer=rjcache_dot_v1_dot_cache__pb2.DeletePrefixReply.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -307,6 +324,33 @@ class Cache(object):
             '/rjcache.v1.Cache/DeleteMany',
             rjcache_dot_v1_dot_cache__pb2.DeleteManyRequest.SerializeToString,
             rjcache_dot_v1_dot_cache__pb2.DeleteManyReply.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def DeletePrefix(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/rjcache.v1.Cache/DeletePrefix',
+            rjcache_dot_v1_dot_cache__pb2.DeletePrefixRequest.SerializeToString,
+            rjcache_dot_v1_dot_cache__pb2.DeletePrefixReply.FromString,
             options,
             channel_credentials,
             insecure,

@@ -79,6 +79,14 @@ class _OpEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Op.ValueType], _bu
     """To a borrower: stop answering from these copies."""
     OP_CLUSTER_STATUS: _Op.ValueType  # 27
     """To any member: what it sees in etcd."""
+    OP_DELETE_PREFIX: _Op.ValueType  # 28
+    """To every member, as OP_CLEAR, for the keys in `namespace` that start with `prefix`."""
+    OP_LIST: _Op.ValueType  # 29
+    """To every member: its own such keys, in the buckets from `cursor` up to `until`."""
+    OP_INSPECT: _Op.ValueType  # 30
+    """To a key's home: its size, encoding, version and ttl. It does not count as a use."""
+    OP_SURVEY: _Op.ValueType  # 31
+    """To any member: watch its requests for `ttl` seconds, and meanwhile look through its entries."""
 
 class Op(_Op, metaclass=_OpEnumTypeWrapper): ...
 
@@ -132,6 +140,14 @@ OP_RECALL: Op.ValueType  # 26
 """To a borrower: stop answering from these copies."""
 OP_CLUSTER_STATUS: Op.ValueType  # 27
 """To any member: what it sees in etcd."""
+OP_DELETE_PREFIX: Op.ValueType  # 28
+"""To every member, as OP_CLEAR, for the keys in `namespace` that start with `prefix`."""
+OP_LIST: Op.ValueType  # 29
+"""To every member: its own such keys, in the buckets from `cursor` up to `until`."""
+OP_INSPECT: Op.ValueType  # 30
+"""To a key's home: its size, encoding, version and ttl. It does not count as a use."""
+OP_SURVEY: Op.ValueType  # 31
+"""To any member: watch its requests for `ttl` seconds, and meanwhile look through its entries."""
 Global___Op: _TypeAlias = Op  # noqa: Y015
 
 class _Status:
@@ -273,6 +289,8 @@ class Request(_message.Message):
     WITH_VALUES_FIELD_NUMBER: _builtins.int
     ROLL_CALL_FIELD_NUMBER: _builtins.int
     DISMISS_FIELD_NUMBER: _builtins.int
+    PREFIX_FIELD_NUMBER: _builtins.int
+    UNTIL_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     """Echoed in the reply. Replies on one connection can overtake each other."""
     op: Global___Op.ValueType
@@ -287,18 +305,22 @@ class Request(_message.Message):
     encodings: _builtins.bytes
     ttl: _builtins.float
     namespace: _builtins.bytes
-    """OP_CLEAR."""
+    """OP_CLEAR, OP_DELETE_PREFIX and OP_LIST."""
     nonce: _builtins.int
     """OP_VOUCH and a roll call: of the caller's ring."""
     recipient: _builtins.int
     """Hand-offs: the caller's incarnation, and the epoch at which it gained the cells."""
     since: _builtins.int
     cursor: _builtins.int
-    """OP_SCAN: 0, then what the last reply said."""
+    """OP_SCAN and OP_LIST: a bucket. 0, then what the last reply said."""
     with_values: _builtins.bool
     """OP_SCAN: send values along with their keys, where that is simple."""
     roll_call: _builtins.bool
     """OP_VIEW, from the leading coordinator: answer with `standing`, and the ring if it is another."""
+    prefix: _builtins.bytes
+    """OP_DELETE_PREFIX and OP_LIST."""
+    until: _builtins.int
+    """OP_LIST: the bucket before which to stop, at most 16,384."""
     @_builtins.property
     def keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]:
         """Each is a byte with the namespace's length, the namespace, and the key."""
@@ -338,10 +360,12 @@ class Request(_message.Message):
         with_values: _builtins.bool = ...,
         roll_call: _builtins.bool = ...,
         dismiss: _abc.Iterable[_builtins.int] | None = ...,
+        prefix: _builtins.bytes = ...,
+        until: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_ttl", b"_ttl", "ttl", b"ttl"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ttl", b"_ttl", "cluster", b"cluster", "cursor", b"cursor", "dismiss", b"dismiss", "encodings", b"encodings", "epoch", b"epoch", "id", b"id", "keys", b"keys", "loads", b"loads", "member", b"member", "namespace", b"namespace", "nonce", b"nonce", "op", b"op", "recipient", b"recipient", "roll_call", b"roll_call", "since", b"since", "timeout", b"timeout", "ttl", b"ttl", "values", b"values", "with_values", b"with_values", "writes", b"writes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ttl", b"_ttl", "cluster", b"cluster", "cursor", b"cursor", "dismiss", b"dismiss", "encodings", b"encodings", "epoch", b"epoch", "id", b"id", "keys", b"keys", "loads", b"loads", "member", b"member", "namespace", b"namespace", "nonce", b"nonce", "op", b"op", "prefix", b"prefix", "recipient", b"recipient", "roll_call", b"roll_call", "since", b"since", "timeout", b"timeout", "ttl", b"ttl", "until", b"until", "values", b"values", "with_values", b"with_values", "writes", b"writes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__ttl: _TypeAlias = _typing.Literal["ttl"]  # noqa: Y015
     _WhichOneofArgType__ttl: _TypeAlias = _typing.Literal["_ttl", b"_ttl"]  # noqa: Y015
@@ -362,6 +386,7 @@ class Write(_message.Message):
     EXPECT_FIELD_NUMBER: _builtins.int
     DELTA_FIELD_NUMBER: _builtins.int
     INITIAL_FIELD_NUMBER: _builtins.int
+    PEEK_FIELD_NUMBER: _builtins.int
     value: _builtins.bytes
     encoding: _cache_pb2.Encoding.ValueType
     ttl: _builtins.float
@@ -376,6 +401,8 @@ class Write(_message.Message):
     delta: _builtins.int
     """OP_INCR. With no initial, a missing key stays missing."""
     initial: _builtins.int
+    peek: _builtins.bool
+    """OP_READ_COPY: this is not a use."""
     def __init__(
         self,
         *,
@@ -388,10 +415,11 @@ class Write(_message.Message):
         expect: _builtins.int = ...,
         delta: _builtins.int = ...,
         initial: _builtins.int | None = ...,
+        peek: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_initial", b"_initial", "_ttl", b"_ttl", "initial", b"initial", "ttl", b"ttl"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_initial", b"_initial", "_ttl", b"_ttl", "delta", b"delta", "encoding", b"encoding", "evict", b"evict", "expect", b"expect", "holder", b"holder", "initial", b"initial", "token", b"token", "ttl", b"ttl", "value", b"value"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_initial", b"_initial", "_ttl", b"_ttl", "delta", b"delta", "encoding", b"encoding", "evict", b"evict", "expect", b"expect", "holder", b"holder", "initial", b"initial", "peek", b"peek", "token", b"token", "ttl", b"ttl", "value", b"value"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__initial: _TypeAlias = _typing.Literal["initial"]  # noqa: Y015
     _WhichOneofArgType__initial: _TypeAlias = _typing.Literal["_initial", b"_initial"]  # noqa: Y015
@@ -415,15 +443,18 @@ class Result(_message.Message):
     TTL_FIELD_NUMBER: _builtins.int
     HOLDER_FIELD_NUMBER: _builtins.int
     TOKEN_FIELD_NUMBER: _builtins.int
+    SIZE_FIELD_NUMBER: _builtins.int
     outcome: Global___Outcome.ValueType
     value: _builtins.bytes
     encoding: _cache_pb2.Encoding.ValueType
     version: _builtins.int
     ttl: _builtins.float
-    """OP_FETCH: seconds left. Count them from when the request was sent."""
+    """OP_FETCH and OP_INSPECT: seconds left. Count them from when the request was sent."""
     holder: _builtins.int
     """OP_FETCH, for a pointer; OP_LOCATE gives the holder alone."""
     token: _builtins.int
+    size: _builtins.int
+    """OP_INSPECT: of the value, in bytes."""
     def __init__(
         self,
         *,
@@ -434,10 +465,11 @@ class Result(_message.Message):
         ttl: _builtins.float | None = ...,
         holder: _builtins.int = ...,
         token: _builtins.int = ...,
+        size: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_ttl", b"_ttl", "ttl", b"ttl"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ttl", b"_ttl", "encoding", b"encoding", "holder", b"holder", "outcome", b"outcome", "token", b"token", "ttl", b"ttl", "value", b"value", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ttl", b"_ttl", "encoding", b"encoding", "holder", b"holder", "outcome", b"outcome", "size", b"size", "token", b"token", "ttl", b"ttl", "value", b"value", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__ttl: _TypeAlias = _typing.Literal["ttl"]  # noqa: Y015
     _WhichOneofArgType__ttl: _TypeAlias = _typing.Literal["_ttl", b"_ttl"]  # noqa: Y015
@@ -524,6 +556,9 @@ class NodeState(_message.Message):
     LENT_FIELD_NUMBER: _builtins.int
     BORROWED_FIELD_NUMBER: _builtins.int
     STORE_FIELD_NUMBER: _builtins.int
+    VERSION_FIELD_NUMBER: _builtins.int
+    UPTIME_FIELD_NUMBER: _builtins.int
+    EVICTIONS_FIELD_NUMBER: _builtins.int
     state: _builtins.str
     """serving, settling, draining or fenced."""
     epoch: _builtins.int
@@ -538,6 +573,11 @@ class NodeState(_message.Message):
     borrowed: _builtins.int
     store: _builtins.str
     """packed or cachetools. Empty from a node that has only the latter."""
+    version: _builtins.str
+    """The rest is unset from a node of the first release."""
+    uptime: _builtins.float
+    """Seconds."""
+    evictions: _builtins.int
     @_builtins.property
     def load(self) -> _control_pb2.Load: ...
     def __init__(
@@ -555,14 +595,120 @@ class NodeState(_message.Message):
         lent: _builtins.int = ...,
         borrowed: _builtins.int = ...,
         store: _builtins.str = ...,
+        version: _builtins.str = ...,
+        uptime: _builtins.float = ...,
+        evictions: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["load", b"load"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["borrowed", b"borrowed", "byte_bound", b"byte_bound", "epoch", b"epoch", "full", b"full", "hits", b"hits", "item_bound", b"item_bound", "lent", b"lent", "load", b"load", "misses", b"misses", "requests", b"requests", "state", b"state", "store", b"store"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["borrowed", b"borrowed", "byte_bound", b"byte_bound", "epoch", b"epoch", "evictions", b"evictions", "full", b"full", "hits", b"hits", "item_bound", b"item_bound", "lent", b"lent", "load", b"load", "misses", b"misses", "requests", b"requests", "state", b"state", "store", b"store", "uptime", b"uptime", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___NodeState: _TypeAlias = NodeState  # noqa: Y015
+
+@_typing.final
+class Survey(_message.Message):
+    """Its lists have the most notable first, and are cut short."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class Hot(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        READS_FIELD_NUMBER: _builtins.int
+        WRITES_FIELD_NUMBER: _builtins.int
+        key: _builtins.bytes
+        reads: _builtins.float
+        """Each a second, from a sample of the requests."""
+        writes: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.bytes = ...,
+            reads: _builtins.float = ...,
+            writes: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "reads", b"reads", "writes", b"writes"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class Large(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        SIZE_FIELD_NUMBER: _builtins.int
+        key: _builtins.bytes
+        size: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.bytes = ...,
+            size: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "size", b"size"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class Namespace(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        NAME_FIELD_NUMBER: _builtins.int
+        ITEMS_FIELD_NUMBER: _builtins.int
+        BYTES_FIELD_NUMBER: _builtins.int
+        name: _builtins.bytes
+        items: _builtins.int
+        bytes: _builtins.int
+        """Of keys and values."""
+        def __init__(
+            self,
+            *,
+            name: _builtins.bytes = ...,
+            items: _builtins.int = ...,
+            bytes: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["bytes", b"bytes", "items", b"items", "name", b"name"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    HOTTEST_FIELD_NUMBER: _builtins.int
+    LARGEST_FIELD_NUMBER: _builtins.int
+    NAMESPACES_FIELD_NUMBER: _builtins.int
+    SHARE_EXAMINED_FIELD_NUMBER: _builtins.int
+    share_examined: _builtins.float
+    @_builtins.property
+    def hottest(self) -> _containers.RepeatedCompositeFieldContainer[Global___Survey.Hot]: ...
+    @_builtins.property
+    def largest(self) -> _containers.RepeatedCompositeFieldContainer[Global___Survey.Large]:
+        """These two are of the entries that there was time to examine."""
+
+    @_builtins.property
+    def namespaces(self) -> _containers.RepeatedCompositeFieldContainer[Global___Survey.Namespace]: ...
+    def __init__(
+        self,
+        *,
+        hottest: _abc.Iterable[Global___Survey.Hot] | None = ...,
+        largest: _abc.Iterable[Global___Survey.Large] | None = ...,
+        namespaces: _abc.Iterable[Global___Survey.Namespace] | None = ...,
+        share_examined: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["hottest", b"hottest", "largest", b"largest", "namespaces", b"namespaces", "share_examined", b"share_examined"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Survey: _TypeAlias = Survey  # noqa: Y015
 
 @_typing.final
 class Standing(_message.Message):
@@ -711,6 +857,7 @@ class Reply(_message.Message):
     PAUSED_AGO_FIELD_NUMBER: _builtins.int
     STANDING_FIELD_NUMBER: _builtins.int
     CLUSTER_FIELD_NUMBER: _builtins.int
+    SURVEY_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     status: Global___Status.ValueType
     error: _builtins.str
@@ -739,7 +886,9 @@ class Reply(_message.Message):
 
     @_builtins.property
     def keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]:
-        """OP_SCAN: some keys, and where to go on. A cursor of 0 is the end."""
+        """OP_SCAN: some keys, and where to go on. A cursor of 0 is the end.
+        OP_LIST: all the keys asked for that are in buckets below `cursor`, which may be short of `until`.
+        """
 
     @_builtins.property
     def entries(self) -> Global___Entries:
@@ -752,6 +901,10 @@ class Reply(_message.Message):
     @_builtins.property
     def cluster(self) -> Global___ClusterState:
         """OP_CLUSTER_STATUS."""
+
+    @_builtins.property
+    def survey(self) -> Global___Survey:
+        """OP_SURVEY."""
 
     def __init__(
         self,
@@ -772,10 +925,11 @@ class Reply(_message.Message):
         paused_ago: _builtins.float | None = ...,
         standing: Global___Standing | None = ...,
         cluster: Global___ClusterState | None = ...,
+        survey: Global___Survey | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_paused_ago", b"_paused_ago", "cluster", b"cluster", "entries", b"entries", "paused_ago", b"paused_ago", "standing", b"standing", "state", b"state", "view", b"view"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_paused_ago", b"_paused_ago", "cluster", b"cluster", "entries", b"entries", "paused_ago", b"paused_ago", "standing", b"standing", "state", b"state", "survey", b"survey", "view", b"view"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_paused_ago", b"_paused_ago", "cluster", b"cluster", "cursor", b"cursor", "encodings", b"encodings", "entries", b"entries", "error", b"error", "id", b"id", "keys", b"keys", "paused_ago", b"paused_ago", "results", b"results", "standing", b"standing", "state", b"state", "status", b"status", "stored", b"stored", "values", b"values", "view", b"view", "word", b"word"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_paused_ago", b"_paused_ago", "cluster", b"cluster", "cursor", b"cursor", "encodings", b"encodings", "entries", b"entries", "error", b"error", "id", b"id", "keys", b"keys", "paused_ago", b"paused_ago", "results", b"results", "standing", b"standing", "state", b"state", "status", b"status", "stored", b"stored", "survey", b"survey", "values", b"values", "view", b"view", "word", b"word"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__paused_ago: _TypeAlias = _typing.Literal["paused_ago"]  # noqa: Y015
     _WhichOneofArgType__paused_ago: _TypeAlias = _typing.Literal["_paused_ago", b"_paused_ago"]  # noqa: Y015

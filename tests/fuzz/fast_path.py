@@ -160,7 +160,7 @@ def _the_change_settles(node, _runtime, choice):
 def _a_namespace_is_cleared(node, _runtime, choice):
     # As in a large store, which is not purged at once.
     node.entries._purge_from = lambda *_: None
-    node.entries.clear([b"\0", b"\1n"][choice % 2])
+    node.entries.clear([b"\0", b"\1n", *_KEYS[:2]][choice % 4])
 
 
 def _a_value_spills(node, runtime, choice):

@@ -17,6 +17,8 @@ class Wires:
         self.kernel = kernel
         self.loss = 0.0
         self.stragglers = 0.0
+        # Up to how long a donor's reply takes. A small hand-off is otherwise over at once.
+        self.donor_delay = 0.0
         # Each is a pair of sets of names: nothing gets from the first to the second.
         self.cuts = []
         # By address: a process, and the daemon in it.
@@ -86,7 +88,11 @@ class Socket:
             answer.set(reply)
 
         def send_back(reply):
-            wires.send(target, source, receive, reply)
+            if wires.donor_delay and request.op in (pb.OP_SCAN, pb.OP_FETCH):
+                delay = wires.kernel.rng.random() * wires.donor_delay
+                wires.kernel.after(delay, target, wires.send, target, source, receive, reply)
+            else:
+                wires.send(target, source, receive, reply)
 
         def arrive():
             parsed = pb.Request.FromString(data)

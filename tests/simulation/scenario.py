@@ -72,7 +72,7 @@ def as_if_large(rng, hot):
     sizes = [
         [(cachetools_store, "SPLIT_ABOVE", 2), (shards, "MERGE_BELOW", 2), *tiny_packed_store()],
         [(membership, "_READ_BUDGET", 5)],
-        [(entries, "_TIDY_INTERVAL", 1.5 * TTL)],
+        [(entries, "_TIDY_INTERVAL", 1.5 * TTL), (entries, "_SMALL_STORE", 0)],
         [(batch, "BATCH_BYTES", 4), (calls, "BATCH_BYTES", 4), (donor, "BATCH_BYTES", 4)],
     ]
     with contextlib.ExitStack() as stack:
@@ -91,6 +91,7 @@ def simulate(seed, kinds=None, hot=None):
     nodes, max_items = rng.choice([1, 2, 3, 3, 4]), rng.choice([None, None, 3, 5])
     hot = rng.random() < 0.5 if hot is None else hot
     with as_if_large(rng, hot), started(seed, nodes, max_items, 1 + seed % 2) as cluster:
+        cluster.wires.donor_delay = rng.choice([0, 0, 0.2])
         workload = Workload(cluster, clients=4, hot=hot)
         faults = Faults(cluster, workload)
         cluster.kernel.run_for(0.5)

@@ -6,6 +6,7 @@ import pytest
 
 from rjcache_node.core.handoff.recipient import HandOff
 from rjcache_node.core.keys import holder
+from rjcache_node.core.keys.clearing import Clearing
 from rjcache_node.core.lending.borrower import Borrower
 from rjcache_node.core.lending.lender import Lender
 from rjcache_node.core.membership import membership
@@ -66,9 +67,44 @@ def with_fills_that_outlast_writes(patch):
     patch.setattr(Fills, "is_held_by", lambda *_: True)
 
 
+def _only_for_namespaces(patch, kind, name):
+    """The simulation's namespace is one byte on the wire, so a longer prefix is a key's."""
+    whole = getattr(kind, name)
+    patch.setattr(kind, name, lambda part, prefix: len(prefix) > 1 or whole(part, prefix))
+
+
+def with_hand_offs_that_outlast_a_prefix(patch):
+    _only_for_namespaces(patch, HandOff, "clear")
+
+
+def with_fills_that_outlast_a_prefix(patch):
+    _only_for_namespaces(patch, Fills, "cancel_under")
+
+
+def with_loans_that_outlast_a_prefix(patch):
+    async def recall(clearing, call, keys):
+        return call.answer() if call.request.prefix else await whole(clearing, call, keys)
+
+    whole = Clearing._recall
+    patch.setattr(Clearing, "_recall", recall)
+
+
+def waiting_for_the_purge_to_delete_a_prefix(patch):
+    def delete_under(node_entries, prefix):
+        whole(node_entries, prefix)
+        if len(prefix) > 1:
+            node_entries.surely_uncleared = 0
+
+    whole = entries.Entries._delete_under
+    patch.setattr(entries.Entries, "_delete_under", delete_under)
+
+
 @pytest.mark.parametrize(
     ("take_out", "faults"),
     [
+        (with_hand_offs_that_outlast_a_prefix, ["join", "drain"]),
+        (with_fills_that_outlast_a_prefix, ["join"]),
+        (waiting_for_the_purge_to_delete_a_prefix, ["join"]),
         (without_tokens, ["lossy", "cut_link"]),
         (without_since, ["failed_join"]),
         (without_the_fence, ["isolate", "freeze"]),
@@ -87,6 +123,7 @@ def test_the_checker_objects(take_out, faults):
     ("take_out", "faults"),
     [
         (without_the_recall, ["lossy"]),
+        (with_loans_that_outlast_a_prefix, ["join"]),
         (keeping_loans_on_lost_cells, ["join", "drain"]),
         (keeping_a_loan_that_a_recall_overtook, ["lossy"]),
     ],
@@ -97,7 +134,7 @@ def test_the_checker_objects_when_keys_are_lent(take_out, faults):
 
 
 # Tried first, only to shorten a long search.
-_LIKELY_SEEDS = {keeping_a_loan_that_a_recall_overtook: [218]}
+_LIKELY_SEEDS = {with_hand_offs_that_outlast_a_prefix: [69]}
 
 
 def objects(take_out, faults, hot):

@@ -13,7 +13,7 @@ COUNTERS = [f"c{number}" for number in range(3)]
 _WEIGHTS = {
     "get": 36, "put": 20, "get_many": 8, "put_many": 5, "incr": 8, "replace": 5, "add": 4,
     "delete": 5, "delete_many": 1, "touch": 3, "clear": 0.5, "get_or_compute": 8,
-    "at_once": 3, "reconnect": 2,
+    "delete_prefix": 2, "at_once": 3, "reconnect": 2,
 }  # fmt: skip
 # What several tasks of one client do at once, so that their calls are merged.
 _MERGED = ("get", "put", "add", "incr", "delete", "touch", "get_or_compute")
@@ -183,6 +183,14 @@ class SimulatedClient:
         _, error = await self._attempt(self._cache.clear())
         for key in [] if error else REGISTERS + COUNTERS:
             self._record("clear", key, start, None)
+
+    async def delete_prefix(self):
+        prefix = self._rng.choice(["r", "r1", "r1", "c0", *REGISTERS[:6]])
+        start = self._kernel.time
+        _, error = await self._attempt(self._cache.delete_prefix(prefix))
+        for key in [] if error else REGISTERS + COUNTERS:
+            if key.startswith(prefix):
+                self._record("clear", key, start, None)
 
     async def _one(self, kind, key, call, **fields):
         start = self._kernel.time

@@ -20,6 +20,14 @@ class Awaited:
 
         return wait_for_call
 
+    def scan(self, *arguments):
+        keys = self._client.scan(*arguments)
+
+        async def gather():
+            return [key async for key in keys]
+
+        return iter(asyncio.run_coroutine_threadsafe(gather(), self._loop).result())
+
     def __enter__(self):
         assert self.__aenter__() is self._client
         return self

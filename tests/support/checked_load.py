@@ -15,9 +15,9 @@ OPERATIONS = {"get", "put", "add", "replace", "delete", "incr", "touch", "clear"
 
 
 @contextlib.contextmanager
-def checked_load(cluster):
+def checked_load(cluster, **options):
     """Load on the cluster throughout the block. Afterwards its history must pass the checker."""
-    with Load(cluster, KEYS, seed=0) as load:
+    with Load(cluster, KEYS, seed=0, **options) as load:
         wait_for_every_client(load)
         yield load
         wait_for_every_client(load)

@@ -10,6 +10,7 @@ from rjcache._core.routing.network import Network
 from rjcache._core.routing.router import Router
 from rjcache._core.routing.seeds import Seeds
 from rjcache._core.runtime import Runtime
+from rjcache._core.version import VERSION
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.handler import Handler
 from rjcache_node.core.handoff.donor import Donor
@@ -20,6 +21,8 @@ from rjcache_node.core.keys.clearing import Clearing
 from rjcache_node.core.keys.holder import Holder
 from rjcache_node.core.keys.home import Home
 from rjcache_node.core.keys.home_calls import HomeCalls
+from rjcache_node.core.keys.listing import Listing
+from rjcache_node.core.keys.survey import Survey
 from rjcache_node.core.lending.borrower import Borrower
 from rjcache_node.core.lending.lender import Lender
 from rjcache_node.core.membership.drain import Drain
@@ -51,6 +54,7 @@ class Node:
         limits: Limits,
     ) -> None:
         self._runtime = runtime
+        self._started_at = runtime.now()
         self._has_served = False
         self.session = session = Session(runtime, registry, me.lease_ttl)
         # For what this node sends on as a client would.
@@ -89,6 +93,8 @@ class Node:
                 **self._home_calls.operations,
                 **self._holder.operations,
                 **clearing.operations,
+                **Listing(runtime, state, entries, recipient).operations,
+                **Survey(runtime, state, entries, lender).operations,
                 **self.borrower.operations,
                 **donor.operations,
                 **vouching.operations,
@@ -137,6 +143,9 @@ class Node:
             borrowed=len(self.borrower.copies),
             misses=self.home.misses + self.fast_path.misses,
             store=store.name,
+            version=VERSION,
+            uptime=self._runtime.now() - self._started_at,
+            evictions=store.evictions,
         )
 
     def _status(self, call: Call) -> pb.Reply:

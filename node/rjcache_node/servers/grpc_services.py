@@ -7,9 +7,12 @@ from typing import Any
 
 import grpc
 from google.protobuf.message import DecodeError
+from grpc_reflection.v1alpha import reflection
 
 from rjcache._core.keys import prefix_for, qualify
+from rjcache._core.limits import MAX_KEY
 from rjcache._core.routing.delivery import Answer, Budget, OverBudget
+from rjcache._core.routing.network import NodeTooOld
 from rjcache._core.routing.router import Router
 from rjcache._core.sizes import format_size
 from rjcache._daemon.guard import Guard
@@ -48,9 +51,6 @@ def _refusing(method: Callable[[Any, Any, Context], Awaitable[Any]]) -> Any:
 
 
 def add_services(server: grpc.aio.Server, node: Node, guard: Guard, latency: Latency) -> None:
-    # Imported late, because grpc must first be loaded by `channels`, which quietens it.
-    from grpc_reflection.v1alpha import reflection
-
     NodeService(node, guard, latency).add_to(server)
     cache_pb2_grpc.add_CacheServicer_to_server(CacheService(node.router), server)
     names = [
@@ -154,6 +154,24 @@ class CacheService(cache_pb2_grpc.CacheServicer):
     ) -> cache_pb2.DeleteManyReply:
         results = await self._route(pb.OP_DELETE, request.namespace, request.keys)
         return cache_pb2.DeleteManyReply(deleted=sum(map(_done, results)))
+
+    @_refusing
+    async def DeletePrefix(
+        self, request: cache_pb2.DeletePrefixRequest, context: Context
+    ) -> cache_pb2.DeletePrefixReply:
+        if not 0 < len(request.prefix) <= MAX_KEY:
+            raise _Refusal(grpc.StatusCode.INVALID_ARGUMENT, f"a prefix has 1 to {MAX_KEY} bytes")
+        namespace = request.namespace.encode()
+        try:
+            prefix_for(namespace)
+            await self._router.broadcast.delete_prefix(namespace, request.prefix)
+        except ValueError as error:
+            raise _Refusal(grpc.StatusCode.INVALID_ARGUMENT, str(error)) from None
+        except NodeTooOld as error:
+            raise _Refusal(grpc.StatusCode.FAILED_PRECONDITION, str(error)) from None
+        except CacheError as error:
+            raise _Refusal(grpc.StatusCode.UNAVAILABLE, str(error)) from None
+        return cache_pb2.DeletePrefixReply()
 
     async def _route(
         self,

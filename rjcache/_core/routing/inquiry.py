@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Sequence
 
 from rjcache._core.cluster.ring import Member, Ring
-from rjcache._core.routing.network import Failure, Network
+from rjcache._core.routing.network import Failure, Network, check_valid
 from rjcache._core.routing.view import View
 from rjcache._core.runtime import Clock
 from rjcache._errors import Unauthorized, Unavailable
@@ -51,6 +51,23 @@ class Inquiry:
         ]
         # One member that cannot reach etcd says nothing against it.
         return min(states, key=lambda state: bool(state.etcd_error), default=None)
+
+    async def survey(self, seconds: float) -> list[pb.Survey]:
+        """Every member's, which each takes this long over. Raises unless all answer."""
+        # A survey is slow, so the ring must be right before it begins.
+        ring, _ = await self.members()
+        calls = []
+        for member in ring.members:
+            request = self._view.request(ring, member, pb.OP_SURVEY, seconds + self._timeout)
+            request.ttl = seconds
+            calls.append((member, request))
+        surveys = []
+        for member, reply in zip(ring.members, await self._network.call_all(calls), strict=True):
+            check_valid(member, reply)
+            if (cause := self._view.learn(member, reply)) or isinstance(reply, Failure):
+                raise Unavailable(cause)
+            surveys.append(reply.survey)
+        return surveys
 
     async def _ask(
         self, ring: Ring, members: Sequence[Member], op: pb.Op.ValueType

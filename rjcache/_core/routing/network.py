@@ -8,7 +8,8 @@ from google.protobuf.message import DecodeError
 
 from rjcache._core.cluster.ring import Member
 from rjcache._core.routing.plain_messages import Encoded
-from rjcache.v1.node_pb2 import Reply, Request
+from rjcache._errors import CacheError
+from rjcache.v1.node_pb2 import STATUS_INVALID, Reply, Request
 
 
 @final
@@ -39,3 +40,16 @@ def parse_reply(encoded: bytes | memoryview | Failure) -> Reply | Failure:
         return Reply.FromString(encoded)  # type: ignore[arg-type]
     except DecodeError:
         return Failure("its answer is not in the direct protocol", maybe_applied=True)
+
+
+class NodeTooOld(CacheError):
+    """A node does not have the operation."""
+
+
+def check_valid(member: Member, reply: Reply | Failure) -> None:
+    """No retry can help a request that a node finds invalid."""
+    if isinstance(reply, Failure) or reply.status != STATUS_INVALID:
+        return
+    if reply.error.startswith("operation") and reply.error.endswith("unknown to this release"):
+        raise NodeTooOld(f"node {member.id} runs a release that lacks this call: upgrade it")
+    raise CacheError(f"node {member.id}: {reply.error}")

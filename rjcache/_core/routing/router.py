@@ -3,10 +3,11 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from rjcache._core.cluster.ring import Member, Ring
+from rjcache._core.cluster.ring import Ring
 from rjcache._core.limits import LONG_IDLE, split_batch
 from rjcache._core.routing import spilling
-from rjcache._core.routing.delivery import Answer, Backoff, Budget, Sender
+from rjcache._core.routing.broadcast import Broadcast
+from rjcache._core.routing.delivery import Answer, Budget, Sender
 from rjcache._core.routing.fast_path import FastPath
 from rjcache._core.routing.inquiry import Inquiry
 from rjcache._core.routing.network import Network
@@ -35,9 +36,9 @@ class Router:
         )
         self._sender = Sender(clock, network, self.view, timeout)
         self.fast_path = FastPath(self._sender, self.many)
+        self.broadcast = Broadcast(self._sender)
         self.inquiry = Inquiry(clock, network, self.view, timeout)
         self._clock = clock
-        self._network = network
         self._timeout = timeout
 
     async def one(self, op: pb.Op.ValueType, key: bytes, write: pb.Write | None = None) -> Answer:
@@ -75,24 +76,6 @@ class Router:
             await spilling.spill(self._sender, ring, keys[part], some, deadline, refused=True)
             writes[part] = some
 
-    async def clear(self, namespace: bytes) -> None:
-        """Done only when every member has applied it at one epoch.
-
-        Otherwise a cell could move from a member not yet cleared to one that already was.
-        """
-        deadline = self._clock.now() + self._timeout
-        backoff = Backoff(self._clock, deadline, self._timeout)
-        while True:
-            ring = await self.view.connect(deadline)
-            cause = await self._clear_everywhere(ring, namespace, deadline)
-            if not cause:
-                return
-            await self.view.refresh(ring, deadline)
-            if not await backoff.try_again():
-                raise Unavailable(
-                    f"{cause}; the namespace may be only partly cleared", maybe_applied=True
-                )
-
     def too_large(self, key: bytes, size: int, keys: Sequence[str | bytes]) -> ValueTooLarge:
         """The error for `key`, which is the first of `keys` as the caller gave them."""
         limit = f"of {self.view.ring.home(key).max_value:,} " if self.view.ring else ""
@@ -126,18 +109,6 @@ class Router:
             if not isinstance(answers[index], Unavailable):
                 answers[index] = pb.Result(outcome=pb.OUTCOME_TOO_LARGE)
         return answers
-
-    async def _clear_everywhere(self, ring: Ring, namespace: bytes, deadline: float) -> str:
-        """Why some member did not, or ""."""
-        wait = max(deadline - self._clock.now(), 0.001)
-        calls: list[tuple[Member, pb.Request]] = []
-        for member in ring.members:
-            request = self.view.request(ring, member, pb.OP_CLEAR, wait)
-            request.namespace = namespace
-            calls.append((member, request))
-        replies = await self._network.call_all(calls)
-        causes = list(map(self.view.learn, ring.members, replies))
-        return next(filter(None, causes), "")
 
 
 def _messages(keys: Sequence[bytes], writes: Sequence[pb.Write]) -> Iterator[slice]:

@@ -27,7 +27,8 @@ UNKNOWN = _Outcome.UNKNOWN
 class Call:
     """One operation on one key. Leave out failed reads, and writes known not to have been applied.
 
-    `result` is what the client returned, with None for a miss. A `clear` is a call for each key.
+    `result` is what the client returned, with None for a miss. A `clear` or a `delete_prefix` is a
+    `clear` of each key that it covers.
     """
 
     key: Hashable

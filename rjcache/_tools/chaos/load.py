@@ -5,6 +5,8 @@ resident   many       read and replaced; stored afresh only after a miss, so no 
 hot        a few      everything, by all clients at once, with short TTLs too
 counters   a few      incremented, read and now and then deleted
 cleared    a few      stored and read, in a namespace that is cleared
+
+Some of the hot and the cleared keys are also deleted by prefix.
 """
 
 import asyncio
@@ -37,7 +39,11 @@ _SETUP_TIMEOUT = 10.0
 class Load:
     """Stores the resident keys on entry, and runs until the exit."""
 
-    def __init__(self, cluster: LocalCluster, keys: int, seed: int) -> None:
+    def __init__(
+        self, cluster: LocalCluster, keys: int, seed: int, *, deletes_prefixes: bool = True
+    ) -> None:
+        """The first release cannot delete by prefix."""
+        self._deletes_prefixes = deletes_prefixes
         self.history = History()
         self.resident = [f"key:{number}" for number in range(keys)]
         self.clients: dict[str, tuple[type[Client | AsyncClient], str]] = {
@@ -91,7 +97,13 @@ class Load:
         cleared = self.recorder(name, kind, url, namespace="cleared")
 
         async def keep_calling(task: int) -> None:
-            mix = _Mix(random.Random(f"{self._seed} {name} {task}"), main, cleared, self.resident)
+            mix = _Mix(
+                random.Random(f"{self._seed} {name} {task}"),
+                main,
+                cleared,
+                self.resident,
+                self._deletes_prefixes,
+            )
             while not self._stopping.is_set():
                 await mix.call()
                 await asyncio.sleep(_PAUSE)
@@ -128,7 +140,12 @@ class Load:
 
 class _Mix:
     def __init__(
-        self, rng: random.Random, main: Recorder, cleared: Recorder, resident: Sequence[str]
+        self,
+        rng: random.Random,
+        main: Recorder,
+        cleared: Recorder,
+        resident: Sequence[str],
+        deletes_prefixes: bool,
     ) -> None:
         self._rng = rng
         self._main = main
@@ -150,6 +167,8 @@ class _Mix:
             (5, lambda: cleared.put(pick(_CLEARED))),
             (4, lambda: cleared.get_many(batch(_CLEARED))),
             (1, lambda: cleared.clear(_CLEARED)),
+            (deletes_prefixes, lambda: cleared.delete_prefix(pick(_CLEARED), _CLEARED)),
+            (deletes_prefixes, lambda: main.delete_prefix(pick(_HOT), _HOT)),
         ]
         self._calls = [call for weight, call in mix for _ in range(weight)]
 

@@ -118,6 +118,11 @@ class Recorder:
         """`keys` are all that the client's namespace can hold."""
         await self._write("clear", dict.fromkeys(keys), self._client.clear)
 
+    async def delete_prefix(self, prefix: str, keys: Iterable[str]) -> None:
+        """`keys` are as for `clear`."""
+        covered = dict.fromkeys(key for key in keys if key.startswith(prefix))
+        await self._write("clear", covered, lambda: self._client.delete_prefix(prefix))
+
     async def close(self) -> None:
         await _outcome(self._client.close())
 

@@ -31,6 +31,7 @@ CACHE_CALLS = {
     "Delete": cache_pb2.DeleteRequest(key=b"key"),
     "GetMany": cache_pb2.GetManyRequest(keys=[b"key"]),
     "PutMany": cache_pb2.PutManyRequest(items=[{"key": b"key"}]),
+    "DeletePrefix": cache_pb2.DeletePrefixRequest(prefix=b"key"),
     "DeleteMany": cache_pb2.DeleteManyRequest(keys=[b"key"]),
 }
 

@@ -10,10 +10,10 @@ import sys
 
 import pytest
 
+from rjcache._core.cluster.buckets import bucket_of
 from rjcache._core.cluster.placement import murmur3
 from rjcache._core.stores import StoreKind
 from rjcache_node.core.store.choice import new_store
-from rjcache_node.core.store.store import bucket_of
 from tests.fuzz import packed_store
 from tests.support import real_trace
 from tests.support.stores import contents, keys_in, needs_compiled, pointer, tidy, value

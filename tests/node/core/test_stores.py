@@ -6,13 +6,15 @@ from collections import OrderedDict
 
 import pytest
 
+from rjcache._core.cluster.buckets import bucket_of
 from rjcache._core.cluster.loads import Pressure
 from rjcache._core.cluster.placement import jump
 from rjcache._core.stores import StoreKind
+from rjcache_node.core.state.deleted import DeletedPrefixes
 from rjcache_node.core.store import cachetools_store, shards
 from rjcache_node.core.store.choice import new_store
 from rjcache_node.core.store.entry import POINTER
-from rjcache_node.core.store.store import EVERYTHING, LAST_EPOCH, Cutoff, bucket_of
+from rjcache_node.core.store.store import EVERYTHING, LAST_EPOCH, Cutoff
 from tests.support.stores import (
     BOTH_STORES,
     contents,
@@ -95,6 +97,21 @@ def test_any_bucket_is_a_cursor(make, cursor):
         {k for k in keys if bucket_of(k) >= cursor},
         0,
     )
+
+
+def test_a_cutoff_picks_live_entries_under_any_of_its_prefixes(make):
+    store, rng = make(2**24), random.Random(0)
+    keys = {bytes(rng.choices(b"ab\0\xff", k=rng.randint(1, 5))) for _ in range(300)}
+    for key in keys:
+        store.put(key, value(expires=1 + len(key) % 2 * 10), 0)
+    for count in range(40):
+        prefixes, deleted = rng.sample(sorted(keys), count), DeletedPrefixes()
+        for floor, prefix in enumerate(prefixes, start=1):
+            deleted.add(prefix, floor)
+        later = tuple(prefixes[10:])
+        assert all(deleted.covers(key, 10) == key.startswith(later) for key in keys)
+        picked = {key for key, *_ in scan(store, Cutoff((0,), 1, deleted.outermost, alive_at=5))}
+        assert picked == {key for key in keys if key.startswith(tuple(prefixes)) and len(key) % 2}
 
 
 def test_a_cutoff_picks_entries_by_cell_epoch_and_generation(make, tiny_parts):

@@ -54,6 +54,20 @@ def stub(channel):
     return CacheStub(channel)
 
 
+def test_delete_prefix(cluster, stub, namespace):
+    with Client(cluster.url, namespace=namespace, timeout=20, strict=True) as cache:
+        cache.put_many({f"{start}{number}": 1 for start in "ab" for number in range(20)})
+        stub.DeletePrefix(pb.DeletePrefixRequest(namespace=namespace, prefix=b"a"), timeout=60)
+        for bad in (
+            {"prefix": b""},
+            {"prefix": bytes(4097)},
+            {"prefix": b"b", "namespace": "n" * 251},
+        ):
+            request = pb.DeletePrefixRequest(**{"namespace": namespace} | bad)
+            assert failure(stub.DeletePrefix, request)[0] == Code.INVALID_ARGUMENT
+        assert set(cache.scan()) == {f"b{number}" for number in range(20)}
+
+
 def test_reflection_is_enough_to_make_a_call(cluster, channel):
     database = ProtoReflectionDescriptorDatabase(channel)
     assert {"rjcache.v1.Cache", "rjcache.v1.Node"} <= set(database.get_services())

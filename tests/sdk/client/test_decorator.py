@@ -62,6 +62,8 @@ async def use() -> None:
     assert_type(plain.invalidate(a=1), bool)
     assert_type(await later(1), str)
     assert_type(await later.invalidate(1), bool)
+    assert_type(plain.invalidate_all(), None)
+    assert_type(await later.invalidate_all(), None)
     assert_type(Shop().price(1), float)
     assert_type(Shop.price(Shop(), 1), float)
     assert_type(Shop.named(1), bytes)
@@ -106,6 +108,23 @@ def test_a_call_runs_once_however_it_is_spelled_until_invalidated(cache):
     record(1)
     record("1")
     assert runs == [1, "1", 1]
+
+
+def test_invalidate_all_spares_a_function_whose_name_starts_the_same(cache):
+    @cache.cached
+    def token(a):
+        return uuid.uuid4()
+
+    @cache.cached
+    async def tokens(a):
+        return uuid.uuid4()
+
+    before, other = {token(1), token(2)}, asyncio.run(tokens(1))
+    assert token.invalidate_all() is None
+    assert before.isdisjoint({token(1), token(2)})
+    assert asyncio.run(tokens(1)) == other
+    asyncio.run(tokens.invalidate_all())
+    assert asyncio.run(tokens(1)) != other
 
 
 def test_the_ttl_is_applied(cache):

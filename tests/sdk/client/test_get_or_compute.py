@@ -198,6 +198,8 @@ def test_a_slow_caller_keeps_its_right_until_it_dies(cache, options):
         (lambda cache: cache.touch("key", 0), None),
         (lambda cache: cache.delete("key"), None),
         (lambda cache: cache.clear(), None),
+        (lambda cache: cache.delete_prefix("ke"), None),
+        (lambda cache: cache.delete_prefix("keys"), "old"),
     ],
 )
 def test_a_write_meanwhile_keeps_the_old_data_out(cache, meanwhile, left):

@@ -52,6 +52,20 @@ def test_threads_share_one_client_and_count_atomically(caches):
     assert caches["default"].get("count") == 200
 
 
+def test_delete_prefix_keeps_to_its_version_and_needs_keys_that_keep_their_start(caches, url):
+    cache, values = caches["default"], {"user:1:a": 1, "user:1:b": 2, "user:10": 3}
+    cache.set_many(values)
+    cache.set_many(values, version=2)
+    cache.delete_prefix("user:1:")
+    assert (cache.get_many(values), cache.get_many(values, version=2)) == ({"user:10": 3}, values)
+    asyncio.run(cache.adelete_prefix("user", version=2))
+    assert cache.get_many(values, version=2) == {}
+    with pytest.raises(ValueError, match="empty"):
+        cache.delete_prefix("")
+    with pytest.raises(ImproperlyConfigured, match="KEY_FUNCTION"):
+        handler(url, KEY_FUNCTION=lambda key, *_: str(hash(key)))["default"].delete_prefix("user")
+
+
 def test_the_async_methods(caches):
     cache = caches["default"]
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from rjcache._core.cluster.buckets import BUCKETS
 from rjcache._core.cluster.placement import first_jumps
 from rjcache._core.cluster.ring import Ring
 from rjcache._core.limits import BATCH_BYTES
@@ -12,7 +13,7 @@ from rjcache_node.core.state.entries import Entries, is_copy_key
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.timing import time_left
 from rjcache_node.core.store.entry import POINTER
-from rjcache_node.core.store.store import BUCKETS, LAST_EPOCH, Cutoff
+from rjcache_node.core.store.store import LAST_EPOCH, Cutoff
 
 # In lease TTLs: two for the slowest barrier, and one for a recipient to give up.
 _PATIENCE = 3

@@ -8,20 +8,20 @@ from collections import defaultdict
 from collections.abc import Sequence
 from itertools import compress
 
+from rjcache._core.cluster.buckets import bucket_of, buckets_of
 from rjcache._core.cluster.placement import first_jumps
 from rjcache._core.cluster.ring import Member, Ring
-from rjcache._core.keys import prefix_of
 from rjcache._core.routing.router import Router
 from rjcache._core.runtime import Runtime
 from rjcache._errors import Unauthorized
 from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.state.deleted import DeletedPrefixes
 from rjcache_node.core.state.entries import Entries
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.peers import Peers
 from rjcache_node.core.state.timing import expiry, time_left
 from rjcache_node.core.state.watched import Watched
 from rjcache_node.core.store.entry import POINTER, Pointer
-from rjcache_node.core.store.store import bucket_of, buckets_of
 
 log = logging.getLogger("rjcache.node")
 
@@ -42,7 +42,7 @@ class HandOff:
         self.listed: list[bytes] = []
         self.next_cursor: int | None = None
         self._settled: defaultdict[int, set[bytes]] = defaultdict(set)
-        self._cleared: set[bytes] = set()
+        self._cleared = DeletedPrefixes()
 
     def wants(self, key: bytes) -> bool:
         """Whether the donor's entry for a key still counts.
@@ -64,7 +64,12 @@ class HandOff:
         self.take((key,))
 
     def clear(self, prefix: bytes) -> None:
-        self._cleared.add(prefix)
+        if not self._cleared.is_full:
+            self._cleared.add(prefix)
+        elif b"" not in self._cleared.floors:
+            # Misses do less harm than deletions that fail until the hand-off ends.
+            log.warning("too many prefixes were deleted to take more keys from %s", self.donor.id)
+            self._cleared.add(b"")
 
     def advance(self) -> bool:
         """Move past the listed keys. False if they were the last."""
@@ -80,7 +85,7 @@ class HandOff:
             self.is_over
             or bucket < self.cursor
             or key in self._settled.get(bucket, ())
-            or (self._cleared and prefix_of(key) in self._cleared)
+            or (self._cleared.floors and self._cleared.covers(key))
         )
 
 
@@ -96,6 +101,8 @@ class Recipient(Watched):
         self.by_cell: dict[int, HandOff] = {}
         self.hand_offs: list[HandOff] = []
         self.keys_received = 0
+        # Messages that donors have answered for a sweep.
+        self.steps = 0
 
     def follow(self, ring: Ring, *, continuous: bool) -> None:
         for hand_off in list(self.hand_offs):
@@ -214,6 +221,7 @@ class Recipient(Watched):
                     log.warning("no memory for a step of the hand-off from %s", hand_off.donor.id)
                     has_progressed = False
                 if has_progressed:
+                    self.steps += 1
                     progressed[hand_off] = clock.now()
                 elif not self._is_overdue(progressed[hand_off], patience):
                     await clock.sleep(_RETRY_PAUSE)

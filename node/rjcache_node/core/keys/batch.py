@@ -127,7 +127,7 @@ class Waiter:
         for index, pointer in zip(group, pointers, strict=True):
             request.keys.append(batch.keys[index])
             ttl = expiry(batch.writes[index], 0) if batch.op == pb.OP_TOUCH else None
-            request.writes.add(token=pointer.token, ttl=ttl)
+            request.writes.add(token=pointer.token, ttl=ttl, peek=batch.op == pb.OP_INSPECT)
         if (reply := await self._peers.ask(holder, request)) is None:
             return False
         for pointer, result in zip(pointers, reply.results, strict=True):
@@ -178,4 +178,4 @@ def _give_up(batch: Batch, group: Sequence[int]) -> None:
 
 def _bare(copy: pb.Result) -> pb.Result:
     """Only a read needs the value, and a batch of anything else must not pile values up."""
-    return pb.Result(outcome=copy.outcome, encoding=copy.encoding)
+    return pb.Result(outcome=copy.outcome, encoding=copy.encoding, size=len(copy.value))

@@ -36,6 +36,7 @@ cdef class FastPath:
     cdef list _since
     cdef dict _moving
     cdef dict _fills
+    cdef list _deleted
     cdef Request _request
 
     cdef bytes reply_to(self, Span message, double now, bint framed)

@@ -19,7 +19,7 @@ from cython.cimports.rjcache_node.core.keys.plain_messages import (
     stored_reply,
 )
 from cython.cimports.rjcache_node.core.store.packed.index import Key
-from cython.cimports.rjcache_node.core.store.packed.packed_store import PackedStore
+from cython.cimports.rjcache_node.core.store.packed.packed_store import PackedStore, is_under_any
 from cython.cimports.rjcache_node.core.store.packed.records import Header, Record, note_use
 
 from rjcache._core import limits
@@ -119,6 +119,7 @@ class FastPath:
         self._since = state.since
         self._moving = self._recipient.by_cell
         self._fills = entries.fills.by_key
+        self._deleted = entries.deleted.outermost
         self._knows_state = True
 
     @cython.cfunc
@@ -176,7 +177,11 @@ class FastPath:
                 return None
             if record == cython.NULL or record.expires <= now:
                 continue
-            if record.epoch < item.since or record.generation < self._cached.surely_uncleared:
+            if record.epoch < item.since:
+                return None
+            if record.generation < self._cached.surely_uncleared and is_under_any(
+                record, self._deleted
+            ):
                 return None
             if record.kind == _POINTER or record.payload_size > _LONGEST_VALUE:
                 return None

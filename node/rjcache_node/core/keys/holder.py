@@ -65,7 +65,7 @@ class Holder:
 
     def _read(self, key: bytes, write: pb.Write, now: float) -> pb.Result:
         stored = copy_key(key, write.token)
-        copy = self._entries.find(stored, 0, now)
+        copy = self._entries.find(stored, 0, now, is_use=not write.peek)
         if copy is None:
             return pb.Result(outcome=pb.OUTCOME_MISS)
         # Only ever longer: the pointer decides when the value expires.

@@ -13,7 +13,7 @@ from rjcache_node.core.handoff.recipient import HandOff, Recipient
 from rjcache_node.core.lending.lender import LARGEST_LENT, Lender
 from rjcache_node.core.state.entries import Entries
 from rjcache_node.core.state.node_state import NodeState
-from rjcache_node.core.state.timing import expiry
+from rjcache_node.core.state.timing import expiry, time_left
 from rjcache_node.core.store.entry import POINTER, Entry, Pointer
 
 
@@ -36,11 +36,13 @@ class _Found(NamedTuple):
     # The value, wherever it is held.
     encoding: int
     value: bytes
+    # Only an operation that returns the value is given a spilled one, but each has its size.
+    size: int
 
 
 _Decide = Callable[[bytes, pb.Write, _Found | None, float], pb.Result]
 
-READS = frozenset({pb.OP_GET, pb.OP_BORROW, pb.OP_CLAIM, pb.OP_LOCATE})
+READS = frozenset({pb.OP_GET, pb.OP_BORROW, pb.OP_CLAIM, pb.OP_LOCATE, pb.OP_INSPECT})
 # Those whose requests have a `Write` for each key.
 TAKE_WRITES = frozenset(
     {pb.OP_PUT, pb.OP_ADD, pb.OP_REPLACE, pb.OP_INCR, pb.OP_TOUCH, pb.OP_MOVE}
@@ -84,6 +86,7 @@ class Home:
             pb.OP_INCR: self._incr,
             pb.OP_TOUCH: self._touch,
             pb.OP_LOCATE: self._locate,
+            pb.OP_INSPECT: self._inspect,
             pb.OP_BORROW: self._borrow,
             pb.OP_CLAIM: self._claim,
             pb.OP_KEEP_FILL: self._keep_fill,
@@ -117,17 +120,17 @@ class Home:
         if hand_off and hand_off.wants(key):
             return hand_off
 
-        entry = self._entries.find(key, since, now)
+        entry = self._entries.find(key, since, now, is_use=op != pb.OP_INSPECT)
         if op == pb.OP_MOVE:
             return self._move(key, write, entry, now)
         if entry is None:
             found = None
         elif entry.kind != POINTER:
-            found = _Found(entry, entry.kind, entry.payload)
+            found = _Found(entry, entry.kind, entry.payload, len(entry.payload))
         elif (copy := self._copy_behind(entry.pointer, copies)) is None:
             return entry.pointer
         elif copy.outcome == pb.OUTCOME_DONE:
-            found = _Found(entry, copy.encoding, copy.value)
+            found = _Found(entry, copy.encoding, copy.value, copy.size or len(copy.value))
         else:
             self._entries.store.remove(key)
             found = None
@@ -144,7 +147,7 @@ class Home:
             self.misses += 1
             return _MISS
         self.hits += 1
-        entry, encoding, value = found
+        entry, encoding, value, _size = found
         if entry.kind == POINTER and self._has_room_for(key, value):
             self._entries.save(key, encoding, value, entry.version, entry.expires, now)
         return pb.Result(value=value, encoding=encoding, version=entry.version)  # type: ignore[arg-type]
@@ -163,6 +166,13 @@ class Home:
         spilled = found.entry.kind == POINTER
         me = self._state.me.incarnation
         return pb.Result(holder=found.entry.pointer.holder if spilled else me)
+
+    def _inspect(self, _key: bytes, _: pb.Write, found: _Found | None, now: float) -> pb.Result:
+        if found is None:
+            return _MISS
+        entry, encoding, _value, size = found
+        ttl = time_left(entry.expires, now)
+        return pb.Result(encoding=encoding, version=entry.version, size=size, ttl=ttl)  # type: ignore[arg-type]
 
     def _delete(self, key: bytes, _: pb.Write, found: _Found | None, _now: float) -> pb.Result:
         self._entries.store.remove(key)

@@ -25,7 +25,7 @@ class HomeCalls:
         if not self._state.fence.is_open(call.now):
             return call.refuse_as_fenced()
         self.requests += len(keys)
-        if self._lender.is_sampling and op != pb.OP_BORROW:
+        if self._lender.is_sampling and op not in (pb.OP_BORROW, pb.OP_INSPECT):
             self._lender.count(keys, are_reads=op in READS)
         batch = Batch(op, keys, call.writes)
         batch.decide(self._home, range(len(keys)), call.now)

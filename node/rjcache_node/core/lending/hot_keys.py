@@ -1,7 +1,7 @@
 """Finding a busy home's hottest keys, and deciding how widely to lend each."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 _COUNTERS = 256
@@ -29,6 +29,8 @@ class Sketch:
         self._one_in = _one_in(rate)
         self._random_state = 1
         self._to_skip = 0
+        # Others that are to count the same samples.
+        self.followers: Sequence[Sketch] = ()
 
     def count(self, key: bytes, reads: int, writes: int) -> None:
         self._to_skip = self._to_skip - 1 if self._to_skip else self.sample(key, reads, writes)
@@ -42,6 +44,8 @@ class Sketch:
         counts[0] += reads * self._one_in
         counts[1] += writes * self._one_in
         counts[2] += 1
+        for follower in self.followers:
+            follower.sample(key, reads * self._one_in, writes * self._one_in)
         # A fixed stride could fall in step with a caller's loop. This is Lehmer's generator.
         self._random_state = self._random_state * 48_271 % (2**31 - 1)
         return self._random_state % (2 * self._one_in - 1)

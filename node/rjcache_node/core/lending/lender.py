@@ -5,8 +5,9 @@ a copy would contradict (a write, a miss, a clear, or that the cell has moved) i
 back, or waits until their loans have run out.
 """
 
+import contextlib
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from rjcache._core.cluster.loads import REPORT_INTERVAL
 from rjcache._core.cluster.placement import walk
@@ -28,7 +29,8 @@ class Lender(Watched):
         self._runtime = runtime
         self._state = state
         self._peers = peers
-        self._sketch = Sketch()
+        self._watchers: list[Sketch] = []
+        self._start_sketch(0)
         # The keys that routers are told to spread, and the incarnations to spread them over.
         self.lent: dict[bytes, tuple[int, ...]] = {}
         # By key and then borrower: until when it may be answering from a copy.
@@ -44,6 +46,17 @@ class Lender(Watched):
     def sample(self, key: bytes, *, are_reads: bool) -> int:
         """For a caller that skips keys by itself. Returns how many to skip before the next."""
         return self._sketch.sample(key, *self._reads_and_writes(key, are_reads))
+
+    @contextlib.contextmanager
+    def watched(self) -> Iterator[Sketch]:
+        """The samples that are taken during this block. The next planning stops the sampling."""
+        sketch = Sketch()
+        self._watchers.append(sketch)
+        self.is_sampling = True
+        try:
+            yield sketch
+        finally:
+            self._watchers.remove(sketch)
 
     def name_borrowers(
         self, reply: pb.Reply, keys: Sequence[bytes], results: Sequence[pb.Result]
@@ -98,8 +111,13 @@ class Lender(Watched):
                 )
                 self.out = {key: self.out[key] for key in self.keys_out(now)}
             else:
-                self._sketch = Sketch(rate())
-            self.is_sampling, then = bool(self.lent or self.out or 0 < bound < rate()), now
+                self._start_sketch(rate())
+            is_needed = self.lent or self.out or 0 < bound < rate()
+            self.is_sampling, then = bool(is_needed or self._watchers), now
+
+    def _start_sketch(self, rate: float) -> None:
+        self._sketch = Sketch(rate)
+        self._sketch.followers = self._watchers
 
     def _reads_and_writes(self, key: bytes, is_read: bool) -> tuple[int, int]:
         """A read of a lent key stands for one at each of its borrowers too."""

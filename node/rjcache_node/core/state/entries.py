@@ -1,19 +1,21 @@
 """The entries that count. A store can hold others for a while, since purging takes time."""
 
 import logging
+import math
 from collections import deque
+from collections.abc import Sequence
 
 from rjcache._core.cluster.loads import should_spill
 from rjcache._core.cluster.placement import first_jumps
-from rjcache._core.keys import prefix_of
 from rjcache._core.runtime import Runtime
+from rjcache_node.core.state.deleted import DeletedPrefixes
 from rjcache_node.core.state.fills import Fills
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.settings import Limits
 from rjcache_node.core.state.watched import Watched
 from rjcache_node.core.store.choice import new_store
 from rjcache_node.core.store.entry import Entry, Pointer
-from rjcache_node.core.store.store import LAST_EPOCH, Cutoff
+from rjcache_node.core.store.store import EVERYTHING, LAST_EPOCH, LAST_GENERATION, Cutoff
 
 log = logging.getLogger("rjcache.node")
 
@@ -26,6 +28,10 @@ _REST = 0.001
 _LONGEST_STRETCH = 0.002
 # Giving large values back to the system takes time.
 _FREED_A_STEP = 16 * 2**20
+# Each purge walks the whole store. While deletions keep coming, that takes this share of the time.
+_PURGING_SHARE = 0.08
+# A store this small is purged at once.
+_SMALL_STORE = 256 * 2**10
 
 
 def copy_key(key: bytes, token: int) -> bytes:
@@ -63,26 +69,32 @@ class Entries(Watched):
         # Copies that no pointer leads to any more. One that is never released is evicted in time.
         self.releases: deque[tuple[bytes, Pointer]] = deque(maxlen=_MOST_RELEASES_QUEUED)
         self.releases_queued = runtime.signal()
-        # Each clear starts a generation. These hold the oldest that still counts.
+        # Each clear starts a generation, and so need not touch the entries that it deletes.
         self.generation = 0
+        self.deleted = DeletedPrefixes()
+        # No entry of this generation or a later one is deleted.
         self.surely_uncleared = 0
-        self._floor = 0
-        self._floor_by_prefix: dict[bytes, int] = {}
         self._purge_wanted = False
+        self._next_purge = -math.inf
+        self._seconds_walked = 0.0
         # While this is so, the node's load is overstated.
         self.has_moved_keys = False
         self._moved_since_purge_began = False
 
-    def find(self, key: bytes, since: int, now: float) -> Entry | None:
+    def find(self, key: bytes, since: int, now: float, *, is_use: bool = True) -> Entry | None:
         """The entry under a key whose cell this node got at `since`. 0 suits a copy."""
-        entry = self.store.get(key)
-        if (
-            entry
-            and now < entry.expires
-            and self._counts(key, entry.epoch, entry.generation, since)
-        ):
+        entry = self.store.get(key) if is_use else self.store.peek(key)
+        if entry and now < entry.expires and self.counts(key, entry.epoch, entry.generation, since):
             return entry
         return None
+
+    def counts(self, stored: bytes, epoch: int, generation: int, since: int) -> bool:
+        """Whether an entry with these stamps has been neither deleted nor left behind."""
+        if generation < self.surely_uncleared:
+            key = parse_copy_key(stored)[0] if is_copy_key(stored) else stored
+            if self.deleted.covers(key, generation):
+                return False
+        return stored_since(epoch, since)
 
     def save(
         self, key: bytes, kind: int, payload: bytes, version: int, expires: float, now: float
@@ -103,17 +115,13 @@ class Entries(Watched):
         self.releases_queued.notify()
 
     def clear(self, prefix: bytes) -> None:
-        self.fills.cancel_under(prefix)
-        self.generation += 1
-        self._floor_by_prefix[prefix] = self.surely_uncleared = self.generation
-        # One step at once, which for a small store is all of it.
-        self._purge_from(0, Cutoff((0,), self.generation))
+        self._delete_under(prefix)
+        if self.store.used_bytes <= _SMALL_STORE:
+            self._purge_from(0, self._deleted_so_far((0,)))
         self._purge_wanted = True
 
     def drop_everything(self) -> None:
-        self.fills.cancel_under(b"")
-        self.generation += 1
-        self._floor = self.surely_uncleared = self.generation
+        self._delete_under(b"")
         self.purge_moved_keys()
 
     def purge_moved_keys(self) -> None:
@@ -130,12 +138,40 @@ class Entries(Watched):
                 log.warning("no memory for a step of purging or expiry")
                 self._purge_wanted = True
 
+    def _delete_under(self, prefix: bytes) -> None:
+        self.fills.cancel_under(prefix)
+        if self.generation + 1 == LAST_GENERATION:
+            self._start_counting_again()
+        self.generation += 1
+        self.deleted.add(prefix, self.generation)
+        self.surely_uncleared = self.generation
+
+    def _start_counting_again(self) -> None:
+        """Once in four billion clears, so losing the entries in one long step is good enough."""
+        log.warning("emptying the store, as its count of clears has run out")
+        self.deleted.add(b"", LAST_GENERATION)
+        self.surely_uncleared = LAST_GENERATION
+        cursor: int | None = 0
+        while cursor is not None:
+            cursor = self._purge_from(cursor, EVERYTHING)
+        self.generation, self.deleted = 0, DeletedPrefixes()
+
+    def _deleted_so_far(self, epochs: Sequence[int]) -> Cutoff:
+        prefixes = self.deleted.outermost
+        # The mark sorts after every key, and the empty prefix covers copies too.
+        of_copies = [_COPY_MARK + prefix for prefix in prefixes if prefix]
+        return Cutoff(epochs, self.surely_uncleared, prefixes + of_copies)
+
+    def _is_purge_due(self) -> bool:
+        is_urgent = self.has_moved_keys or self.deleted.is_full
+        return self._purge_wanted and (is_urgent or self._runtime.now() >= self._next_purge)
+
     async def _tidy(self) -> None:
-        if self._purge_wanted:
+        if self._is_purge_due():
             await self._purge()
             self._state.on_progress()
         rested = self._runtime.now()
-        while self.store.tidy(self._runtime.now()) and not self._purge_wanted:
+        while self.store.tidy(self._runtime.now()) and not self._is_purge_due():
             rested = await self._give_way(rested)
 
     async def _give_way(self, rested: float) -> float:
@@ -148,29 +184,34 @@ class Entries(Watched):
 
     async def _purge(self) -> None:
         self._purge_wanted = self._moved_since_purge_began = False
-        generation, rested = self.generation, self._runtime.now()
+        deleted, generation = self.deleted, self.generation
+        began = rested = self._runtime.now()
+        self._seconds_walked = 0.0
         # It only narrows the search. Whatever makes more garbage meanwhile asks for another purge.
         epochs = [self._kept_since(cell) for cell in range(len(self._state.since))]
-        cutoff = Cutoff(epochs, self.surely_uncleared)
+        cutoff = self._deleted_so_far(epochs)
         cursor = self._purge_from(0, cutoff)
         while cursor is not None:
             rested = await self._give_way(rested)
             cursor = self._purge_from(cursor, cutoff)
-        self._floor_by_prefix = {
-            prefix: floor for prefix, floor in self._floor_by_prefix.items() if floor > generation
-        }
-        self.surely_uncleared = max([self._floor, *self._floor_by_prefix.values()])
+        # Unless the count began again meanwhile.
+        if deleted is self.deleted:
+            self.deleted = deleted.above(generation)
+            self.surely_uncleared = max(self.deleted.floors.values(), default=0)
+        self._next_purge = began + self._seconds_walked / _PURGING_SHARE
         self.has_moved_keys = self._moved_since_purge_began
 
     def _purge_from(self, cursor: int, cutoff: Cutoff) -> int | None:
         """Where to go on, or None at the end."""
+        began = self._runtime.now()
         found, following = self.store.scan(cursor, cutoff)
+        self._seconds_walked += self._runtime.now() - began
         cells, freed = first_jumps([stamp[0] for stamp in found], len(self._state.since)), 0
         for (key, epoch, generation, size), cell in zip(found, cells, strict=True):
             if freed > _FREED_A_STEP:
                 return cursor
             since = 0 if is_copy_key(key) else self._kept_since(cell)
-            if not self._counts(key, epoch, generation, since):
+            if not self.counts(key, epoch, generation, since):
                 self.store.remove(key)
                 freed += size
         return following or None
@@ -178,13 +219,6 @@ class Entries(Watched):
     def _kept_since(self, cell: int) -> int:
         """When this node got a cell that it has or is still handing off, or else never."""
         return self._state.since[cell] or self.given_since.get(cell, LAST_EPOCH)
-
-    def _counts(self, key: bytes, epoch: int, generation: int, since: int) -> bool:
-        if generation < self.surely_uncleared:
-            prefix = prefix_of(key.removeprefix(_COPY_MARK))
-            if generation < self._floor or generation < self._floor_by_prefix.get(prefix, 0):
-                return False
-        return stored_since(epoch, since)
 
     def _pointer_dropped(self, key: bytes, entry: Entry) -> None:
         since = self._state.since_of(key)

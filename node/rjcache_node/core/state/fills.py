@@ -45,4 +45,5 @@ class Fills(Watched):
         self.by_key.pop(key, None)
 
     def cancel_under(self, prefix: bytes) -> None:
-        self.by_key = {key: fill for key, fill in self.by_key.items() if not key.startswith(prefix)}
+        for key in [key for key in self.by_key if key.startswith(prefix)]:
+            self.cancel(key)

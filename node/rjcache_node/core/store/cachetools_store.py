@@ -3,11 +3,12 @@
 import math
 from collections.abc import Sequence
 
+from rjcache._core.cluster.buckets import bucket_of
 from rjcache._core.cluster.loads import Pressure
 from rjcache._core.cluster.placement import jump
 from rjcache_node.core.store.entry import POINTER, Entry, Fields
 from rjcache_node.core.store.shards import EXPIRY, HEADER, SPLIT_ABOVE, Shard, Shards
-from rjcache_node.core.store.store import Cutoff, OnPointerDropped, Stamp, bucket_of
+from rjcache_node.core.store.store import Cutoff, OnPointerDropped, Stamp, starts_with_any
 
 # What cachetools and the allocator spend on an entry, in a shard that has seen many overwrites.
 ENTRY_OVERHEAD = 420
@@ -49,6 +50,10 @@ class CachetoolsStore:
 
     def get(self, key: bytes) -> Entry | None:
         packed = self._shards.at[bucket_of(key)].cache[key]
+        return None if packed is None else _unpack(packed)
+
+    def peek(self, key: bytes) -> Entry | None:
+        packed = self._shards.at[bucket_of(key)].peek(key)
         return None if packed is None else _unpack(packed)
 
     def pressure(self, key: bytes, value_size: int) -> Pressure:
@@ -99,11 +104,17 @@ class CachetoolsStore:
 
     def scan(self, cursor: int, cutoff: Cutoff) -> tuple[list[Stamp], int]:
         shard, found = self._shards.at[cursor], []
-        epochs, oldest_generation = cutoff
+        epochs, oldest_generation, prefixes, alive_at = cutoff
         for key, packed in shard.items():
-            _, epoch, generation, _, _ = HEADER.unpack_from(packed)
-            is_old = generation < oldest_generation or epoch < epochs[jump(key, 0, len(epochs))]
-            if is_old and (cursor == shard.start or bucket_of(key) >= cursor):
+            _, epoch, generation, _, expires = HEADER.unpack_from(packed)
+            is_old = epoch < epochs[jump(key, 0, len(epochs))] or (
+                generation < oldest_generation and starts_with_any(key, prefixes)
+            )
+            if (
+                is_old
+                and expires > alive_at
+                and (cursor == shard.start or bucket_of(key) >= cursor)
+            ):
                 found.append((key, epoch, generation, len(packed) - HEADER.size))
         return found, shard.next_cursor
 

@@ -9,6 +9,7 @@ from rjcache.v1.cache_pb2 import Encoding
 POINTER = 255
 
 _POINTER = struct.Struct("<QQ")
+POINTER_SIZE = _POINTER.size
 
 
 class Pointer(NamedTuple):

@@ -12,7 +12,7 @@ from typing import Any
 
 from cachetools import Cache, TLRUCache
 
-from rjcache_node.core.store.store import BUCKETS, bucket_of
+from rjcache._core.cluster.buckets import BUCKETS, bucket_of
 
 SPLIT_ABOVE = 512
 MERGE_BELOW = 128

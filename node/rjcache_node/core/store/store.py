@@ -1,20 +1,15 @@
 """What a node asks of a store."""
 
+import math
+from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 from rjcache._core.cluster.loads import Pressure
-from rjcache._core.cluster.placement import murmur3
 from rjcache_node.core.store.entry import Entry, Fields
 
-# A bucket is the top bits of a key's hash. Scans go in order of bucket and keep their place as one,
-# so a cursor means the same to every store and every release.
-_BUCKET_BITS = 14
-BUCKETS = 1 << _BUCKET_BITS
-BUCKET_SHIFT = 32 - _BUCKET_BITS
-
-# Every entry was stored before this epoch.
-LAST_EPOCH = 2**32 - 1
+# Every entry was stored before this epoch, and before this generation.
+LAST_EPOCH = LAST_GENERATION = 2**32 - 1
 
 # A key, and its entry's epoch, generation and size of payload.
 Stamp = tuple[bytes, int, int, int]
@@ -22,22 +17,28 @@ Stamp = tuple[bytes, int, int, int]
 OnPointerDropped = Callable[[bytes, Entry], None]
 
 
-def bucket_of(key: bytes) -> int:
-    return murmur3(key, 0) >> BUCKET_SHIFT
-
-
-def buckets_of(keys: Sequence[bytes]) -> list[int]:
-    return [murmur3(key, 0) >> BUCKET_SHIFT for key in keys]
-
-
 class Cutoff(NamedTuple):
-    """Picks the entries that were stored before their cell's epoch, or before a generation."""
+    """Picks the entries stored before their cell's epoch, or before a generation under a prefix."""
 
     epoch_by_cell: Sequence[int]
     generation: int = 0
+    # In order, and none starts with another.
+    prefixes: Sequence[bytes] = (b"",)
+    # It leaves out those that expire by then.
+    alive_at: float = -math.inf
 
 
 EVERYTHING = Cutoff((LAST_EPOCH,))
+
+
+def under(prefix: bytes, now: float) -> Cutoff:
+    return Cutoff((0,), LAST_GENERATION, (prefix,), now)
+
+
+def starts_with_any(key: bytes, prefixes: Sequence[bytes]) -> bool:
+    """They are as in a `Cutoff`."""
+    after = bisect_right(prefixes, key)
+    return bool(after) and key.startswith(prefixes[after - 1])
 
 
 class Store(Protocol):
@@ -61,6 +62,9 @@ class Store(Protocol):
 
     def get(self, key: bytes) -> Entry | None:
         """An entry, perhaps expired. This counts as a use."""
+
+    def peek(self, key: bytes) -> Entry | None:
+        """The same, but not a use."""
 
     def put(self, key: bytes, entry: Fields, now: float) -> None:
         """Evicts what it must, and if the system has no memory to give, this entry too."""

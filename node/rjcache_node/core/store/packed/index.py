@@ -22,10 +22,10 @@ from cython.cimports.rjcache_node.core.store.packed.log import Location, Log, re
 from cython.cimports.rjcache_node.core.store.packed.pages import PAGE, Pages, whole_pages
 from cython.cimports.rjcache_node.core.store.packed.records import Bytes, Record, key_of
 
-from rjcache_node.core.store import store
+from rjcache._core.cluster import buckets
 
-_BUCKETS = cython.declare(uint, store.BUCKETS)
-_BUCKET_SHIFT = cython.declare(uint, store.BUCKET_SHIFT)
+_BUCKETS = cython.declare(uint, buckets.BUCKETS)
+_BUCKET_SHIFT = cython.declare(uint, buckets.BUCKET_SHIFT)
 
 # A slot, and half of a ghost.
 _SLOT_BYTES = cython.declare(size_t, 9)

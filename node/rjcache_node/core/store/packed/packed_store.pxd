@@ -30,3 +30,6 @@ cdef class PackedStore:
     cdef void _shrink_limit(self, double now)
     cdef void _keep_within_limit(self, size_t added)
     cdef void _report_dropped_pointers(self)
+
+
+cdef bint is_under_any(Record record, list prefixes)

@@ -14,6 +14,7 @@ from collections.abc import Sequence
 import cython
 from cython import bint, double, size_t, uint
 from cython.cimports.libc.math import INFINITY
+from cython.cimports.libc.string import memcmp
 from cython.cimports.rjcache_node.core.store.packed.contents import (
     SWEEP_STEP,
     Contents,
@@ -44,8 +45,8 @@ from cython.cimports.rjcache_node.core.store.packed.records import (
     note_use,
 )
 
+from rjcache._core.cluster import buckets
 from rjcache._core.cluster.loads import Pressure
-from rjcache_node.core.store import store
 from rjcache_node.core.store.entry import POINTER, Entry, Fields
 from rjcache_node.core.store.store import Cutoff, OnPointerDropped, Stamp
 
@@ -57,8 +58,8 @@ LARGEST_BLOCK = 4 * 2**20
 SPLIT_ABOVE = 2800
 
 _POINTER = cython.declare(uint, POINTER)
-_BUCKETS = cython.declare(uint, store.BUCKETS)
-_BUCKET_SHIFT = cython.declare(uint, store.BUCKET_SHIFT)
+_BUCKETS = cython.declare(uint, buckets.BUCKETS)
+_BUCKET_SHIFT = cython.declare(uint, buckets.BUCKET_SHIFT)
 # Entries that one write may spare for having been used, and two more for each that it evicts.
 # Without a limit, a store of which everything was read would be copied whole within one request.
 _CHANCES = cython.declare(size_t, 256)
@@ -122,6 +123,12 @@ class PackedStore:
         entry: Entry = entry_in(record)
         return entry
 
+    def peek(self, key: bytes) -> Entry | None:
+        hashed: Key = self.contents.index.key(key, len(key))
+        record: Record = self.contents.find(cython.address(hashed))
+        entry: Entry | None = entry_in(record) if record else None
+        return entry
+
     def put(self, key: bytes, entry: Fields, now: float) -> None:
         header = cython.declare(Header)
         payload: bytes
@@ -163,6 +170,8 @@ class PackedStore:
         epochs = cutoff.epoch_by_cell
         cells: size_t = len(epochs)
         generation: uint = cutoff.generation
+        prefixes = list(cutoff.prefixes)
+        alive_at: double = cutoff.alive_at
         if not (0 <= cursor < _BUCKETS and cells):
             raise ValueError("the cursor is not one that a scan gave, or there are no cells")
         first_bucket: uint = cursor
@@ -174,11 +183,13 @@ class PackedStore:
             table = cython.address(self.contents.index.tables[start])
             for at in range(table.size):
                 record: Record = walk_to(table, at, self.contents.log.blocks)
-                if not record:
+                if not record or record.expires <= alive_at:
                     continue
                 hash_: uint = murmur3(key_of(record), record.key_size)
                 epoch: uint = epochs[hash_ % cells]
-                is_old: bint = record.generation < generation or record.epoch < epoch
+                is_old: bint = record.epoch < epoch or (
+                    record.generation < generation and is_under_any(record, prefixes)
+                )
                 if is_old and hash_ >> _BUCKET_SHIFT >= first_bucket:
                     found.append(
                         (key_bytes(record), record.epoch, record.generation, record.payload_size)
@@ -316,3 +327,23 @@ class PackedStore:
         allowed: size_t = self._limit.bytes + self._limit.bytes // 20
         if self.contents.total().bytes + self.contents.log.dead_bytes > allowed:
             self.contents.compact(block // 32, min(32 * added, 2 * added + 8 * _COMPACTION_STEP))
+
+
+@cython.cfunc
+def is_under_any(record: Record, prefixes: list) -> bint:  # type: ignore[type-arg]
+    """As `store.starts_with_any`, for the record's key."""
+    low: size_t = 0
+    high: size_t = len(prefixes)
+    while low < high:
+        middle: size_t = (low + high) // 2
+        prefix: bytes = prefixes[middle]
+        size: size_t = len(prefix)
+        start: Bytes = prefix
+        order: cython.int = memcmp(key_of(record), start, min(size, record.key_size))
+        if order == 0 and size <= record.key_size:
+            return True
+        if order > 0:
+            low = middle + 1
+        else:
+            high = middle
+    return False

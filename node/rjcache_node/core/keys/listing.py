@@ -1,0 +1,92 @@
+"""This node's part of a scan: its own keys under a prefix, in a range of buckets."""
+
+from itertools import accumulate
+
+from rjcache._core.cluster.buckets import BUCKETS, below, bucket_of
+from rjcache._core.cluster.placement import first_jumps
+from rjcache._core.limits import BATCH_BYTES, MAX_BATCH_KEYS
+from rjcache._core.runtime import Clock
+from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.handoff.recipient import Recipient
+from rjcache_node.core.keys.everywhere import for_every_member
+from rjcache_node.core.state.calls import Call, Operations, Response
+from rjcache_node.core.state.entries import Entries
+from rjcache_node.core.state.node_state import NodeState
+from rjcache_node.core.store.entry import POINTER, POINTER_SIZE
+from rjcache_node.core.store.store import Stamp, under
+
+# Seconds for which one request may keep the others waiting, when few keys match.
+_LONGEST_STEP = 0.003
+_SWEEP_POLL = 0.02
+
+
+class Listing:
+    def __init__(
+        self, clock: Clock, state: NodeState, entries: Entries, recipient: Recipient
+    ) -> None:
+        self._clock = clock
+        self._state = state
+        self._entries = entries
+        self._recipient = recipient
+        self.operations: Operations = {pb.OP_LIST: for_every_member(state, self._list)}
+
+    def _list(self, call: Call, prefix: bytes) -> Response:
+        start = call.request.cursor
+        if not start < call.request.until <= BUCKETS:
+            return call.refuse(pb.STATUS_INVALID, f"buckets must run upward, within {BUCKETS}")
+        # Beyond a hand-off's sweep, keys are still at their donor, which cannot tell which count.
+        end = min(call.request.until, self._swept())
+        if end <= start:
+            return self._wait_for_the_sweep(call)
+        keys: list[bytes] = []
+        cutoff, reached, size = under(prefix, call.now), start, 0
+        while reached < end and len(keys) < MAX_BATCH_KEYS and size < BATCH_BYTES:
+            found, following = self._entries.store.scan(reached, cutoff)
+            present = self._present(found)
+            keys += present
+            size += sum(map(len, present))
+            reached = following or BUCKETS
+            if self._clock.now() - call.now > _LONGEST_STEP:
+                break
+        reply = call.answer()
+        reply.cursor = min(reached, end, _end_of_a_message(keys) if size > BATCH_BYTES else end)
+        reply.keys.extend(keys if reply.cursor == reached else below(reply.cursor, keys))
+        return reply
+
+    def _present(self, found: list[Stamp]) -> list[bytes]:
+        since, counts = self._state.since, self._entries.counts
+        cells = first_jumps([stamp[0] for stamp in found], len(since))
+        return [
+            key
+            for (key, epoch, generation, size), cell in zip(found, cells, strict=True)
+            if since[cell]
+            and counts(key, epoch, generation, since[cell])
+            and not (size == POINTER_SIZE and self._has_lost_its_holder(key))
+        ]
+
+    def _has_lost_its_holder(self, key: bytes) -> bool:
+        entry = self._entries.store.peek(key)
+        return bool(
+            entry and entry.kind == POINTER and not self._state.member(entry.pointer.holder)
+        )
+
+    def _swept(self) -> int:
+        return min((hand_off.cursor for hand_off in self._recipient.hand_offs), default=BUCKETS)
+
+    async def _wait_for_the_sweep(self, call: Call) -> pb.Reply:
+        """An answer with no keys says that the sweep is moving, and is worth waiting for."""
+        before, deadline = (self._recipient.steps, self._swept()), call.deadline
+        while (self._recipient.steps, self._swept()) == before:
+            if self._clock.now() >= deadline:
+                return call.refuse(pb.STATUS_NOT_READY, "it is waiting for a donor's keys")
+            await self._clock.sleep(_SWEEP_POLL)
+        reply = call.answer()
+        reply.cursor = call.request.cursor
+        return reply
+
+
+def _end_of_a_message(keys: list[bytes]) -> int:
+    """The bucket after the one in which their size passes a message's."""
+    ordered = sorted(keys, key=bucket_of)
+    sizes = zip(ordered, accumulate(map(len, ordered)), strict=True)
+    return bucket_of(next(key for key, size in sizes if size > BATCH_BYTES)) + 1
