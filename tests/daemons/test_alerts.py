@@ -1,5 +1,6 @@
-"""The alert rules, as Prometheus reads them."""
+"""The alert rules and the dashboard's queries, as Prometheus reads them."""
 
+import json
 import re
 import shutil
 import subprocess
@@ -11,6 +12,7 @@ from tests.support import ROOT
 
 RULES = ROOT / "k8s/alerts.yaml"
 PAGE = ROOT / "docs/guides/monitoring.md"
+DASHBOARD = ROOT / "k8s/dashboard.json"
 CASES = Path(__file__).with_name("alert_cases.yaml")
 
 
@@ -29,3 +31,16 @@ def test_promtool_passes_the_rules(arguments):
 def test_no_alert_is_left_out(path):
     alerts = set(re.findall(r"alert: (\w+)", RULES.read_text()))
     assert set(re.findall(r"Rjcache[A-Z]\w+", path.read_text())) == alerts
+
+
+@pytest.mark.skipif(not shutil.which("promtool"), reason="needs promtool, from Prometheus")
+def test_promtool_parses_each_query_of_the_dashboard(tmp_path):
+    panels = json.loads(DASHBOARD.read_text())["panels"]
+    queries = [target["expr"] for panel in panels for target in panel["targets"]]
+    rules = [
+        {"record": f"query:{number}", "expr": query.replace("$__rate_interval", "1m")}
+        for number, query in enumerate(queries)
+    ]
+    assert rules
+    (tmp_path / "rules").write_text(json.dumps({"groups": [{"name": "all", "rules": rules}]}))
+    subprocess.run(["promtool", "check", "rules", tmp_path / "rules"], timeout=60, check=True)

@@ -7,7 +7,8 @@ import signal
 import pytest
 
 from rjcache import Client
-from tests.daemons.test_alerts import RULES
+from rjcache._core.sizes import format_size
+from tests.daemons.test_alerts import DASHBOARD, RULES
 from tests.daemons.watched import COORDINATOR, MAX_ITEMS, NODE, NOT_READY, READY, Watched
 from tests.support import ROOT, wait_until
 
@@ -26,13 +27,12 @@ def cache(cluster):
         yield cache
 
 
-def test_the_rules_and_the_page_name_real_metrics_and_the_page_names_all(cluster):
+def test_the_rules_the_dashboard_and_the_page_name_real_metrics_and_the_page_names_all(cluster):
     families = cluster.families(NODE) + cluster.families(COORDINATOR)
     served = {sample.name for family in families for sample in family.samples}
     pattern = re.compile(r"rjcache_(?:node|coordinator)_\w+")
-    in_rules = set(pattern.findall(RULES.read_text()))
-    assert in_rules
-    assert in_rules <= served
+    for path in (RULES, DASHBOARD):
+        assert set() < set(re.findall(r"rjcache_\w+", path.read_text())) <= served
     assert set(pattern.findall((ROOT / "docs/reference/metrics.md").read_text())) == {
         re.sub(r"_(bucket|count|sum|created)$", "", name)
         for name in served
@@ -129,3 +129,10 @@ def test_a_full_node_and_its_spills_are_counted():
             cache.put(key, "value")
         spilled = sum(cache.locate(key).holder != NODE for key in later)
         assert cluster.metrics(NODE)["spills_total"] - before["spills_total"] == spilled > 0
+
+
+def test_a_nodes_first_line_names_its_cluster_store_and_memory(cluster, cache):
+    (node,) = cache.status().nodes
+    first = cluster.messages(NODE)[0]
+    assert f"the cluster default, version {node.version}, with the {node.store} store" in first
+    assert f"{format_size(node.max_memory)} for entries" in first

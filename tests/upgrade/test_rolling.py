@@ -9,11 +9,11 @@ from pathlib import Path
 
 import pytest
 
-from rjcache import Client
+from rjcache import CacheError, Client
 from rjcache._tools.chaos.call import UNKNOWN, Call
 from rjcache.testing import LocalCluster
 from rjcache_node.core.store.choice import is_compiled
-from tests.support import ROOT
+from tests.support import ROOT, error_line, run_rjcache
 from tests.support.checked_load import (
     KEYS,
     OPERATIONS,
@@ -70,7 +70,7 @@ def test_an_upgrade_and_a_rollback_lose_no_entry_and_read_none_stale():
     with (
         RollingCluster(NODES, max_items=4 * KEYS, epsilon=0) as cluster,
         Client(cluster.url, timeout=10) as cache,
-        checked_load(cluster) as load,
+        checked_load(cluster, deletes_prefixes=False) as load,
         released_clients(cluster, load.history),
     ):
         new_store = "packed" if is_compiled() else "cachetools"
@@ -81,3 +81,19 @@ def test_an_upgrade_and_a_rollback_lose_no_entry_and_read_none_stale():
             found = load.sweep()
             assert sum(value is not None for value in found.values()) == KEYS
     assert lost_keys(load) == set()
+
+
+def test_calls_that_a_released_node_lacks_say_to_upgrade_it_and_delete_nothing_else():
+    kept = {f"kept:{number}": number for number in range(100)}
+    with RollingCluster(1) as cluster, Client(cluster.url, timeout=10, strict=True) as cache:
+        cluster._python = sys.executable
+        cluster.add_node()
+        cluster.wait_stable()
+        cache.put_many(kept)
+        at_old = next(key for key in kept if cache.locate(key).home == "node-0")
+        for call in (cache.delete_prefix, lambda prefix: list(cache.scan(prefix)), cache.inspect):
+            with pytest.raises(CacheError, match=r"node node-0 .* upgrade it"):
+                call(at_old if call == cache.inspect else "other:")
+        assert "upgrade it" in error_line(run_rjcache("top", "--seconds=0.1", "--url", cluster.url))
+        assert cache.get_many(kept) == kept
+        assert [node.version is None for node in cache.status().nodes] == [True, False]

@@ -3,7 +3,18 @@
 import typer
 
 from rjcache._command import Version, run
-from rjcache._tools.cli import chaos, demo, keys, replay, simulate, simulate_trace, status, up
+from rjcache._tools.cli import (
+    chaos,
+    contents,
+    demo,
+    keys,
+    replay,
+    simulate,
+    simulate_trace,
+    status,
+    top,
+    up,
+)
 from rjcache._tools.cli.advice import in_terms_of_options
 
 app = typer.Typer(
@@ -20,7 +31,11 @@ for command in (
     keys.put,
     keys.delete,
     keys.locate,
+    contents.keys,
+    contents.inspect,
+    contents.clear,
     status.status,
+    top.top,
     replay.replay,
     chaos.chaos,
 ):

@@ -9,17 +9,28 @@ from datetime import date
 from rich.console import Console
 
 _KEPT_IN_TEXT = "\n\t"
+# A pipe has no width, and what goes into one must not be cut short.
+UNLIMITED_WIDTH = 20_000
 
 
 def printable(text: str, keep: str = "") -> str:
+    if text.isprintable():
+        return text
     return "".join(
         char if char.isprintable() or char in keep else char.encode("unicode_escape").decode()
         for char in text
     )
 
 
-def console(*, stderr: bool = False) -> Console:
-    return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+def key_text(key: str | bytes) -> str:
+    return key if isinstance(key, str) else key.decode(errors="backslashreplace")
+
+
+def console(*, stderr: bool = False, wide_in_a_pipe: bool = False) -> Console:
+    screen = Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+    if wide_in_a_pipe and not screen.is_terminal:
+        screen.width = UNLIMITED_WIDTH
+    return screen
 
 
 def tell(message: str) -> None:

@@ -3,10 +3,12 @@ import re
 import signal
 import subprocess
 import threading
+from importlib.metadata import version
 
 import pytest
 
 from rjcache import Client
+from rjcache._core.sizes import format_size
 from rjcache.testing import LocalCluster
 from tests.support import command_line, wait_until
 from tests.tools.cli.terminal import on_terminal
@@ -26,11 +28,23 @@ def test_status_lists_every_node_with_its_load(rjcache, cluster, client):
     }
     assert 0 < report["hit_ratio"] <= 1
 
-    _, *rows, summary, control = rjcache("status").stdout.splitlines()
+    heading, *rows, summary, control = rjcache("status").stdout.splitlines()
+    for row, node in zip(rows, expected.nodes, strict=True):
+        cells = dict(zip(heading.split(), re.split(r"  +", row.strip()), strict=True))
+        assert cells["memory/limit"].endswith("/256 MiB")
+        assert (cells["bound"], cells["evictions"]) == (format_size(node.byte_bound), "0")
+        assert cells["version"] == version("rjcache")
+        assert re.fullmatch(r"\d+[sm] \d+", f"{cells['uptime']} {cells['req/s']}")
     assert control == "etcd is healthy, and coordinator-0 leads"
     assert (report["etcd"], report["leader"], report["waiting"]) == ("healthy", "coordinator-0", [])
     assert [row.split()[:2] for row in rows] == [[node.id, node.address] for node in expected.nodes]
     assert f"hit ratio {report['hit_ratio']:.1%}" in summary
+
+
+def test_a_narrow_terminal_loses_no_figure(cluster):
+    shown = on_terminal("status", "--url", cluster.url, env={"NO_COLOR": "1", "COLUMNS": "80"})
+    assert shown.count(b"/256 MiB") == shown.count(version("rjcache").encode()) == 2
+    assert "…" not in shown.decode()
 
 
 def test_status_shows_who_lends_a_hot_key_and_who_borrows_it(rjcache, client):
