@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from benchmarks import cpu, limit, memory, report, scale, servers, skew, speed
+from benchmarks import cpu, limit, memory, prefixes, report, scale, servers, skew, speed
 from benchmarks.figures import FULL, QUICK, Figure
 from rjcache import _command
 
@@ -21,6 +21,7 @@ class Part(StrEnum):
     MEMORY = auto()
     HANDOFF = auto()
     LIMIT = auto()
+    PREFIXES = auto()
     SCALE = auto()
     SKEW = auto()
 
@@ -30,6 +31,7 @@ _MEASURES = {
     Part.CPU: cpu.measure,
     Part.HANDOFF: memory.measure_hand_off,
     Part.LIMIT: limit.measure,
+    Part.PREFIXES: prefixes.measure,
     Part.SCALE: scale.measure,
     Part.SKEW: skew.measure,
 }
