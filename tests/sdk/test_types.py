@@ -198,7 +198,6 @@ def test_types_that_cannot_be_taken_are_refused_at_once(types):
         ("Undefined", set()),
         (int, set()),
     ],
-    ids=str,
 )
 def test_the_classes_in_a_return_annotation_are_found(annotation, classes):
     def function(argument: "OnlyForTypeCheckers") -> annotation: ...  # noqa: F821
