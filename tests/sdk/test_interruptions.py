@@ -80,10 +80,14 @@ class Sweep:
 
     def __enter__(self):
         self.error, self._visits = None, collections.Counter()
+        # A collection would close earlier blocks' coroutines. What is raised in those is dropped,
+        # and Python 3.11 can crash when that ends the tracing under it.
+        gc.disable()
         sys.settrace(self._trace)
 
     def __exit__(self, *_):
         sys.settrace(None)
+        gc.enable()
 
     def _trace(self, frame, event, _):
         if event == "call":
@@ -190,6 +194,9 @@ def test_at_every_line_of_ours_on_asyncio(url, namespace, observer, keys, kind):
                         await cache.incr(counters[-1])
             except BaseException as error:
                 raised = error
+            # An interrupted call's message may still be out, and must not get the next error.
+            if others := asyncio.all_tasks() - {asyncio.current_task()}:
+                await asyncio.wait(others, timeout=10)
             assert await cache.get_many(keys[1]) == keys[1], sweep.error
             assert raised is sweep.error or (raised is None and sweep.error in logged), sweep.error
             if sweep.error is None:

@@ -1,11 +1,14 @@
 """A local cluster with a proxy on every link to a node or to etcd."""
 
+import logging
 from collections.abc import Sequence
 
 from rjcache._core.cluster.ring import Ring
 from rjcache._tools.chaos.proxy import CLIENTS, Proxy, Route
 from rjcache.testing._cluster import _CLUSTER, Addresses, LocalCluster
 from rjcache.testing._etcd import is_healthy, is_leader
+
+log = logging.getLogger("rjcache.chaos")
 
 ETCD = "etcd"
 _ETCD_TIMEOUT = 10.0
@@ -71,7 +74,17 @@ class ProxiedCluster(LocalCluster):
 
     def wait_until_whole(self) -> None:
         """Stable, and not just on the members' word: etcd and a coordinator are at work too."""
-        self._wait(lambda: "" if all(map(is_healthy, self._etcd.values())) else "etcd is unhealthy")
+
+        def unhealthy() -> str:
+            # etcd is not what is under test, and in production something would restart it.
+            for ended in self._etcd.keys() - self._processes.running():
+                log.warning("restarting etcd: %s", self._processes.exit_report(ended))
+                self.restart_etcd(ended)
+            name = next((name for name, each in self._etcd.items() if not is_healthy(each)), "")
+            last = self._processes.log(name).read_text().splitlines()[-3:] if name else []
+            return name and "\n".join([f"{name} is unhealthy, and its log ends:", *last])
+
+        self._wait(unhealthy)
         self._leader()
         self._wait_stable(self._patience, needs=self.node_ids)
 
