@@ -54,7 +54,7 @@ def read(node: Node, connections: int) -> Iterator[Reading]:
     reporting = node.reporting
     by_bytes = store.used_bytes / (state.byte_bound or store.max_memory)
     by_items = store.items / bound if (bound := state.item_bound or store.max_items) else 0
-    swept = min((hand_off.cursor for hand_off in hand_offs), default=BUCKETS) / BUCKETS
+    swept = node.recipient.swept() / BUCKETS
     yield "hits_total", "Reads that hit.", state.hits
     yield "misses_total", "Reads that missed.", state.misses
     yield "requests_total", "Key operations served.", state.requests

@@ -25,12 +25,12 @@ def returned_classes(function: Callable[..., Any]) -> list[type]:
     except Exception as error:
         reraise_if_interruption(error)
         return []
-    todo, seen = [hint], dict[int, Any]()
-    while todo:
+    unvisited, seen = [hint], dict[int, Any]()
+    while unvisited:
         # By id, as a hint may be unhashable, and may lead back to itself.
-        if id(hint := todo.pop()) not in seen and len(seen) < _MOST_HINTS:
+        if id(hint := unvisited.pop()) not in seen and len(seen) < _MOST_HINTS:
             seen[id(hint)] = hint
-            todo += _within(hint)
+            unvisited += _within(hint)
     return list(filter(kind_of, seen.values()))
 
 

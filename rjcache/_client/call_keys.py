@@ -128,16 +128,16 @@ class CallKeys:
 
 def digest_of(value: object) -> str | None:
     """None unless it is small and plain. It looks only at types, and so wakes no lazy object."""
-    todo, seen = [value], 0
-    while todo:
-        kind, seen = type(part := todo.pop()), seen + 1
+    unvisited, seen = [value], 0
+    while unvisited:
+        kind, seen = type(part := unvisited.pop()), seen + 1
         if kind in (list, tuple, set, frozenset, dict):
             members: Any = part
-            if seen + len(todo) + len(members) > _SMALL:
+            if seen + len(unvisited) + len(members) > _SMALL:
                 return None
-            todo += members.items() if kind is dict else members
+            unvisited += members.items() if kind is dict else members
         elif "__dataclass_fields__" in vars(kind):
-            todo.append(
+            unvisited.append(
                 [
                     getattr(part, name, _NoStableForm())
                     for name in vars(kind)["__dataclass_fields__"]

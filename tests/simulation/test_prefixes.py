@@ -71,7 +71,7 @@ def test_a_scan_meets_every_key_once_through_joins_and_drains(seed, monkeypatch)
 
 
 def test_a_scan_that_did_not_wait_for_hand_offs_would_miss_keys(monkeypatch):
-    monkeypatch.setattr(listing.Listing, "_swept", lambda _: listing.BUCKETS)
+    monkeypatch.setattr(recipient.Recipient, "swept", lambda _: listing.BUCKETS)
     scans = (found for seed in range(20) for found in scans_through_churn(seed, monkeypatch))
     assert any(found != sorted(KEPT) for found in scans)
 

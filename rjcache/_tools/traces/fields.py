@@ -28,6 +28,7 @@ _TIME_NAMES = (
     {"ts", "epoch", "timems", "timestampms"},
     {"date"},
 )
+_USUAL_NAMES = frozenset[str]().union(*_KEY_NAMES, *_SIZE_NAMES, *_TIME_NAMES)
 _NO_SIZE = frozenset({"", "-", "na", "n/a", "null", "none", "nan"})
 _THOUSANDS = re.compile(r"\d{1,3}([\s',])\d{3}(?:\1\d{3})*")
 # Not three zeros: 1.000 may be a thousand.
@@ -86,7 +87,7 @@ def has_key(names: Sequence[str], layout: Layout) -> bool:
 
 def count_usual(names: Iterable[str]) -> int:
     """How many of these are usual names for a key, a size or a time."""
-    return len(set(map(plain_name, names)) & set().union(*_KEY_NAMES, *_SIZE_NAMES, *_TIME_NAMES))
+    return len(set(map(plain_name, names)) & _USUAL_NAMES)
 
 
 def find_columns(names: Sequence[str], layout: Layout, number: int) -> Columns:

@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from itertools import compress
 
-from rjcache._core.cluster.buckets import bucket_of, buckets_of
+from rjcache._core.cluster.buckets import BUCKETS, bucket_of, buckets_of
 from rjcache._core.cluster.placement import first_jumps
 from rjcache._core.cluster.ring import Member, Ring
 from rjcache._core.routing.router import Router
@@ -124,6 +124,10 @@ class Recipient(Watched):
         self.hand_offs += begun.values()
         if begun:
             self._runtime.spawn(self._sweep_all(list(begun.values()), ring.lease_ttl))
+
+    def swept(self) -> int:
+        """The bucket below which no key is still at a donor."""
+        return min((hand_off.cursor for hand_off in self.hand_offs), default=BUCKETS)
 
     def clear(self, prefix: bytes) -> None:
         for hand_off in self.hand_offs:

@@ -12,7 +12,7 @@ from rjcache_node.core.keys.everywhere import for_every_member
 from rjcache_node.core.state.calls import Call, Operations, Response
 from rjcache_node.core.state.entries import Entries
 from rjcache_node.core.state.node_state import NodeState
-from rjcache_node.core.store.entry import POINTER, POINTER_SIZE
+from rjcache_node.core.store.entry import POINTER_SIZE
 from rjcache_node.core.store.store import Stamp, under
 
 # Seconds for which one request may keep the others waiting, when few keys match.
@@ -35,7 +35,7 @@ class Listing:
         if not start < call.request.until <= BUCKETS:
             return call.refuse(pb.STATUS_INVALID, f"buckets must run upward, within {BUCKETS}")
         # Beyond a hand-off's sweep, keys are still at their donor, which cannot tell which count.
-        end = min(call.request.until, self._swept())
+        end = min(call.request.until, self._recipient.swept())
         if end <= start:
             return self._wait_for_the_sweep(call)
         keys: list[bytes] = []
@@ -65,18 +65,13 @@ class Listing:
         ]
 
     def _has_lost_its_holder(self, key: bytes) -> bool:
-        entry = self._entries.store.peek(key)
-        return bool(
-            entry and entry.kind == POINTER and not self._state.member(entry.pointer.holder)
-        )
-
-    def _swept(self) -> int:
-        return min((hand_off.cursor for hand_off in self._recipient.hand_offs), default=BUCKETS)
+        pointer = self._entries.pointer_at(key)
+        return pointer is not None and not self._state.member(pointer.holder)
 
     async def _wait_for_the_sweep(self, call: Call) -> pb.Reply:
         """An answer with no keys says that the sweep is moving, and is worth waiting for."""
-        before, deadline = (self._recipient.steps, self._swept()), call.deadline
-        while (self._recipient.steps, self._swept()) == before:
+        before, deadline = (self._recipient.steps, self._recipient.swept()), call.deadline
+        while (self._recipient.steps, self._recipient.swept()) == before:
             if self._clock.now() >= deadline:
                 return call.refuse(pb.STATUS_NOT_READY, "it is waiting for a donor's keys")
             await self._clock.sleep(_SWEEP_POLL)

@@ -12,7 +12,7 @@ from rjcache_node.core.lending.lender import Lender
 from rjcache_node.core.state.calls import Call, Operation, Operations, Response
 from rjcache_node.core.state.entries import Entries, is_copy_key, parse_copy_key
 from rjcache_node.core.state.node_state import NodeState
-from rjcache_node.core.store.entry import POINTER, POINTER_SIZE
+from rjcache_node.core.store.entry import POINTER_SIZE
 from rjcache_node.core.store.store import Stamp, under
 
 _ROWS = 100
@@ -91,5 +91,5 @@ class Survey:
         since = self._state.since_of(stored)
         if not (since and self._entries.counts(stored, epoch, generation, since)):
             return None
-        entry = self._entries.store.peek(stored) if size == POINTER_SIZE else None
-        return None if entry and entry.kind == POINTER else (size, stored)
+        is_pointer = size == POINTER_SIZE and self._entries.pointer_at(stored)
+        return None if is_pointer else (size, stored)

@@ -14,7 +14,7 @@ from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.settings import Limits
 from rjcache_node.core.state.watched import Watched
 from rjcache_node.core.store.choice import new_store
-from rjcache_node.core.store.entry import Entry, Pointer
+from rjcache_node.core.store.entry import POINTER, Entry, Pointer
 from rjcache_node.core.store.store import EVERYTHING, LAST_EPOCH, LAST_GENERATION, Cutoff
 
 log = logging.getLogger("rjcache.node")
@@ -87,6 +87,11 @@ class Entries(Watched):
         if entry and now < entry.expires and self.counts(key, entry.epoch, entry.generation, since):
             return entry
         return None
+
+    def pointer_at(self, key: bytes) -> Pointer | None:
+        """None unless the store has a pointer there. This is not a use."""
+        entry = self.store.peek(key)
+        return entry.pointer if entry and entry.kind == POINTER else None
 
     def counts(self, stored: bytes, epoch: int, generation: int, since: int) -> bool:
         """Whether an entry with these stamps has been neither deleted nor left behind."""
