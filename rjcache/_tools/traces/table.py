@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from rjcache._tools.traces import shapes
-from rjcache._tools.traces.fields import find_columns, plain_name
+from rjcache._tools.traces.fields import count_usual, find_columns, plain_name
 from rjcache._tools.traces.headers import Header, find_header
 from rjcache._tools.traces.model import Layout, Request, Text, TraceError, excerpt
 from rjcache._tools.traces.rows import DELIMITERS, RARE_DELIMITERS, bare_rows, quoted_rows, split
@@ -14,7 +14,7 @@ _DELIMITER_NAMES = {",": "commas", "\t": "tabs", ";": "semicolons", "|": "bars",
 
 
 def has_header(text: Text, layout: Layout) -> bool:
-    return not _is_by_position(layout) and find_header(text, layout) is not None
+    return not _is_by_position(text, layout) and find_header(text, layout) is not None
 
 
 def looks_like_rows(text: Text, layout: Layout) -> bool:
@@ -23,7 +23,7 @@ def looks_like_rows(text: Text, layout: Layout) -> bool:
 
 
 def parse(text: Text, layout: Layout) -> Iterator[Request]:
-    if _is_by_position(layout):
+    if _is_by_position(text, layout):
         yield from _by_position(text, layout)
         return
     header = find_header(text, layout)
@@ -80,8 +80,16 @@ def _is_search_only(fields: dict[str, str]) -> bool:
     return bool(fields.get("querytime", "").strip()) and not fields.get("itemrank", "").strip()
 
 
-def _is_by_position(layout: Layout) -> bool:
-    return (layout.key_column or "").isdecimal()
+def _is_by_position(text: Text, layout: Layout) -> bool:
+    """A number is a column's place, unless a header has it for a name, as `id,2024` does."""
+    number = layout.key_column or ""
+    if not number.isdecimal():
+        return False
+    header = find_header(text, layout)
+    if header is None or header.number != text.head[0][0] or number not in header.names:
+        return True
+    # A row of data can have a small number in it too.
+    return 1 <= int(number) <= len(header.names) and not count_usual(header.names)
 
 
 def _by_position(text: Text, layout: Layout) -> Iterator[Request]:

@@ -171,3 +171,15 @@ def test_an_unknown_log_is_refused_with_options_that_settle_it(read, log, column
 )
 def test_a_list_of_keys_is_read_as_one_whatever_its_name(read, log):
     assert read(log, name="keys.csv") == [Request(key.encode()) for key in log.splitlines()]
+
+
+@pytest.mark.parametrize(
+    ("log", "column"),
+    [
+        ("id,2024\nx,a\ny,b\n", "2024"),
+        ("time,1\n7,a\n8,b\n", "1"),
+        ("x,a,2\ny,b,2\n", "2"),
+    ],
+)
+def test_a_number_is_a_name_in_a_header_and_otherwise_a_place(read, log, column):
+    assert [request.key for request in read(log, key_column=column)] == [b"a", b"b"]
