@@ -49,7 +49,7 @@ test-django: $(BUILT) ## Download Django's own cache tests, and run them on the 
 
 SEEDS ?= 2000
 FIRST ?= 0
-simulation: $(BUILT) ## Run the cluster simulation for SEEDS seeds, from FIRST
+simulation: $(BUILT) ## Run the cluster simulation for SEEDS seeds, from FIRST; NEAR=1 gives each near caches
 	$(BIN)/python -m tests.simulation $(SEEDS) $(FIRST)
 
 TARGETS ?= framing layout handler ring value

@@ -27,10 +27,11 @@ def _shared_clients(url: str, options: dict[str, Any]) -> tuple[Client, AsyncCli
     if isinstance(options.get("types"), list | set):
         options["types"] = tuple(options["types"])
     identity = (url, frozenset(options.items()))
-    # The loser of a race drops clients that have not connected.
-    return _clients.get(identity) or _clients.setdefault(
-        identity, (Client(url or None, **options), AsyncClient(url or None, **options))
-    )
+    if clients := _clients.get(identity):
+        return clients
+    # The twin shares the near cache. The loser of a race drops clients that have not connected.
+    client = Client(url or None, **options)
+    return _clients.setdefault(identity, (client, client._async_twin))
 
 
 @contextlib.contextmanager

@@ -19,10 +19,11 @@ LAYERS = {
         "_errors v1",
     ],
     "rjcache/_core": [
+        "near",
         "routing",
         "cluster",
         "keys sizes",
-        "lazy limits runtime stores version __init__",
+        "lazy leases limits recalls runtime stores version __init__",
     ],
     "rjcache/_tools": ["cli", "chaos simulate traces __init__"],
     "node/rjcache_node": [

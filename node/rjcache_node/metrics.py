@@ -51,7 +51,7 @@ class Latency:
 
 def read(node: Node, connections: int) -> Iterator[Reading]:
     state, store, hand_offs = node.describe(), node.entries.store, node.recipient.hand_offs
-    reporting = node.reporting
+    reporting, near = node.reporting, node.near
     by_bytes = store.used_bytes / (state.byte_bound or store.max_memory)
     by_items = store.items / bound if (bound := state.item_bound or store.max_items) else 0
     swept = node.recipient.swept() / BUCKETS
@@ -70,6 +70,11 @@ def read(node: Node, connections: int) -> Iterator[Reading]:
     yield "full", "Whether the node is full.", state.full
     yield "lent_keys", "Hot keys that the node lends.", state.lent
     yield "borrowed_keys", "Copies of hot keys that it has borrowed.", state.borrowed
+    yield "near_clients", "Near caches that it knows of.", len(near.clients.by_id)
+    yield "near_keys", "Keys that near caches may have copies of.", len(near.records.holders)
+    yield "near_bytes", "Memory for its records of near caches.", near.used_bytes
+    yield "near_recalls_total", "Keys recalled from near caches.", near.keys_recalled
+    yield "near_lapses_total", "Recalls that had to wait for a lease to end.", near.lapses
     yield "handoffs", "Donors that the node is fetching from.", len(hand_offs)
     yield "handoff_progress", "How far the slowest sweep has got, from 0 to 1.", swept
     yield "epoch", "The epoch of the node's ring.", state.epoch

@@ -14,6 +14,7 @@ from rjcache._client.results import EntryInfo, Location, Status, Versioned
 from rjcache._codec import Codec
 from rjcache._core.cluster.ring import Member
 from rjcache._core.keys import encode_prefix
+from rjcache._core.near.reads import NearReads
 from rjcache._core.routing.router import Router
 from rjcache._core.routing.seeds import Seeds
 from rjcache._net.direct_async import AsyncDirect
@@ -44,9 +45,11 @@ class AsyncClient(Memoizing):
 
         seeds = Seeds(discover, options.identity)
         router = Router(AsyncClock(), self._networks, seeds, options.timeout)
+        near = NearReads(router, self._near.here) if self._near else None
 
         def new_operations() -> Operations:
-            return Operations(options, router, Merger(AsyncLoop(), router, options.timeout).singles)
+            singles = Merger(AsyncLoop(), router, options.timeout, near).singles
+            return Operations(options, router, singles, near)
 
         self._here = PerLoop(new_operations).here
         self._background = PerLoop(OnAsyncio).here
@@ -123,8 +126,12 @@ class AsyncClient(Memoizing):
         return await self._here().status()
 
     async def close(self) -> None:
-        """Close this loop's connections. A later call opens new ones."""
-        await self._networks.close()
+        """Close this loop's connections, and empty the near cache. A later call starts afresh."""
+        try:
+            if self._near:
+                await self._near.close(self._networks)
+        finally:
+            await self._networks.close()
 
     async def __aenter__(self) -> Self:
         return self

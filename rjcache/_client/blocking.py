@@ -11,10 +11,11 @@ from rjcache._client.memoize import Memoizing
 from rjcache._client.operations import K, Operations
 from rjcache._client.options import Default, Key, Ttl
 from rjcache._client.results import EntryInfo, Location, Status, Versioned
-from rjcache._client.single_calls import SingleCalls
+from rjcache._client.single_calls import NearSingleCalls, SingleCalls
 from rjcache._codec import Codec
 from rjcache._core.cluster.ring import Member
 from rjcache._core.keys import encode_prefix
+from rjcache._core.near.reads import NearReads
 from rjcache._core.routing.router import Router
 from rjcache._core.routing.seeds import Seeds
 from rjcache._net.clocks import BlockingClock, run_blocking
@@ -50,12 +51,12 @@ class Client(Memoizing):
 
         seeds = Seeds(discover, options.identity)
         router = Router(BlockingClock(), self._network, seeds, options.timeout)
-        self._operations = Operations(options, router)
-        self._single_calls = (
-            SingleCalls(self._operations, router.fast_path, self._network)
-            if isinstance(self._network, BlockingDirect)
-            else None
-        )
+        near = NearReads(router, self._near.here) if self._near else None
+        self._operations = Operations(options, router, near=near)
+        self._single_calls: SingleCalls | None = None
+        if isinstance(self._network, BlockingDirect):
+            parts = self._operations, router.fast_path, self._network
+            self._single_calls = NearSingleCalls(*parts, near.here) if near else SingleCalls(*parts)
 
     def get(self, key: Key, default: Any = None) -> Any:
         """The value, or `default`."""
@@ -158,8 +159,12 @@ class Client(Memoizing):
         return run_blocking(self._operations.status())
 
     def close(self) -> None:
-        """Close the connections. A later call opens new ones."""
-        self._network.close()
+        """Close the connections, and empty the near cache. A later call starts afresh."""
+        try:
+            if self._near:
+                run_blocking(self._near.close(self._network))
+        finally:
+            self._network.close()
 
     def __enter__(self) -> Self:
         return self
@@ -182,6 +187,6 @@ class Client(Memoizing):
     @functools.cached_property
     def _async_twin(self) -> AsyncClient:
         twin = AsyncClient.__new__(AsyncClient)
-        twin._options, twin._access = self._options, self._access
+        twin._options, twin._access, twin._near = self._options, self._access, self._near
         twin._prepare()
         return twin

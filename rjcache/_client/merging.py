@@ -7,6 +7,7 @@ from typing import Any
 
 from rjcache._client.operations import Singles
 from rjcache._core.limits import BATCH_BYTES, BATCH_KEYS
+from rjcache._core.near.reads import NearReads
 from rjcache._core.routing.delivery import Answer, Got, abandoned
 from rjcache._core.routing.router import Router
 from rjcache._core.runtime import Loop, Waiter
@@ -44,7 +45,10 @@ class _Group:
 class Merger:
     """Grouping by home keeps a slow node from holding up calls to the others."""
 
-    def __init__(self, loop: Loop, router: Router, timeout: float) -> None:
+    def __init__(
+        self, loop: Loop, router: Router, timeout: float, near: NearReads | None = None
+    ) -> None:
+        self._reads = near or router.fast_path
         self._router = router
         self._view = router.view
         self._timeout = timeout
@@ -55,11 +59,11 @@ class Merger:
 
     def _get(self, key: bytes) -> Awaitable[Got]:
         if (ring := self._view.ring) is None:
-            return self._router.fast_path.get(key)
+            return self._reads.get(key)
         return self._join(ring.home(key), self._send_gets, key)
 
     def _send_gets(self, keys: list[bytes], _: list[Any], ends: float) -> Awaitable[list[Got]]:
-        return self._router.fast_path.get_many(keys, ends)
+        return self._reads.get_many(keys, ends)
 
     def _put(self, key: bytes, value: bytes, encoding: int, ttl: float | None) -> Awaitable[Answer]:
         if (ring := self._view.ring) is None:

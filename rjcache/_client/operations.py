@@ -5,9 +5,18 @@ from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 from rjcache._client.options import Default, Key, Options, Ttl, seconds
-from rjcache._client.results import EntryInfo, Location, Status, Versioned, entry_info, node_status
+from rjcache._client.results import (
+    Counters,
+    EntryInfo,
+    Location,
+    Status,
+    Versioned,
+    entry_info,
+    node_status,
+)
 from rjcache._core.keys import as_given, encode_prefix, qualify, qualify_all
 from rjcache._core.limits import INT64
+from rjcache._core.near.reads import NearReads
 from rjcache._core.routing.delivery import Answer, Got
 from rjcache._core.routing.fast_path import STORED
 from rjcache._core.routing.router import Router
@@ -25,15 +34,52 @@ class Singles(NamedTuple):
     one: Callable[[pb.Op.ValueType, bytes, pb.Write | None], Awaitable[Answer]]
 
 
+class _NearFirst:
+    """Only what the near cache lacks is asked for."""
+
+    def __init__(
+        self, near: NearReads, fetch: Callable[[bytes], Awaitable[Got]], counters: Counters
+    ) -> None:
+        self._near = near
+        self._fetch = fetch
+        self._counters = counters
+
+    async def get(self, key: bytes) -> Got:
+        if (found := self._near.find(key)) is None:
+            return await self._fetch(key)
+        self._counters.near_hits += 1
+        return found
+
+    async def get_many(self, keys: Sequence[bytes]) -> list[Got]:
+        found = self._near.find_all(keys)
+        if lacking := [index for index, got in enumerate(found) if got is None]:
+            fetched = await self._near.get_many([keys[index] for index in lacking])
+            for index, got in zip(lacking, fetched, strict=True):
+                found[index] = got
+        self._counters.near_hits += len(keys) - len(lacking)
+        return found
+
+
 class Operations:
-    def __init__(self, options: Options, router: Router, singles: Singles | None = None) -> None:
+    def __init__(
+        self,
+        options: Options,
+        router: Router,
+        singles: Singles | None = None,
+        near: NearReads | None = None,
+    ) -> None:
         self.options = options
         self._prefix = options.prefix
         self._codec = options.codec
         self._counters = options.counters
         self._router = router
-        singles = singles or Singles(router.fast_path.get, router.fast_path.put, router.one)
+        reads = near or router.fast_path
+        singles = singles or Singles(reads.get, router.fast_path.put, router.one)
         self.fetch, self._put, self.send = singles.get, singles.put, singles.one
+        self._fetch_many: Callable[[Sequence[bytes]], Awaitable[list[Got]]] = reads.get_many
+        if near:
+            near_first = _NearFirst(near, self.fetch, options.counters)
+            self.fetch, self._fetch_many = near_first.get, near_first.get_many
 
     async def get(self, key: Key, default: Any) -> Any:
         return self.value_of(await self.fetch(qualify(self._prefix, key)), default)
@@ -94,7 +140,7 @@ class Operations:
 
     async def get_many(self, keys: Iterable[K]) -> dict[K, Any]:
         given, prefix, decode = _listed(keys), self._prefix, self._codec.decode
-        answers = await self._router.fast_path.get_many(qualify_all(prefix, given))
+        answers = await self._fetch_many(qualify_all(prefix, given))
         # Encoding 0 is bytes as they are.
         hits = [
             (key, decode(*got) if got[1] else got[0])

@@ -11,6 +11,7 @@ from datetime import timedelta
 from types import ModuleType
 from typing import Any, Literal, NamedTuple
 
+from rjcache._client.near import new_near_cache
 from rjcache._client.results import Counters
 from rjcache._client.url import parse_url
 from rjcache._codec import Codec, Serializer
@@ -86,10 +87,14 @@ class Configured:
         token: str | None = None,
         tls: TLS | bool | None = None,
         types: Iterable[type] = (),
+        near_cache: int | str | None = None,
     ) -> None:
         earlier, codec = set(vars(self)), Codec(serializer, types)
         self._options = Options(url, namespace, default_ttl, timeout, strict, codec)
         self._access = _access(token, tls)
+        self._near = new_near_cache(
+            near_cache, self._access, self._options.timeout, over_grpc=self._options.url.over_grpc
+        )
         self._was_given_token = token is not None
         self._settings: dict[str, Any] = {
             "url": self._options.url.text,
@@ -101,6 +106,9 @@ class Configured:
             "tls": tls,
             "types": codec.types,
         }
+        # Left out when it is off, so that a worker on the first release can unpickle the rest.
+        if near_cache is not None:
+            self._settings["near_cache"] = near_cache
         self._prepare()
         self._own = {*vars(self).keys() - earlier, "_own"}
 

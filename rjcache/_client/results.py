@@ -80,6 +80,8 @@ class Counters:
     # Reads that could not reach a node. They are not among the misses.
     failed_reads: int = 0
     failed_writes: int = 0
+    # Those of the hits that the near cache answered.
+    near_hits: int = 0
 
 
 def entry_info(result: pb.Result) -> EntryInfo:

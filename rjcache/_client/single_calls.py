@@ -3,16 +3,18 @@
 A coroutine costs time to make and to finish, so those are left for replies that are not bare.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from rjcache._client.operations import Operations
 from rjcache._client.options import Default, Key, Ttl
 from rjcache._core.keys import qualify
 from rjcache._core.limits import ABSENT
+from rjcache._core.near.cache import NearCache
 from rjcache._core.routing.delivery import Try
 from rjcache._core.routing.fast_path import FastPath
 from rjcache._core.routing.network import Failure, parse_reply
-from rjcache._core.routing.plain_messages import STORED, read_found
+from rjcache._core.routing.plain_messages import STORED, as_near, read_found, read_granted
 from rjcache._net.clocks import now, run_blocking
 from rjcache._net.direct_blocking import BlockingDirect
 
@@ -59,3 +61,46 @@ class SingleCalls:
                 )
             )
         self._operations.check(answer, key, qualified, len(data))
+
+
+class NearSingleCalls(SingleCalls):
+    def __init__(
+        self,
+        operations: Operations,
+        fast_path: FastPath,
+        network: BlockingDirect,
+        here: Callable[[], NearCache],
+    ) -> None:
+        super().__init__(operations, fast_path, network)
+        self._here = here
+
+    def get(self, key: Key, default: Any) -> Any:
+        options, near = self._options, self._here()
+        qualified, start = qualify(options.prefix, key), now()
+        if found := near.copies.find(qualified, start):
+            options.counters.near_hits += 1
+            return self._operations.value_of(found, default)
+        if (call := self._fast_path.ask_to_get(qualified, start)) is None:
+            return run_blocking(self._operations.get(key, default))
+        home, message = call
+        lease = near.leases.get(home.incarnation)
+        if lease is None or start >= lease.listened_until:
+            if lease is None or start >= lease.next_opening:
+                return run_blocking(self._operations.get(key, default))
+            return super().get(key, default)
+
+        mark = lease.recalls.mark()
+        message += as_near(lease.client_id, lease.heard)
+        reply = self._network.exchange(home.address, message, options.timeout, start)
+        if type(reply) is not Failure and (granted := read_granted(reply)):
+            found, duration, ttl = granted
+            lease.extend(start, duration)
+            lease.keep(qualified, found, start, ttl, mark)
+            return self._operations.value_of(None if found[1] == ABSENT else found, default)
+        parsed = parse_reply(reply)
+        ends = start + options.timeout
+        got = run_blocking(
+            self._fast_path.finish_gets((qualified,), [(home, (0,), parsed)], ends, [None])
+        )
+        lease.take_read(parsed, [qualified], got, start, mark)
+        return self._operations.value_of(got[0], default)

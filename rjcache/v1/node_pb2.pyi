@@ -87,6 +87,14 @@ class _OpEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Op.ValueType], _bu
     """To a key's home: its size, encoding, version and ttl. It does not count as a use."""
     OP_SURVEY: _Op.ValueType  # 31
     """To any member: watch its requests for `ttl` seconds, and meanwhile look through its entries."""
+    OP_GET_NEAR: _Op.ValueType  # 32
+    """From a client with a near cache, to a home. Each names the `client`, and what it has `heard`.
+    As OP_GET_PLAIN, and the reply also has `lease`, `ttls` and any `recalls`. It may have no keys.
+    """
+    OP_LISTEN: _Op.ValueType  # 33
+    """Wait until there are `recalls`, or the timeout nears. The next request acknowledges them."""
+    OP_END_LEASE: _Op.ValueType  # 34
+    """The client has dropped all its copies, and will not use this id again."""
 
 class Op(_Op, metaclass=_OpEnumTypeWrapper): ...
 
@@ -148,6 +156,14 @@ OP_INSPECT: Op.ValueType  # 30
 """To a key's home: its size, encoding, version and ttl. It does not count as a use."""
 OP_SURVEY: Op.ValueType  # 31
 """To any member: watch its requests for `ttl` seconds, and meanwhile look through its entries."""
+OP_GET_NEAR: Op.ValueType  # 32
+"""From a client with a near cache, to a home. Each names the `client`, and what it has `heard`.
+As OP_GET_PLAIN, and the reply also has `lease`, `ttls` and any `recalls`. It may have no keys.
+"""
+OP_LISTEN: Op.ValueType  # 33
+"""Wait until there are `recalls`, or the timeout nears. The next request acknowledges them."""
+OP_END_LEASE: Op.ValueType  # 34
+"""The client has dropped all its copies, and will not use this id again."""
 Global___Op: _TypeAlias = Op  # noqa: Y015
 
 class _Status:
@@ -281,6 +297,8 @@ class Request(_message.Message):
     VALUES_FIELD_NUMBER: _builtins.int
     ENCODINGS_FIELD_NUMBER: _builtins.int
     TTL_FIELD_NUMBER: _builtins.int
+    CLIENT_FIELD_NUMBER: _builtins.int
+    HEARD_FIELD_NUMBER: _builtins.int
     NAMESPACE_FIELD_NUMBER: _builtins.int
     NONCE_FIELD_NUMBER: _builtins.int
     RECIPIENT_FIELD_NUMBER: _builtins.int
@@ -304,6 +322,9 @@ class Request(_message.Message):
     """Seconds for which the caller will wait."""
     encodings: _builtins.bytes
     ttl: _builtins.float
+    client: _builtins.int
+    """A near cache's random id, and the position of the last Recalls from this home that it obeyed."""
+    heard: _builtins.int
     namespace: _builtins.bytes
     """OP_CLEAR, OP_DELETE_PREFIX and OP_LIST."""
     nonce: _builtins.int
@@ -352,6 +373,8 @@ class Request(_message.Message):
         values: _abc.Iterable[_builtins.bytes] | None = ...,
         encodings: _builtins.bytes = ...,
         ttl: _builtins.float | None = ...,
+        client: _builtins.int = ...,
+        heard: _builtins.int = ...,
         namespace: _builtins.bytes = ...,
         nonce: _builtins.int = ...,
         recipient: _builtins.int = ...,
@@ -365,7 +388,7 @@ class Request(_message.Message):
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_ttl", b"_ttl", "ttl", b"ttl"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ttl", b"_ttl", "cluster", b"cluster", "cursor", b"cursor", "dismiss", b"dismiss", "encodings", b"encodings", "epoch", b"epoch", "id", b"id", "keys", b"keys", "loads", b"loads", "member", b"member", "namespace", b"namespace", "nonce", b"nonce", "op", b"op", "prefix", b"prefix", "recipient", b"recipient", "roll_call", b"roll_call", "since", b"since", "timeout", b"timeout", "ttl", b"ttl", "until", b"until", "values", b"values", "with_values", b"with_values", "writes", b"writes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ttl", b"_ttl", "client", b"client", "cluster", b"cluster", "cursor", b"cursor", "dismiss", b"dismiss", "encodings", b"encodings", "epoch", b"epoch", "heard", b"heard", "id", b"id", "keys", b"keys", "loads", b"loads", "member", b"member", "namespace", b"namespace", "nonce", b"nonce", "op", b"op", "prefix", b"prefix", "recipient", b"recipient", "roll_call", b"roll_call", "since", b"since", "timeout", b"timeout", "ttl", b"ttl", "until", b"until", "values", b"values", "with_values", b"with_values", "writes", b"writes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__ttl: _TypeAlias = _typing.Literal["ttl"]  # noqa: Y015
     _WhichOneofArgType__ttl: _TypeAlias = _typing.Literal["_ttl", b"_ttl"]  # noqa: Y015
@@ -838,6 +861,38 @@ class Entries(_message.Message):
 Global___Entries: _TypeAlias = Entries  # noqa: Y015
 
 @_typing.final
+class Recalls(_message.Message):
+    """All the copies that a near cache has been told to drop, and has not yet acknowledged."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KEYS_FIELD_NUMBER: _builtins.int
+    PREFIXES_FIELD_NUMBER: _builtins.int
+    POSITION_FIELD_NUMBER: _builtins.int
+    position: _builtins.int
+    """It grows with each recall."""
+    @_builtins.property
+    def keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]: ...
+    @_builtins.property
+    def prefixes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]:
+        """Its copies from this home that start so. A client that is new to the home gets the empty prefix."""
+
+    def __init__(
+        self,
+        *,
+        keys: _abc.Iterable[_builtins.bytes] | None = ...,
+        prefixes: _abc.Iterable[_builtins.bytes] | None = ...,
+        position: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["keys", b"keys", "position", b"position", "prefixes", b"prefixes"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Recalls: _TypeAlias = Recalls  # noqa: Y015
+
+@_typing.final
 class Reply(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -849,6 +904,9 @@ class Reply(_message.Message):
     VALUES_FIELD_NUMBER: _builtins.int
     ENCODINGS_FIELD_NUMBER: _builtins.int
     STORED_FIELD_NUMBER: _builtins.int
+    LEASE_FIELD_NUMBER: _builtins.int
+    TTLS_FIELD_NUMBER: _builtins.int
+    RECALLS_FIELD_NUMBER: _builtins.int
     STATE_FIELD_NUMBER: _builtins.int
     WORD_FIELD_NUMBER: _builtins.int
     KEYS_FIELD_NUMBER: _builtins.int
@@ -865,6 +923,11 @@ class Reply(_message.Message):
     encodings: _builtins.bytes
     stored: _builtins.bool
     """A bare reply to OP_PUT_PLAIN: every key was stored."""
+    lease: _builtins.float
+    """OP_GET_NEAR, in seconds from when the request was sent. Obey `recalls` first. Then for how long
+    the client's copies from this home may answer, and for each key, until its copy expires. A ttl
+    of 0 grants no copy.
+    """
     word: _builtins.float
     """OP_VOUCH: seconds for which the vouch holds, counted from when the request was sent."""
     cursor: _builtins.int
@@ -880,6 +943,10 @@ class Reply(_message.Message):
     def values(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]:
         """A bare reply to OP_GET_PLAIN: for each key a value and a byte with its Encoding, 255 for a miss."""
 
+    @_builtins.property
+    def ttls(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    @_builtins.property
+    def recalls(self) -> Global___Recalls: ...
     @_builtins.property
     def state(self) -> Global___NodeState:
         """OP_STATUS."""
@@ -917,6 +984,9 @@ class Reply(_message.Message):
         values: _abc.Iterable[_builtins.bytes] | None = ...,
         encodings: _builtins.bytes = ...,
         stored: _builtins.bool = ...,
+        lease: _builtins.float = ...,
+        ttls: _abc.Iterable[_builtins.float] | None = ...,
+        recalls: Global___Recalls | None = ...,
         state: Global___NodeState | None = ...,
         word: _builtins.float = ...,
         keys: _abc.Iterable[_builtins.bytes] | None = ...,
@@ -927,9 +997,9 @@ class Reply(_message.Message):
         cluster: Global___ClusterState | None = ...,
         survey: Global___Survey | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_paused_ago", b"_paused_ago", "cluster", b"cluster", "entries", b"entries", "paused_ago", b"paused_ago", "standing", b"standing", "state", b"state", "survey", b"survey", "view", b"view"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_paused_ago", b"_paused_ago", "cluster", b"cluster", "entries", b"entries", "paused_ago", b"paused_ago", "recalls", b"recalls", "standing", b"standing", "state", b"state", "survey", b"survey", "view", b"view"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_paused_ago", b"_paused_ago", "cluster", b"cluster", "cursor", b"cursor", "encodings", b"encodings", "entries", b"entries", "error", b"error", "id", b"id", "keys", b"keys", "paused_ago", b"paused_ago", "results", b"results", "standing", b"standing", "state", b"state", "status", b"status", "stored", b"stored", "survey", b"survey", "values", b"values", "view", b"view", "word", b"word"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_paused_ago", b"_paused_ago", "cluster", b"cluster", "cursor", b"cursor", "encodings", b"encodings", "entries", b"entries", "error", b"error", "id", b"id", "keys", b"keys", "lease", b"lease", "paused_ago", b"paused_ago", "recalls", b"recalls", "results", b"results", "standing", b"standing", "state", b"state", "status", b"status", "stored", b"stored", "survey", b"survey", "ttls", b"ttls", "values", b"values", "view", b"view", "word", b"word"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__paused_ago: _TypeAlias = _typing.Literal["paused_ago"]  # noqa: Y015
     _WhichOneofArgType__paused_ago: _TypeAlias = _typing.Literal["_paused_ago", b"_paused_ago"]  # noqa: Y015

@@ -1,6 +1,10 @@
-"""`python -m tests.simulation SEEDS [FIRST]`: as many seeds as asked, on every core."""
+"""`python -m tests.simulation SEEDS [FIRST]`: as many seeds as asked, on every core.
+
+Every third seed has near caches, and with NEAR=1 in the environment, every seed.
+"""
 
 import multiprocessing
+import os
 import sys
 import traceback
 from collections import Counter
@@ -10,11 +14,11 @@ from tests.simulation.scenario import simulate
 
 def run(seed):
     try:
-        done = simulate(seed)
+        done = simulate(seed, near=True if os.environ.get("NEAR") else None)
     except Exception:
         return Counter(failed=1), f"seed {seed}\n{traceback.format_exc()}"
     counts = Counter(calls=len(done.history), hits=done.hits, lent=done.lent_hits)
-    counts.update(spared=done.was_spared, failed=bool(done.violations))
+    counts.update(near=done.near_hits, spared=done.was_spared, failed=bool(done.violations))
     return counts, done.report() if done.violations else ""
 
 
@@ -30,8 +34,8 @@ def main(seeds, first=0):
                 print(f"{finished:,} seeds so far", file=sys.stderr)
     print(
         f"{seeds:,} seeds, {total['calls']:,} calls, {total['hits']:,} hits "
-        f"({total['lent']:,} at borrowers). {total['spared']:,} seeds met the case that is left "
-        f"open, and {total['failed']:,} failed"
+        f"({total['lent']:,} at borrowers, {total['near']:,} in near caches). "
+        f"{total['spared']:,} seeds met the case that is left open, and {total['failed']:,} failed"
     )
     return 1 if total["failed"] else 0
 

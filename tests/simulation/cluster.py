@@ -9,6 +9,8 @@ from rjcache._client.options import Options
 from rjcache._codec import Codec
 from rjcache._core.cluster.registry import Paths, Registry
 from rjcache._core.cluster.ring import Member, Ring
+from rjcache._core.near.cache import NearCache
+from rjcache._core.near.reads import NearReads
 from rjcache._core.routing.router import Router
 from rjcache._core.routing.seeds import Seeds
 from rjcache._core.stores import StoreKind
@@ -52,6 +54,7 @@ class Cluster:
         self.left_open = LeftOpen(self, TTL)
         self._nodes = []
         self._coordinators = []
+        self._counters = []
         self._numbers = itertools.count()
 
     def note(self, text):
@@ -68,6 +71,10 @@ class Cluster:
     @property
     def lent_hits(self):
         return sum(node.borrower.hits for _, node in self._nodes)
+
+    @property
+    def near_hits(self):
+        return sum(counters.near_hits for counters in self._counters)
 
     @property
     def fast_requests(self):
@@ -111,7 +118,7 @@ class Cluster:
 
         running.process.spawn(leave())
 
-    def connect(self, process, timeout=1.0, merging=False):
+    def connect(self, process, timeout=1.0, merging=False, near=None):
         """The same operations that `Client` wraps, or with `merging`, that `AsyncClient` does."""
 
         async def discover(_timeout):
@@ -119,8 +126,27 @@ class Cluster:
 
         router = Router(process, Socket(self.wires, process), Seeds(discover), timeout)
         options = Options("rjcache://simulated", "", None, timeout, True, Codec())
-        singles = Merger(process, router, timeout).singles if merging else None
-        return Operations(options, router, singles)
+        reads = near and NearReads(router, lambda: near)
+        singles = Merger(process, router, timeout, reads).singles if merging else None
+        self._counters.append(options.counters)
+        return Operations(options, router, singles, reads)
+
+    def near_cache(self, process, size=2**20):
+        """A task for each lease stands in for the listening thread."""
+        socket, heard = Socket(self.wires, process), set()
+
+        async def keep_listening(lease):
+            while request := lease.next_listen(process.now()):
+                if not lease.hear(await socket.call(lease.home, request), process.now()):
+                    break
+            heard.remove(lease)
+
+        def listen(lease):
+            if lease not in heard:
+                heard.add(lease)
+                process.spawn(keep_listening(lease))
+
+        return NearCache(process, size, listen)
 
     def restore_etcd(self, backup):
         self.etcd.restore(backup)

@@ -13,6 +13,8 @@ class Faults:
         "lossy", "etcd_freeze", "etcd_replace", "coordinator_crash", "coordinator_freeze",
         "failed_join", "split_etcd", "succeed_frozen", "rewind",
     )  # fmt: skip
+    # These matter only to clients with near caches.
+    OF_CLIENTS = ("freeze_client", "cut_client")
 
     def __init__(self, cluster, workload):
         self._cluster = cluster
@@ -77,6 +79,16 @@ class Faults:
         inside = {self._a_node().name, self._a_client()}
         outside = {process.name for process in self._cluster.kernel.processes} - inside
         return self._cut((inside, outside), (outside, inside))
+
+    def freeze_client(self):
+        return self._freeze(self._rng.choice(self._workload.clients).process)
+
+    def cut_client(self):
+        """From one node or from all, in one direction."""
+        nodes = {each.process.name for each in self._cluster.nodes}
+        ends = [{self._a_client()}, self._rng.choice([nodes, {self._a_node().name}])]
+        self._rng.shuffle(ends)
+        return self._cut(tuple(ends))
 
     def cut_from_etcd(self):
         """A node that its peers still vouch for, and a client that hears only from it."""

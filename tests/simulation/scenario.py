@@ -6,11 +6,12 @@ import random
 from typing import NamedTuple
 from unittest import mock
 
+from rjcache._core import recalls
 from rjcache._tools.chaos.checker import check
 from rjcache_coordinator.core import load_table
 from rjcache_node.core.handoff import donor
 from rjcache_node.core.keys import batch
-from rjcache_node.core.lending import hot_keys
+from rjcache_node.core.lending import hot_keys, near_clients, near_lender, near_records
 from rjcache_node.core.membership import membership
 from rjcache_node.core.state import calls, entries
 from rjcache_node.core.store import cachetools_store, shards
@@ -34,6 +35,7 @@ class Run(NamedTuple):
     violations: list
     # Hits that borrowers served.
     lent_hits: int
+    near_hits: int
     # Key operations that the compiled path served.
     fast_requests: int
     # As `Wires.batches`.
@@ -46,8 +48,14 @@ class Run(NamedTuple):
         return sum(call.kind == "get" and call.result is not None for call in self.history)
 
     def report(self):
-        lines = [f"seed {self.seed}; replay it with `make simulation FIRST={self.seed} SEEDS=1`"]
-        return "\n".join([*lines, *self.timeline, *map(str, self.violations)])
+        replay = f"make simulation FIRST={self.seed} SEEDS=1{' NEAR=1' * (self.near_hits > 0)}"
+        return "\n".join(
+            [
+                f"seed {self.seed}; replay it with `{replay}`",
+                *self.timeline,
+                *map(str, self.violations),
+            ]
+        )
 
 
 @contextlib.contextmanager
@@ -67,7 +75,7 @@ def started(seed, nodes=3, max_items=None, coordinators=1, store=None):
 
 
 @contextlib.contextmanager
-def as_if_large(rng, hot):
+def as_if_large(rng, hot, near=False):
     """A few keys and nodes then meet what millions would, such as shards and split replies."""
     sizes = [
         [(cachetools_store, "SPLIT_ABOVE", 2), (shards, "MERGE_BELOW", 2), *tiny_packed_store()],
@@ -75,6 +83,13 @@ def as_if_large(rng, hot):
         [(entries, "_TIDY_INTERVAL", 1.5 * TTL), (entries, "_SMALL_STORE", 0)],
         [(batch, "BATCH_BYTES", 4), (calls, "BATCH_BYTES", 4), (donor, "BATCH_BYTES", 4)],
     ]
+    if near:
+        sizes += [
+            [(near_lender, "_MOST_NAMED", 3), (recalls, "_MOST_RECALLS", 2)],
+            [(near_clients, "_LONGEST_QUEUE", 400)],
+            [(near_clients, "_GONE", 0.1)],
+            [(near_records, "_OVERHEAD", 10_000)],
+        ]
     with contextlib.ExitStack() as stack:
         for changes in sizes:
             for change in changes if rng.random() < 0.4 else ():
@@ -84,15 +99,16 @@ def as_if_large(rng, hot):
         yield
 
 
-def simulate(seed, kinds=None, hot=None):
+def simulate(seed, kinds=None, hot=None, near=None):
     """Each seed uses only some kinds of fault, so that those few meet each other often."""
     rng = random.Random(f"scenario {seed}")
-    kinds = kinds or rng.sample(Faults.ALL, rng.randint(2, 6))
+    near = seed % 3 == 2 if near is None else near
+    kinds = kinds or rng.sample(Faults.ALL + Faults.OF_CLIENTS * near, rng.randint(2, 6))
     nodes, max_items = rng.choice([1, 2, 3, 3, 4]), rng.choice([None, None, 3, 5])
     hot = rng.random() < 0.5 if hot is None else hot
-    with as_if_large(rng, hot), started(seed, nodes, max_items, 1 + seed % 2) as cluster:
+    with as_if_large(rng, hot, near), started(seed, nodes, max_items, 1 + seed % 2) as cluster:
         cluster.wires.donor_delay = rng.choice([0, 0, 0.2])
-        workload = Workload(cluster, clients=4, hot=hot)
+        workload = Workload(cluster, clients=4, hot=hot, near=near)
         faults = Faults(cluster, workload)
         cluster.kernel.run_for(0.5)
         for _ in range(rng.randint(3, 7)):
@@ -127,6 +143,7 @@ def _heal_and_check(seed, cluster, workload, faults):
         workload.history,
         check(workload.history, clock_error=2 * DRIFT),
         cluster.lent_hits,
+        cluster.near_hits,
         cluster.fast_requests,
         cluster.wires.batches,
         cluster.left_open.nodes_stopped > 0,

@@ -4,11 +4,17 @@ import math
 
 import pytest
 
+from rjcache._core.near.lease import Lease
+from rjcache._core.recalls import RecallLog
 from rjcache_node.core.handoff.recipient import HandOff
 from rjcache_node.core.keys import holder
 from rjcache_node.core.keys.clearing import Clearing
-from rjcache_node.core.lending.borrower import Borrower
+from rjcache_node.core.keys.home import READS, Home
+from rjcache_node.core.lending import near_lender
 from rjcache_node.core.lending.lender import Lender
+from rjcache_node.core.lending.near_clients import NearClients, Recall
+from rjcache_node.core.lending.near_lender import NearLender
+from rjcache_node.core.lending.near_records import Records
 from rjcache_node.core.membership import membership
 from rjcache_node.core.membership.following import RingFollower
 from rjcache_node.core.membership.vouching import Vouching
@@ -56,11 +62,11 @@ def without_the_recall(patch):
 
 
 def keeping_loans_on_lost_cells(patch):
-    patch.setattr(RingFollower, "lent_from_lost_cells", lambda *_: [])
+    patch.setattr(RingFollower, "_lent_from_lost_cells", lambda *_: [])
 
 
 def keeping_a_loan_that_a_recall_overtook(patch):
-    patch.setattr(Borrower, "_give_back", Borrower._drop)
+    patch.setattr(RecallLog, "has_overtaken", lambda *_: False)
 
 
 def with_fills_that_outlast_writes(patch):
@@ -82,8 +88,8 @@ def with_fills_that_outlast_a_prefix(patch):
 
 
 def with_loans_that_outlast_a_prefix(patch):
-    async def recall(clearing, call, keys):
-        return call.answer() if call.request.prefix else await whole(clearing, call, keys)
+    async def recall(clearing, call, *out):
+        return call.answer() if call.request.prefix else await whole(clearing, call, *out)
 
     whole = Clearing._recall
     patch.setattr(Clearing, "_recall", recall)
@@ -133,11 +139,109 @@ def test_the_checker_objects_when_keys_are_lent(take_out, faults):
     objects(take_out, faults, hot=True)
 
 
+def without_recalling_near_copies(patch):
+    patch.setattr(NearLender, "call_in", lambda *_: True)
+
+
+def without_waiting_for_a_near_recall(patch):
+    patch.setattr(Recall, "is_over", lambda *_: True)
+
+
+def missing_an_evicted_key_that_is_held(patch):
+    def apply(home, op, *arguments):
+        with pytest.MonkeyPatch.context() as meanwhile:
+            if op in READS:
+                without_recalling_near_copies(meanwhile)
+            return whole(home, op, *arguments)
+
+    whole = Home.apply
+    patch.setattr(Home, "apply", apply)
+
+
+def with_near_copies_that_outlast_a_prefix(patch):
+    patch.setattr(NearLender, "recall_under", lambda *_: [])
+
+
+def keeping_near_copies_from_lost_cells(patch):
+    patch.setattr(NearLender, "recall_moved", lambda *_: [])
+
+
+def passing_the_barrier_with_near_copies_out(patch):
+    patch.setattr(RingFollower, "lends_from_lost_cells", lambda *_: False)
+
+
+def renewing_past_an_unanswered_recall(patch):
+    patch.setattr(Lease, "take", lambda each, reply, sent: each.extend(sent, reply.lease))
+
+
+def granting_during_a_recall(patch):
+    def add(records, key, bit):
+        return whole(records, key, bit) or records.holders.get(key) == 0
+
+    whole = Records.add
+    patch.setattr(Records, "add", add)
+
+
+def trusting_a_client_that_was_forgotten(patch):
+    patch.setattr(NearClients, "_start_over", lambda *_: None)
+
+
+def losing_a_queue_that_overflows(patch):
+    patch.setattr(NearClients, "_cut_down", lambda each, of: each._replace_queue(of, {}, {}))
+
+
+def with_near_copies_that_outlast_their_ttl(patch):
+    def keep(each, key, found, sent, ttl, mark):
+        whole(each, key, found, sent, ttl and math.inf, mark)
+
+    whole = Lease.keep
+    patch.setattr(Lease, "keep", keep)
+
+
+def with_a_lease_that_is_trusted_too_long(patch):
+    whole = Lease.extend
+    patch.setattr(Lease, "extend", lambda each, sent, lasts: whole(each, sent, 2 * lasts))
+
+
+def with_a_lease_that_outlasts_the_fence(patch):
+    def extend(_near, client, now):
+        client.until = now + near_lender.LOAN
+        return near_lender.LOAN
+
+    # A longer one, or the case would be rare. The rule holds for any length.
+    patch.setattr(near_lender, "LOAN", 3.0)
+    patch.setattr(NearLender, "_extend", extend)
+
+
+@pytest.mark.parametrize(
+    ("take_out", "faults"),
+    [
+        (without_recalling_near_copies, ["lossy"]),
+        (without_waiting_for_a_near_recall, ["cut_client"]),
+        (missing_an_evicted_key_that_is_held, ["lossy"]),
+        (with_near_copies_that_outlast_a_prefix, ["lossy"]),
+        (keeping_near_copies_from_lost_cells, ["join", "drain"]),
+        (passing_the_barrier_with_near_copies_out, ["join", "cut_client", "lossy"]),
+        (keeping_a_loan_that_a_recall_overtook, ["lossy"]),
+        (renewing_past_an_unanswered_recall, ["lossy", "cut_client"]),
+        (granting_during_a_recall, ["freeze_client", "lossy"]),
+        (trusting_a_client_that_was_forgotten, ["freeze_client", "cut_client"]),
+        (losing_a_queue_that_overflows, ["freeze_client", "cut_client"]),
+        (with_near_copies_that_outlast_their_ttl, ["lossy"]),
+        (with_a_lease_that_is_trusted_too_long, ["cut_client"]),
+        (with_a_lease_that_outlasts_the_fence, ["isolate"]),
+    ],
+    ids=name_of,
+)
+def test_the_checker_objects_when_clients_have_near_caches(take_out, faults):
+    objects(take_out, faults, hot=False, near=True)
+
+
 # Tried first, only to shorten a long search.
 _LIKELY_SEEDS = {with_hand_offs_that_outlast_a_prefix: [69]}
 
 
-def objects(take_out, faults, hot):
+def objects(take_out, faults, hot, near=False):
     seeds = [*_LIKELY_SEEDS.get(take_out, ()), *range(400)]
-    stale = first_stale_seed(take_out, lambda seed: simulate(seed, faults, hot), seeds)
-    assert not simulate(stale, faults, hot).violations
+    stale = first_stale_seed(take_out, lambda seed: simulate(seed, faults, hot, near), seeds)
+    assert not simulate(stale, faults, hot, near).violations

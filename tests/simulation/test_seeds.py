@@ -23,6 +23,7 @@ def test_no_seed_gives_a_stale_read(first):
     assert "\n".join(run.report() for run in runs if run.violations) == ""
     assert sum(run.hits for run in runs) > 50 * _EACH
     assert sum(run.lent_hits for run in runs) > 2 * _EACH
+    assert sum(run.near_hits for run in runs) > 10 * _EACH
     assert sum(run.fast_requests for run in runs) > 50 * _EACH or not is_compiled()
 
 

@@ -6,7 +6,9 @@ from rjcache import Unavailable
 from rjcache._client.filling import Fill
 from rjcache._tools.chaos.call import LINEAGE, UNKNOWN, Call
 from rjcache.v1.node_pb2 import OP_FILL
+from tests.simulation.cluster import DRIFT
 from tests.simulation.kernel import Process
+from tests.simulation.network import Socket
 
 REGISTERS = [f"r{number}" for number in range(12)]
 COUNTERS = [f"c{number}" for number in range(3)]
@@ -18,6 +20,8 @@ _WEIGHTS = {
 # What several tasks of one client do at once, so that their calls are merged.
 _MERGED = ("get", "put", "add", "incr", "delete", "touch", "get_or_compute")
 _COMPUTE_TIMES = (0.01, 0.2, 0.6)
+# Room for three copies, or for all.
+_NEAR_SIZES = (1700, 2**20, 2**20)
 
 
 class _Background:
@@ -37,7 +41,7 @@ class _Background:
 
 
 class Workload:
-    def __init__(self, cluster, clients, hot=False):
+    def __init__(self, cluster, clients, hot=False, near=False):
         # Most reads, and some of the writes, go to these.
         self.hot_keys = [REGISTERS[0], REGISTERS[1], COUNTERS[0]] if hot else []
         self.history = []
@@ -45,7 +49,10 @@ class Workload:
         self.is_over = False
         self._kernel = cluster.kernel
         self.numbers = itertools.count(1)
-        self.clients = [SimulatedClient(self, cluster, f"client-{n}") for n in range(clients)]
+        # One client has no near cache even so.
+        self.clients = [
+            SimulatedClient(self, cluster, f"client-{n}", near and n > 0) for n in range(clients)
+        ]
 
     def finish(self):
         """A write that is still under way is not in the history, though its value may be."""
@@ -54,12 +61,15 @@ class Workload:
 
 
 class SimulatedClient:
-    def __init__(self, workload, cluster, name):
+    def __init__(self, workload, cluster, name, has_near_cache):
         self._workload = workload
         self._kernel = cluster.kernel
         self._rng = rng = cluster.rng
         self._cluster = cluster
-        self.process = Process(cluster.kernel, name)
+        # Only a near cache makes the promise rest on a client's clock.
+        rate = 1 + rng.uniform(-DRIFT, DRIFT) if has_near_cache else 1.0
+        self.process = Process(cluster.kernel, name, rate)
+        self._has_near_cache = has_near_cache
         self._timeout = rng.choice([0.3, 1.0])
         self._connect()
         self._pace = rng.choice([0.04, 0.1, 0.3]) * (1.5 if workload.hot_keys else 1)
@@ -69,6 +79,8 @@ class SimulatedClient:
         # Set while several compute at once, so that their fills go in one batch.
         self._compute_time = None
         self.process.spawn(self._run())
+        if has_near_cache:
+            self.process.spawn(self._keep_rereading())
 
     def _connect(self):
         async def send_noting_fills(op, key, write):
@@ -80,7 +92,10 @@ class SimulatedClient:
                 self._record("fill", name, start, result, value=value, computing_from=began)
             return answer
 
-        self._cache = self._cluster.connect(self.process, self._timeout, self._rng.random() < 0.5)
+        cluster, merging, self._near = self._cluster, self._rng.random() < 0.5, None
+        if self._has_near_cache:
+            self._near = cluster.near_cache(self.process, self._rng.choice(_NEAR_SIZES))
+        self._cache = cluster.connect(self.process, self._timeout, merging, self._near)
         send, self._cache.send = self._cache.send, send_noting_fills
 
     async def _run(self):
@@ -95,9 +110,21 @@ class SimulatedClient:
             for _ in range(2) if (hot := self._workload.hot_keys) else ():
                 await self.get(self._rng.choice([hot[0], *hot]))
 
+    async def _keep_rereading(self):
+        """As another thread would, also while this client's other calls wait."""
+        keys = [REGISTERS[0], *self._rng.sample(REGISTERS + COUNTERS, 3)]
+        pace = self._rng.choice([0.05, 0.1, 0.4])
+        while not self._workload.is_over:
+            key = self._rng.choice(keys)
+            await self._one("get", key, self._cache.get(key, None))
+            await self.process.sleep(self._rng.expovariate(1 / pace))
+
     async def reconnect(self):
         """A new client takes the ring of whichever node it meets first."""
+        old = self._near
         self._connect()
+        if old and self._rng.random() < 0.5:
+            await old.close(Socket(self._cluster.wires, self.process))
 
     async def at_once(self):
         name = self._rng.choice(_MERGED)

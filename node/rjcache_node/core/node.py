@@ -25,6 +25,8 @@ from rjcache_node.core.keys.listing import Listing
 from rjcache_node.core.keys.survey import Survey
 from rjcache_node.core.lending.borrower import Borrower
 from rjcache_node.core.lending.lender import Lender
+from rjcache_node.core.lending.near_calls import NearCalls
+from rjcache_node.core.lending.near_lender import NearLender
 from rjcache_node.core.membership.drain import Drain
 from rjcache_node.core.membership.following import RingFollower
 from rjcache_node.core.membership.membership import Membership
@@ -69,18 +71,19 @@ class Node:
         self._donor = donor = Donor(state, entries)
         self.recipient = recipient = Recipient(runtime, state, entries, peers, router)
         self.lender = lender = Lender(runtime, state, peers)
+        self.near = near = NearLender(runtime, state, entries.store, lender)
         self.borrower = Borrower(runtime, state, peers, limits.max_memory)
 
-        self.home = home = Home(state, entries, recipient, lender, runtime.random_id())
-        waiter = Waiter(runtime, state, home, recipient, lender, peers)
-        self._home_calls = HomeCalls(state, home, waiter, lender)
+        self.home = home = Home(state, entries, recipient, lender, near, runtime.random_id())
+        waiter = Waiter(runtime, state, home, recipient, lender, near, peers)
+        self._home_calls = HomeCalls(runtime, state, home, waiter, lender, near)
         self._holder = Holder(state, entries, peers)
-        clearing = Clearing(runtime, state, entries, recipient, lender)
+        clearing = Clearing(runtime, state, entries, recipient, lender, near)
         self.fast_path = new_fast_path(
-            runtime.now, state, entries, recipient, lender, home.versions
+            runtime.now, state, entries, recipient, lender, near, home.versions
         )
 
-        follower = RingFollower(runtime, state, entries, donor, recipient, lender)
+        follower = RingFollower(runtime, state, entries, donor, recipient, lender, near)
         self._vouching = vouching = Vouching(runtime, state, peers, follower.give_up_ring)
         self._membership = Membership(runtime, state, follower, vouching, self._is_settled)
         self._drain = Drain(runtime, state, entries, peers, donor, router)
@@ -96,6 +99,7 @@ class Node:
                 **Listing(runtime, state, entries, recipient).operations,
                 **Survey(runtime, state, entries, lender).operations,
                 **self.borrower.operations,
+                **NearCalls(runtime, near.clients).operations,
                 **donor.operations,
                 **vouching.operations,
                 **Standing(state, follower).operations,
@@ -110,6 +114,7 @@ class Node:
             self._vouching.keep_asking,
             self.entries.keep_tidy,
             self._holder.keep_releasing,
+            self.near.keep_tidy,
             lambda: self.lender.keep_planning(lambda: self.reporting.rate),
             lambda: self.reporting.keep_reporting(
                 self._count_requests, self.borrower.forget_lapsed

@@ -46,7 +46,7 @@ class DirectServer:
         # Those that owe a greeting, the rest of a frame or a read, and by when.
         self.deadlines: dict[_Connection, float] = {}
         self.buffered = 0
-        self.waiting = 0
+        self.waiting: set[asyncio.Task[None]] = set()
         self.emptied = asyncio.Event()
         self._listener: asyncio.Server | None = None
 
@@ -183,31 +183,32 @@ class _Connection(asyncio.Protocol):
         self._server.deadlines.pop(self, None)
 
     def _answer(self, message: bytes) -> None:
-        start, waiting = perf_counter() if self._is_sampled() else 0.0, None
+        start = perf_counter() if self._is_sampled() else 0.0
         if reply := self._fast_path.answer(message):
             self._write(frame(reply))
+            if start:
+                self._server.latency.observe(start)
         else:
-            waiting = self._answer_in_full(message)
-        if start:
-            self._server.latency.observe(start, waiting)
+            self._answer_in_full(pb.Request.FromString(message), start)
 
-    def _answer_in_full(self, message: bytes) -> "asyncio.Task[None] | None":
-        try:
-            request = pb.Request.FromString(message)
-        except DecodeError:
-            self.say_goodbye(_NOT_A_MESSAGE)
-            return None
-        if self._server.waiting >= limits.MAX_WAITING_IN_ALL:
+    def _answer_in_full(self, request: pb.Request, start: float) -> None:
+        """`start` is 0 unless this request is timed."""
+        server, task = self._server, None
+        # Waiting is all that a listen is for, and the node bounds their number itself.
+        is_work = request.op != pb.OP_LISTEN
+        if is_work and len(server.waiting) >= limits.MAX_WAITING_IN_ALL:
             request.timeout = 0
         if isinstance(reply := self._handle(request), pb.Reply):
             self._write(frame(reply.SerializeToString()))
-            return None
-        self._receiver.is_clear = False
-        self._server.waiting += 1
-        task = asyncio.create_task(self._answer_later(reply))
-        self._waiting.add(task)
-        task.add_done_callback(self._answered)
-        return task
+        else:
+            self._receiver.is_clear = False
+            task = asyncio.create_task(self._answer_later(reply))
+            self._waiting.add(task)
+            task.add_done_callback(self._answered)
+            if is_work:
+                server.waiting.add(task)
+        if start and is_work:
+            server.latency.observe(start, task)
 
     def _take_turn(self) -> None:
         self._awaiting_turn = False
@@ -228,7 +229,7 @@ class _Connection(asyncio.Protocol):
 
     def _answered(self, task: "asyncio.Task[None]") -> None:
         self._waiting.discard(task)
-        self._server.waiting -= 1
+        self._server.waiting.discard(task)
         if task.cancelled() or task.exception():
             # Its outcome is unknown, which a goodbye would deny.
             self._transport.abort()

@@ -6,6 +6,7 @@ takes that answer up as its first try.
 
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Sequence
+from typing import Protocol
 
 from rjcache._core.cluster.loads import LoadTable
 from rjcache._core.cluster.ring import Member, Ring
@@ -32,6 +33,14 @@ _Groups = dict[Member, list[int]]
 _General = Callable[
     [pb.Op.ValueType, Sequence[bytes], Sequence[pb.Write], float | None], Awaitable[list[Answer]]
 ]
+
+
+class Rider(Protocol):
+    """What a near cache adds to a read."""
+
+    def fields_for(self, home: Member) -> bytes: ...
+
+    def take(self, keys: Sequence[bytes], tries: Sequence[Try], found: Sequence[Got]) -> None: ...
 
 
 class _Headers(dict[Member, tuple[bytes, bytes]]):
@@ -69,7 +78,9 @@ class FastPath:
     async def put(self, key: bytes, value: bytes, encoding: int, ttl: float | None) -> Answer:
         return (await self.put_many((key,), (value,), encoding.to_bytes(), ttl))[0]
 
-    async def get_many(self, keys: Sequence[bytes], deadline: float | None = None) -> list[Got]:
+    async def get_many(
+        self, keys: Sequence[bytes], deadline: float | None = None, rider: Rider | None = None
+    ) -> list[Got]:
         view, headers = self._view, self._current_headers()
         groups = _by_home(headers.ring, keys) if headers is not None and _fit(keys, ()) else {}
         if headers is None or not groups or (view.suspects and any(map(view.is_suspect, groups))):
@@ -79,6 +90,8 @@ class FastPath:
         calls = []
         for home, group in groups.items():
             message = write_get(headers[home][0], [keys[index] for index in group])
+            if rider:
+                message += rider.fields_for(home)
             calls.append((home, Encoded(pb.OP_GET_PLAIN, self._timeout, message)))
         replies = await self._sender.network.call_all([*calls, *lent.calls] if lent else calls)
 
@@ -86,7 +99,10 @@ class FastPath:
         if lent:
             await lent.take(replies[len(calls) :], found, ends)
         tries = list(zip(groups, groups.values(), replies, strict=False))
-        return await self.finish_gets(keys, tries, ends, found)
+        await self.finish_gets(keys, tries, ends, found)
+        if rider:
+            rider.take(keys, tries, found)
+        return found
 
     async def put_many(
         self,

@@ -28,6 +28,10 @@ KEY = pb.Request.KEYS_FIELD_NUMBER << 3 | _BYTES
 VALUE = pb.Request.VALUES_FIELD_NUMBER << 3 | _BYTES
 ENCODINGS = pb.Request.ENCODINGS_FIELD_NUMBER << 3 | _BYTES
 TTL = pb.Request.TTL_FIELD_NUMBER << 3 | _FIXED64
+CLIENT = pb.Request.CLIENT_FIELD_NUMBER << 3 | _FIXED64
+HEARD = pb.Request.HEARD_FIELD_NUMBER << 3 | _FIXED64
+LEASE = pb.Reply.LEASE_FIELD_NUMBER << 3 | _FIXED64
+TTLS = pb.Reply.TTLS_FIELD_NUMBER << 3 | _BYTES
 FOUND_VALUE = pb.Reply.VALUES_FIELD_NUMBER << 3 | _BYTES
 FOUND_ENCODINGS = pb.Reply.ENCODINGS_FIELD_NUMBER << 3 | _BYTES
 
@@ -38,6 +42,9 @@ _SOLE_VALUE_AT = 8
 STORED = pb.Reply(stored=True).SerializeToString()
 
 _TTL = struct.Struct("<Bd")
+_NEAR = struct.Struct("<BBBQBQ")
+# How the fast path ends its answer to a near cache's get of one key.
+_GRANT = struct.Struct("<BdBBd")
 _MOST_REMEMBERED = 8192
 
 
@@ -86,6 +93,11 @@ def write_get(head: bytes, keys: Sequence[bytes]) -> bytes:
     return b"".join(message)
 
 
+def as_near(client: int, heard: int) -> bytes:
+    """Added to a plain get, this makes it a near cache's: the second `op` replaces the first."""
+    return _NEAR.pack(OP, pb.OP_GET_NEAR, CLIENT, client, HEARD, heard)
+
+
 def write_put(
     head: bytes, keys: Sequence[bytes], values: Sequence[bytes], encodings: bytes, ttl: float | None
 ) -> bytes:
@@ -105,6 +117,14 @@ def read_found(reply: bytes | memoryview) -> tuple[bytes, int] | None:
         return None
     value = reply[_SOLE_VALUE_AT:]
     return value if type(value) is bytes else bytes(value), reply[2]
+
+
+def read_granted(reply: bytes | memoryview) -> tuple[tuple[bytes, int], float, float] | None:
+    """As `read_found`, with the lease and the copy's ttl."""
+    if (found := read_found(reply[: -_GRANT.size])) is None:
+        return None
+    lease_tag, lease, ttls_tag, size, ttl = _GRANT.unpack_from(reply, -_GRANT.size)
+    return (found, lease, ttl) if (lease_tag, ttls_tag, size) == (LEASE, TTLS, 8) else None
 
 
 def _varint(number: int, width: int = 1) -> bytes:

@@ -34,9 +34,9 @@ class Router:
         self.view = View(
             clock, network, seeds, timeout, math.inf if is_told_of_rings else LONG_IDLE
         )
-        self._sender = Sender(clock, network, self.view, timeout)
-        self.fast_path = FastPath(self._sender, self.many)
-        self.broadcast = Broadcast(self._sender)
+        self.sender = Sender(clock, network, self.view, timeout)
+        self.fast_path = FastPath(self.sender, self.many)
+        self.broadcast = Broadcast(self.sender)
         self.inquiry = Inquiry(clock, network, self.view, timeout)
         self._clock = clock
         self._timeout = timeout
@@ -60,9 +60,7 @@ class Router:
                 if op in STORES:
                     answers += await self._store(op, keys[part], writes[part], ends)
                 else:
-                    answers += await self._sender.deliver(
-                        op, keys[part], writes[part], ends, budget
-                    )
+                    answers += await self.sender.deliver(op, keys[part], writes[part], ends, budget)
             except Unavailable as error:
                 return answers + [error] * (len(keys) - len(answers))
         return answers
@@ -73,7 +71,7 @@ class Router:
         """For a home with no room: turns those of its writes that find a holder into pointers."""
         for part in _messages(keys, writes):
             some = writes[part]
-            await spilling.spill(self._sender, ring, keys[part], some, deadline, refused=True)
+            await spilling.spill(self.sender, ring, keys[part], some, deadline, refused=True)
             writes[part] = some
 
     def too_large(self, key: bytes, size: int, keys: Sequence[str | bytes]) -> ValueTooLarge:
@@ -104,7 +102,7 @@ class Router:
         sending = list(writes)
         for index in oversized:
             sending[index] = pb.Write(ttl=0, expect=writes[index].expect)
-        answers = await spilling.store(self._sender, op, keys, sending, deadline)
+        answers = await spilling.store(self.sender, op, keys, sending, deadline)
         for index in oversized:
             if not isinstance(answers[index], Unavailable):
                 answers[index] = pb.Result(outcome=pb.OUTCOME_TOO_LARGE)

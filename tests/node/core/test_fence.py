@@ -1,4 +1,5 @@
-from rjcache_node.core.state.fence import Fence, trusted_until
+from rjcache._core.leases import trusted_until
+from rjcache_node.core.state.fence import Fence
 
 
 def open_fence(until):

@@ -7,8 +7,9 @@ from rjcache._core.limits import BATCH_BYTES
 from rjcache._core.runtime import Runtime
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.handoff.recipient import HandOff, Recipient
-from rjcache_node.core.keys.home import Home, Need, OnLoan
+from rjcache_node.core.keys.home import RETURN_VALUES, Home, Need, OnLoan
 from rjcache_node.core.lending.lender import Lender
+from rjcache_node.core.lending.near_lender import NearLender
 from rjcache_node.core.state.calls import DEFERRED
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.peers import Peers
@@ -16,7 +17,6 @@ from rjcache_node.core.state.timing import expiry
 from rjcache_node.core.store.entry import Pointer
 
 _NO_ARGUMENTS = pb.Write()
-_RETURN_VALUES = (pb.OP_GET, pb.OP_CLAIM, pb.OP_BORROW)
 _NOT_YET = pb.Result(outcome=pb.OUTCOME_NOT_HOME)
 _UNREACHABLE = pb.Result(outcome=pb.OUTCOME_UNREACHABLE)
 # A peer that failed to answer is not waited for again this soon.
@@ -51,7 +51,7 @@ class Batch:
             result = home.apply(op, keys[index], writes[index], copies, now)
             if isinstance(result, pb.Result):
                 self.results[index] = result
-                if op in _RETURN_VALUES:
+                if op in RETURN_VALUES:
                     self.reply_bytes += len(result.value)
             else:
                 self.needs[index] = result
@@ -67,6 +67,7 @@ class Waiter:
         home: Home,
         recipient: Recipient,
         lender: Lender,
+        near: NearLender,
         peers: Peers,
     ) -> None:
         self._runtime = runtime
@@ -74,6 +75,7 @@ class Waiter:
         self._home = home
         self._recipient = recipient
         self._lender = lender
+        self._near = near
         self._peers = peers
         # By incarnation: until when, and how long the wait was that failed.
         self._resting: dict[int, tuple[float, float]] = {}
@@ -92,9 +94,17 @@ class Waiter:
             need = min(remote, key=lambda need: _peer_for(need) in batch.put_off)
             await self._turn_to_peer(batch, need, wait)
         elif lent := [batch.keys[i] for i, other in needs.items() if isinstance(other, OnLoan)]:
-            await self._lender.recall(lent, wait)
+            await self._recall(lent, wait)
         else:
             await self._state.changed.wait(wait)
+
+    async def _recall(self, keys: list[bytes], wait: float) -> None:
+        """Neither kind of copy goes out again while the other is waited for."""
+        clock, near = self._runtime, self._near
+        deadline = clock.now() + wait
+        with self._lender.withholding(keys):
+            await self._lender.recall(keys, wait)
+            await near.wait_for(near.recall(keys, clock.now()), deadline)
 
     async def _turn_to_peer(self, batch: Batch, need: HandOff | Pointer, wait: float) -> None:
         """It gets all the time left, unless half must be kept for other keys or for a delete."""
@@ -132,7 +142,7 @@ class Waiter:
             return False
         for pointer, result in zip(pointers, reply.results, strict=True):
             if result.outcome != pb.OUTCOME_DEFERRED:
-                batch.copies[pointer] = result if batch.op in _RETURN_VALUES else _bare(result)
+                batch.copies[pointer] = result if batch.op in RETURN_VALUES else _bare(result)
         return True
 
     def _is_still_needed(self, need: HandOff | Pointer) -> bool:

@@ -6,6 +6,7 @@ from typing import Protocol
 from rjcache._core.stores import StoreKind
 from rjcache_node.core.handoff.recipient import Recipient
 from rjcache_node.core.lending.lender import Lender
+from rjcache_node.core.lending.near_lender import NearLender
 from rjcache_node.core.state.entries import Entries
 from rjcache_node.core.state.node_state import NodeState
 
@@ -33,10 +34,11 @@ def new_fast_path(
     entries: Entries,
     recipient: Recipient,
     lender: Lender,
+    near: NearLender,
     versions: Iterator[int],
 ) -> FastPath:
     if entries.store.name != StoreKind.PACKED:
         return NoFastPath()
     from rjcache_node.core.keys import fast_path
 
-    return fast_path.FastPath(now, state, entries, recipient, lender, versions)
+    return fast_path.FastPath(now, state, entries, recipient, lender, near, versions)

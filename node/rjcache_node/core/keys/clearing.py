@@ -5,6 +5,8 @@ from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.handoff.recipient import Recipient
 from rjcache_node.core.keys.everywhere import for_every_member
 from rjcache_node.core.lending.lender import Lender
+from rjcache_node.core.lending.near_clients import Recall
+from rjcache_node.core.lending.near_lender import NearLender
 from rjcache_node.core.state.calls import Call, Operations, Response
 from rjcache_node.core.state.entries import Entries
 from rjcache_node.core.state.node_state import NodeState
@@ -12,12 +14,19 @@ from rjcache_node.core.state.node_state import NodeState
 
 class Clearing:
     def __init__(
-        self, clock: Clock, state: NodeState, entries: Entries, recipient: Recipient, lender: Lender
+        self,
+        clock: Clock,
+        state: NodeState,
+        entries: Entries,
+        recipient: Recipient,
+        lender: Lender,
+        near: NearLender,
     ) -> None:
         self._clock = clock
         self._entries = entries
         self._recipient = recipient
         self._lender = lender
+        self._near = near
         clear = for_every_member(state, self._clear)
         # Two, because the first release ignores a prefix, and would clear the whole namespace.
         self.operations: Operations = {pb.OP_CLEAR: clear, pb.OP_DELETE_PREFIX: clear}
@@ -27,12 +36,13 @@ class Clearing:
             return call.refuse(pb.STATUS_NOT_READY, "it is still purging many deleted prefixes")
         self._recipient.clear(prefix)
         self._entries.clear(prefix)
-        if lent := self._lender.keys_out(call.now, lambda key: key.startswith(prefix)):
-            return self._recall(call, lent)
-        return call.answer()
+        lent = self._lender.keys_out(call.now, lambda key: key.startswith(prefix))
+        recalls = self._near.recall_under(prefix, call.now)
+        return self._recall(call, lent, recalls) if lent or recalls else call.answer()
 
-    async def _recall(self, call: Call, keys: list[bytes]) -> pb.Reply:
-        await self._lender.recall(keys, call.deadline - call.now)
-        if self._lender.keys_out(self._clock.now(), keys.__contains__):
-            return call.refuse(pb.STATUS_NOT_READY, "copies of hot keys are still out")
+    async def _recall(self, call: Call, lent: list[bytes], recalls: list[Recall]) -> pb.Reply:
+        await self._lender.recall(lent, call.deadline - call.now)
+        are_back = await self._near.wait_for(recalls, call.deadline)
+        if not are_back or self._lender.keys_out(self._clock.now(), lent.__contains__):
+            return call.refuse(pb.STATUS_NOT_READY, "copies of its keys are still out")
         return call.answer()

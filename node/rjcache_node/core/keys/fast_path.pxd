@@ -26,6 +26,8 @@ cdef class FastPath:
     cdef object _entries
     cdef object _recipient
     cdef object _lender
+    cdef object _near
+    cdef dict _held
     cdef object _versions
     cdef PackedStore _store
     cdef unsigned long long _incarnation
@@ -44,6 +46,8 @@ cdef class FastPath:
     cdef bint _is_current(self, double now)
     cdef bint _are_at_home(self)
     cdef bint _any_lent(self)
+    cdef bint _is_held(self, size_t at)
+    cdef double _grant(self, double now)
     cdef bytes _get(self, double now, bint framed)
     cdef bytes _put(self, double now, bint framed)
     cdef void _sample(self, bint are_reads)

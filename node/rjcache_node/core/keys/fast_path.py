@@ -29,11 +29,13 @@ from rjcache.v1.cache_pb2 import ENCODING_INTEGER
 from rjcache_node.core.handoff.recipient import Recipient
 from rjcache_node.core.keys import validation
 from rjcache_node.core.lending.lender import Lender
+from rjcache_node.core.lending.near_lender import NearLender
 from rjcache_node.core.state.entries import Entries
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.store.entry import POINTER
 
 _GET = cython.declare(uint, pb.OP_GET_PLAIN)
+_GET_NEAR = cython.declare(uint, pb.OP_GET_NEAR)
 _PUT = cython.declare(uint, pb.OP_PUT_PLAIN)
 _POINTER = cython.declare(uchar, POINTER)
 _INTEGER = cython.declare(uchar, ENCODING_INTEGER)
@@ -58,6 +60,7 @@ class FastPath:
         entries: Entries,
         recipient: Recipient,
         lender: Lender,
+        near: NearLender,
         versions: Iterator[int],
     ) -> None:
         self._now = now
@@ -66,6 +69,8 @@ class FastPath:
         self._store = entries.store
         self._recipient = recipient
         self._lender = lender
+        self._near = near
+        self._held = near.records.holders
         self._versions = versions
         self._incarnation = state.me.incarnation
         self._max_value = state.me.max_value
@@ -82,7 +87,9 @@ class FastPath:
     @cython.cfunc
     def reply_to(self, message: Span, now: double, framed: bint) -> bytes | None:
         request = cython.address(self._request)
-        if not parse(message, request) or request.op not in (_GET, _PUT) or not request.key_count:
+        if not parse(message, request) or not request.key_count:
+            return None
+        if request.op not in (_GET, _PUT, _GET_NEAR):
             return None
         if not self._knows_state:
             self._read_state()
@@ -90,11 +97,11 @@ class FastPath:
             return None
         if self._cached.is_sampling and self._any_lent():
             return None
-        reply = self._get(now, framed) if request.op == _GET else self._put(now, framed)
+        reply = self._put(now, framed) if request.op == _PUT else self._get(now, framed)
         if reply is not None:
             self.requests += request.key_count
             if self._cached.is_sampling:
-                self._sample(request.op == _GET)
+                self._sample(request.op != _PUT)
         return reply
 
     def _forget_state(self) -> None:
@@ -165,6 +172,26 @@ class FastPath:
         return False
 
     @cython.cfunc
+    def _is_held(self, at: size_t) -> bint:
+        """Whether a near cache may have a copy, which a put or a miss would contradict."""
+        return bool(self._held) and self._key_at(at) in self._held
+
+    @cython.cfunc
+    def _grant(self, now: double) -> double:
+        """The client's new lease, or 0 if the general path must renew it."""
+        request = cython.address(self._request)
+        lease: double = self._near.renew_quietly(request.client, request.heard, now)
+        at: size_t
+        for at in range(request.key_count if lease else 0):
+            item = cython.address(request.items[at])
+            item.ttl = 0
+            if item.found == cython.NULL or item.found.expires <= now:
+                continue
+            if self._near.grant(self._key_at(at), item.found.payload_size, request.client):
+                item.ttl = item.found.expires - now
+        return lease
+
+    @cython.cfunc
     def _get(self, now: double, framed: bint) -> bytes | None:
         request = cython.address(self._request)
         size: size_t = 0
@@ -176,6 +203,8 @@ class FastPath:
             if size > _BATCH_BYTES:
                 return None
             if record == cython.NULL or record.expires <= now:
+                if self._is_held(at):
+                    return None
                 continue
             if record.epoch < item.since:
                 return None
@@ -186,6 +215,11 @@ class FastPath:
             if record.kind == _POINTER or record.payload_size > _LONGEST_VALUE:
                 return None
             size += record.payload_size
+        lease: double = 0
+        if request.op == _GET_NEAR:
+            lease = self._grant(now)
+            if not lease:
+                return None
         for at in range(request.key_count):
             item = cython.address(request.items[at])
             if item.found:
@@ -195,7 +229,7 @@ class FastPath:
             else:
                 item.found = cython.NULL
                 self.misses += 1
-        reply: bytes = found_reply(request, framed)
+        reply: bytes = found_reply(request, lease, framed)
         return reply
 
     @cython.cfunc
@@ -211,6 +245,8 @@ class FastPath:
         for at in range(count):
             value: Span = request.items[at].value
             if value.size > self._max_value or not _is_sound(value, request.encodings.data[at]):
+                return None
+            if self._is_held(at):
                 return None
             size += self._store.contents.charge(request.items[at].key.size, value.size)
         # Unless the cluster is crowded, a value that would evict may have to spill.

@@ -11,6 +11,7 @@ from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.cache_pb2 import ENCODING_INTEGER
 from rjcache_node.core.handoff.recipient import HandOff, Recipient
 from rjcache_node.core.lending.lender import LARGEST_LENT, Lender
+from rjcache_node.core.lending.near_lender import NearLender
 from rjcache_node.core.state.entries import Entries
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.timing import expiry, time_left
@@ -22,7 +23,7 @@ class AtBarrier:
 
 
 class OnLoan:
-    """A borrower may be answering with what the key holds now."""
+    """A borrower or a near cache may be answering with what the key holds now."""
 
 
 # What an operation has to wait for before it can be decided. Nothing has changed meanwhile.
@@ -42,7 +43,8 @@ class _Found(NamedTuple):
 
 _Decide = Callable[[bytes, pb.Write, _Found | None, float], pb.Result]
 
-READS = frozenset({pb.OP_GET, pb.OP_BORROW, pb.OP_CLAIM, pb.OP_LOCATE, pb.OP_INSPECT})
+RETURN_VALUES = frozenset({pb.OP_GET, pb.OP_GET_NEAR, pb.OP_BORROW, pb.OP_CLAIM})
+READS = RETURN_VALUES | {pb.OP_LOCATE, pb.OP_INSPECT}
 # Those whose requests have a `Write` for each key.
 TAKE_WRITES = frozenset(
     {pb.OP_PUT, pb.OP_ADD, pb.OP_REPLACE, pb.OP_INCR, pb.OP_TOUCH, pb.OP_MOVE}
@@ -67,12 +69,14 @@ class Home:
         entries: Entries,
         recipient: Recipient,
         lender: Lender,
+        near: NearLender,
         first_version: int,
     ) -> None:
         self._state = state
         self._entries = entries
         self._recipient = recipient
         self._lender = lender
+        self._near = near
         # Counting on from a random start keeps versions apart across homes and restarts.
         self.versions = itertools.count(1 + first_version // 2)
         self.hits = 0
@@ -80,6 +84,7 @@ class Home:
         self.spills = 0
         self._deciders: dict[int, _Decide] = {
             pb.OP_GET: self._get,
+            pb.OP_GET_NEAR: self._get_near,
             pb.OP_DELETE: self._delete,
             pb.OP_ADD: self._add,
             pb.OP_REPLACE: self._replace,
@@ -105,8 +110,7 @@ class Home:
             return _NOT_HOME
         if since > state.open_through:
             return AtBarrier()
-        is_on_loan = self._lender.is_out(key, now)
-        if is_on_loan and op not in READS:
+        if op not in READS and self._is_on_loan(key, now):
             return OnLoan()
         if op in _END_FILLS:
             self._entries.fills.cancel(key)
@@ -135,9 +139,13 @@ class Home:
             self._entries.store.remove(key)
             found = None
         # The entry was evicted. A miss here and then a hit at a borrower would bring it back.
-        if is_on_loan and found is None:
+        if found is None and op in READS and self._is_on_loan(key, now):
             return OnLoan()
         return self._deciders[op](key, write, found, now)
+
+    def _is_on_loan(self, key: bytes, now: float) -> bool:
+        """Near copies are recalled at once, so that their wait and the borrowers' overlap."""
+        return not self._near.call_in(key, now) or self._lender.is_out(key, now)
 
     def _copy_behind(self, pointer: Pointer, copies: Copies) -> pb.Result | None:
         return copies.get(pointer) if self._state.member(pointer.holder) else _MISS
@@ -151,6 +159,12 @@ class Home:
         if entry.kind == POINTER and self._has_room_for(key, value):
             self._entries.save(key, encoding, value, entry.version, entry.expires, now)
         return pb.Result(value=value, encoding=encoding, version=entry.version)  # type: ignore[arg-type]
+
+    def _get_near(self, key: bytes, write: pb.Write, found: _Found | None, now: float) -> pb.Result:
+        result = self._get(key, write, found, now)
+        if found and self._near.grant(key, len(found.value), write.holder):
+            result.ttl = found.entry.expires - now
+        return result
 
     def _borrow(self, key: bytes, write: pb.Write, found: _Found | None, now: float) -> pb.Result:
         result = self._get(key, write, found, now)

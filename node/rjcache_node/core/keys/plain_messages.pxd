@@ -17,6 +17,8 @@ cdef struct Item:
     unsigned int since
     Span value
     Record found
+    # Of a near copy, or 0 if none is granted.
+    double ttl
 
 # The fields of a Request that a plain get or put has. It points into the message.
 cdef struct Request:
@@ -26,6 +28,8 @@ cdef struct Request:
     unsigned long long cluster
     unsigned long long epoch
     unsigned long long loads
+    unsigned long long client
+    unsigned long long heard
     double ttl
     Span encodings
     size_t key_count
@@ -34,5 +38,5 @@ cdef struct Request:
 
 cdef size_t frame_length(Bytes frame) noexcept
 cdef bint parse(Span message, Request* request) noexcept
-cdef bytes found_reply(Request* request, bint framed)
+cdef bytes found_reply(Request* request, double lease, bint framed)
 cdef bytes stored_reply(Request* request, bint framed)

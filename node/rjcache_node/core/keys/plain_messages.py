@@ -5,7 +5,7 @@ reads the same way, and leaves the rest to protobuf.
 """
 
 import cython
-from cython import bint, p_uchar, size_t, uchar, uint, ulonglong
+from cython import bint, double, p_uchar, size_t, uchar, uint, ulonglong
 from cython.cimports.cpython.bytes import PyBytes_AS_STRING, PyBytes_FromStringAndSize
 from cython.cimports.libc.math import INFINITY
 from cython.cimports.libc.string import memcpy
@@ -31,6 +31,10 @@ _KEY = cython.declare(uchar, plain_messages.KEY)
 _VALUE = cython.declare(uchar, plain_messages.VALUE)
 _ENCODINGS = cython.declare(uchar, plain_messages.ENCODINGS)
 _TTL = cython.declare(uchar, plain_messages.TTL)
+_CLIENT = cython.declare(uchar, plain_messages.CLIENT)
+_HEARD = cython.declare(uchar, plain_messages.HEARD)
+_LEASE = cython.declare(uchar, plain_messages.LEASE)
+_TTLS = cython.declare(uchar, plain_messages.TTLS)
 _FOUND_VALUE = cython.declare(uchar, plain_messages.FOUND_VALUE)
 _FOUND_ENCODINGS = cython.declare(uchar, plain_messages.FOUND_ENCODINGS)
 _STORED = cython.declare(uchar, plain_messages.STORED[0])
@@ -53,6 +57,7 @@ def parse(message: Span, request: cython.pointer[Request]) -> bint:
     """False if the message is malformed, or has a field that a plain request does not."""
     request.id = request.op = request.member = request.cluster = request.epoch = request.loads = 0
     request.key_count = request.value_count = request.encodings.size = 0
+    request.client = request.heard = 0
     request.ttl = INFINITY
     rest = cython.address(message)
     while rest.size:
@@ -64,10 +69,12 @@ def parse(message: Span, request: cython.pointer[Request]) -> bint:
 
 
 @cython.cfunc
-def found_reply(request: cython.pointer[Request], framed: bint) -> bytes:
-    """The records that were found. Lengths are padded, as `layout` says."""
+def found_reply(request: cython.pointer[Request], lease: double, framed: bint) -> bytes:
+    """The records that were found, with lengths padded, and then any lease with its ttls."""
     count: size_t = request.key_count
     size: size_t = 1 + _varint_size(count) + count
+    if lease:
+        size += 1 + 8 + 1 + _varint_size(8 * count) + 8 * count
     at: size_t
     record: Record
     for at in range(count):
@@ -88,7 +95,33 @@ def found_reply(request: cython.pointer[Request], framed: bint) -> bytes:
         if record:
             memcpy(out + 5, payload_of(record), size)
         out += 5 + size
+    if lease:
+        _write_lease(out, request, lease)
     return reply
+
+
+@cython.cfunc
+@cython.inline
+def _write_lease(out: p_uchar, request: cython.pointer[Request], lease: double) -> cython.void:
+    size: size_t = 8 * request.key_count
+    out[0] = _LEASE
+    _write_double(out + 1, lease)
+    out[9] = _TTLS
+    _write_varint(out + 10, size, _varint_size(size))
+    out += 10 + _varint_size(size)
+    at: size_t
+    for at in range(request.key_count):
+        _write_double(out + 8 * at, request.items[at].ttl)
+
+
+@cython.cfunc
+@cython.inline
+def _write_double(out: p_uchar, number: double) -> cython.void:
+    bits: ulonglong = 0
+    memcpy(cython.address(bits), cython.address(number), 8)
+    at: uint
+    for at in range(8):
+        out[at] = bits >> 8 * at
 
 
 @cython.cfunc
@@ -151,6 +184,10 @@ def _read_field(rest: cython.pointer[Span], tag: uchar, request: cython.pointer[
         return _read_fixed(rest, cython.address(number), 4)
     if tag == _ENCODINGS:
         return _read_bytes(rest, cython.address(request.encodings))
+    if tag == _CLIENT:
+        return _read_fixed(rest, cython.address(request.client), 8)
+    if tag == _HEARD:
+        return _read_fixed(rest, cython.address(request.heard), 8)
     if tag == _TTL and _read_fixed(rest, cython.address(number), 8):
         memcpy(cython.address(request.ttl), cython.address(number), 8)
         return True

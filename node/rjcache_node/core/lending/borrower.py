@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from rjcache._core.cluster.ring import Member
+from rjcache._core.leases import trusted_until
 from rjcache._core.limits import BATCH_BYTES
+from rjcache._core.recalls import RecallLog
 from rjcache._core.runtime import Clock
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.state.calls import Call, Operation, Operations, Response
-from rjcache_node.core.state.fence import trusted_until
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.peers import Peers
 
@@ -34,8 +35,7 @@ class Borrower:
         self._most_bytes = max_memory * _SHARE_OF_MEMORY
         self._bytes = 0
         self.copies: dict[bytes, _Copy] = {}
-        # By key: the pulls under way that no recall has overtaken.
-        self._pulls: dict[bytes, set[object]] = {}
+        self._recalls = RecallLog()
         self.requests = 0
         self.hits = 0
         self.operations: Operations = {
@@ -65,8 +65,9 @@ class Borrower:
         return reply
 
     def _recall(self, call: Call) -> pb.Reply:
+        self._recalls.note(call.keys)
         for key in call.keys:
-            self._give_back(key)
+            self._drop(key)
         return call.answer()
 
     def _look(self, keys: Sequence[bytes], now: float) -> list[pb.Result | None]:
@@ -85,14 +86,9 @@ class Borrower:
                 results.append(None)
         return results
 
-    def _give_back(self, key: bytes) -> None:
-        # A recall can overtake the reply that grants the loan, which must then not be kept.
-        self._pulls.pop(key, None)
-        self._drop(key)
-
     async def _pull(self, keys: Sequence[bytes], wait: float) -> dict[bytes, pb.Result]:
         """The homes' answers. Each is good for the reads that asked, with a loan or without."""
-        ring, me, this_pull = self._state.ring, self._state.me.incarnation, object()
+        ring, me = self._state.ring, self._state.me.incarnation
         assert ring is not None, "no request is served without a ring"
         calls: dict[Member, pb.Request] = {}
         for key in keys:
@@ -101,28 +97,15 @@ class Borrower:
                 calls[home] = self._peers.request(pb.OP_BORROW, home, wait)
             calls[home].keys.append(key)
             calls[home].writes.add(holder=me)
-            self._pulls.setdefault(key, set()).add(this_pull)
-        sent, answers = self._clock.now(), {}
-        try:
-            replies = await self._peers.ask_all(list(calls.items()))
-        finally:
-            unrecalled = {key for key in keys if self._end_pull(key, this_pull)}
+        sent, mark, answers = self._clock.now(), self._recalls.mark(), {}
+        replies = await self._peers.ask_all(list(calls.items()))
         for request, reply in zip(calls.values(), replies, strict=True):
             for key, result in zip(request.keys, reply.results if reply else (), strict=False):
                 if result.outcome <= pb.OUTCOME_MISS:
                     answers[key] = result
-                if result.ttl > 0 and key in unrecalled:
+                if result.ttl > 0 and not self._recalls.has_overtaken(mark, key):
                     self._keep(key, result, trusted_until(sent, result.ttl))
         return answers
-
-    def _end_pull(self, key: bytes, pull: object) -> bool:
-        """False if a recall overtook it."""
-        if pull not in self._pulls.get(key, ()):
-            return False
-        self._pulls[key].remove(pull)
-        if not self._pulls[key]:
-            del self._pulls[key]
-        return True
 
     def _keep(self, key: bytes, answer: pb.Result, until: float) -> None:
         self._drop(key)

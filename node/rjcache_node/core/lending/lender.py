@@ -35,7 +35,8 @@ class Lender(Watched):
         self.lent: dict[bytes, tuple[int, ...]] = {}
         # By key and then borrower: until when it may be answering from a copy.
         self.out: dict[bytes, dict[int, float]] = {}
-        self._recalling: Counter[bytes] = Counter()
+        # The keys that are being recalled, and so go to no borrower or near cache.
+        self.withheld: Counter[bytes] = Counter()
         # While this is off, which is nearly always, lending costs a request nothing.
         self.is_sampling = False
 
@@ -70,7 +71,7 @@ class Lender(Watched):
         """A loan's length in seconds: 0 if there is none just now, None if the key is not lent."""
         if key not in self.lent or not self._state.member(borrower):
             return None
-        if key in self._recalling:
+        if key in self.withheld:
             return 0.0
         until = min(now + LOAN, expires, self._state.fence.open_until)
         loans = self.out.setdefault(key, {})
@@ -86,15 +87,21 @@ class Lender(Watched):
     async def recall(self, keys: Sequence[bytes], wait: float = LOAN) -> None:
         """Unless `wait` is too short, no copy of these keys is out when this returns."""
         # With no new loan meanwhile, an answer cannot be taken to cover one made after it was sent.
-        self._recalling.update(keys)
-        try:
+        with self.withholding(keys):
             deadline = self._runtime.now() + wait
             await self._ask_back(keys, deadline)
             ends = [until for key in keys for until in self.out.get(key, {}).values()]
             while (left := min(max(ends, default=0), deadline) - self._runtime.now()) > 0:
                 await self._runtime.sleep(left)
+
+    @contextlib.contextmanager
+    def withholding(self, keys: Sequence[bytes]) -> Iterator[None]:
+        """No loan of these keys begins during this block."""
+        self.withheld.update(keys)
+        try:
+            yield
         finally:
-            self._recalling -= Counter(keys)
+            self.withheld -= Counter(keys)
 
     async def keep_planning(self, rate: Callable[[], float]) -> None:
         clock, then = self._runtime, self._runtime.now()

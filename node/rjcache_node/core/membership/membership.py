@@ -8,13 +8,13 @@ from dataclasses import replace
 from rjcache._core.cluster.barrier import barrier_passed
 from rjcache._core.cluster.registry import Snapshot
 from rjcache._core.cluster.ring import FORMAT, Ring
+from rjcache._core.leases import trusted_until
 from rjcache._core.runtime import Clock
 from rjcache._errors import CacheError
 from rjcache.v1 import control_pb2 as pb
 from rjcache_node.core.membership.following import RingFollower
 from rjcache_node.core.membership.standing import why_waiting
 from rjcache_node.core.membership.vouching import Vouching
-from rjcache_node.core.state.fence import trusted_until
 from rjcache_node.core.state.node_state import NodeState
 
 log = logging.getLogger("rjcache.node")
@@ -115,7 +115,7 @@ class Membership:
         registration = pb.Registration(format=FORMAT, member=member, obstacle=obstacle)
         if state.stranded:
             registration.stranded, registration.cluster = True, self._follower.refused_cluster
-        elif ring and not self._follower.lent_from_lost_cells(now):
+        elif ring and not self._follower.lends_from_lost_cells(now):
             registration.cluster, registration.seen = ring.id.cluster, ring.id.epoch
             if now >= self._acknowledge_at:
                 registration.acknowledged = ring.id.epoch

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from rjcache._core.cluster.ring import Ring
+from rjcache._core.leases import trusted_until
 from rjcache._core.runtime import Runtime
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.membership.witness import Pauses, is_witnessed, when_it_woke
 from rjcache_node.core.state.calls import Call, Operation, Operations
-from rjcache_node.core.state.fence import trusted_until
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.peers import Peers
 

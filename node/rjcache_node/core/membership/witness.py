@@ -7,8 +7,8 @@ have leases and each other's vouches, and all of them are out of date.
 import math
 from collections.abc import Mapping
 
+from rjcache._core.leases import trusted_since
 from rjcache.v1 import node_pb2 as pb
-from rjcache_node.core.state.fence import trusted_since
 from rjcache_node.core.state.node_state import NodeState
 
 

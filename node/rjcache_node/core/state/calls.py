@@ -17,6 +17,7 @@ Response = pb.Reply | Later
 DEFERRED = pb.Result(outcome=pb.OUTCOME_DEFERRED)
 # The plain operations are cheaper spellings of these.
 _IN_FULL = {pb.OP_GET_PLAIN: pb.OP_GET, pb.OP_PUT_PLAIN: pb.OP_PUT}
+_ANSWERED_BARE = frozenset({*_IN_FULL, pb.OP_GET_NEAR})
 # The rest of the caller's timeout is for it to hear that nothing was applied.
 _SHARE_OF_TIMEOUT = 0.8
 _LONGEST_WAIT = 30.0
@@ -39,7 +40,7 @@ class Call:
 
     @property
     def is_plain(self) -> bool:
-        return self.op != self.request.op
+        return self.request.op in _ANSWERED_BARE
 
     @property
     def ring(self) -> Ring:

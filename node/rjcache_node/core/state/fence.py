@@ -4,19 +4,6 @@ import math
 
 from rjcache_node.core.state.watched import Watched
 
-# The part of a lease or a vouch that is given up, to allow for clocks that run at different rates.
-MARGIN = 0.1
-
-
-def trusted_until(sent: float, duration: float) -> float:
-    """Counted from the asking, since the answer may have waited anywhere for any time."""
-    return sent + duration * (1 - MARGIN)
-
-
-def trusted_since(received: float, duration: float) -> float:
-    """The like for a claim about the past, which is counted back from the answer."""
-    return received - duration * (1 - MARGIN)
-
 
 class Fence(Watched):
     """Open while the lease is good, or every other member vouches.

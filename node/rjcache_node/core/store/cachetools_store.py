@@ -56,6 +56,9 @@ class CachetoolsStore:
         packed = self._shards.at[bucket_of(key)].peek(key)
         return None if packed is None else _unpack(packed)
 
+    def use(self, key: bytes) -> None:
+        self._shards.at[bucket_of(key)].cache[key]
+
     def pressure(self, key: bytes, value_size: int) -> Pressure:
         items, size = self.items + 1, self.used_bytes + cost(key, HEADER.size + value_size)
         if items <= self._item_limit and size <= self.max_memory:

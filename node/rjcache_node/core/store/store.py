@@ -66,6 +66,9 @@ class Store(Protocol):
     def peek(self, key: bytes) -> Entry | None:
         """The same, but not a use."""
 
+    def use(self, key: bytes) -> None:
+        """Only the use."""
+
     def put(self, key: bytes, entry: Fields, now: float) -> None:
         """Evicts what it must, and if the system has no memory to give, this entry too."""
 

@@ -129,6 +129,12 @@ class PackedStore:
         entry: Entry | None = entry_in(record) if record else None
         return entry
 
+    def use(self, key: bytes) -> None:
+        hashed: Key = self.contents.index.key(key, len(key))
+        record: Record = self.contents.find(cython.address(hashed))
+        if record:
+            note_use(record)
+
     def put(self, key: bytes, entry: Fields, now: float) -> None:
         header = cython.declare(Header)
         payload: bytes

@@ -1,0 +1,79 @@
+"""A near cache in one process: its copies, and its leases."""
+
+import contextlib
+import logging
+import math
+from collections.abc import Callable
+
+from rjcache._core.cluster.ring import Member, Ring
+from rjcache._core.near.copies import Copies
+from rjcache._core.near.lease import Lease
+from rjcache._core.routing.network import Failure, Network, NodeTooOld, check_valid
+from rjcache._core.runtime import Clock
+from rjcache._errors import Unauthorized
+from rjcache.v1 import node_pb2 as pb
+
+log = logging.getLogger("rjcache")
+
+# A home that misses the farewell only waits for the lease to end.
+_FAREWELL_TIMEOUT = 0.1
+
+
+class NearCache:
+    """Several routers may share it. `listen` has a lease's recalls answered from now on."""
+
+    def __init__(self, clock: Clock, size: int, listen: Callable[[Lease], None]) -> None:
+        self._clock = clock
+        self._listen = listen
+        self.copies = Copies(size)
+        # By the home's incarnation.
+        self.leases: dict[int, Lease] = {}
+        self._has_met_an_old_node = False
+
+    def lease_with(self, home: Member, ring: Ring) -> Lease:
+        if lease := self.leases.get(home.incarnation):
+            return lease
+        for departed in self.leases.copy().keys() - ring.by_incarnation.keys():
+            self.leases.pop(departed, None)
+        lease = Lease(home, self._clock.random_id(), self.copies)
+        return self.leases.setdefault(home.incarnation, lease)
+
+    def take_opening(
+        self, lease: Lease, ring: Ring, reply: pb.Reply | Failure, sent: float
+    ) -> None:
+        now = self._clock.now()
+        try:
+            check_valid(lease.home, reply)
+        except NodeTooOld:
+            lease.next_opening = math.inf
+            self._warn_of_an_old_node(lease.home)
+            return
+        if isinstance(reply, Failure) or not reply.lease:
+            lease.give_up(now)
+            return
+        lease.take(reply, sent)
+        lease.open(ring.id.cluster, now)
+        self._listen(lease)
+
+    async def close(self, network: Network) -> None:
+        """No read may begin on it any more. The homes are told, so that no writer waits."""
+        leases, now = list(self.leases.copy().values()), self._clock.now()
+        for lease in leases:
+            lease.is_closed = True
+        self.copies.clear()
+        farewells = [
+            (lease.home, lease.request(pb.OP_END_LEASE, _FAREWELL_TIMEOUT))
+            for lease in leases
+            if now < lease.listened_until
+        ]
+        with contextlib.suppress(Unauthorized):
+            await network.call_all(farewells)
+
+    def _warn_of_an_old_node(self, member: Member) -> None:
+        if not self._has_met_an_old_node:
+            self._has_met_an_old_node = True
+            log.warning(
+                "the near cache keeps no copies from node %s, or from any other whose release "
+                "cannot recall them: upgrade the nodes",
+                member.id,
+            )
