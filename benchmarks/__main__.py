@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from benchmarks import cpu, limit, memory, prefixes, report, scale, servers, skew, speed
+from benchmarks import cpu, limit, memory, near, prefixes, report, scale, servers, skew, speed
 from benchmarks.figures import FULL, QUICK, Figure
 from rjcache import _command
 
@@ -17,6 +17,7 @@ app = typer.Typer(add_completion=False)
 
 class Part(StrEnum):
     SPEED = auto()
+    NEAR = auto()
     CPU = auto()
     MEMORY = auto()
     HANDOFF = auto()
@@ -28,6 +29,7 @@ class Part(StrEnum):
 
 _MEASURES = {
     Part.MEMORY: memory.measure,
+    Part.NEAR: near.measure,
     Part.CPU: cpu.measure,
     Part.HANDOFF: memory.measure_hand_off,
     Part.LIMIT: limit.measure,

@@ -35,7 +35,10 @@ def _in_order(get_many: Callable[[Sequence[str]], Any]) -> Callable[[Sequence[st
 
 
 def ours(url: str, pids: Sequence[int], name: str = OURS, timeout: float = 1.0) -> Contender:
-    cache = Client(url, strict=True, timeout=timeout)
+    return of(Client(url, strict=True, timeout=timeout), name, pids)
+
+
+def of(cache: Client, name: str, pids: Sequence[int] = ()) -> Contender:
     return Contender(name, pids, cache.get, cache.put, _in_order(cache.get_many), cache.put_many)
 
 

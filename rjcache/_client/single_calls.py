@@ -14,7 +14,7 @@ from rjcache._core.near.cache import NearCache
 from rjcache._core.routing.delivery import Try
 from rjcache._core.routing.fast_path import FastPath
 from rjcache._core.routing.network import Failure, parse_reply
-from rjcache._core.routing.plain_messages import STORED, as_near, read_found, read_granted
+from rjcache._core.routing.plain_messages import STORED, read_found, read_granted
 from rjcache._net.clocks import now, run_blocking
 from rjcache._net.direct_blocking import BlockingDirect
 
@@ -89,8 +89,8 @@ class NearSingleCalls(SingleCalls):
                 return run_blocking(self._operations.get(key, default))
             return super().get(key, default)
 
-        mark = lease.recalls.mark()
-        message += as_near(lease.client_id, lease.heard)
+        mark = lease.recalls.mark
+        message += lease.fields
         reply = self._network.exchange(home.address, message, options.timeout, start)
         if type(reply) is not Failure and (granted := read_granted(reply)):
             found, duration, ttl = granted

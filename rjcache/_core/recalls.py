@@ -21,24 +21,22 @@ class Mark(NamedTuple):
 
 
 class RecallLog:
-    """Threads may share one: each step is one operation on a list."""
+    """Threads may share one: each step is one assignment, or one operation on a list."""
 
     def __init__(self) -> None:
-        self._recent = [Mark(frozenset(), ())]
-
-    def mark(self) -> Mark:
-        return self._recent[-1]
+        self.mark = Mark(frozenset(), ())
+        self._recent = [self.mark]
 
     def note(self, keys: Sequence[bytes], prefixes: Sequence[bytes] = ()) -> None:
         """Do this before dropping the copies."""
         if len(keys) + len(prefixes) > _MOST_NAMED:
             keys, prefixes = (), _EVERY_KEY
-        self._recent.append(Mark(frozenset(keys), tuple(prefixes)))
+        recall = Mark(frozenset(keys), tuple(prefixes))
+        self._recent.append(recall)
+        self.mark = recall
         del self._recent[:-_MOST_RECALLS]
 
     def has_overtaken(self, mark: Mark, key: bytes) -> bool:
-        if self._recent[-1] is mark:
-            return False
         for recall in self._recent[::-1]:
             if recall is mark:
                 return False

@@ -10,11 +10,10 @@ from rjcache_node.core.handoff.recipient import HandOff
 from rjcache_node.core.keys import holder
 from rjcache_node.core.keys.clearing import Clearing
 from rjcache_node.core.keys.home import READS, Home
-from rjcache_node.core.lending import near_lender
+from rjcache_node.core.lending import near_records
 from rjcache_node.core.lending.lender import Lender
 from rjcache_node.core.lending.near_clients import NearClients, Recall
 from rjcache_node.core.lending.near_lender import NearLender
-from rjcache_node.core.lending.near_records import Records
 from rjcache_node.core.membership import membership
 from rjcache_node.core.membership.following import RingFollower
 from rjcache_node.core.membership.vouching import Vouching
@@ -175,11 +174,11 @@ def renewing_past_an_unanswered_recall(patch):
 
 
 def granting_during_a_recall(patch):
-    def add(records, key, bit):
-        return whole(records, key, bit) or records.holders.get(key) == 0
+    def grant(near, key, *arguments):
+        return whole(near, key, *arguments) or near.records.holders.get(key) == 0
 
-    whole = Records.add
-    patch.setattr(Records, "add", add)
+    whole = NearLender.grant
+    patch.setattr(NearLender, "grant", grant)
 
 
 def trusting_a_client_that_was_forgotten(patch):
@@ -204,13 +203,15 @@ def with_a_lease_that_is_trusted_too_long(patch):
 
 
 def with_a_lease_that_outlasts_the_fence(patch):
-    def extend(_near, client, now):
-        client.until = now + near_lender.LOAN
-        return near_lender.LOAN
+    def renew(near, client_id, reply, now):
+        whole(near, client_id, reply, now)
+        if client := near.clients.by_id.get(client_id):
+            reply.lease = client.renew(now, math.inf)
 
     # A longer one, or the case would be rare. The rule holds for any length.
-    patch.setattr(near_lender, "LOAN", 3.0)
-    patch.setattr(NearLender, "_extend", extend)
+    patch.setattr(near_records, "LOAN", 3.0)
+    whole = NearLender.renew
+    patch.setattr(NearLender, "renew", renew)
 
 
 @pytest.mark.parametrize(

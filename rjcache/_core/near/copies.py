@@ -41,6 +41,11 @@ class Copy:
         self.uses = 0
 
 
+def size_for(copies: int, key_and_value: int) -> int:
+    """The size of a near cache that has room for so many."""
+    return math.ceil(copies * (COPY_OVERHEAD + key_and_value) / (1 - _UNCOUNTED_SHARE))
+
+
 def _size_of(copy: Copy) -> int:
     return COPY_OVERHEAD + len(copy.key) + len(copy.found[0])
 

@@ -8,11 +8,12 @@ import math
 from collections.abc import Sequence
 
 from rjcache._core.cluster.ring import Member
-from rjcache._core.leases import trusted_until
+from rjcache._core.leases import TRUSTED_SHARE
 from rjcache._core.near.copies import Copies, Copy
 from rjcache._core.recalls import Mark, RecallLog
 from rjcache._core.routing.delivery import Got
 from rjcache._core.routing.network import Failure
+from rjcache._core.routing.plain_messages import as_near
 from rjcache.v1 import node_pb2 as pb
 
 # The home answers a listen before this, even with nothing to say.
@@ -31,6 +32,8 @@ class Lease:
         self.until = -math.inf
         # The position of the last recalls that it has obeyed.
         self.heard = 0
+        # For a plain get, to make it renew this lease.
+        self.fields = as_near(client_id, 0)
         # Past this, nobody may be listening. It is then not renewed until it has been opened again.
         self.listened_until = -math.inf
         self.next_opening = -math.inf
@@ -80,7 +83,7 @@ class Lease:
                 self.keep(key, got, sent, ttl, mark)
 
     def extend(self, sent: float, duration: float) -> None:
-        until = trusted_until(sent, duration)
+        until = sent + duration * TRUSTED_SHARE
         if duration > 0 and until > self.until:
             self.until = until
 
@@ -93,8 +96,8 @@ class Lease:
         copy = Copy(key, found, self)
         # In this order, a recall on another thread either is seen here or finds the copy.
         self._copies.add(copy)
-        if not self.recalls.has_overtaken(mark, key):
-            copy.expires = trusted_until(sent, ttl)
+        if mark is self.recalls.mark or not self.recalls.has_overtaken(mark, key):
+            copy.expires = sent + ttl * TRUSTED_SHARE
 
     def next_listen(self, now: float) -> pb.Request | None:
         """It also acknowledges. None when the listening is over."""
@@ -121,4 +124,5 @@ class Lease:
         if prefixes:
             self._copies.drop_under(prefixes, self)
         # Only now may a request acknowledge them. A race that sets this back only repeats them.
+        self.fields = as_near(self.client_id, recalls.position)
         self.heard = recalls.position

@@ -8,7 +8,6 @@ from rjcache._core.near.cache import NearCache
 from rjcache._core.near.lease import Lease
 from rjcache._core.recalls import Mark
 from rjcache._core.routing.delivery import Got, Try
-from rjcache._core.routing.plain_messages import as_near
 from rjcache._core.routing.router import Router
 from rjcache._errors import Unavailable
 from rjcache.v1 import node_pb2 as pb
@@ -26,8 +25,8 @@ class Pull:
         lease = self._leases.get(home.incarnation)
         if lease is None or self._sent >= lease.listened_until:
             return b""
-        self._asked[home] = lease, lease.recalls.mark()
-        return as_near(lease.client_id, lease.heard)
+        self._asked[home] = lease, lease.recalls.mark
+        return lease.fields
 
     def take(self, keys: Sequence[bytes], tries: Sequence[Try], found: Sequence[Got]) -> None:
         for home, group, reply in tries:

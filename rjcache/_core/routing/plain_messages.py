@@ -45,6 +45,7 @@ _TTL = struct.Struct("<Bd")
 _NEAR = struct.Struct("<BBBQBQ")
 # How the fast path ends its answer to a near cache's get of one key.
 _GRANT = struct.Struct("<BdBBd")
+_GRANT_AT = -_GRANT.size
 _MOST_REMEMBERED = 8192
 
 
@@ -121,10 +122,10 @@ def read_found(reply: bytes | memoryview) -> tuple[bytes, int] | None:
 
 def read_granted(reply: bytes | memoryview) -> tuple[tuple[bytes, int], float, float] | None:
     """As `read_found`, with the lease and the copy's ttl."""
-    if (found := read_found(reply[: -_GRANT.size])) is None:
+    if (found := read_found(reply[:_GRANT_AT])) is None:
         return None
-    lease_tag, lease, ttls_tag, size, ttl = _GRANT.unpack_from(reply, -_GRANT.size)
-    return (found, lease, ttl) if (lease_tag, ttls_tag, size) == (LEASE, TTLS, 8) else None
+    lease_tag, lease, ttls_tag, size, ttl = _GRANT.unpack_from(reply, _GRANT_AT)
+    return (found, lease, ttl) if lease_tag == LEASE and ttls_tag == TTLS and size == 8 else None
 
 
 def _varint(number: int, width: int = 1) -> bytes:

@@ -1,6 +1,7 @@
 cimport cython
 
 from rjcache_node.core.keys.plain_messages cimport Request, Span
+from rjcache_node.core.lending.near_records cimport Records
 from rjcache_node.core.store.packed.packed_store cimport PackedStore
 
 # What a request needs to know of the node, as of its last change.
@@ -26,8 +27,8 @@ cdef class FastPath:
     cdef object _entries
     cdef object _recipient
     cdef object _lender
-    cdef object _near
-    cdef dict _held
+    cdef dict _near_clients
+    cdef Records _near_records
     cdef object _versions
     cdef PackedStore _store
     cdef unsigned long long _incarnation

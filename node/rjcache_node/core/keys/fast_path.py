@@ -18,6 +18,7 @@ from cython.cimports.rjcache_node.core.keys.plain_messages import (
     parse,
     stored_reply,
 )
+from cython.cimports.rjcache_node.core.lending.near_records import NearClient
 from cython.cimports.rjcache_node.core.store.packed.index import Key
 from cython.cimports.rjcache_node.core.store.packed.packed_store import PackedStore, is_under_any
 from cython.cimports.rjcache_node.core.store.packed.records import Header, Record, note_use
@@ -69,8 +70,8 @@ class FastPath:
         self._store = entries.store
         self._recipient = recipient
         self._lender = lender
-        self._near = near
-        self._held = near.records.holders
+        self._near_clients = near.clients.by_id
+        self._near_records = near.records
         self._versions = versions
         self._incarnation = state.me.incarnation
         self._max_value = state.me.max_value
@@ -174,21 +175,25 @@ class FastPath:
     @cython.cfunc
     def _is_held(self, at: size_t) -> bint:
         """Whether a near cache may have a copy, which a put or a miss would contradict."""
-        return bool(self._held) and self._key_at(at) in self._held
+        holders = self._near_records.holders
+        return len(holders) > 0 and self._key_at(at) in holders
 
     @cython.cfunc
     def _grant(self, now: double) -> double:
-        """The client's new lease, or 0 if the general path must renew it."""
+        """The client's new lease, or 0 if the client is new, or has recalls to hear."""
         request = cython.address(self._request)
-        lease: double = self._near.renew_quietly(request.client, request.heard, now)
+        client: NearClient | None = self._near_clients.get(request.client)
+        if client is None or client.queued_bytes:
+            return 0
         at: size_t
-        for at in range(request.key_count if lease else 0):
+        for at in range(request.key_count):
             item = cython.address(request.items[at])
             item.ttl = 0
             if item.found == cython.NULL or item.found.expires <= now:
                 continue
-            if self._near.grant(self._key_at(at), item.found.payload_size, request.client):
+            if self._near_records.grant(self._key_at(at), item.found.payload_size, client):
                 item.ttl = item.found.expires - now
+        lease: double = client.renew(now, self._cached.open_until)
         return lease
 
     @cython.cfunc

@@ -29,7 +29,6 @@ cdef struct Request:
     unsigned long long epoch
     unsigned long long loads
     unsigned long long client
-    unsigned long long heard
     double ttl
     Span encodings
     size_t key_count

@@ -57,7 +57,7 @@ def parse(message: Span, request: cython.pointer[Request]) -> bint:
     """False if the message is malformed, or has a field that a plain request does not."""
     request.id = request.op = request.member = request.cluster = request.epoch = request.loads = 0
     request.key_count = request.value_count = request.encodings.size = 0
-    request.client = request.heard = 0
+    request.client = 0
     request.ttl = INFINITY
     rest = cython.address(message)
     while rest.size:
@@ -187,7 +187,8 @@ def _read_field(rest: cython.pointer[Span], tag: uchar, request: cython.pointer[
     if tag == _CLIENT:
         return _read_fixed(rest, cython.address(request.client), 8)
     if tag == _HEARD:
-        return _read_fixed(rest, cython.address(request.heard), 8)
+        # The fast path answers only a client that has nothing to acknowledge.
+        return _read_fixed(rest, cython.address(number), 8)
     if tag == _TTL and _read_fixed(rest, cython.address(number), 8):
         memcpy(cython.address(request.ttl), cython.address(number), 8)
         return True

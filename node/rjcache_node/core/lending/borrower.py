@@ -97,7 +97,7 @@ class Borrower:
                 calls[home] = self._peers.request(pb.OP_BORROW, home, wait)
             calls[home].keys.append(key)
             calls[home].writes.add(holder=me)
-        sent, mark, answers = self._clock.now(), self._recalls.mark(), {}
+        sent, mark, answers = self._clock.now(), self._recalls.mark, {}
         replies = await self._peers.ask_all(list(calls.items()))
         for request, reply in zip(calls.values(), replies, strict=True):
             for key, result in zip(request.keys, reply.results if reply else (), strict=False):

@@ -2,7 +2,8 @@
 
 from rjcache._core.runtime import Clock
 from rjcache.v1 import node_pb2 as pb
-from rjcache_node.core.lending.near_clients import NearClient, NearClients
+from rjcache_node.core.lending.near_clients import NearClients, tell_recalls
+from rjcache_node.core.lending.near_records import NearClient
 from rjcache_node.core.state.calls import Call, Operation, Operations, Response
 
 # One, and those whose connections have broken unnoticed.
@@ -47,5 +48,5 @@ class NearCalls:
 
 def _recalls_for(client: NearClient, call: Call) -> pb.Reply:
     reply = pb.Reply(id=call.request.id)
-    client.tell_recalls(reply)
+    tell_recalls(client, reply)
     return reply

@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterator
 
 from rjcache._core.runtime import Runtime, Signal
 from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.lending.near_records import NearClient, Records
 
 _MOST_CLIENTS = 4096
 _CLIENT_BYTES = 1024
@@ -45,46 +46,31 @@ class Recall:
         return min(until for until in self.unanswered.values() if now < until)
 
 
-class NearClient:
-    __slots__ = (
-        "awaited", "bit", "keys", "listens", "prefixes", "queued_bytes", "recalled", "until",
-    )  # fmt: skip
+def tell_recalls(client: NearClient, reply: pb.Reply) -> None:
+    if client.queued_bytes:
+        reply.recalls.keys.extend(client.keys)
+        reply.recalls.prefixes.extend(client.prefixes)
+        reply.recalls.position = _last_position(client)
 
-    def __init__(self, bit: int, now: float, recalled: Signal) -> None:
-        # Stands for it in the records.
-        self.bit = bit
-        # The end of its lease.
-        self.until = now
-        # Its queue: what it has yet to acknowledge, each with the position of its recall.
-        self.keys: dict[bytes, int] = {}
-        self.prefixes: dict[bytes, int] = {}
-        self.queued_bytes = 0
-        # The recalls that wait for its answer.
-        self.awaited: dict[Recall, None] = {}
-        self.recalled = recalled
-        # Its requests that are waiting for `recalled`.
-        self.listens = 0
 
-    def tell_recalls(self, reply: pb.Reply) -> None:
-        if self.queued_bytes:
-            reply.recalls.keys.extend(self.keys)
-            reply.recalls.prefixes.extend(self.prefixes)
-            reply.recalls.position = self.last_position()
-
-    def last_position(self) -> int:
-        return max([*self.keys.values(), *self.prefixes.values()])
+def _last_position(client: NearClient) -> int:
+    return max([*client.keys.values(), *client.prefixes.values()])
 
 
 class NearClients:
-    def __init__(self, runtime: Runtime, limit: int) -> None:
+    def __init__(self, runtime: Runtime, records: Records, limit: int) -> None:
         """Half of `limit` is for the clients themselves, and half for their queues."""
         self._runtime = runtime
+        self._records = records
         self._most = min(max(limit // 2 // _CLIENT_BYTES, 1), _MOST_CLIENTS)
         self._most_queued = limit // 2
         self._queued_bytes = 0
+        # The fast path reads this very object.
         self.by_id: dict[int, NearClient] = {}
         # By the place of its bit. A place that is used again only brings needless recalls.
-        self.places: list[NearClient | None] = []
+        self._places: list[NearClient | None] = []
+        # The recalls that wait for each one's answer.
+        self._awaited: dict[NearClient, dict[Recall, None]] = {}
         # One count for all, so that no acknowledgement from before a client was forgotten counts.
         self.positions = itertools.count(1)
         self.arrived = runtime.signal()
@@ -106,7 +92,7 @@ class NearClients:
         while bits:
             place = bits.bit_length() - 1
             bits ^= 1 << place
-            if client := self.places[place]:
+            if client := self._places[place]:
                 yield client
 
     def bits_leased_after(self, then: float) -> int:
@@ -118,11 +104,21 @@ class NearClients:
     def queue_prefix(self, client: NearClient, prefix: bytes, position: int) -> None:
         self._queue(client, client.prefixes, prefix, position)
 
+    def await_answer(self, client: NearClient, recall: Recall) -> None:
+        recall.unanswered[client] = client.until
+        self._awaited[client][recall] = None
+
+    def stop_awaiting(self, recall: Recall) -> None:
+        for client in recall.unanswered:
+            del self._awaited[client][recall]
+        recall.unanswered.clear()
+
     def forget(self, client_id: int) -> None:
         """Only for one that has no copy left, or no lease."""
         if client := self.by_id.pop(client_id, None):
             self._acknowledge(client, math.inf)
-            self.places[client.bit.bit_length() - 1] = None
+            del self._awaited[client]
+            self._places[client.bit.bit_length() - 1] = None
             client.recalled.notify()
 
     def forget_gone(self, now: float) -> None:
@@ -138,11 +134,13 @@ class NearClients:
             self._forget_lapsed_before(now - _IDLE)
         if len(self.by_id) == self._most:
             return None
-        if len(self.by_id) == len(self.places):
-            self.places.append(None)
-        place = self.places.index(None)
+        if len(self.by_id) == len(self._places):
+            self._places.append(None)
+            self._records.allow_for(len(self._places))
+        place = self._places.index(None)
         client = NearClient(1 << place, now, self._runtime.signal())
-        self.by_id[client_id] = self.places[place] = client
+        self.by_id[client_id] = self._places[place] = client
+        self._awaited[client] = {}
         self._start_over(client)
         self.arrived.notify()
         return client
@@ -170,7 +168,7 @@ class NearClients:
 
     def _cut_down(self, client: NearClient) -> None:
         prefix = common_prefix([*client.keys, *client.prefixes])[:_LONGEST_PREFIX]
-        self._replace_queue(client, {}, {prefix: client.last_position()})
+        self._replace_queue(client, {}, {prefix: _last_position(client)})
 
     def _acknowledge(self, client: NearClient, heard: float) -> None:
         keys, prefixes = (
@@ -178,8 +176,9 @@ class NearClients:
             for queue in (client.keys, client.prefixes)
         )
         self._replace_queue(client, keys, prefixes)
-        for recall in [each for each in client.awaited if each.position <= heard]:
-            del client.awaited[recall], recall.unanswered[client]
+        awaited = self._awaited[client]
+        for recall in [each for each in awaited if each.position <= heard]:
+            del awaited[recall], recall.unanswered[client]
             if not recall.unanswered:
                 recall.answered.notify()
 

@@ -17,8 +17,8 @@ from collections.abc import Iterable, Sequence
 from rjcache._core.cluster.placement import first_jumps
 from rjcache._core.runtime import Runtime
 from rjcache.v1 import node_pb2 as pb
-from rjcache_node.core.lending.lender import LARGEST_LENT, LOAN, Lender
-from rjcache_node.core.lending.near_clients import NearClient, NearClients, Recall, common_prefix
+from rjcache_node.core.lending.lender import LOAN, Lender
+from rjcache_node.core.lending.near_clients import NearClients, Recall, common_prefix, tell_recalls
 from rjcache_node.core.lending.near_records import Records
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.store.store import Store
@@ -40,12 +40,10 @@ class NearLender:
     def __init__(self, runtime: Runtime, state: NodeState, store: Store, lender: Lender) -> None:
         self._runtime = runtime
         self._state = state
-        self._fence = state.fence
         self._store = store
-        self._lender = lender
         limit = min(int(store.max_memory * _SHARE_OF_MEMORY), _MOST_BYTES)
-        self.clients = NearClients(runtime, limit // 4)
-        self.records = Records(limit - limit // 4, self.clients.places)
+        self.records = Records(limit - limit // 4, lender.withheld)
+        self.clients = NearClients(runtime, self.records, limit // 4)
         # A key is granted to nobody until its recall has been finished.
         self._recalling: dict[bytes, Recall] = {}
         self._unfinished: dict[Recall, None] = {}
@@ -60,19 +58,12 @@ class NearLender:
 
     def grant(self, key: bytes, size: int, client_id: int) -> bool:
         client = self.clients.by_id.get(client_id)
-        if client is None or size > LARGEST_LENT or key in self._lender.withheld:
-            return False
-        return self.records.add(key, client.bit)
+        return client is not None and self.records.grant(key, size, client)
 
     def renew(self, client_id: int, reply: pb.Reply, now: float) -> None:
         if client := self.clients.by_id.get(client_id):
-            client.tell_recalls(reply)
-            reply.lease = self._extend(client, now)
-
-    def renew_quietly(self, client_id: int, heard: int, now: float) -> float:
-        """For the fast path: the lease's length, or 0 if there is more than that to say."""
-        client = self.clients.meet(client_id, heard, now)
-        return 0.0 if client is None or client.queued_bytes else self._extend(client, now)
+            tell_recalls(client, reply)
+            reply.lease = client.renew(now, self._state.fence.open_until)
 
     def call_in(self, key: bytes, now: float) -> bool:
         """Begin to recall a key's copies. True once none can answer."""
@@ -135,12 +126,6 @@ class NearLender:
             for recall in [each for each in self._unfinished if each.began + 2 * LOAN < now]:
                 self._finish(recall)
 
-    def _extend(self, client: NearClient, now: float) -> float:
-        until = min(now + LOAN, self._fence.open_until)
-        if until > client.until:
-            client.until = until
-        return until - now if until > now else 0.0
-
     def _begin(self, keys: list[bytes], now: float) -> Recall:
         clients, bits = self.clients, list(map(self.records.holders.__getitem__, keys))
         recall = Recall(keys, next(clients.positions), now, self._runtime.signal())
@@ -155,8 +140,7 @@ class NearLender:
                     clients.queue_key(client, key, recall.position)
         for client in holders:
             if now < client.until:
-                recall.unanswered[client] = client.until
-                client.awaited[recall] = None
+                clients.await_answer(client, recall)
         self.keys_recalled += len(keys)
         return recall
 
@@ -165,8 +149,7 @@ class NearLender:
             return
         del self._unfinished[recall]
         self.lapses += bool(recall.unanswered)
-        for client in recall.unanswered:
-            del client.awaited[recall]
+        self.clients.stop_awaiting(recall)
         for key in recall.keys:
             del self._recalling[key]
         self.records.remove(recall.keys)

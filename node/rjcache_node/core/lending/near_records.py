@@ -1,7 +1,14 @@
-"""Which near caches may hold which keys, in bounded memory."""
+# cython: annotation_typing=False
+"""What a home keeps of each near cache, and of who may hold which key.
+
+Every read by a near cache comes through here, so this is compiled where there is a compiler.
+"""
 
 import zlib
-from collections.abc import Iterable, Sized
+from collections.abc import Iterable, Mapping
+
+from rjcache._core.runtime import Signal
+from rjcache_node.core.lending.lender import LARGEST_LENT, LOAN
 
 # A key's object, its place in a table that has room to grow, and a small integer.
 _OVERHEAD = 200
@@ -14,17 +21,39 @@ _COUNTERS = 4096
 _OFTEN = 8
 
 
+class NearClient:
+    def __init__(self, bit: int, now: float, recalled: Signal) -> None:
+        # Stands for it in the records.
+        self.bit = bit
+        # The end of its lease.
+        self.until = now
+        self._lease = LOAN
+        # Its queue: what it has yet to acknowledge, each with the position of its recall.
+        self.keys: dict[bytes, int] = {}
+        self.prefixes: dict[bytes, int] = {}
+        self.queued_bytes = 0
+        self.recalled = recalled
+        # Its requests that are waiting for `recalled`.
+        self.listens = 0
+
+    def renew(self, now: float, fence_closes: float) -> float:
+        """The lease's length. The reply that says so must also carry the whole queue."""
+        until = min(now + self._lease, fence_closes)
+        self.until = max(self.until, until)
+        return max(until - now, 0.0)
+
+
 class Records:
-    def __init__(self, limit: int, places: Sized) -> None:
-        """Any record may come to have a bit for each of `places`, and is charged for that."""
+    def __init__(self, limit: int, withheld: Mapping[bytes, int]) -> None:
         self._limit = limit
-        self._places = places
+        self._withheld = withheld
+        self._largest = LARGEST_LENT
         # By key, oldest first: a bit for each client, or 0 while its copies are being recalled.
         # The fast path reads this very object.
         self.holders: dict[bytes, int] = {}
         self._key_bytes = 0
-        # By a hash of the key. Keys that share a counter are only granted less often.
-        self._recall_counts = bytearray(_COUNTERS)
+        self.allow_for(0)
+        self.forget_counts()
 
     @property
     def used_bytes(self) -> int:
@@ -34,23 +63,26 @@ class Records:
     def is_crowded(self) -> bool:
         return self.used_bytes > self._limit * _CROWDED
 
-    @property
-    def _bytes_each(self) -> int:
-        return _OVERHEAD + len(self._places) // _BITS_A_BYTE
+    def allow_for(self, clients: int) -> None:
+        """Any record may come to have a bit for each, and is charged for that."""
+        self._bytes_each = _OVERHEAD + clients // _BITS_A_BYTE
 
-    def add(self, key: bytes, bit: int) -> bool:
-        """False if the key is being recalled, is written often, or finds no room."""
-        holders = self.holders
-        bits = holders.get(key)
-        if bits == 0 or self._recall_counts[zlib.crc32(key) % _COUNTERS] >= _OFTEN:
+    def grant(self, key: bytes, size: int, client: NearClient) -> bool:
+        """False if the value is large, or the key is being recalled, is busy, or finds no room."""
+        if size > self._largest or (self._withheld and key in self._withheld):
             return False
-        if bits is not None and bits & bit:
+        if self._is_any_busy and self._recall_counts[_counter_for(key)] == _OFTEN:
+            return False
+        bits = self.holders.get(key)
+        if bits is None:
+            key_bytes = self._key_bytes + len(key)
+            if key_bytes + (len(self.holders) + 1) * self._bytes_each > self._limit:
+                return False
+            self.holders[key], self._key_bytes = client.bit, key_bytes
             return True
-        key_bytes = self._key_bytes + (0 if bits else len(key))
-        if key_bytes + (len(holders) + 1) * self._bytes_each > self._limit:
+        if not bits or self._key_bytes + len(self.holders) * self._bytes_each > self._limit:
             return False
-        holders[key] = bits | bit if bits else bit
-        self._key_bytes = key_bytes
+        self.holders[key] = bits | client.bit
         return True
 
     def remove(self, keys: Iterable[bytes]) -> None:
@@ -59,8 +91,16 @@ class Records:
                 self._key_bytes -= len(key)
 
     def count_recall(self, key: bytes) -> None:
-        at = zlib.crc32(key) % _COUNTERS
-        self._recall_counts[at] = min(self._recall_counts[at] + 1, _OFTEN)
+        at = _counter_for(key)
+        count = self._recall_counts[at] = min(self._recall_counts[at] + 1, _OFTEN)
+        if count == _OFTEN:
+            self._is_any_busy = True
 
     def forget_counts(self) -> None:
         self._recall_counts = bytearray(_COUNTERS)
+        self._is_any_busy = False
+
+
+def _counter_for(key: bytes) -> int:
+    """Keys that share one are only granted less often."""
+    return zlib.crc32(key) % _COUNTERS
