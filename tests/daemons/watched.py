@@ -1,12 +1,10 @@
 """A cluster whose metrics, health and logs can be read as an operator's tools read them."""
 
-import http.client
 import json
 
 import grpc
 from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse
 from grpc_health.v1.health_pb2_grpc import HealthStub
-from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support import wait_until
 from tests.support.clusters import Cluster
@@ -32,23 +30,6 @@ class Watched(Cluster):
         ports = ("listen", "grpc-listen") if module == "rjcache_node" else ("listen",)
         self._start_daemon(module, id, {port: self.free_address() for port in ports} | options)
         return id
-
-    def fetch(self, id, path):
-        connection = http.client.HTTPConnection(self._http[id], timeout=10)
-        try:
-            connection.request("GET", path)
-            reply = connection.getresponse()
-            return reply.status, reply.read().decode()
-        finally:
-            connection.close()
-
-    def families(self, id):
-        return list(text_string_to_metric_families(self.fetch(id, "/metrics")[1]))
-
-    def metrics(self, id):
-        prefix = "rjcache_node_" if id.startswith("node") else "rjcache_coordinator_"
-        samples = (sample for family in self.families(id) for sample in family.samples)
-        return {sample.name.removeprefix(prefix): sample.value for sample in samples}
 
     def wait_for(self, id, **expected):
         wait_until(lambda: expected.items() <= self.metrics(id).items(), 30, f"{expected} on {id}")

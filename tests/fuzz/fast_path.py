@@ -63,6 +63,7 @@ def _twins_for_parsing():
 PARSER_SEEDS = [
     plain_messages.write_put(b"", _KEYS[:2], [b"12", b"text"], b"\2\1", 60),
     plain_messages.with_id(plain_messages.write_get(b"", _KEYS[:3]), 300),
+    plain_messages.write_get(b"", _KEYS[:2]) + plain_messages.as_near(1, 2**60),
     frame(pb.Request(op=pb.OP_GET_PLAIN, keys=_KEYS[:1], loads=1).SerializeToString()),
 ]
 
@@ -90,6 +91,7 @@ class Twins:
         assert contents(self.fast.entries.store) == contents(self.general.entries.store)
         assert self.fast.entries.fills.by_key == self.general.entries.fills.by_key
         assert self.fast.entries.releases == self.general.entries.releases
+        assert _near_caches(self.fast) == _near_caches(self.general)
         assert self.fast.describe() == self.general.describe()
 
     def _on_fast_path(self, message, framed):
@@ -100,6 +102,12 @@ class Twins:
         assert rest == (b"\0\0" if replies else stream)
         assert replies in ([], [frame(b"".join(replies)[LENGTH_SIZE:])])
         return replies[0][LENGTH_SIZE:] if replies else None
+
+
+def _near_caches(node):
+    clients = node.near.clients.by_id.items()
+    leases = {id: (each.bit, each.until, each.keys, each.prefixes) for id, each in clients}
+    return leases, node.near.records.holders, node.near.used_bytes
 
 
 def _in_general(node, message):
@@ -128,6 +136,8 @@ def _message(tape, node):
         field = tape.pick(["op", "member", "cluster", "epoch", "loads"])
         setattr(request, field, abs(getattr(request, field) + tape.pick([-1, 1])))
     message = request.SerializeToString()
+    if op == pb.OP_GET_PLAIN and tape.one_in(4):
+        message += plain_messages.as_near(*tape.pick([(1, 2**60)] * 6 + [(1, 0), (2, 2)]))
     if tape.one_in(16):
         at = tape.below(len(message) + 1)
         return message[:at] + tape.take(tape.below(3)) + message[at + tape.below(3) :]
@@ -184,8 +194,14 @@ def _the_load_table_changes(node, _runtime, choice):
     node.state.allow(Allowance(table=LoadTable.of((), (), crowded=bool(choice % 2)).message))
 
 
+def _near_recalls_end(node, _runtime, _choice):
+    for recall in list(node.near._unfinished):
+        node.near._finish(recall)
+
+
 _EVENTS = [
     *[_time_passes, _the_change_settles] * 3,
+    _near_recalls_end,
     _the_fence_moves,
     _the_ring_changes,
     _a_namespace_is_cleared,

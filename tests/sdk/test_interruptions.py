@@ -21,6 +21,7 @@ from rjcache._net.failures import IDLE_CHECK
 from tests.support import ROOT, sockets_open, wait_until
 from tests.support.awaited import keys_by_home
 from tests.support.clusters import LONG_LEASE_TTL, Cluster, connect
+from tests.support.near import hold
 
 pytestmark = [
     pytest.mark.cluster,
@@ -150,6 +151,30 @@ def test_at_every_line_of_a_call(url, namespace, observer, keys, call, kind):
     with connect(url, namespace=namespace) as cache:
         CALLS[call](cache, keys[0], "warm")
         sweep_blocking(kind, CALLS[call], lambda: cache, observer, keys)
+
+
+@pytest.mark.parametrize("is_new", [False, True], ids=["in use", "new"])
+@pytest.mark.parametrize("call", ["get", "get_many"])
+def test_at_every_line_of_a_read_with_a_near_cache(cluster, namespace, observer, call, is_new):
+    """Whatever was left half done, a copy is still recalled, and new ones are still kept."""
+    sweep, options = Sweep(TimeoutError), {"namespace": namespace, "near_cache": "8KiB"}
+    cache = connect(cluster.url, **options)
+    for number in itertools.count():
+        keys = [f"{number} {letter}" for letter in "abc"]
+        observer.put_many(dict.fromkeys(keys, "old"))
+        if is_new:
+            cache.close()
+            cache.incr("connected")
+        with sweep:
+            raised = outcome_of(lambda keys=keys: [CALLS[call](cache, keys, "") for _ in range(2)])
+        assert raised is sweep.error, sweep.error
+        observer.put_many(dict.fromkeys(keys, "new"))
+        assert cache.get_many(keys) == dict.fromkeys(keys, "new"), sweep.error
+        if raised is None:
+            break
+    assert len(sweep.lines) > 100
+    hold(cache, *keys)
+    cache.close()
 
 
 def test_at_every_line_of_a_first_call(cluster, namespace, observer, keys):

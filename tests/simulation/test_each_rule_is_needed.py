@@ -239,7 +239,10 @@ def test_the_checker_objects_when_clients_have_near_caches(take_out, faults):
 
 
 # Tried first, only to shorten a long search.
-_LIKELY_SEEDS = {with_hand_offs_that_outlast_a_prefix: [69]}
+_LIKELY_SEEDS = {
+    with_hand_offs_that_outlast_a_prefix: [69],
+    passing_the_barrier_with_near_copies_out: [395],
+}
 
 
 def objects(take_out, faults, hot, near=False):

@@ -20,6 +20,10 @@ class Awaited:
 
         return wait_for_call
 
+    @property
+    def counters(self):
+        return self._client.counters
+
     def scan(self, *arguments):
         keys = self._client.scan(*arguments)
 

@@ -1,8 +1,11 @@
 """A cluster that can be mistreated in more ways, and what the cases ask of it."""
 
 import asyncio
+import http.client
 import shutil
 import time
+
+from prometheus_client.parser import text_string_to_metric_families
 
 from rjcache import Client, Unavailable
 from rjcache._core.cluster.registry import Paths
@@ -43,6 +46,23 @@ class Cluster(LocalCluster):
 
     def log(self, name):
         return self._processes.log(name).read_text()
+
+    def fetch(self, id, path):
+        connection = http.client.HTTPConnection(self._http[id], timeout=10)
+        try:
+            connection.request("GET", path)
+            reply = connection.getresponse()
+            return reply.status, reply.read().decode()
+        finally:
+            connection.close()
+
+    def families(self, id):
+        return list(text_string_to_metric_families(self.fetch(id, "/metrics")[1]))
+
+    def metrics(self, id):
+        prefix = "rjcache_node_" if id.startswith("node") else "rjcache_coordinator_"
+        samples = (sample for family in self.families(id) for sample in family.samples)
+        return {sample.name.removeprefix(prefix): sample.value for sample in samples}
 
     def spawn(self, name, command):
         self._processes.spawn(name, command)

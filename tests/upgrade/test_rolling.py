@@ -21,6 +21,7 @@ from tests.support.checked_load import (
     lost_keys,
     wait_for_every_client,
 )
+from tests.support.near import hold, read
 
 pytestmark = pytest.mark.cluster
 
@@ -97,3 +98,24 @@ def test_calls_that_a_released_node_lacks_say_to_upgrade_it_and_delete_nothing_e
         assert "upgrade it" in error_line(run_rjcache("top", "--seconds=0.1", "--url", cluster.url))
         assert cache.get_many(kept) == kept
         assert [node.version is None for node in cache.status().nodes] == [True, False]
+
+
+def test_a_near_cache_skips_a_released_node_and_a_released_client_recalls_its_copies(caplog):
+    keys = [f"key:{number}" for number in range(100)]
+    with RollingCluster(1) as cluster:
+        cluster._python = sys.executable
+        cluster.add_node()
+        cluster.wait_stable()
+        with Client(cluster.url, timeout=10, strict=True, near_cache="1MiB") as near:
+            near.put_many(dict.fromkeys(keys, "old"))
+            at_old = [key for key in keys if near.locate(key).home == "node-0"]
+            hold(near, *{*keys} - {*at_old})
+            assert {read(near, key) for key in at_old * 2} == {("old", False)}
+            assert near.get_many(keys) == dict.fromkeys(keys, "old")
+
+            put = f"import rjcache; rjcache.Client({cluster.url!r}, timeout=10).put_many"
+            code = f"{put}({dict.fromkeys(keys, 'new')})"
+            subprocess.run([RELEASED, "-P", "-c", code], check=True, timeout=60)
+            hold(near, *{*keys} - {*at_old})
+            assert near.get_many(keys) == dict.fromkeys(keys, "new")
+    assert ["no copies from node node-0" in message for message in caplog.messages] == [True]

@@ -19,6 +19,7 @@ from tests.daemons.security.secured import (
     SecuredCluster,
 )
 from tests.support import error_line, run_rjcache, wait_until
+from tests.support.near import hold
 from tests.support.wire import Wire
 
 pytestmark = pytest.mark.cluster
@@ -220,3 +221,20 @@ def test_no_token_shows_in_a_log_or_a_repr(mutual, url, ours, caplog):
         shown = repr(client) + repr(vars(client)) + caplog.text + mutual.logs()
     assert "node-0" in shown
     assert not [token for token in (TOKEN, SECOND_TOKEN, WRONG_TOKEN) if token in shown]
+
+
+def test_a_near_cache_hears_recalls_through_tls_and_a_token(mutual, ours):
+    def the_listener_drops_the_copy():
+        near.put("near", "old")
+        hold(near, "near")
+        writer.put("near", "new")
+        # With no read since, only the listener can have done so.
+        return not near._near.here().copies
+
+    access = {"token": TOKEN, "tls": ours.tls(), "timeout": 20, "strict": True}
+    with (
+        Client(mutual.url, **access, near_cache="1MiB") as near,
+        Client(mutual.url, **access) as writer,
+    ):
+        wait_until(the_listener_drops_the_copy)
+        assert near.get("near") == "new"

@@ -25,12 +25,12 @@ def put(node, key, value=b"value"):
 
 @pytest.mark.parametrize("first", range(0, 600, 100))
 def test_it_does_what_the_general_path_does(first):
-    counts = [fast_path.check(random.Random(n).randbytes(3000)) for n in range(first, first + 100)]
+    counts = [fast_path.check(random.Random(n).randbytes(4000)) for n in range(first, first + 100)]
     answered, left = map(sum, zip(*counts, strict=True))
     assert min(answered, left) > 4000
 
 
-@pytest.mark.parametrize("seed", fast_path.PARSER_SEEDS, ids=["put", "get", "frame"])
+@pytest.mark.parametrize("seed", fast_path.PARSER_SEEDS, ids=["put", "get", "near get", "frame"])
 def test_it_reads_a_message_that_is_cut_or_altered_as_protobuf_does(seed):
     for at in range(len(seed)):
         fast_path.check_parser(seed[:at])

@@ -57,3 +57,24 @@ def test_whatever_is_read_by_position_protobuf_reads_the_same():
             reply = pb.Reply(values=found[:1], encodings=bytes(found[1:]))
             assert pb.Reply.FromString(damaged) == reply
     assert 500 < recognised < 2500
+
+
+def test_a_near_caches_fields_turn_a_plain_get_into_its_own():
+    message = plain_messages.write_get(GET, [b"key"]) + plain_messages.as_near(2**63, 9)
+    assert pb.Request.FromString(message) == pb.Request(
+        op=pb.OP_GET_NEAR, keys=[b"key"], client=2**63, heard=9, **VIEW
+    )
+
+
+def test_whatever_is_read_as_a_grant_protobuf_reads_the_same():
+    granted = FOUND + pb.Reply(lease=0.5, ttls=[60]).SerializeToString()
+    rng, recognised = random.Random(1), 0
+    for _ in range(5000):
+        at = rng.randrange(len(granted) + 1)
+        damaged = granted[:at] + rng.randbytes(rng.randrange(3)) + granted[at + rng.randrange(3) :]
+        if grant := plain_messages.read_granted(damaged):
+            recognised += 1
+            (value, encoding), lease, ttl = grant
+            reply = pb.Reply(values=[value], encodings=bytes([encoding]), lease=lease, ttls=[ttl])
+            assert pb.Reply.FromString(damaged) == reply
+    assert 500 < recognised < 2500

@@ -22,6 +22,7 @@ import time
 from rjcache import Client
 from rjcache._net.failures import IDLE_CHECK
 from tests.support import sockets_open, wait_until
+from tests.support.near import hold, read
 
 name, url, grpc_url, *pids = sys.argv[1:]
 cache = Client(url, namespace=name, strict=True, timeout=20)
@@ -70,3 +71,17 @@ except TimeoutError as error:
     raised = error
 assert raised is deadline
 assert cache.get("key") == "value"
+
+# The listener is a greenlet here, and a child that inherits it must leave the recalls alone.
+near = Client(url, namespace=name, strict=True, timeout=20, near_cache="1MiB")
+hold(near, "key")
+if (child := os.fork()) == 0:
+    is_sound = read(near, "key") == ("value", False)
+    hold(near, "key")
+    near.put("key", "the child's")
+    os._exit(not (is_sound and near.get("key") == "the child's"))
+assert os.waitpid(child, 0)[1] == 0
+assert near.get("key") == "the child's"
+hold(near, "key")
+cache.put("key", "new")
+assert [join(green.spawn(near.get, "key")) for _ in range(10)] == ["new"] * 10

@@ -12,6 +12,7 @@ from rjcache import Client, Unavailable
 from rjcache.testing import LocalCluster
 from rjcache.testing._ports import Ports
 from tests.support import wait_until
+from tests.support.near import hold
 
 pytestmark = pytest.mark.cluster
 
@@ -64,6 +65,23 @@ def test_delete_prefix_keeps_to_its_version_and_needs_keys_that_keep_their_start
         cache.delete_prefix("")
     with pytest.raises(ImproperlyConfigured, match="KEY_FUNCTION"):
         handler(url, KEY_FUNCTION=lambda key, *_: str(hash(key)))["default"].delete_prefix("user")
+
+
+def test_the_plain_and_the_async_methods_share_one_near_cache(url, namespace):
+    options = {"namespace": namespace, "timeout": 10}
+    near = handler(url, OPTIONS=options | {"near_cache": "1MiB"})["default"]
+    writer, counters = handler(url, OPTIONS=options)["default"], near._client.counters
+
+    def an_async_read_finds_the_copy():
+        hold(near._client, near.make_key("key"))
+        before = counters.near_hits
+        assert asyncio.run(near.aget("key")) == near.get("key") == "old"
+        return counters.near_hits == before + 2
+
+    writer.set("key", "old")
+    wait_until(an_async_read_finds_the_copy)
+    writer.set("key", "new")
+    assert asyncio.run(near.aget("key")) == near.get("key") == "new"
 
 
 def test_the_async_methods(caches):

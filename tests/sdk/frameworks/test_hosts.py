@@ -119,3 +119,30 @@ assert os.environ == before
 def test_the_applications_own_protos_and_environment_are_left_alone(cluster):
     environment = {name: value for name, value in os.environ.items() if "GRPC" not in name}
     run("-c", OWN_PROTOS, cluster.etcd_url.replace("etcd:", "etcd+grpc:"), env=environment)
+
+
+FORKING_WITH_COPIES = """
+import os, sys, threading
+from rjcache import Client
+from tests.support.near import hold, read
+
+cache = Client(sys.argv[1], namespace=sys.argv[2], strict=True, timeout=20, near_cache="1MiB")
+cache.put("busy", 0)
+threading.Thread(target=lambda: [cache.get("busy") for _ in iter(int, 1)], daemon=True).start()
+for key in "abcde":
+    cache.put(key, "the parent's")
+    hold(cache, key)
+    if (child := os.fork()) == 0:
+        assert read(cache, key) == ("the parent's", False)
+        hold(cache, key)
+        cache.put(key, "the child's")
+        assert cache.get(key) == "the child's"
+        cache.close()
+        sys.exit()
+    assert os.waitpid(child, 0)[1] == 0
+    assert cache.get(key) == "the child's"
+"""
+
+
+def test_a_forked_child_starts_with_no_copy_and_leaves_its_parents_lease_alone(cluster, namespace):
+    run("-c", FORKING_WITH_COPIES, cluster.url, namespace)

@@ -57,7 +57,8 @@ class Records:
 
     @property
     def used_bytes(self) -> int:
-        return self._key_bytes + len(self.holders) * self._bytes_each
+        """A new client raises every record's charge, but none grows while they are over."""
+        return min(self._key_bytes + len(self.holders) * self._bytes_each, self._limit)
 
     @property
     def is_crowded(self) -> bool:
