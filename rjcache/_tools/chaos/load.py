@@ -22,6 +22,7 @@ from rjcache._tools.chaos.recording import History, Recorder
 from rjcache.testing import LocalCluster
 
 RESIDENT_TTL = 7200.0
+NEAR_CACHE = "1MiB"
 _HOT = [f"hot:{number}" for number in range(24)]
 _COUNTERS = [f"counter:{number}" for number in range(12)]
 _CLEARED = [f"cleared:{number}" for number in range(12)]
@@ -50,7 +51,9 @@ class Load:
             "sync-direct": (Client, cluster.url),
             "sync-grpc": (Client, cluster.grpc_url),
             "sync-etcd": (Client, cluster.etcd_url),
+            "sync-near": (Client, cluster.url),
             "async-direct": (AsyncClient, cluster.url),
+            "async-near": (AsyncClient, cluster.url),
             "async-grpc": (AsyncClient, cluster.grpc_url),
         }
         self._cluster = cluster
@@ -93,8 +96,9 @@ class Load:
         return found
 
     async def _drive(self, name: str, kind: type[Client | AsyncClient], url: str) -> None:
-        main = self.recorder(name, kind, url)
-        cleared = self.recorder(name, kind, url, namespace="cleared")
+        near_cache = NEAR_CACHE if name.endswith("-near") else None
+        main = self.recorder(name, kind, url, near_cache=near_cache)
+        cleared = self.recorder(name, kind, url, near_cache=near_cache, namespace="cleared")
 
         async def keep_calling(task: int) -> None:
             mix = _Mix(
@@ -121,8 +125,12 @@ class Load:
     async def _nap(self, number: int) -> None:
         """Busy clients learn of a new ring at once. It takes an idle one to ask a deposed home."""
         name = f"napper-{number}"
-        rng, reader = random.Random(f"{self._seed} {name}"), self.recorder(name, Client, self._url)
+        rng, near_cache = random.Random(f"{self._seed} {name}"), NEAR_CACHE if number % 2 else None
+        reader = self.recorder(name, Client, self._url, near_cache=near_cache)
         while not self._stopping.wait(rng.uniform(*_NAP)):
+            if near_cache:
+                # This renews its leases, and so revives the copies from before the nap.
+                await reader.get_many(rng.sample(self.resident, _BATCH))
             await reader.get_many([*_HOT, *_COUNTERS])
         await reader.close()
 

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 
 from rjcache import Client, NodeStatus, Unavailable
-from rjcache._tools.chaos.load import Load
+from rjcache._tools.chaos.load import NEAR_CACHE, Load
 from rjcache._tools.chaos.recording import Recorder
 from rjcache.testing import LocalCluster
 
@@ -42,6 +42,7 @@ def popular_keys(cluster: LocalCluster, load: Load) -> Iterator[Lending]:
     callers = [
         _read(load.recorder("fan-direct", Client, cluster.url), stopping),
         _read(load.recorder("fan-grpc", Client, cluster.grpc_url), stopping),
+        _read(load.recorder("fan-near", Client, cluster.url, near_cache=NEAR_CACHE), stopping),
         _write(load.recorder("author", Client, cluster.url), stopping),
     ]
     with ThreadPoolExecutor(len(callers) + 1) as threads:

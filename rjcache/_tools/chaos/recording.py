@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from rjcache import AsyncClient, Client, Unavailable
+from rjcache._client.results import Counters
 from rjcache._tools.chaos.call import LINEAGE, UNKNOWN, Call, Kind
 
 
@@ -24,6 +25,8 @@ class History:
 
     calls: list[Call] = field(default_factory=list)
     errors: list[Error] = field(default_factory=list)
+    # Each client's own.
+    counters: list[Counters] = field(default_factory=list)
     serials: "itertools.count[int]" = field(default_factory=lambda: itertools.count(1))
 
 
@@ -37,6 +40,7 @@ class Recorder:
         self._history = history
         self._name = name
         self._client = client
+        history.counters.append(client.counters)
 
     async def get(self, key: str) -> dict[str, Any]:
         """What was read, with None for a miss. A key whose read failed is left out."""

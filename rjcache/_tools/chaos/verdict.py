@@ -14,6 +14,8 @@ class Verdict:
     """The counts are of keys, so a batch counts once for each of its own."""
 
     hits: int
+    # Those of the hits that a near cache answered.
+    near_hits: int
     misses: int
     failed_reads: int
     writes: int
@@ -51,6 +53,7 @@ def judge(history: History) -> Verdict:
     unknown_writes = sum(len(error.keys) for error in write_errors if error.maybe_applied)
     return Verdict(
         hits=hits,
+        near_hits=sum(counters.near_hits for counters in history.counters),
         misses=len(reads) - hits,
         failed_reads=sum(len(error.keys) for error in history.errors if not error.is_write),
         # The unknown ones are among the calls too.

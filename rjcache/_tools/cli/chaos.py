@@ -54,6 +54,7 @@ def _figures(verdict: Verdict, lending: Lending) -> dict[str, object]:
     return {
         **{name: getattr(verdict, name) for name in _COUNTS},
         "hit_ratio": round(verdict.hit_ratio, 4),
+        "near_hits": verdict.near_hits,
         "most_lent": lending.most_lent,
         "most_borrowed": lending.most_borrowed,
         "violations": list(map(str, verdict.violations)),
@@ -71,6 +72,7 @@ def _summary(verdict: Verdict, lending: Lending) -> str:
         f"({verdict.unknown_writes:,} of them may have been applied)",
         f"hot keys   up to {lending.most_lent:,} lent at once, "
         f"and {lending.most_borrowed:,} copies borrowed",
+        f"near cache {verdict.near_hits:,} of the reads were answered from copies",
         f"verdict    {verdict.objection or 'passed: no stale read'}",
     ]
     return "\n".join(lines)

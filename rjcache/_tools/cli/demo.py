@@ -2,7 +2,9 @@
 
 import itertools
 import logging
+import statistics
 import time
+import timeit
 from collections import Counter
 from collections.abc import Iterable, Mapping
 
@@ -22,6 +24,8 @@ _HOT_KEY = "front-page"
 _HOT_READS = 1200
 _READS_A_LOOK = 100
 _LENDING_PATIENCE = 10.0
+_NEAR_KEY = "settings"
+_NEAR_READS = 300
 
 Figures = dict[str, object]
 
@@ -41,6 +45,7 @@ def demo(as_json: Json = False) -> None:
             "spread": tour.spread(),
             "full": tour.overfill(),
             "hot": tour.lend(),
+            "near": tour.keep_near(),
             "kill": tour.kill(),
         }
     seconds = time.monotonic() - start
@@ -121,9 +126,32 @@ class _Tour:
             "fresh": fresh,
         }
 
+    def keep_near(self) -> Figures:
+        self._say("\n4. A near cache answers from the caller's memory")
+        self._client.put(_NEAR_KEY, "old")
+        with Client(self._cluster.url, timeout=TIMEOUT, near_cache="1MiB") as near:
+            near.get(_NEAR_KEY)
+            remote, local = _microseconds_to_read(self._client), _microseconds_to_read(near)
+            near_hits = near.counters.near_hits
+            self._say(
+                f"   {near_hits} of {_NEAR_READS} reads needed no node. "
+                f"The median took {local:.1f} µs, against {remote:.0f} µs without."
+            )
+            self._client.put(_NEAR_KEY, "new")
+            after_put = near.get(_NEAR_KEY)
+        self._say(f"   Another client put 'new', and the very next read saw {after_put!r}.")
+        self._client.delete(_NEAR_KEY)
+        return {
+            "reads": _NEAR_READS,
+            "near_hits": near_hits,
+            "microseconds": round(local, 2),
+            "microseconds_without": round(remote, 2),
+            "read_after_put": after_put,
+        }
+
     def kill(self) -> Figures:
         client, victim = self._client, self._cluster.node_ids[-1]
-        self._say("\n4. A crash costs one node's share")
+        self._say("\n5. A crash costs one node's share")
         held = self._items()[victim]
         self._cluster.kill(victim)
         killed_at = time.monotonic()
@@ -193,6 +221,11 @@ class _Tour:
 
 def _value_of(key: str) -> str:
     return f"the value of {key}"
+
+
+def _microseconds_to_read(client: Client) -> float:
+    seconds = timeit.repeat(lambda: client.get(_NEAR_KEY), repeat=_NEAR_READS, number=1)
+    return statistics.median(seconds) * 1e6
 
 
 def _tally(nodes: Iterable[str | None]) -> dict[str, int]:

@@ -48,6 +48,7 @@ def test_a_sound_cluster_passes():
     assert report["timeline"][-1]["step"] == "settled"
     assert report["hit_ratio"] == pytest.approx(report["hits"] / report["reads"], abs=1e-4)
     assert report["writes"] > 2000
+    assert 0 < report["near_hits"] < report["hits"]
 
 
 def test_a_stale_read_fails_the_run():
@@ -59,6 +60,7 @@ def test_a_stale_read_fails_the_run():
         "no order of calls explains",
         "hit ratio",
         "lent at once",
+        "answered from copies",
         "verdict    stale",
     ):
         assert part in done.stdout

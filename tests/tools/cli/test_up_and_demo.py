@@ -73,6 +73,9 @@ def test_the_demo_shows_spreading_skipping_lending_and_recovery():
     assert max(after.values()) < 1.35 * sum(after.values()) / 4
     assert hot["fresh"] == hot["reads_after_put"]
 
+    assert report["near"]["near_hits"] > report["near"]["reads"] / 2
+    assert report["near"]["read_after_put"] == "new"
+
     assert len(done.stderr.splitlines()) == 1, done.stderr
     assert kill["hits"] == spread["keys"] - kill["held"]
     assert len(kill["new_homes"]) == 3
