@@ -26,11 +26,15 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", text, re.M | re.S)
 
 
+def run_examples(page, cluster):
+    code = "\n".join(blocks(page, "python")).replace("rjcache://127.0.0.1:7400", cluster.url)
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=60)
+
+
 def test_caching_values():
     with LocalCluster(1) as cluster:
-        code = "\n".join(blocks("caching.md", "python"))
-        code = code.replace("rjcache://127.0.0.1:7400", cluster.url)
-        subprocess.run([sys.executable, "-c", code], check=True, timeout=60)
+        run_examples("caching.md", cluster)
+        run_examples("near-cache.md", cluster)
         with Client(cluster.url, namespace="shop", timeout=20) as cache:
             assert cache.get("stock") == 9
 
