@@ -1,6 +1,9 @@
 """A client's near cache, which belongs to one process."""
 
+import atexit
 import logging
+import sys
+import weakref
 from os import getpid
 from typing import NamedTuple
 
@@ -12,6 +15,10 @@ from rjcache._net.clocks import BlockingClock
 from rjcache._net.listener import Listener
 
 log = logging.getLogger("rjcache")
+
+# Less would hold next to nothing, and is more likely a number of MiB with no unit.
+_SMALLEST = 4096
+_living: "weakref.WeakSet[PerProcess]" = weakref.WeakSet()
 
 
 class _Started(NamedTuple):
@@ -28,6 +35,12 @@ class PerProcess:
         self._access = access
         self._timeout = timeout
         self._started = self._start()
+        _living.add(self)
+
+    def __del__(self) -> None:
+        """Or a client that is dropped unclosed would leave a thread and sockets for a while."""
+        if hasattr(self, "_started") and not sys.is_finalizing():
+            _abandon(self._started)
 
     def here(self) -> NearCache:
         pid, cache, _ = self._started
@@ -43,9 +56,28 @@ class PerProcess:
             await cache.close(network)
             listener.wake()
 
+    def close_at_exit(self) -> None:
+        started, self._started = self._started, self._start()
+        _abandon(started)
+        started.listener.wait_for_its_end()
+
     def _start(self) -> _Started:
         listener = Listener(self._access, self._timeout)
         return _Started(getpid(), NearCache(BlockingClock(), self._size, listener.listen), listener)
+
+
+def _abandon(started: _Started) -> None:
+    """It does not block, and leaves the listener to tell the homes."""
+    if started.pid == getpid():
+        started.cache.end()
+        started.listener.wake()
+
+
+@atexit.register
+def _close_all() -> None:
+    """So that no writer waits for a process that has exited. Django never closes its clients."""
+    for near in list(_living):
+        near.close_at_exit()
 
 
 def new_near_cache(
@@ -56,6 +88,11 @@ def new_near_cache(
     size = parse_size(size) if isinstance(size, str) else size or 0
     if size < 0:
         raise ValueError(f"near_cache cannot be negative, and is {size}")
+    if size and not _SMALLEST <= size <= sys.maxsize:
+        raise ValueError(
+            f'near_cache is a size of at least 4 KiB that memory can hold, such as "64MiB", '
+            f"and not {size:,} bytes"
+        )
     if size and over_grpc:
         log.warning(
             "the near cache keeps no copies, as gRPC cannot carry their recalls: "

@@ -13,7 +13,7 @@ import ssl
 from collections import deque
 from collections.abc import Callable
 
-from rjcache._core.near.lease import LISTEN_TIMEOUT, Lease
+from rjcache._core.near.lease import FAREWELL_TIMEOUT, LISTEN_TIMEOUT, Lease
 from rjcache._core.routing.network import parse_reply
 from rjcache._errors import Unauthorized, reraise_if_interruption
 from rjcache._net import clocks
@@ -59,6 +59,11 @@ class _Line:
                 return False
         return True
 
+    def close(self) -> None:
+        with self.socket, contextlib.suppress(*_LINK_ERRORS):
+            if self.lease.is_closed:
+                self.socket.sendall(frame(self.lease.farewell().SerializeToString()))
+
 
 class Listener:
     """Callers hand it leases with no lock, and start a bare thread, so as to bear interruptions."""
@@ -92,6 +97,11 @@ class Listener:
         except OSError as error:
             # It is full, or the thread has just ended. Either way the thread looks again.
             reraise_if_interruption(error)
+
+    def wait_for_its_end(self) -> None:
+        """Briefly, once its leases are closed."""
+        if self._is_mine() and self._running.acquire(timeout=FAREWELL_TIMEOUT):
+            self._running.release()
 
     def _run(self) -> None:
         while self._wanted and self._is_mine() and self._running.acquire(blocking=False):
@@ -160,7 +170,7 @@ class Listener:
 
     def _close(self, selector: selectors.BaseSelector, line: _Line) -> None:
         selector.unregister(line.socket)
-        line.socket.close()
+        line.close()
         del self._lines[line.lease]
 
     def _abandon_lines(self) -> None:

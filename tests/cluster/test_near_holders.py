@@ -128,6 +128,17 @@ def test_a_holder_that_runs_or_has_closed_makes_no_write_wait(cluster, writer, n
     wait_until(no_write_waits, PATIENCE)
 
 
+def test_a_process_that_exits_without_closing_makes_no_write_wait(cluster, writer, namespace):
+    writer.put("key", "value")
+    before = near_metric(cluster, "clients")
+    with holder_process(cluster.url, namespace) as holder:
+        holder.hold("key")
+        assert near_metric(cluster, "clients") == before + 1
+        holder.process.stdin.close()
+        assert holder.process.wait() == 0
+    wait_until(lambda: near_metric(cluster, "clients") == before, what="the home to forget it")
+
+
 @pytest.mark.parametrize(
     "rounds", [2000, pytest.param(100_000, marks=[pytest.mark.long, pytest.mark.timeout(900)])]
 )

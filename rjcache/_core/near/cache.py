@@ -15,9 +15,6 @@ from rjcache.v1 import node_pb2 as pb
 
 log = logging.getLogger("rjcache")
 
-# A home that misses the farewell only waits for the lease to end.
-_FAREWELL_TIMEOUT = 0.1
-
 
 class NearCache:
     """Several routers may share it. `listen` has a lease's recalls answered from now on."""
@@ -55,16 +52,19 @@ class NearCache:
         lease.open(ring.id.cluster, now)
         self._listen(lease)
 
-    async def close(self, network: Network) -> None:
-        """No read may begin on it any more. The homes are told, so that no writer waits."""
-        leases, now = list(self.leases.copy().values()), self._clock.now()
+    def end(self) -> list[Lease]:
+        """No read may begin on it any more."""
+        leases = list(self.leases.copy().values())
         for lease in leases:
             lease.is_closed = True
         self.copies.clear()
+        return leases
+
+    async def close(self, network: Network) -> None:
+        """End it, and tell the homes, so that no writer waits."""
+        now = self._clock.now()
         farewells = [
-            (lease.home, lease.request(pb.OP_END_LEASE, _FAREWELL_TIMEOUT))
-            for lease in leases
-            if now < lease.listened_until
+            (lease.home, lease.farewell()) for lease in self.end() if now < lease.listened_until
         ]
         with contextlib.suppress(Unauthorized):
             await network.call_all(farewells)

@@ -21,6 +21,8 @@ LISTEN_TIMEOUT = 2.5
 # Nobody listens for a lease that ended this long ago.
 _IDLE = 10.0
 _RETRY_PAUSE = 1.0
+# A home that misses the farewell only waits for the lease to end.
+FAREWELL_TIMEOUT = 0.1
 
 
 class Lease:
@@ -51,6 +53,9 @@ class Lease:
             client=self.client_id,
             heard=self.heard,
         )
+
+    def farewell(self) -> pb.Request:
+        return self.request(pb.OP_END_LEASE, FAREWELL_TIMEOUT)
 
     def open(self, cluster: int, now: float) -> None:
         """The home has answered, and a listener is about to start."""

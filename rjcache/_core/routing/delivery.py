@@ -192,7 +192,10 @@ class Delivery:
             self._fail([index], f"node {member.id} cannot reach the key's holder or donor")
         else:
             self._deferred |= outcome == pb.OUTCOME_DEFERRED
-            self._again[index] = f"node {member.id} is waiting for a change of ring to finish"
+            self._again[index] = (
+                f"node {member.id} is waiting for a change of ring to finish, "
+                "or for copies of the key to be given up"
+            )
 
     def _fail(self, indexes: Sequence[int], cause: str) -> None:
         error = Unavailable(cause if self._op in READS else f"{cause}; the write was not applied")

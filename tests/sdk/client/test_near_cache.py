@@ -2,6 +2,7 @@
 
 import _thread
 import asyncio
+import gc
 import logging
 import pickle
 import sys
@@ -213,6 +214,18 @@ def test_one_thread_starts_on_first_use_and_none_without_a_near_cache(cluster, w
     wait_until(lambda: not listeners(), what="the listener to end")
 
 
+def test_a_client_that_is_dropped_unclosed_leaves_no_thread(cluster, writer, namespace):
+    writer.put("key", "value")
+    wait_until(lambda: not listeners(), 20, "earlier tests' listeners to end")
+    near = Client(cluster.url, namespace=namespace, near_cache="1MiB")
+    hold(near, "key")
+    wait_until(listeners, what="its listener")
+    del near
+    gc.collect()
+    # An idle listener would end by itself, but only after ten seconds.
+    wait_until(lambda: not listeners(), 5, "its listener to end")
+
+
 def listeners():
     def is_listener(frame):
         return frame and (frame.f_code.co_qualname == "Listener._run" or is_listener(frame.f_back))
@@ -244,6 +257,8 @@ def test_a_pickled_client_has_an_empty_near_cache_of_its_own(cluster, writer, na
         (True, TypeError, "near_cache .* not bool"),
         (1.5, TypeError, "near_cache .* not float"),
         (-1, ValueError, "near_cache cannot be negative"),
+        (64, ValueError, "at least 4 KiB .* not 64 bytes"),
+        pytest.param(10**400, ValueError, "that memory can hold", id="vast"),
         ("plenty", ValueError, "plenty"),
     ],
 )
