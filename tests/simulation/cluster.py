@@ -55,6 +55,7 @@ class Cluster:
         self._nodes = []
         self._coordinators = []
         self._counters = []
+        self.near_caches = []
         self._numbers = itertools.count()
 
     def note(self, text):
@@ -146,7 +147,8 @@ class Cluster:
                 heard.add(lease)
                 process.spawn(keep_listening(lease))
 
-        return NearCache(process, size, listen)
+        self.near_caches.append(NearCache(process, size, listen))
+        return self.near_caches[-1]
 
     def restore_etcd(self, backup):
         self.etcd.restore(backup)

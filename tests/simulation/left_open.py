@@ -44,6 +44,13 @@ class LeftOpen:
                 cluster.note(f"{process.name} is stopped, as the leader could not reach its ring")
                 self.nodes_stopped += 1
                 process.kill()
+                self._silence_copies_from(node.state.me.incarnation)
+
+    def _silence_copies_from(self, home):
+        """They answer for that ring too, and a reply on its way could renew their lease."""
+        for near in self._cluster.near_caches:
+            if lease := near.leases.get(home):
+                lease.until, lease.extend = -math.inf, lambda *_: None
 
     def _known_to(self, leader, before, nodes):
         written = self._cluster.ring
