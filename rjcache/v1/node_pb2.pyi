@@ -95,6 +95,17 @@ class _OpEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Op.ValueType], _bu
     """Wait until there are `recalls`, or the timeout nears. The next request acknowledges them."""
     OP_END_LEASE: _Op.ValueType  # 34
     """The client has dropped all its copies, and will not use this id again."""
+    OP_SET: _Op.ValueType  # 35
+    """To a key's home, for the Redis protocol. A result has the old `version` if there was an entry,
+    and with `returns_old` its value. The outcome is OUTCOME_MISS unless all `conditions` hold.
+    As OP_PUT, and it takes `keep_ttl` too.
+    """
+    OP_EXPIRE: _Op.ValueType  # 36
+    """As OP_TOUCH."""
+    OP_EDIT: _Op.ValueType  # 37
+    """To a key's home: make a new value by `edit`, and keep the expiry. The result has its `size`, and
+    a sum's has its `value`.
+    """
 
 class Op(_Op, metaclass=_OpEnumTypeWrapper): ...
 
@@ -164,7 +175,67 @@ OP_LISTEN: Op.ValueType  # 33
 """Wait until there are `recalls`, or the timeout nears. The next request acknowledges them."""
 OP_END_LEASE: Op.ValueType  # 34
 """The client has dropped all its copies, and will not use this id again."""
+OP_SET: Op.ValueType  # 35
+"""To a key's home, for the Redis protocol. A result has the old `version` if there was an entry,
+and with `returns_old` its value. The outcome is OUTCOME_MISS unless all `conditions` hold.
+As OP_PUT, and it takes `keep_ttl` too.
+"""
+OP_EXPIRE: Op.ValueType  # 36
+"""As OP_TOUCH."""
+OP_EDIT: Op.ValueType  # 37
+"""To a key's home: make a new value by `edit`, and keep the expiry. The result has its `size`, and
+a sum's has its `value`.
+"""
 Global___Op: _TypeAlias = Op  # noqa: Y015
+
+class _Condition:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _ConditionEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Condition.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    CONDITION_ABSENT: _Condition.ValueType  # 0
+    CONDITION_PRESENT: _Condition.ValueType  # 1
+    CONDITION_HAS_EXPIRY: _Condition.ValueType  # 2
+    CONDITION_NO_EXPIRY: _Condition.ValueType  # 3
+    CONDITION_EXPIRES_SOONER: _Condition.ValueType  # 4
+    """Than the write's ttl would have it."""
+    CONDITION_EXPIRES_LATER: _Condition.ValueType  # 5
+
+class Condition(_Condition, metaclass=_ConditionEnumTypeWrapper):
+    """On the entry that a write finds. All but the first fail if there is none."""
+
+CONDITION_ABSENT: Condition.ValueType  # 0
+CONDITION_PRESENT: Condition.ValueType  # 1
+CONDITION_HAS_EXPIRY: Condition.ValueType  # 2
+CONDITION_NO_EXPIRY: Condition.ValueType  # 3
+CONDITION_EXPIRES_SOONER: Condition.ValueType  # 4
+"""Than the write's ttl would have it."""
+CONDITION_EXPIRES_LATER: Condition.ValueType  # 5
+Global___Condition: _TypeAlias = Condition  # noqa: Y015
+
+class _Edit:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _EditEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Edit.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    EDIT_APPEND: _Edit.ValueType  # 0
+    """Put `value` on the end."""
+    EDIT_ADD_INTEGER: _Edit.ValueType  # 1
+    """Add `delta` to a value of any encoding that spells an integer, or else to `initial` or 0."""
+    EDIT_ADD_FLOAT: _Edit.ValueType  # 2
+    """Add the decimal in `value`. OUTCOME_NOT_INTEGER then means that either is not a number."""
+
+class Edit(_Edit, metaclass=_EditEnumTypeWrapper): ...
+
+EDIT_APPEND: Edit.ValueType  # 0
+"""Put `value` on the end."""
+EDIT_ADD_INTEGER: Edit.ValueType  # 1
+"""Add `delta` to a value of any encoding that spells an integer, or else to `initial` or 0."""
+EDIT_ADD_FLOAT: Edit.ValueType  # 2
+"""Add the decimal in `value`. OUTCOME_NOT_INTEGER then means that either is not a number."""
+Global___Edit: _TypeAlias = Edit  # noqa: Y015
 
 class _Status:
     ValueType = _typing.NewType("ValueType", _builtins.int)
@@ -410,6 +481,10 @@ class Write(_message.Message):
     DELTA_FIELD_NUMBER: _builtins.int
     INITIAL_FIELD_NUMBER: _builtins.int
     PEEK_FIELD_NUMBER: _builtins.int
+    CONDITIONS_FIELD_NUMBER: _builtins.int
+    RETURNS_OLD_FIELD_NUMBER: _builtins.int
+    KEEP_TTL_FIELD_NUMBER: _builtins.int
+    EDIT_FIELD_NUMBER: _builtins.int
     value: _builtins.bytes
     encoding: _cache_pb2.Encoding.ValueType
     ttl: _builtins.float
@@ -426,6 +501,14 @@ class Write(_message.Message):
     initial: _builtins.int
     peek: _builtins.bool
     """OP_READ_COPY: this is not a use."""
+    returns_old: _builtins.bool
+    keep_ttl: _builtins.bool
+    edit: Global___Edit.ValueType
+    """OP_EDIT."""
+    @_builtins.property
+    def conditions(self) -> _containers.RepeatedScalarFieldContainer[Global___Condition.ValueType]:
+        """OP_SET and OP_EXPIRE."""
+
     def __init__(
         self,
         *,
@@ -439,10 +522,14 @@ class Write(_message.Message):
         delta: _builtins.int = ...,
         initial: _builtins.int | None = ...,
         peek: _builtins.bool = ...,
+        conditions: _abc.Iterable[Global___Condition.ValueType] | None = ...,
+        returns_old: _builtins.bool = ...,
+        keep_ttl: _builtins.bool = ...,
+        edit: Global___Edit.ValueType = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_initial", b"_initial", "_ttl", b"_ttl", "initial", b"initial", "ttl", b"ttl"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_initial", b"_initial", "_ttl", b"_ttl", "delta", b"delta", "encoding", b"encoding", "evict", b"evict", "expect", b"expect", "holder", b"holder", "initial", b"initial", "peek", b"peek", "token", b"token", "ttl", b"ttl", "value", b"value"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_initial", b"_initial", "_ttl", b"_ttl", "conditions", b"conditions", "delta", b"delta", "edit", b"edit", "encoding", b"encoding", "evict", b"evict", "expect", b"expect", "holder", b"holder", "initial", b"initial", "keep_ttl", b"keep_ttl", "peek", b"peek", "returns_old", b"returns_old", "token", b"token", "ttl", b"ttl", "value", b"value"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__initial: _TypeAlias = _typing.Literal["initial"]  # noqa: Y015
     _WhichOneofArgType__initial: _TypeAlias = _typing.Literal["_initial", b"_initial"]  # noqa: Y015

@@ -29,6 +29,7 @@ def test_no_seed_gives_a_stale_read(first):
 
 def test_the_seeds_send_batches_of_each_kind_and_with_a_key_twice():
     unseen = {(op, False) for op in (pb.OP_ADD, pb.OP_FILL, pb.OP_CLAIM, pb.OP_INCR)}
+    unseen |= {(op, False) for op in (pb.OP_SET, pb.OP_EDIT, pb.OP_EXPIRE)}
     unseen |= {(op, True) for op in (pb.OP_INCR, pb.OP_ADD, pb.OP_GET_PLAIN, pb.OP_DELETE)}
     for seed in range(_EACH, 500):
         if not (unseen := unseen - simulate(seed).batches.keys()):

@@ -5,7 +5,7 @@ import itertools
 from rjcache import Unavailable
 from rjcache._client.filling import Fill
 from rjcache._tools.chaos.call import LINEAGE, UNKNOWN, Call
-from rjcache.v1.node_pb2 import OP_FILL
+from rjcache.v1 import node_pb2 as pb
 from tests.simulation.cluster import DRIFT
 from tests.simulation.kernel import Process
 from tests.simulation.network import Socket
@@ -40,6 +40,16 @@ class _Background:
         return call
 
 
+def _as_for_redis(op, write):
+    """The same write, by the operation that the Redis protocol has for it."""
+    if op == pb.OP_ADD:
+        write.conditions.append(pb.CONDITION_ABSENT)
+    elif op == pb.OP_INCR:
+        write.edit = pb.EDIT_ADD_INTEGER
+    twins = {pb.OP_ADD: pb.OP_SET, pb.OP_INCR: pb.OP_EDIT, pb.OP_TOUCH: pb.OP_EXPIRE}
+    return twins.get(op, op), write
+
+
 class Workload:
     def __init__(self, cluster, clients, hot=False, near=False):
         # Most reads, and some of the writes, go to these.
@@ -70,6 +80,7 @@ class SimulatedClient:
         rate = 1 + rng.uniform(-DRIFT, DRIFT) if has_near_cache else 1.0
         self.process = Process(cluster.kernel, name, rate)
         self._has_near_cache = has_near_cache
+        self._writes_as_redis = name.endswith(("0", "2"))
         self._timeout = rng.choice([0.3, 1.0])
         self._connect()
         self._pace = rng.choice([0.04, 0.1, 0.3]) * (1.5 if workload.hot_keys else 1)
@@ -84,9 +95,11 @@ class SimulatedClient:
 
     def _connect(self):
         async def send_noting_fills(op, key, write):
+            if self._writes_as_redis:
+                op, write = _as_for_redis(op, write)
             start, answer = self._kernel.time, await send(op, key, write)
             failed = isinstance(answer, Unavailable)
-            if op == OP_FILL and (not failed or answer.maybe_applied):
+            if op == pb.OP_FILL and (not failed or answer.maybe_applied):
                 name, value, began = self._computed.pop(write.value)
                 result = UNKNOWN if failed else None
                 self._record("fill", name, start, result, value=value, computing_from=began)

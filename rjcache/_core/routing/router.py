@@ -17,7 +17,7 @@ from rjcache._core.runtime import Clock
 from rjcache._errors import Unavailable, ValueTooLarge, list_keys
 from rjcache.v1 import node_pb2 as pb
 
-STORES = frozenset({pb.OP_PUT, pb.OP_ADD, pb.OP_REPLACE, pb.OP_MOVE, pb.OP_FILL})
+STORES = frozenset({pb.OP_PUT, pb.OP_ADD, pb.OP_REPLACE, pb.OP_MOVE, pb.OP_FILL, pb.OP_SET})
 
 
 class Router:
@@ -101,7 +101,8 @@ class Router:
         ]
         sending = list(writes)
         for index in oversized:
-            sending[index] = pb.Write(ttl=0, expect=writes[index].expect)
+            write = writes[index]
+            sending[index] = pb.Write(ttl=0, expect=write.expect, conditions=write.conditions)
         answers = await spilling.store(self.sender, op, keys, sending, deadline)
         for index in oversized:
             if not isinstance(answers[index], Unavailable):

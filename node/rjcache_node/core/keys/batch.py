@@ -7,7 +7,7 @@ from rjcache._core.limits import BATCH_BYTES
 from rjcache._core.runtime import Runtime
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.handoff.recipient import HandOff, Recipient
-from rjcache_node.core.keys.home import RETURN_VALUES, Home, Need, OnLoan
+from rjcache_node.core.keys.home import Home, Need, OnLoan
 from rjcache_node.core.lending.lender import Lender
 from rjcache_node.core.lending.near_lender import NearLender
 from rjcache_node.core.state.calls import DEFERRED
@@ -17,6 +17,8 @@ from rjcache_node.core.state.timing import expiry
 from rjcache_node.core.store.entry import Pointer
 
 _NO_ARGUMENTS = pb.Write()
+# These may put an entry's expiry off, so its spilled copy must last as long.
+_PROLONG = (pb.OP_TOUCH, pb.OP_EXPIRE)
 _NOT_YET = pb.Result(outcome=pb.OUTCOME_NOT_HOME)
 _UNREACHABLE = pb.Result(outcome=pb.OUTCOME_UNREACHABLE)
 # A peer that failed to answer is not waited for again this soon.
@@ -43,7 +45,7 @@ class Batch:
 
     def decide(self, home: Home, indexes: Sequence[int], now: float) -> None:
         op, keys, writes, copies = self.op, self.keys, self.writes, self.copies
-        self.needs = {}
+        needed, self.needs = self.needs, {}
         for index in indexes:
             if self.reply_bytes > BATCH_BYTES:
                 self.results[index] = DEFERRED
@@ -51,10 +53,13 @@ class Batch:
             result = home.apply(op, keys[index], writes[index], copies, now)
             if isinstance(result, pb.Result):
                 self.results[index] = result
-                if op in RETURN_VALUES:
-                    self.reply_bytes += len(result.value)
+                self.reply_bytes += len(result.value)
             else:
                 self.needs[index] = result
+        # The copies have been used, and a batch must not pile values up.
+        for index, need in needed.items():
+            if isinstance(need, Pointer) and index not in self.needs:
+                copies.pop(need, None)
 
 
 class Waiter:
@@ -136,13 +141,13 @@ class Waiter:
         request = self._peers.request(pb.OP_READ_COPY, holder, wait)
         for index, pointer in zip(group, pointers, strict=True):
             request.keys.append(batch.keys[index])
-            ttl = expiry(batch.writes[index], 0) if batch.op == pb.OP_TOUCH else None
+            ttl = expiry(batch.writes[index], 0) if batch.op in _PROLONG else None
             request.writes.add(token=pointer.token, ttl=ttl, peek=batch.op == pb.OP_INSPECT)
         if (reply := await self._peers.ask(holder, request)) is None:
             return False
         for pointer, result in zip(pointers, reply.results, strict=True):
             if result.outcome != pb.OUTCOME_DEFERRED:
-                batch.copies[pointer] = result if batch.op in RETURN_VALUES else _bare(result)
+                batch.copies[pointer] = result
         return True
 
     def _is_still_needed(self, need: HandOff | Pointer) -> bool:
@@ -184,8 +189,3 @@ def _give_up(batch: Batch, group: Sequence[int]) -> None:
     for index in group:
         batch.results[index] = _UNREACHABLE
         del batch.needs[index]
-
-
-def _bare(copy: pb.Result) -> pb.Result:
-    """Only a read needs the value, and a batch of anything else must not pile values up."""
-    return pb.Result(outcome=copy.outcome, encoding=copy.encoding, size=len(copy.value))

@@ -10,6 +10,7 @@ from rjcache._core.limits import INT64
 from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.cache_pb2 import ENCODING_INTEGER
 from rjcache_node.core.handoff.recipient import HandOff, Recipient
+from rjcache_node.core.keys import edits
 from rjcache_node.core.lending.lender import LARGEST_LENT, Lender
 from rjcache_node.core.lending.near_lender import NearLender
 from rjcache_node.core.state.entries import Entries
@@ -37,21 +38,22 @@ class _Found(NamedTuple):
     # The value, wherever it is held.
     encoding: int
     value: bytes
-    # Only an operation that returns the value is given a spilled one, but each has its size.
+    # OP_INSPECT is not given a spilled value, but has its size.
     size: int
 
 
 _Decide = Callable[[bytes, pb.Write, _Found | None, float], pb.Result]
 
-RETURN_VALUES = frozenset({pb.OP_GET, pb.OP_GET_NEAR, pb.OP_BORROW, pb.OP_CLAIM})
-READS = RETURN_VALUES | {pb.OP_LOCATE, pb.OP_INSPECT}
+READS = frozenset(
+    {pb.OP_GET, pb.OP_GET_NEAR, pb.OP_BORROW, pb.OP_CLAIM, pb.OP_LOCATE, pb.OP_INSPECT}
+)
 # Those whose requests have a `Write` for each key.
 TAKE_WRITES = frozenset(
     {pb.OP_PUT, pb.OP_ADD, pb.OP_REPLACE, pb.OP_INCR, pb.OP_TOUCH, pb.OP_MOVE}
-    | {pb.OP_KEEP_FILL, pb.OP_FILL, pb.OP_BORROW}
+    | {pb.OP_KEEP_FILL, pb.OP_FILL, pb.OP_BORROW, pb.OP_SET, pb.OP_EXPIRE, pb.OP_EDIT}
 )
 # The writes that can act on an absent key, which is the only kind that has a fill.
-_END_FILLS = frozenset({pb.OP_PUT, pb.OP_DELETE, pb.OP_ADD, pb.OP_INCR})
+_END_FILLS = frozenset({pb.OP_PUT, pb.OP_DELETE, pb.OP_ADD, pb.OP_INCR, pb.OP_SET, pb.OP_EDIT})
 # After any other outcome of a store, the router sends it again.
 _FINAL = (pb.OUTCOME_DONE, pb.OUTCOME_TOO_LARGE)
 
@@ -90,6 +92,9 @@ class Home:
             pb.OP_REPLACE: self._replace,
             pb.OP_INCR: self._incr,
             pb.OP_TOUCH: self._touch,
+            pb.OP_SET: self._set,
+            pb.OP_EXPIRE: self._expire,
+            pb.OP_EDIT: self._edit,
             pb.OP_LOCATE: self._locate,
             pb.OP_INSPECT: self._inspect,
             pb.OP_BORROW: self._borrow,
@@ -202,7 +207,7 @@ class Home:
 
     def _move(self, key: bytes, write: pb.Write, entry: Entry | None, now: float) -> pb.Result:
         if entry and entry.kind == POINTER and entry.pointer.token == write.expect:
-            return self._store(key, write, now, keeping=entry)
+            return self._store(key, write, now, entry.expires, entry.version)
         return self._decline(key, write)
 
     def _incr(self, key: bytes, write: pb.Write, found: _Found | None, now: float) -> pb.Result:
@@ -229,6 +234,29 @@ class Home:
         entry = found.entry
         self._entries.save(key, entry.kind, entry.payload, entry.version, expiry(write, now), now)
         return _DONE
+
+    def _set(self, key: bytes, write: pb.Write, found: _Found | None, now: float) -> pb.Result:
+        if not _conditions_hold(write, found, now):
+            return _with_old(self._decline(key, write), write, found)
+        expires = found.entry.expires if found and write.keep_ttl else None
+        return _with_old(self._store(key, write, now, expires), write, found)
+
+    def _expire(self, key: bytes, write: pb.Write, found: _Found | None, now: float) -> pb.Result:
+        if found and not _conditions_hold(write, found, now):
+            return _with_old(_MISS, write, found)
+        return _with_old(self._touch(key, write, found, now), write, found)
+
+    def _edit(self, key: bytes, write: pb.Write, found: _Found | None, now: float) -> pb.Result:
+        """The new value stays here, even if the old one had spilled."""
+        new = edits.edited(edits.Value(found.value, found.encoding) if found else None, write)
+        if not isinstance(new, edits.Value):
+            return pb.Result(outcome=new)
+        if len(new.data) > self._state.me.max_value:
+            return pb.Result(outcome=pb.OUTCOME_TOO_LARGE)
+        expires = found.entry.expires if found else math.inf
+        self._entries.save(key, new.encoding, new.data, next(self.versions), expires, now)
+        total = b"" if write.edit == pb.EDIT_APPEND else new.data
+        return pb.Result(value=total, size=len(new.data))
 
     def _claim(self, key: bytes, write: pb.Write, found: _Found | None, now: float) -> pb.Result:
         if found:
@@ -260,11 +288,17 @@ class Home:
         return result
 
     def _store(
-        self, key: bytes, write: pb.Write, now: float, keeping: Entry | None = None
+        self,
+        key: bytes,
+        write: pb.Write,
+        now: float,
+        expires: float | None = None,
+        version: int = 0,
     ) -> pb.Result:
+        """With the write's expiry and a new version, unless others are given."""
         state, entries = self._state, self._entries
         kind, payload = int(write.encoding), write.value
-        expires = keeping.expires if keeping else expiry(write, now)
+        expires = expiry(write, now) if expires is None else expires
         if write.holder:
             if not state.takes_copies(write.holder):
                 return self._decline(key, write, pb.OUTCOME_BAD_HOLDER)
@@ -275,8 +309,7 @@ class Home:
             return pb.Result(outcome=pb.OUTCOME_TOO_LARGE)
         elif entries.should_spill(key, kind, len(payload)) and not write.evict and now < expires:
             return pb.Result(outcome=pb.OUTCOME_FULL)
-        version = keeping.version if keeping else next(self.versions)
-        entries.save(key, kind, payload, version, expires, now)
+        entries.save(key, kind, payload, version or next(self.versions), expires, now)
         return _DONE
 
     def _decline(
@@ -295,3 +328,15 @@ class Home:
             and store.items < (allowance.item_bound or math.inf)
             and store.used_bytes < (allowance.byte_bound or math.inf)
         )
+
+
+def _conditions_hold(write: pb.Write, found: _Found | None, now: float) -> bool:
+    old = found.entry.expires if found else None
+    return edits.all_hold(write.conditions, old, expiry(write, now))
+
+
+def _with_old(result: pb.Result, write: pb.Write, found: _Found | None) -> pb.Result:
+    if found is None or result.outcome > pb.OUTCOME_MISS:
+        return result
+    value = found.value if write.returns_old else b""
+    return pb.Result(outcome=result.outcome, value=value, version=found.entry.version)

@@ -11,6 +11,8 @@ from rjcache.v1.cache_pb2 import ENCODING_INTEGER, Encoding
 from rjcache_node.core.state.calls import Call, Operation
 
 LAST_ENCODING = max(Encoding.values())
+_EDITS = frozenset(pb.Edit.values())
+_CONDITIONS = frozenset(pb.Condition.values())
 _DECIMAL = re.compile(rb"-?[0-9]{1,19}")
 
 
@@ -34,6 +36,8 @@ def error_in_items(op: int, keys: Sequence[bytes], writes: Sequence[pb.Write]) -
             return "a TTL cannot be NaN"
         if not 0 <= (encoding := write.encoding) <= LAST_ENCODING:
             return f"encoding {encoding} is unknown to this release"
+        if write.edit not in _EDITS or not _CONDITIONS.issuperset(write.conditions):
+            return "an edit or a condition is unknown to this release"
         if encoding == ENCODING_INTEGER and (error := _error_in_integer(op, write)):
             return error
     return ""
