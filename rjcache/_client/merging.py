@@ -7,8 +7,8 @@ from typing import Any
 
 from rjcache._client.operations import Singles
 from rjcache._core.limits import BATCH_BYTES, BATCH_KEYS
-from rjcache._core.near.reads import NearReads
 from rjcache._core.routing.delivery import Answer, Got, abandoned
+from rjcache._core.routing.fast_path import Reads
 from rjcache._core.routing.router import Router
 from rjcache._core.runtime import Loop, Waiter
 from rjcache.v1 import node_pb2 as pb
@@ -46,9 +46,9 @@ class Merger:
     """Grouping by home keeps a slow node from holding up calls to the others."""
 
     def __init__(
-        self, loop: Loop, router: Router, timeout: float, near: NearReads | None = None
+        self, loop: Loop, router: Router, timeout: float, reads: Reads | None = None
     ) -> None:
-        self._reads = near or router.fast_path
+        self._reads = reads or router.fast_path
         self._router = router
         self._view = router.view
         self._timeout = timeout

@@ -11,7 +11,7 @@ from grpc_reflection.v1alpha import reflection
 
 from rjcache._core.keys import prefix_for, qualify
 from rjcache._core.limits import MAX_KEY
-from rjcache._core.routing.delivery import Answer, Budget, OverBudget
+from rjcache._core.routing.delivery import Answer, Budget, Got, OverBudget
 from rjcache._core.routing.network import NodeTooOld
 from rjcache._core.routing.router import Router
 from rjcache._core.sizes import format_size
@@ -189,7 +189,7 @@ class CacheService(cache_pb2_grpc.CacheServicer):
         if cause := error_in_items(op, keys, writes):
             raise _Refusal(grpc.StatusCode.INVALID_ARGUMENT, cause)
         try:
-            answers = await self._router.many(op, keys, writes, budget=budget)
+            answers = await self._answers(op, keys, writes, budget)
         except OverBudget:
             answers = None
         except CacheError as error:
@@ -204,6 +204,18 @@ class CacheService(cache_pb2_grpc.CacheServicer):
         if any(map(_has_failed, answers)):
             raise _Refusal(*self._explain(op, given, keys, writes, answers))
         return [answer for answer in answers if isinstance(answer, pb.Result)]
+
+    async def _answers(
+        self,
+        op: pb.Op.ValueType,
+        keys: list[bytes],
+        writes: Sequence[pb.Write],
+        budget: Budget | None,
+    ) -> list[Answer]:
+        if op != pb.OP_GET:
+            return await self._router.many(op, keys, writes)
+        # Only this way do reads of hot keys take turns among their borrowers.
+        return list(map(_as_answer, await self._router.fast_path.get_many(keys, budget=budget)))
 
     def _explain(
         self,
@@ -226,6 +238,12 @@ class CacheService(cache_pb2_grpc.CacheServicer):
                 f"For {list_keys([given[index]])}: {cause}"
             )
         return code, cause
+
+
+def _as_answer(got: Got) -> Answer:
+    if isinstance(got, tuple):
+        return pb.Result(value=got[0], encoding=cache_pb2.Encoding.ValueType(got[1]))
+    return got or pb.Result(outcome=pb.OUTCOME_MISS)
 
 
 def _has_failed(answer: Answer) -> bool:

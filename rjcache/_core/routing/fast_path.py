@@ -14,6 +14,7 @@ from rjcache._core.limits import ABSENT, BATCH_BYTES, BATCH_KEYS
 from rjcache._core.routing import plain_messages, spilling
 from rjcache._core.routing.delivery import (
     Answer,
+    Budget,
     Delivery,
     Got,
     Sender,
@@ -31,8 +32,15 @@ STORED = pb.Result()
 # For each member, the indexes of its keys.
 _Groups = dict[Member, list[int]]
 _General = Callable[
-    [pb.Op.ValueType, Sequence[bytes], Sequence[pb.Write], float | None], Awaitable[list[Answer]]
+    [pb.Op.ValueType, Sequence[bytes], Sequence[pb.Write], float | None, Budget | None],
+    Awaitable[list[Answer]],
 ]
+
+
+class Reads(Protocol):
+    async def get(self, key: bytes) -> Got: ...
+
+    async def get_many(self, keys: Sequence[bytes], deadline: float | None = None) -> list[Got]: ...
 
 
 class Rider(Protocol):
@@ -79,12 +87,16 @@ class FastPath:
         return (await self.put_many((key,), (value,), encoding.to_bytes(), ttl))[0]
 
     async def get_many(
-        self, keys: Sequence[bytes], deadline: float | None = None, rider: Rider | None = None
+        self,
+        keys: Sequence[bytes],
+        deadline: float | None = None,
+        rider: Rider | None = None,
+        budget: Budget | None = None,
     ) -> list[Got]:
         view, headers = self._view, self._current_headers()
         groups = _by_home(headers.ring, keys) if headers is not None and _fit(keys, ()) else {}
         if headers is None or not groups or (view.suspects and any(map(view.is_suspect, groups))):
-            return list(map(got_from, await self._general(pb.OP_GET, keys, (), deadline)))
+            return list(map(got_from, await self._general(pb.OP_GET, keys, (), deadline, budget)))
         ends = deadline or self._sender.clock.now() + self._timeout
         lent = LentReads(self._sender, headers.ring, keys, groups) if view.hints.by_key else None
         calls = []
@@ -97,9 +109,9 @@ class FastPath:
 
         found: list[Got] = [None] * len(keys)
         if lent:
-            await lent.take(replies[len(calls) :], found, ends)
+            await lent.take(replies[len(calls) :], found, ends, budget)
         tries = list(zip(groups, groups.values(), replies, strict=False))
-        await self.finish_gets(keys, tries, ends, found)
+        await self.finish_gets(keys, tries, ends, found, budget)
         if rider:
             rider.take(keys, tries, found)
         return found
@@ -119,7 +131,7 @@ class FastPath:
             and self._may_store(headers, max(map(len, values)))
         ):
             writes = plain_writes(values, encodings, ttl)
-            return await self._general(pb.OP_PUT, keys, writes, deadline)
+            return await self._general(pb.OP_PUT, keys, writes, deadline, None)
         ends = deadline or self._sender.clock.now() + self._timeout
         groups, calls = _by_home(headers.ring, keys), []
         for home, group in groups.items():
@@ -159,7 +171,12 @@ class FastPath:
         return home, write_put(headers[home][1], (key,), (value,), encodings, ttl)
 
     async def finish_gets(
-        self, keys: Sequence[bytes], tries: Sequence[Try], ends: float, found: list[Got]
+        self,
+        keys: Sequence[bytes],
+        tries: Sequence[Try],
+        ends: float,
+        found: list[Got],
+        budget: Budget | None = None,
     ) -> list[Got]:
         """Fills in `found` from the replies, and from the general path where one is not bare."""
         unfinished = []
@@ -167,11 +184,15 @@ class FastPath:
             if isinstance(reply, Failure) or not (encodings := reply.encodings):
                 unfinished.append((home, group, reply))
                 continue
-            for index, value, encoding in zip(group, reply.values[:], encodings, strict=True):
+            values = reply.values[:]
+            if budget:
+                budget.spend(sum(map(len, values)))
+            for index, value, encoding in zip(group, values, encodings, strict=True):
                 if encoding != ABSENT:
                     found[index] = (value, encoding)
         if unfinished:
-            answers = await Delivery(self._sender, pb.OP_GET, keys, (), ends).finish(unfinished)
+            delivery = Delivery(self._sender, pb.OP_GET, keys, (), ends, budget)
+            answers = await delivery.finish(unfinished)
             for index, answer in answers.items():
                 found[index] = got_from(answer)
         return found

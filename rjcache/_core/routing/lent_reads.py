@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from rjcache._core.cluster.ring import Member, Ring
-from rjcache._core.routing.delivery import Got, Sender, got_from
+from rjcache._core.routing.delivery import Budget, Got, Sender, got_from
 from rjcache._core.routing.network import Failure
 from rjcache.v1 import node_pb2 as pb
 
@@ -33,7 +33,11 @@ class LentReads:
             self.calls.append((borrower, request))
 
     async def take(
-        self, replies: Sequence[pb.Reply | Failure], found: list[Got], ends: float
+        self,
+        replies: Sequence[pb.Reply | Failure],
+        found: list[Got],
+        ends: float,
+        budget: Budget | None,
     ) -> None:
         """Fills in `found` from the replies to `calls`, or failing that, from the homes."""
         unanswered = []
@@ -44,10 +48,12 @@ class LentReads:
             for index, result in zip(group, reply.results, strict=True):
                 if result.outcome <= pb.OUTCOME_MISS:
                     found[index] = got_from(result)
+                    if budget:
+                        budget.spend(len(result.value))
                 else:
                     unanswered.append(index)
         if unanswered:
             keys = [self._keys[index] for index in unanswered]
-            answers = await self._sender.deliver(pb.OP_GET, keys, (), ends)
+            answers = await self._sender.deliver(pb.OP_GET, keys, (), ends, budget)
             for index, answer in zip(unanswered, answers, strict=True):
                 found[index] = got_from(answer)
