@@ -30,8 +30,15 @@ LAYERS = {
         "__main__",
         "daemon",
         "servers outgoing allocator garbage_collection",
-        "metrics",
+        "metrics redis",
         "core __init__",
+    ],
+    "node/rjcache_node/redis": [
+        "pipeline info",
+        "commands",
+        "steps session parser",
+        "cluster",
+        "globs inline outlet replies room __init__",
     ],
     "node/rjcache_node/core": [
         "node",

@@ -11,7 +11,7 @@ from rjcache._core.stores import StoreKind
 from rjcache._daemon import options
 from rjcache._daemon.options import parsed
 from rjcache._daemon.running import run_daemon
-from rjcache._net.addresses import DIRECT_PORT, GRPC_PORT
+from rjcache._net.addresses import DIRECT_PORT, GRPC_PORT, REDIS_PORT
 from rjcache._net.clocks import random_id
 from rjcache_node.core.state.settings import Limits, check_seconds, memory_within
 from rjcache_node.core.store.choice import check_available
@@ -32,6 +32,9 @@ def node(
     ] = None,
     listen: Annotated[str, option("listen", "For the direct transport.")] = "127.0.0.1:7400",
     grpc_listen: Annotated[str, option("grpc-listen", "For gRPC.")] = "127.0.0.1:7401",
+    redis_listen: Annotated[
+        str | None, option("redis-listen", "For the Redis protocol.", show_default="off")
+    ] = None,
     advertise: Annotated[
         str | None, option("advertise", "Where others reach --listen: a host, or host:port.")
     ] = None,
@@ -65,6 +68,8 @@ def node(
     """Run a cache node. SIGTERM hands its keys to the others, and then it exits."""
     listen = common.listen("--listen", listen, DIRECT_PORT)
     grpc_listen = common.listen("--grpc-listen", grpc_listen, GRPC_PORT)
+    if redis_listen:
+        redis_listen = common.listen("--redis-listen", redis_listen, REDIS_PORT)
     container = parsed("--memory-limit", parse_size, memory_limit) if memory_limit else None
     if container is not None and not max_memory:
         memory = memory_within(container)
@@ -91,6 +96,7 @@ def node(
         memory_limit=container,
         listen=listen,
         grpc_listen=grpc_listen,
+        redis_listen=redis_listen or None,
         drain_timeout=check_seconds("--drain-timeout", drain_timeout),
     )
     run_daemon(functools.partial(serve, config), common.log_format)

@@ -26,6 +26,7 @@ from rjcache_node.garbage_collection import keep_collections_short
 from rjcache_node.outgoing import LoadReporter, PeerNetwork
 from rjcache_node.servers.direct import DirectServer
 from rjcache_node.servers.grpc_services import add_services
+from rjcache_node.servers.redis import RedisServer
 
 log = logging.getLogger("rjcache.node")
 
@@ -37,6 +38,7 @@ class Config:
     limits: Limits
     listen: str
     grpc_listen: str
+    redis_listen: str | None
     http_listen: str | None
     max_connections: int
     drain_timeout: float
@@ -63,7 +65,13 @@ async def serve(config: Config, runtime: AsyncRuntime, stopping: asyncio.Event) 
         add_services(server, node, guard, latency)
         await server.start()
         stack.push_async_callback(server.stop, grace=1)
-        readings = Readings("rjcache_node_", lambda: metrics.read(node, len(direct.connections)))
+        redis = RedisServer(node, guard, *sizes)
+        if config.redis_listen:
+            await redis.listen(config.redis_listen)
+            runtime.spawn(redis.keep_deadlines())
+        readings = Readings(
+            "rjcache_node_", lambda: metrics.read(node, len(direct.connections), redis.figures())
+        )
         http = HttpServer(readings, node.is_ready)
         http.metrics.register(latency)
         await http.listen(config.http_listen, stack)
@@ -79,6 +87,8 @@ async def serve(config: Config, runtime: AsyncRuntime, stopping: asyncio.Event) 
             config.listen,
             config.grpc_listen,
         )
+        if config.redis_listen:
+            log.info("listening for the Redis protocol on %s", config.redis_listen)
         if config.limits.store is StoreKind.AUTO and not is_compiled():
             log.warning("using the slower cachetools store, as %s", NOT_COMPILED)
         if warning := memory_warning(config.limits.max_memory, config.memory_limit):
@@ -98,6 +108,8 @@ async def serve(config: Config, runtime: AsyncRuntime, stopping: asyncio.Event) 
         log.info("draining")
         if obstacle := await node.drain(config.drain_timeout):
             log.warning("stopping without a full hand-off: %s", obstacle)
+        # While this node still follows the ring, which its forwarding needs.
+        await redis.close()
         await node.stop()
         # Callers with an old ring still get a refusal that they can safely send elsewhere.
         await asyncio.sleep(LINGER)

@@ -4,6 +4,7 @@ import asyncio
 import itertools
 from collections.abc import Iterable, Iterator
 from time import perf_counter
+from typing import NamedTuple
 
 from prometheus_client import Histogram, Metric
 
@@ -49,7 +50,13 @@ class Latency:
         self._recorded.clear()
 
 
-def read(node: Node, connections: int) -> Iterator[Reading]:
+class RedisFigures(NamedTuple):
+    connections: int
+    commands: int
+    cut_off: int
+
+
+def read(node: Node, connections: int, redis: RedisFigures) -> Iterator[Reading]:
     state, store, hand_offs = node.describe(), node.entries.store, node.recipient.hand_offs
     reporting, near = node.reporting, node.near
     by_bytes = store.used_bytes / (state.byte_bound or store.max_memory)
@@ -89,3 +96,6 @@ def read(node: Node, connections: int) -> Iterator[Reading]:
         node.state.is_serving(clocks.now()),
     )
     yield "connections", "Open connections on the direct transport.", connections
+    yield "redis_connections", "Open connections of Redis clients.", redis.connections
+    yield "redis_commands_total", "Commands that Redis clients have sent.", redis.commands
+    yield "redis_cut_off_total", "Redis connections that were ended at a limit.", redis.cut_off

@@ -4,6 +4,7 @@ import re
 
 DIRECT_PORT = 7400
 GRPC_PORT = 7401
+REDIS_PORT = 6379
 ETCD_PORT = 2379
 
 _ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|([A-Za-z0-9_][A-Za-z0-9_.-]*))(?::([0-9]{1,5}))?")

@@ -111,6 +111,11 @@ class LocalCluster:
         return "rjcache+grpc://" + ",".join(self._advertised[id].grpc for id in self._seeds())
 
     @property
+    def redis_url(self) -> str:
+        """One node's, since a Redis client takes one address. It serves every key."""
+        return f"redis://{self._redis_address((self._awake_nodes() or self._seeds())[0])}"
+
+    @property
     def etcd_url(self) -> str:
         self._require_running()
         return f"etcd://{','.join(self._etcd_endpoints())}/{_CLUSTER}"
@@ -169,7 +174,7 @@ class LocalCluster:
         """Wait until the ring is the running, unfrozen nodes and no hand-off is under way."""
         self._wait_stable(timeout)
 
-    # A subclass can choose ports, or put proxies in the way, by overriding the next four methods.
+    # A subclass can choose ports, or put proxies in the way, by overriding the next five methods.
 
     def _new_addresses(self) -> Addresses:
         """Where a node listens, when no departed node has left addresses to reuse."""
@@ -177,6 +182,9 @@ class LocalCluster:
 
     def _new_http_address(self, id: str) -> str:
         """Where this node or coordinator serves metrics and health."""
+        return self._ports.reserve()
+
+    def _new_redis_address(self) -> str:
         return self._ports.reserve()
 
     def _advertise(self, id: str, listening: Addresses) -> Addresses:
@@ -190,6 +198,8 @@ class LocalCluster:
     def _start_all(self) -> None:
         self._listening: dict[str, Addresses] = {}
         self._http: dict[str, str] = {}
+        # By direct address, so that a node which takes one over takes the other too.
+        self._redis: dict[str, str] = {}
         self._advertised: dict[str, Addresses] = {}
         self._node_numbers = itertools.count()
         self._coordinators: list[str] = []
@@ -233,10 +243,15 @@ class LocalCluster:
             departed = next((old for old in self._listening if old not in running), None)
             listening = self._listening.pop(departed) if departed else self._new_addresses()
             self._listening[id] = listening
+            if listening.direct not in self._redis:
+                self._redis[listening.direct] = self._new_redis_address()
+            # Another release may lack the flag.
+            redis = self._redis_address(id) if self._python == sys.executable else None
             self._advertised[id] = advertised = self._advertise(id, listening)
             options = {
                 "listen": listening.direct,
                 "grpc-listen": listening.grpc,
+                "redis-listen": redis,
                 "advertise": advertised.direct,
                 "grpc-advertise": advertised.grpc,
                 "max-memory": self._max_memory,
@@ -272,6 +287,9 @@ class LocalCluster:
 
     def _etcd_endpoints(self) -> list[str]:
         return [member.address for member in self._etcd.values()]
+
+    def _redis_address(self, id: str) -> str:
+        return self._redis[self._listening[id].direct]
 
     def _seeds(self) -> list[str]:
         return self.node_ids or list(self._listening)

@@ -8,7 +8,7 @@ from typing import cast
 from google.protobuf.message import DecodeError
 
 from rjcache._daemon.guard import Guard
-from rjcache._daemon.servers import HANDSHAKE_WITHIN, keep_alive, listening_on
+from rjcache._daemon.servers import HANDSHAKE_WITHIN, keep_alive
 from rjcache._net.failures import LINGER
 from rjcache._net.framing import (
     MAX_HELLO,
@@ -21,12 +21,12 @@ from rjcache_node.core.node import Node
 from rjcache_node.core.state.calls import Later
 from rjcache_node.metrics import Latency
 from rjcache_node.servers import limits
+from rjcache_node.servers.listening import DEADLINE_CHECK, listen
 from rjcache_node.servers.receiving import new_receiver
 
 log = logging.getLogger("rjcache.node")
 
 _LONGEST_GOODBYE = 2.0
-_DEADLINE_CHECK = 0.5
 _SMALL_FRAME = 2**16
 _NOT_A_MESSAGE = "a frame is not a message of the direct protocol"
 # Seconds for which one connection's backlog may keep the rest, and the lease, waiting.
@@ -51,20 +51,11 @@ class DirectServer:
         self._listener: asyncio.Server | None = None
 
     async def listen(self, address: str) -> None:
-        context = self.guard.ssl_context()
-        with listening_on(address) as (host, port):
-            self._listener = await asyncio.get_running_loop().create_server(
-                lambda: _Connection(self),
-                host,
-                port,
-                backlog=1024,
-                ssl=context,
-                ssl_handshake_timeout=HANDSHAKE_WITHIN if context else None,
-            )
+        self._listener = await listen(address, self.guard, lambda: _Connection(self))
 
     async def keep_deadlines(self) -> None:
         while True:
-            await asyncio.sleep(_DEADLINE_CHECK)
+            await asyncio.sleep(DEADLINE_CHECK)
             now = monotonic()
             for connection in [each for each, due in self.deadlines.items() if due < now]:
                 connection.say_goodbye("the caller took too long to send a frame or read a reply")

@@ -36,10 +36,15 @@ class _ClusterAtPort(LocalCluster):
 
     def _new_http_address(self, id: str) -> str:
         # At the default port, that is where a node's own default is.
-        port = self.first_port + 2
-        if list(self._listening) == [id] and port <= _LAST_PORT and self._ports.claim(port):
-            return f"{HOST}:{port}"
-        return super()._new_http_address(id)
+        return (list(self._listening) == [id] and self._claim(2)) or super()._new_http_address(id)
+
+    def _new_redis_address(self) -> str:
+        return (not self._redis and self._claim(3)) or super()._new_redis_address()
+
+    def _claim(self, offset: int) -> str:
+        """The address so far past the first port, or "" if it is taken."""
+        port = self.first_port + offset
+        return f"{HOST}:{port}" if port <= _LAST_PORT and self._ports.claim(port) else ""
 
     def metrics_urls(self) -> dict[str, str]:
         return {id: f"http://{address}/metrics" for id, address in self._http.items()}
@@ -66,7 +71,7 @@ def up(
         typer.Option(
             min=1,
             max=_LAST_PORT - 1,
-            help="The first node's direct port. Its gRPC and metrics are on the next two.",
+            help="The first node's direct port. gRPC, metrics and Redis are on the next three.",
         ),
     ] = _DEFAULT_PORT,
     max_memory: Annotated[str, typer.Option(metavar="SIZE", help="Each node's limit.")] = "256MiB",
@@ -109,6 +114,7 @@ def _announce(cluster: _ClusterAtPort, as_json: bool) -> None:
     places = {
         "url": cluster.url,
         "grpc_url": cluster.grpc_url,
+        "redis_url": cluster.redis_url,
         "etcd_url": cluster.etcd_url,
         "logs": str(cluster.folder),
     }

@@ -1,6 +1,7 @@
 """The fast path exists only for the packed store."""
 
 from collections.abc import Callable, Iterator
+from enum import Enum, auto
 from typing import Protocol
 
 from rjcache._core.stores import StoreKind
@@ -11,12 +12,22 @@ from rjcache_node.core.state.entries import Entries
 from rjcache_node.core.state.node_state import NodeState
 
 
+class Declined(Enum):
+    """The general path must see to it."""
+
+    DECLINED = auto()
+
+
 class FastPath(Protocol):
     requests: int
     hits: int
     misses: int
 
     def answer(self, message: bytes) -> bytes | None: ...
+
+    def get(self, key: bytes, now: float) -> bytes | Declined | None: ...
+
+    def put(self, key: bytes, value: bytes, ttl: float, now: float) -> bool: ...
 
 
 class NoFastPath:
@@ -26,6 +37,12 @@ class NoFastPath:
 
     def answer(self, message: bytes) -> None:
         return None
+
+    def get(self, key: bytes, now: float) -> Declined:
+        return Declined.DECLINED
+
+    def put(self, key: bytes, value: bytes, ttl: float, now: float) -> bool:
+        return False
 
 
 def new_fast_path(

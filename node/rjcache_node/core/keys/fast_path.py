@@ -21,14 +21,20 @@ from cython.cimports.rjcache_node.core.keys.plain_messages import (
 from cython.cimports.rjcache_node.core.lending.near_records import NearClient
 from cython.cimports.rjcache_node.core.store.packed.index import Key
 from cython.cimports.rjcache_node.core.store.packed.packed_store import PackedStore, is_under_any
-from cython.cimports.rjcache_node.core.store.packed.records import Header, Record, note_use
+from cython.cimports.rjcache_node.core.store.packed.records import (
+    Header,
+    Record,
+    note_use,
+    payload_of,
+)
 
 from rjcache._core import limits
 from rjcache._core.routing import plain_messages
 from rjcache.v1 import node_pb2 as pb
-from rjcache.v1.cache_pb2 import ENCODING_INTEGER
+from rjcache.v1.cache_pb2 import ENCODING_BYTES, ENCODING_INTEGER
 from rjcache_node.core.handoff.recipient import Recipient
 from rjcache_node.core.keys import validation
+from rjcache_node.core.keys.choice import Declined
 from rjcache_node.core.lending.lender import Lender
 from rjcache_node.core.lending.near_lender import NearLender
 from rjcache_node.core.state.entries import Entries
@@ -40,6 +46,8 @@ _GET_NEAR = cython.declare(uint, pb.OP_GET_NEAR)
 _PUT = cython.declare(uint, pb.OP_PUT_PLAIN)
 _POINTER = cython.declare(uchar, POINTER)
 _INTEGER = cython.declare(uchar, ENCODING_INTEGER)
+_AS_BYTES = cython.declare(bytes, bytes([ENCODING_BYTES]))
+_DECLINED = cython.declare(object, Declined.DECLINED)
 _LAST_ENCODING = cython.declare(uchar, validation.LAST_ENCODING)
 _MAX_KEY = cython.declare(size_t, limits.MAX_KEY)
 _MAX_NAMESPACE = cython.declare(size_t, limits.MAX_NAMESPACE)
@@ -92,18 +100,53 @@ class FastPath:
             return None
         if request.op not in (_GET, _PUT, _GET_NEAR):
             return None
-        if not self._knows_state:
-            self._read_state()
-        if not (self._is_current(now) and self._are_at_home()):
+        if not (self._is_serving(now) and self._has_current_view() and self._are_usual()):
             return None
-        if self._cached.is_sampling and self._any_lent():
+        reply: bytes
+        if request.op == _PUT:
+            if not self._may_store(now):
+                return None
+            # First, since there may be no memory for it.
+            reply = stored_reply(request, framed)
+            self._store_all(now)
+            return reply
+        if not self._find_all(now):
             return None
-        reply = self._put(now, framed) if request.op == _PUT else self._get(now, framed)
-        if reply is not None:
-            self.requests += request.key_count
-            if self._cached.is_sampling:
-                self._sample(request.op != _PUT)
+        lease: double = 0
+        if request.op == _GET_NEAR:
+            lease = self._grant(now)
+            if not lease:
+                return None
+        self._use_all(now)
+        reply = found_reply(request, lease, framed)
         return reply
+
+    def get(self, key: bytes, now: double) -> bytes | Declined | None:
+        """For a caller in this process. None is a miss."""
+        self._begin_with(key)
+        if not (self._is_serving(now) and self._are_usual() and self._find_all(now)):
+            return _DECLINED  # type: ignore[return-value]
+        self._use_all(now)
+        record: Record = self._request.items[0].found
+        return payload_of(record)[: record.payload_size] if record else None
+
+    def put(self, key: bytes, value: bytes, ttl: double, now: double) -> bool:
+        """Of bytes, for a caller in this process. False if it is for the general path."""
+        self._begin_with(key)
+        request = cython.address(self._request)
+        request.items[0].value = Span(data=value, size=len(value))
+        request.encodings = Span(data=_AS_BYTES, size=1)
+        request.value_count, request.ttl = 1, ttl
+        if not (self._is_serving(now) and self._are_usual() and self._may_store(now)):
+            return False
+        self._store_all(now)
+        return True
+
+    @cython.cfunc
+    def _begin_with(self, key: bytes) -> cython.void:
+        self._request.key_count = 1
+        self._request.items[0].key.data = key
+        self._request.items[0].key.size = len(key)
 
     def _forget_state(self) -> None:
         self._knows_state = False
@@ -131,16 +174,26 @@ class FastPath:
         self._knows_state = True
 
     @cython.cfunc
-    def _is_current(self, now: double) -> bint:
+    def _is_serving(self, now: double) -> bint:
+        if not self._knows_state:
+            self._read_state()
+        is_open: bint = now < self._cached.open_until
+        return is_open
+
+    @cython.cfunc
+    def _has_current_view(self) -> bint:
         request = cython.address(self._request)
         is_current: bint = (
             request.member == self._incarnation
             and request.cluster == self._cached.cluster
             and request.epoch == self._cached.epoch
             and request.loads == self._cached.loads
-            and now < self._cached.open_until
         )
         return is_current
+
+    @cython.cfunc
+    def _are_usual(self) -> bint:
+        return self._are_at_home() and not (self._cached.is_sampling and self._any_lent())
 
     @cython.cfunc
     def _are_at_home(self) -> bint:
@@ -197,7 +250,8 @@ class FastPath:
         return lease
 
     @cython.cfunc
-    def _get(self, now: double, framed: bint) -> bytes | None:
+    def _find_all(self, now: double) -> bint:
+        """False if some key needs the general path."""
         request = cython.address(self._request)
         size: size_t = 0
         at: size_t
@@ -206,25 +260,26 @@ class FastPath:
             record: Record = self._store.contents.find(cython.address(item.key))
             item.found = record
             if size > _BATCH_BYTES:
-                return None
+                return False
             if record == cython.NULL or record.expires <= now:
                 if self._is_held(at):
-                    return None
+                    return False
                 continue
             if record.epoch < item.since:
-                return None
+                return False
             if record.generation < self._cached.surely_uncleared and is_under_any(
                 record, self._deleted
             ):
-                return None
+                return False
             if record.kind == _POINTER or record.payload_size > _LONGEST_VALUE:
-                return None
+                return False
             size += record.payload_size
-        lease: double = 0
-        if request.op == _GET_NEAR:
-            lease = self._grant(now)
-            if not lease:
-                return None
+        return True
+
+    @cython.cfunc
+    def _use_all(self, now: double) -> cython.void:
+        request = cython.address(self._request)
+        at: size_t
         for at in range(request.key_count):
             item = cython.address(request.items[at])
             if item.found:
@@ -234,37 +289,39 @@ class FastPath:
             else:
                 item.found = cython.NULL
                 self.misses += 1
-        reply: bytes = found_reply(request, lease, framed)
-        return reply
+        self._count(True)
 
     @cython.cfunc
-    def _put(self, now: double, framed: bint) -> bytes | None:
+    def _may_store(self, now: double) -> bint:
         """All of the keys or none, so that the general path never repeats one."""
         request = cython.address(self._request)
         count: size_t = request.key_count
-        expires: double = now + request.ttl
-        if not (now < expires and count == request.value_count == request.encodings.size):
-            return None
+        if not (now < now + request.ttl and count == request.value_count == request.encodings.size):
+            return False
         size: size_t = 0
         at: size_t
         for at in range(count):
             value: Span = request.items[at].value
             if value.size > self._max_value or not _is_sound(value, request.encodings.data[at]):
-                return None
+                return False
             if self._is_held(at):
-                return None
+                return False
             size += self._store.contents.charge(request.items[at].key.size, value.size)
         # Unless the cluster is crowded, a value that would evict may have to spill.
-        if not (self._store.fits(count, size) or self._cached.is_crowded):
-            return None
+        has_room: bint = self._store.fits(count, size) or self._cached.is_crowded
+        return has_room
 
-        reply: bytes = stored_reply(request, framed)
+    @cython.cfunc
+    def _store_all(self, now: double) -> cython.void:
+        request = cython.address(self._request)
+        count: size_t = request.key_count
+        at: size_t
         for at in range(count if self._fills else 0):
             self._entries.fills.cancel(self._key_at(at))
         header = cython.declare(Header)
-        header.epoch = request.epoch
+        header.epoch = self._cached.epoch
         header.generation = self._cached.generation
-        header.expires = expires
+        header.expires = now + request.ttl
         for at in range(count):
             item = cython.address(request.items[at])
             header.kind = request.encodings.data[at]
@@ -274,11 +331,14 @@ class FastPath:
             self._store.write(
                 cython.address(item.key), cython.address(header), item.value.data, now
             )
-        return reply
+        self._count(False)
 
     @cython.cfunc
-    def _sample(self, are_reads: bint) -> cython.void:
-        """Show the lender a few of the keys, so that it can find the hot ones."""
+    def _count(self, are_reads: bint) -> cython.void:
+        """And show the lender a few of the keys, so that it can find the hot ones."""
+        self.requests += self._request.key_count
+        if not self._cached.is_sampling:
+            return
         at: size_t = self._keys_before_sample
         while at < self._request.key_count:
             skipped: size_t = self._lender.sample(self._key_at(at), are_reads=are_reads)

@@ -1,0 +1,70 @@
+"""The whole cache, as this node reaches it for its Redis callers."""
+
+import asyncio
+from collections.abc import AsyncIterator, Sequence
+from typing import NamedTuple
+
+from rjcache._client.merging import Merger
+from rjcache._core.limits import BATCH_KEYS
+from rjcache._core.routing.delivery import Budget, Got
+from rjcache._core.routing.router import Router
+from rjcache._net import clocks
+from rjcache._net.runtime import AsyncLoop
+from rjcache_node.redis.globs import Glob
+from rjcache_node.redis.room import Room
+
+# Gets that were merged, and find more than this, are made again one at a time.
+_MERGED_VALUES = 8 * 2**20
+_SCANS_AT_ONCE = 4
+# Seconds for which matching keys may keep everything else waiting.
+_LONGEST_TURN = 0.002
+
+
+class Page(NamedTuple):
+    matching: list[bytes]
+    examined: int
+    # Where to go on, or 0 at the end.
+    cursor: int
+
+
+class Cluster:
+    def __init__(self, router: Router, room: Room) -> None:
+        self.router = router
+        self.room = room
+        # Commands on single keys, from all connections, share one message to each home.
+        self.merged = Merger(AsyncLoop(), router, router.sender.timeout, _Reads(router)).singles
+        self.scans = asyncio.Semaphore(_SCANS_AT_ONCE)
+
+    async def in_turns(self, keys: Sequence[bytes]) -> AsyncIterator[slice]:
+        """Parts of a long list. A node answers for its own keys without letting others in."""
+        for start in range(0, len(keys), BATCH_KEYS):
+            if start:
+                await asyncio.sleep(0)
+            yield slice(start, start + BATCH_KEYS)
+
+    async def pages(self, namespace: bytes, glob: Glob, cursor: int) -> AsyncIterator[Page]:
+        while True:
+            keys, cursor = await self.router.broadcast.list_keys(namespace, glob.prefix, cursor)
+            matching, turn_ends = [], clocks.now() + _LONGEST_TURN
+            for qualified in keys:
+                if glob.matches(key := qualified[len(namespace) + 1 :]):
+                    matching.append(key)
+                if clocks.now() > turn_ends:
+                    await asyncio.sleep(0)
+                    turn_ends = clocks.now() + _LONGEST_TURN
+            yield Page(matching, len(keys), cursor)
+            if not cursor:
+                return
+            await asyncio.sleep(0)
+
+
+class _Reads:
+    def __init__(self, router: Router) -> None:
+        self._fast_path = router.fast_path
+
+    async def get(self, key: bytes) -> Got:
+        return await self._fast_path.get(key)
+
+    async def get_many(self, keys: Sequence[bytes], deadline: float | None = None) -> list[Got]:
+        budget = Budget(_MERGED_VALUES) if len(keys) > 1 else None
+        return await self._fast_path.get_many(keys, deadline, budget=budget)

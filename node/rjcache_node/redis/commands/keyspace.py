@@ -1,0 +1,117 @@
+"""Commands on a whole database, which ask every node."""
+
+import asyncio
+import re
+
+from rjcache._core.limits import MAX_KEY
+from rjcache.v1 import node_pb2 as pb
+from rjcache_node.redis import replies
+from rjcache_node.redis.cluster import Cluster
+from rjcache_node.redis.commands import arguments
+from rjcache_node.redis.globs import compile_glob
+from rjcache_node.redis.parser import ARGUMENT_OVERHEAD
+from rjcache_node.redis.replies import Refusal
+from rjcache_node.redis.session import NAMESPACES, Arguments, Session
+from rjcache_node.redis.steps import Call, Job, Step, is_done
+
+_CURSOR = re.compile(rb"([+-]?[0-9]{1,20})?")
+_CURSORS = 2**64
+_DEFAULT_COUNT = 10
+# One SCAN ends after this many steps, whatever its COUNT.
+_MOST_STEPS = 16
+_EVERYTHING = compile_glob(b"*")
+
+
+def type_(session: Session, command: Arguments) -> Step:
+    def name(result: pb.Result) -> bytes:
+        return b"+string\r\n" if is_done(result) else b"+none\r\n"
+
+    return Call(pb.OP_LOCATE, session.key(command[1]), None, name)
+
+
+def keys(session: Session, command: Arguments) -> Step:
+    namespace, pattern = session.namespace, _checked(command[1])
+
+    async def job(cluster: Cluster) -> bytes:
+        found, _ = await _list(cluster, namespace, pattern, 0, None)
+        return found
+
+    return job
+
+
+def scan(session: Session, command: Arguments) -> Step:
+    if not _CURSOR.fullmatch(command[1]) or abs(cursor := int(command[1] or 0)) >= _CURSORS:
+        raise Refusal("invalid cursor")
+    namespace, pattern, count, wants_strings = session.namespace, b"*", _DEFAULT_COUNT, True
+    words = iter(command[2:])
+    for option in map(arguments.word, words):
+        if (argument := next(words, None)) is None:
+            raise Refusal(arguments.SYNTAX_ERROR)
+        if option == b"MATCH":
+            pattern = _checked(argument)
+        elif option == b"TYPE":
+            wants_strings = arguments.word(argument) == b"STRING"
+        elif option != b"COUNT" or (count := arguments.integer(argument)) < 1:
+            raise Refusal(arguments.SYNTAX_ERROR)
+
+    async def job(cluster: Cluster) -> bytes:
+        found, following = await _list(cluster, namespace, pattern, cursor % _CURSORS, count)
+        return replies.array([replies.bulk(b"%d" % following), found])
+
+    return job if wants_strings else replies.array([replies.bulk(b"0"), replies.array([])])
+
+
+def dbsize(session: Session, command: Arguments) -> Step:
+    namespace = session.namespace
+
+    async def job(cluster: Cluster) -> bytes:
+        async with cluster.scans:
+            pages = cluster.pages(namespace, _EVERYTHING, 0)
+            return replies.integer(sum([page.examined async for page in pages]))
+
+    return job
+
+
+def flushdb(session: Session, command: Arguments) -> Step:
+    return _clear([session.namespace], command)
+
+
+def flushall(session: Session, command: Arguments) -> Step:
+    return _clear(NAMESPACES, command)
+
+
+def _clear(namespaces: list[bytes], command: Arguments) -> Job:
+    """ASYNC waits too, or a read after it could be stale."""
+    if len(command) > 2 or not {b"SYNC", b"ASYNC"}.issuperset(map(arguments.word, command[1:])):
+        raise Refusal(arguments.SYNTAX_ERROR)
+
+    async def job(cluster: Cluster) -> bytes:
+        clears = map(cluster.router.broadcast.clear, namespaces)
+        for failure in filter(None, await asyncio.gather(*clears, return_exceptions=True)):
+            raise failure
+        return replies.OK
+
+    return job
+
+
+def _checked(pattern: bytes) -> bytes:
+    if len(pattern) > MAX_KEY:
+        raise Refusal(f"the pattern is {len(pattern):,} bytes, and the limit is {MAX_KEY:,}")
+    return pattern
+
+
+async def _list(
+    cluster: Cluster, namespace: bytes, pattern: bytes, cursor: int, count: int | None
+) -> tuple[bytes, int]:
+    """An array of keys, and the next cursor. With no `count`, it goes to the end."""
+    found: list[bytes] = []
+    examined = steps = 0
+    async with cluster.scans:
+        with cluster.room.budget() as budget:
+            async for page in cluster.pages(namespace, compile_glob(pattern), cursor):
+                budget.spend(sum(map(len, page.matching)) + ARGUMENT_OVERHEAD * len(page.matching))
+                found += map(replies.bulk, page.matching)
+                cursor, examined, steps = page.cursor, examined + page.examined, steps + 1
+                if count is not None and (examined >= count or steps == _MOST_STEPS):
+                    break
+    return replies.array(found), cursor

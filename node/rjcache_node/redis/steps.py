@@ -1,0 +1,89 @@
+"""What a command asks of the cluster, and how the answer becomes its reply."""
+
+from collections.abc import Awaitable, Callable
+from typing import NamedTuple
+
+from rjcache._core.routing.delivery import READS, Answer, Got
+from rjcache._errors import Unavailable
+from rjcache.v1 import node_pb2 as pb
+from rjcache_node.redis import replies
+from rjcache_node.redis.cluster import Cluster
+
+TOO_LARGE = (
+    "the value is over its node's limit, and was not stored: "
+    "store less, or raise the nodes' --max-value and --max-memory"
+)
+_MISS = pb.Result(outcome=pb.OUTCOME_MISS)
+
+
+class Get(NamedTuple):
+    key: bytes
+
+
+class Put(NamedTuple):
+    key: bytes
+    value: bytes
+    ttl: float | None
+
+
+class Call(NamedTuple):
+    """Any other operation on one key."""
+
+    op: pb.Op.ValueType
+    key: bytes
+    write: pb.Write | None
+    reply: Callable[[pb.Result], bytes]
+
+    def reply_to(self, answer: Answer) -> bytes:
+        if isinstance(answer, Unavailable) and self.op in READS:
+            answer = _MISS
+        if isinstance(answer, Unavailable) or answer.outcome == pb.OUTCOME_TOO_LARGE:
+            return replies.error(cause_of_failure(answer))
+        return self.reply(answer)
+
+
+# It has many keys or a large reply, so nothing else of its connection's runs beside it.
+Job = Callable[[Cluster], Awaitable[bytes]]
+# Bytes are a reply that needs nothing of the cluster.
+Step = bytes | Get | Put | Call | Job
+
+
+def alone(call: Call) -> Job:
+    async def job(cluster: Cluster) -> bytes:
+        return call.reply_to(await cluster.router.one(call.op, call.key, call.write))
+
+    return job
+
+
+def get_alone(key: bytes, nil: bytes) -> Job:
+    async def job(cluster: Cluster) -> bytes:
+        return reply_to_get(await cluster.router.fast_path.get(key), nil)
+
+    return job
+
+
+def reply_to_get(got: Got, nil: bytes) -> bytes:
+    """A read that fails is a miss."""
+    return replies.bulk(got[0]) if isinstance(got, tuple) else nil
+
+
+def reply_to_put(answer: Answer) -> bytes:
+    cause = cause_of_failure(answer)
+    return replies.error(cause) if cause else replies.OK
+
+
+def cause_of_failure(answer: Answer) -> str:
+    """Of a write, saying whether it may have been applied. "" if it did not fail."""
+    if isinstance(answer, Unavailable):
+        cause = str(answer)
+        is_said = answer.maybe_applied or cause.endswith("not applied")
+        return cause if is_said else f"{cause}; the write was not applied"
+    return TOO_LARGE if answer.outcome == pb.OUTCOME_TOO_LARGE else ""
+
+
+def is_done(answer: Answer) -> bool:
+    return isinstance(answer, pb.Result) and answer.outcome == pb.OUTCOME_DONE
+
+
+def one_if_done(result: pb.Result) -> bytes:
+    return replies.integer(is_done(result))

@@ -1,0 +1,239 @@
+"""The Redis protocol's listening side: connections, and their limits and deadlines."""
+
+import asyncio
+import contextlib
+import itertools
+import logging
+from collections.abc import Callable
+from time import monotonic
+from typing import cast
+
+from rjcache._daemon.guard import Guard
+from rjcache._daemon.servers import HANDSHAKE_WITHIN, keep_alive
+from rjcache_node.core.node import Node
+from rjcache_node.metrics import RedisFigures
+from rjcache_node.redis import replies
+from rjcache_node.redis.cluster import Cluster
+from rjcache_node.redis.info import describe
+from rjcache_node.redis.parser import Parser
+from rjcache_node.redis.pipeline import Pipeline
+from rjcache_node.redis.room import SMALL, Room
+from rjcache_node.redis.session import Host, Session
+from rjcache_node.servers import limits
+from rjcache_node.servers.listening import DEADLINE_CHECK, listen
+
+log = logging.getLogger("rjcache.node")
+
+# Seconds for which a node that stops waits for each connection to fall idle, and then for what it
+# has read to be answered.
+_TO_FALL_IDLE = 1.0
+_TO_ANSWER = 5.0
+# Seconds for a caller to hang up once it has had its last reply.
+_TO_HANG_UP = 1.0
+_PIECE = 2**18
+
+
+class RedisServer:
+    def __init__(self, node: Node, guard: Guard, max_frame: int, max_connections: int) -> None:
+        self.node = node
+        self.max_frame = max_frame
+        self.max_connections = max_connections
+        self.room = Room(limits.FRAMES_BUFFERED * max_frame)
+        self.cluster = Cluster(node.router, self.room)
+        self.host = Host(guard, lambda: describe(node, len(self.connections), self.commands))
+        self.ids = itertools.count(1)
+        self.connections: set[_Connection] = set()
+        # Those that owe the token, the rest of a command, a read or a hang-up, and by when.
+        self.deadlines: dict[_Connection, float] = {}
+        self.commands_of_the_departed = 0
+        self.cut_off = 0
+        self.emptied = asyncio.Event()
+        self._listener: asyncio.Server | None = None
+
+    @property
+    def commands(self) -> int:
+        current = sum(connection.pipeline.commands for connection in self.connections)
+        return self.commands_of_the_departed + current
+
+    def figures(self) -> RedisFigures:
+        return RedisFigures(len(self.connections), self.commands, self.cut_off)
+
+    async def listen(self, address: str) -> None:
+        self._listener = await listen(address, self.host.guard, lambda: _Connection(self))
+
+    async def keep_deadlines(self) -> None:
+        while True:
+            await asyncio.sleep(DEADLINE_CHECK)
+            now = monotonic()
+            for connection in [each for each, due in self.deadlines.items() if due < now]:
+                connection.time_out()
+
+    async def close(self) -> None:
+        """A connection that closes between commands leaves its client in no doubt."""
+        if self._listener:
+            self._listener.close()
+        await self._tell_all(_Connection.close_when_idle, _TO_FALL_IDLE)
+        await self._tell_all(_Connection.close_when_answered, _TO_ANSWER)
+        if unanswered := sum(each.pipeline.is_busy() for each in self.connections):
+            log.warning("%d Redis connections had commands still waiting", unanswered)
+
+    async def _tell_all(self, tell: Callable[["_Connection"], None], patience: float) -> None:
+        self.emptied.clear()
+        for connection in list(self.connections):
+            tell(connection)
+        if self.connections:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self.emptied.wait(), patience)
+
+
+class _Connection(asyncio.Protocol):
+    def __init__(self, server: RedisServer) -> None:
+        self._server = server
+        self._session = Session(server.host, next(server.ids))
+        # As the room has counted it.
+        self._size = 0
+        self._commands_at_deadline = 0
+        self._is_paused = False
+        self._closes_when_idle = False
+        self._takes_input = True
+        self._has_hung_up = False
+        self._has_peer_hung_up = False
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        server = self._server
+        self._transport = cast(asyncio.Transport, transport)
+        self.write: Callable[[bytes], None] = self._transport.write
+        parser, local = Parser(server.max_frame), server.node.fast_path
+        self.pipeline = Pipeline(parser, self._session, server.cluster, local, self)
+        keep_alive(transport)
+        server.connections.add(self)
+        if not self._session.is_trusted:
+            server.deadlines[self] = monotonic() + HANDSHAKE_WITHIN
+        if len(server.connections) > server.max_connections:
+            self._cut_off("max number of clients reached")
+        elif server.host.guard.mutual and not transport.get_extra_info("peercert"):
+            self._cut_off("a client certificate is required")
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        server = self._server
+        self._takes_input, self._has_hung_up = False, True
+        self.pipeline.abandon()
+        server.commands_of_the_departed += self.pipeline.commands
+        server.room.used -= self._size
+        server.deadlines.pop(self, None)
+        server.connections.discard(self)
+        if not server.connections:
+            server.emptied.set()
+
+    def data_received(self, data: bytes) -> None:
+        if self._takes_input:
+            self.pipeline.receive(data)
+
+    def eof_received(self) -> bool:
+        self._has_peer_hung_up = True
+        if self._has_hung_up or not self._transport.can_write_eof():
+            return False
+        self.close_when_answered()
+        return True
+
+    def pause_writing(self) -> None:
+        self.pipeline.is_peer_slow = True
+        self._server.deadlines.setdefault(self, monotonic() + limits.FRAME_WITHIN)
+
+    def resume_writing(self) -> None:
+        self.pipeline.is_peer_slow = False
+        if self._session.is_trusted and not self._has_hung_up:
+            self._server.deadlines.pop(self, None)
+        # Not from within the transport, which is in the middle of a write.
+        asyncio.get_running_loop().call_soon(self._go_on)
+
+    def write_large(self, data: bytes) -> None:
+        """TLS would pass it on in one piece, and never say that the peer is slow."""
+        whole = memoryview(data)
+        for start in range(0, len(data), _PIECE):
+            if not self._transport.is_closing():
+                self._transport.write(whole[start : start + _PIECE])
+
+    def close_when_idle(self) -> None:
+        self._closes_when_idle = self.pipeline.is_watched = True
+        self.review()
+
+    def close_when_answered(self) -> None:
+        self._takes_input = False
+        self.close_when_idle()
+
+    def time_out(self) -> None:
+        if self._has_hung_up:
+            self._transport.abort()
+        elif not self._session.is_trusted:
+            self._cut_off("the token did not come in time", "NOAUTH")
+        else:
+            self._cut_off("the caller took too long to send a command")
+
+    def review(self) -> None:
+        if self._transport.is_closing():
+            return
+        pipeline = self.pipeline
+        if obstacle := self._count_size():
+            self._cut_off(obstacle)
+            return
+        self._takes_input &= not pipeline.has_ended
+        is_midway = pipeline.input_size() > 0 or self._session.queued is not None
+        may_close = not self._takes_input or (self._closes_when_idle and not is_midway)
+        if may_close and not pipeline.is_busy():
+            self._hang_up()
+        else:
+            self._renew_deadline()
+        # Many clients write a whole pipeline before they read, so a slow reader is still read.
+        is_behind = pipeline.is_busy() and not pipeline.is_peer_slow
+        self._pause(self._takes_input and is_behind and pipeline.input_size() > SMALL)
+
+    def _go_on(self) -> None:
+        if not self._transport.is_closing():
+            self.pipeline.run()
+
+    def _count_size(self) -> str:
+        """Returns why the connection may not hold what it now does, or ""."""
+        room, held = self._server.room, self.pipeline.size()
+        unsent = self._transport.get_write_buffer_size() if self.pipeline.is_peer_slow else 0
+        grown, self._size = held + unsent - self._size, held + unsent
+        room.used += grown
+        return room.obstacle_to(held) if grown > 0 else ""
+
+    def _renew_deadline(self) -> None:
+        pipeline, deadlines = self.pipeline, self._server.deadlines
+        if pipeline.is_peer_slow or self._has_hung_up or not self._session.is_trusted:
+            return
+        # A person may take their time over a small transaction.
+        owes_input = pipeline.input_size() > (0 if self._session.queued is None else SMALL)
+        if pipeline.is_busy() or not owes_input:
+            deadlines.pop(self, None)
+        elif self not in deadlines or pipeline.commands != self._commands_at_deadline:
+            deadlines[self] = monotonic() + limits.FRAME_WITHIN
+            self._commands_at_deadline = pipeline.commands
+
+    def _cut_off(self, cause: str, kind: str = "ERR") -> None:
+        self._server.cut_off += 1
+        if self.pipeline.is_peer_slow or self.pipeline.has_ended:
+            self._transport.abort()
+        else:
+            self.pipeline.end(replies.error(cause, kind))
+            self.pipeline.run()
+
+    def _hang_up(self) -> None:
+        if self._has_hung_up:
+            return
+        self._takes_input, self._has_hung_up = False, True
+        has_unsent = self._transport.get_write_buffer_size() > SMALL // 4
+        patience = limits.FRAME_WITHIN if has_unsent else _TO_HANG_UP
+        self._server.deadlines[self] = monotonic() + patience
+        if self._has_peer_hung_up or not self._transport.can_write_eof():
+            self._transport.close()
+        else:
+            # Closing on unread data would reset the connection, and lose the last replies.
+            self._transport.write_eof()
+
+    def _pause(self, is_paused: bool) -> None:
+        if is_paused != self._is_paused and not self._transport.is_closing():
+            self._is_paused = is_paused
+            (self._transport.pause_reading if is_paused else self._transport.resume_reading)()
