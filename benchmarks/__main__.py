@@ -8,7 +8,19 @@ from typing import Annotated
 
 import typer
 
-from benchmarks import cpu, limit, memory, near, prefixes, report, scale, servers, skew, speed
+from benchmarks import (
+    cpu,
+    limit,
+    memory,
+    near,
+    prefixes,
+    redis_protocol,
+    report,
+    scale,
+    servers,
+    skew,
+    speed,
+)
 from benchmarks.figures import FULL, QUICK, Figure
 from rjcache import _command
 
@@ -18,6 +30,7 @@ app = typer.Typer(add_completion=False)
 class Part(StrEnum):
     SPEED = auto()
     NEAR = auto()
+    REDIS = auto()
     CPU = auto()
     MEMORY = auto()
     HANDOFF = auto()
@@ -30,6 +43,7 @@ class Part(StrEnum):
 _MEASURES = {
     Part.MEMORY: memory.measure,
     Part.NEAR: near.measure,
+    Part.REDIS: redis_protocol.measure,
     Part.CPU: cpu.measure,
     Part.HANDOFF: memory.measure_hand_off,
     Part.LIMIT: limit.measure,

@@ -13,12 +13,19 @@ from typing import Any, NamedTuple
 import redis
 
 from rjcache import CacheError
-from rjcache._net.addresses import split_address
+from rjcache._net.addresses import join_address, split_address
 from rjcache.testing import LocalCluster
 from rjcache.testing._ports import Ports
 from rjcache.testing._processes import Processes
 
 _REDIS_SLOTS = 16_384
+# The programs that are needed, and Debian's package for each.
+PACKAGES = {
+    "memcached": "memcached",
+    "redis-server": "redis-server",
+    "redis-benchmark": "redis-tools",
+    "nutcracker": "nutcracker",
+}
 
 
 class Servers(NamedTuple):
@@ -27,9 +34,9 @@ class Servers(NamedTuple):
 
 
 def check_installed() -> None:
-    if missing := [name for name in ("memcached", "redis-server") if not shutil.which(name)]:
-        names = " ".join(missing)
-        raise CacheError(f"not found: {names}. On Debian, run `apt-get install {names}`")
+    if missing := [name for name in PACKAGES if not shutil.which(name)]:
+        names, packages = " ".join(missing), " ".join(map(PACKAGES.__getitem__, missing))
+        raise CacheError(f"not found: {names}. On Debian, run `apt-get install {packages}`")
 
 
 def wait_for(condition: Callable[[], Any], what: str, seconds: float = 60) -> None:
@@ -66,6 +73,22 @@ def redis_servers(count: int) -> Iterator[Servers]:
         if count > 1:
             _form_cluster(servers.addresses, buses)
         yield servers
+
+
+@contextlib.contextmanager
+def twemproxy(count: int) -> Iterator[Servers]:
+    """One proxy, before so many plain Redis servers."""
+
+    def command(host: str, port: int, ports: Ports, folder: Path) -> list[str]:
+        pool = "".join(f"    - {join_address(*server)}:1\n" for server in behind)
+        settings = folder / "nutcracker.yml"
+        settings.write_text(f"pool:\n  listen: {host}:{port}\n  redis: true\n  servers:\n{pool}")
+        stats_port = split_address(ports.reserve())[1]
+        return ["nutcracker", "-c", str(settings), "-a", host, "-s", str(stats_port)]
+
+    with contextlib.ExitStack() as stack:
+        behind = [stack.enter_context(redis_servers(1)).addresses[0] for _ in range(count)]
+        yield stack.enter_context(_running(1, command))
 
 
 def node_pids(cluster: LocalCluster) -> list[int]:

@@ -5,15 +5,13 @@ import sys
 
 import pytest
 
+from benchmarks.servers import PACKAGES
 from tests.support import ROOT
 
 pytestmark = [pytest.mark.cluster, pytest.mark.long]
 
 
-@pytest.mark.skipif(
-    not (shutil.which("memcached") and shutil.which("redis-server")),
-    reason="needs memcached and redis-server",
-)
+@pytest.mark.skipif(not all(map(shutil.which, PACKAGES)), reason=f"needs {list(PACKAGES)}")
 def test_the_benchmark_runs(tmp_path):
     command = [sys.executable, "-m", "benchmarks", "--quick", "--out", tmp_path]
     table = subprocess.check_output(command, cwd=ROOT, text=True)
