@@ -10,5 +10,5 @@ COPY --from=build /opt/rjcache /opt/rjcache
 ENV PATH=/opt/rjcache/bin:$PATH
 # A number, so that Kubernetes can tell that it is not root.
 USER 65532:65532
-EXPOSE 7400 7401 7402 7410 7412
+EXPOSE 6379 7400 7401 7402 7410 7412
 CMD ["rjcache-node"]

@@ -39,6 +39,7 @@ spec:
             - {name: direct, containerPort: 7400}
             - {name: grpc, containerPort: 7401}
             - {name: http, containerPort: 7402}
+            - {name: redis, containerPort: 6379}
           resources:
             requests: {cpu: "1", memory: 1Gi}
             limits: {memory: 1Gi}
@@ -55,6 +56,7 @@ spec:
             # A daemon advertises what it listens on. The brackets suit IPv4 and IPv6 alike.
             - {name: RJCACHE_LISTEN, value: "[$(POD_IP)]:7400"}
             - {name: RJCACHE_GRPC_LISTEN, value: "[$(POD_IP)]:7401"}
+            - {name: RJCACHE_REDIS_LISTEN, value: "[$(POD_IP)]:6379"}
             - {name: RJCACHE_HTTP_LISTEN, value: "[$(POD_IP)]:7402"}
             - {name: RJCACHE_DRAIN_TIMEOUT, value: "120"}
             - name: RJCACHE_MEMORY_LIMIT
@@ -79,7 +81,7 @@ spec:
         - name: token
           secret: {secretName: rjcache-token, defaultMode: 0440}
 ---
-# The clients' way in. They get the ring here, and then dial the pods.
+# The clients' way in. The SDK gets the ring here, and then dials the pods.
 apiVersion: v1
 kind: Service
 metadata:
@@ -89,6 +91,7 @@ spec:
   ports:
     - {name: direct, port: 7400, targetPort: direct}
     - {name: grpc, port: 7401, targetPort: grpc}
+    - {name: redis, port: 6379, targetPort: redis}
 ---
 apiVersion: v1
 kind: Service
@@ -123,7 +126,7 @@ spec:
       from:
         - namespaceSelector:
             matchLabels: {rjcache/monitoring: "true"}
-    - ports: [{port: direct}, {port: grpc}]
+    - ports: [{port: direct}, {port: grpc}, {port: redis}]
       from:
         - podSelector:
             matchLabels: {app.kubernetes.io/name: rjcache, app.kubernetes.io/component: node}

@@ -1,12 +1,15 @@
 """The rendered containers form a cluster, and a rolling update keeps it warm."""
 
 import contextlib
+import os
 import secrets
 import signal
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+import redis
 import trustme
 
 from rjcache import Client, Unauthorized
@@ -79,6 +82,12 @@ def test_dev_serves_those_with_the_token_and_outlasts_etcd(deploy):
 
     with Client(url, timeout=TIMEOUT, strict=True) as client:
         client.put("key", "value")
+        token = Path(os.environ["RJCACHE_TOKEN_FILE"]).read_text().strip()
+        with (
+            service(pods, "rjcache-node", "redis") as address,
+            redis.Redis.from_url(f"redis://:{token}@{address}") as other,
+        ):
+            assert other.get("key") == b"value"
         for node in client.status().nodes:
             assert node.max_memory == pytest.approx((256 - 100) * 2**20 * 2 / 3, abs=1)
 

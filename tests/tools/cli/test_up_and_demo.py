@@ -6,6 +6,7 @@ import urllib.request
 from pathlib import Path
 
 import pytest
+import redis
 
 from rjcache import Client
 from rjcache.testing._ports import Ports
@@ -16,11 +17,11 @@ pytestmark = pytest.mark.cluster
 
 @pytest.fixture
 def port():
-    """The first of three free ports in a row."""
+    """The first of four free ports in a row."""
     with contextlib.closing(Ports()) as ports:
         while True:
             first = int(ports.reserve().rpartition(":")[2])
-            if ports.claim(first + 1) and ports.claim(first + 2):
+            if all(ports.claim(first + offset) for offset in (1, 2, 3)):
                 return first
 
 
@@ -41,6 +42,9 @@ def test_up_serves_on_its_port_until_told_to_stop(port, stop):
                 assert [node.store for node in client.status().nodes] == ["cachetools"] * 2
             got = run_rjcache("get", "key", "--url", f"rjcache+grpc://127.0.0.1:{port + 1}")
             assert got.stdout == "value\n"
+            assert announced["redis_url"] == f"redis://127.0.0.1:{port + 3}"
+            with redis.Redis.from_url(announced["redis_url"]) as other:
+                assert other.get("key") == b"value"
             metrics = announced["metrics"]
             assert metrics["node-0"] == f"http://127.0.0.1:{port + 2}/metrics"
             assert b"rjcache_node_hits_total" in fetch(metrics["node-0"])
