@@ -2,11 +2,14 @@
 
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 
+import grpc
 import pytest
+import redis
 
 from rjcache import Client
+from rjcache.v1 import cache_pb2, cache_pb2_grpc
 from tests.support import wait_until
 from tests.support.skewed_traffic import (
     KEYS,
@@ -64,6 +67,37 @@ def values_seen(clients, key):
     with ThreadPoolExecutor(len(clients)) as threads:
         reads = threads.map(lambda client: {client.get(key) for _ in range(16)}, clients)
         return set().union(*reads)
+
+
+@contextmanager
+def over_redis(cluster):
+    with redis.Redis.from_url(cluster.redis_url) as client:
+        yield client.get, client.set
+
+
+@contextmanager
+def over_plain_grpc(cluster):
+    address = cluster.grpc_url.partition("://")[2].split(",")[0]
+    with grpc.insecure_channel(address) as channel:
+        stub = cache_pb2_grpc.CacheStub(channel)
+        yield (
+            lambda key: stub.Get(cache_pb2.GetRequest(key=key)).value,
+            lambda key, value: stub.Put(cache_pb2.PutRequest(key=key, value=value)),
+        )
+
+
+@pytest.mark.parametrize("way_in", [over_redis, over_plain_grpc])
+def test_reads_that_a_node_routes_go_to_borrowers_and_writes_recall_them(cluster, watcher, way_in):
+    key = f"hot {way_in.__name__}".encode()
+    with way_in(cluster) as (get, put):
+
+        def borrowers_answer(value):
+            assert {get(key) for _ in range(200)} == {value}
+            return len(nodes_with(watcher, "borrowed")) >= 4
+
+        for value in (b"first", b"second", b"third"):
+            put(key, value)
+            wait_until(lambda value=value: borrowers_answer(value), 30, "borrowers", interval=0)
 
 
 def test_the_bound_holds_for_one_hot_key_and_again_when_it_changes(cluster, watcher):
