@@ -28,6 +28,7 @@ def blocks(page, language):
 
 def run_examples(page, cluster):
     code = "\n".join(blocks(page, "python")).replace("rjcache://127.0.0.1:7400", cluster.url)
+    code = code.replace("redis://127.0.0.1:7403", cluster.redis_url)
     subprocess.run([sys.executable, "-c", code], check=True, timeout=60)
 
 
@@ -35,6 +36,7 @@ def test_caching_values():
     with LocalCluster(1) as cluster:
         run_examples("caching.md", cluster)
         run_examples("near-cache.md", cluster)
+        run_examples("redis.md", cluster)
         with Client(cluster.url, namespace="shop", timeout=20) as cache:
             assert cache.get("stock") == 9
 
