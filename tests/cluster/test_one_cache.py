@@ -4,6 +4,7 @@ import grpc
 import pytest
 import redis
 
+from rjcache._core.limits import DEFAULT_MAX_VALUE
 from rjcache.v1 import cache_pb2, cache_pb2_grpc
 from tests.support import wait_until
 from tests.support.clusters import KEYS, LONG_LEASE_TTL, PATIENCE, Cluster, connect
@@ -71,6 +72,18 @@ def test_databases_are_namespaces_and_flushall_clears_no_other(cluster, sdk, oth
         assert (other.get("key"), selected.get("key")) == (b"0", b"1")
         other.flushall()
         assert [client.get("key") for client in (sdk, last, beyond)] == [None, None, 2]
+
+
+@pytest.mark.parametrize(
+    ("command", "left"),
+    [("SET", None), ("SET XX", None), ("GETSET", None), ("SET NX", b"old"), ("APPEND", b"old")],
+)
+def test_a_value_over_the_limit_removes_only_what_it_would_have_replaced(other, command, left):
+    name, *options = command.split()
+    other.set("key", "old")
+    with pytest.raises(redis.ResponseError, match="--max-value"):
+        other.execute_command(name, "key", bytes(DEFAULT_MAX_VALUE + 1), *options)
+    assert other.get("key") == left
 
 
 WRITES = {

@@ -69,6 +69,8 @@ def test_a_newer_protocol_is_refused_by_name(address):
         (pb.OP_PUT, [KEY], [pb.Write(ttl=math.nan)], "NaN"),
         (pb.OP_PUT, [KEY], [pb.Write(encoding=255)], "encoding 255"),
         (pb.OP_PUT, [KEY], [pb.Write(value=b"1e3", encoding=ENCODING_INTEGER)], "decimal"),
+        (pb.OP_SET, [KEY], [pb.Write(conditions=[99])], "a condition is unknown"),
+        (pb.OP_EDIT, [KEY], [pb.Write(edit=99)], "an edit or"),
     ],
 )
 def test_a_malformed_request_is_refused_whole(address, op, keys, writes, cause):
