@@ -5,10 +5,12 @@ from dataclasses import replace as changed
 
 import pytest
 
-from rjcache._tools.chaos.call import LINEAGE, UNKNOWN, Call
+from rjcache._tools.chaos.call import LINEAGE, SHARED_INITIAL, UNKNOWN, Call
 from rjcache._tools.chaos.checker import check
 
 A, B, C = LINEAGE, 2 * LINEAGE, 3 * LINEAGE
+Z = SHARED_INITIAL
+KINDS = ["get", "get", "get", "put", "add", "replace", "delete", "touch", "fill"]
 # A second in which nothing happens.
 WAIT = None
 
@@ -24,6 +26,10 @@ def in_turn(*steps):
 
 def get(result):
     return "get", result, {}
+
+
+def exists():
+    return "exists", True, {}
 
 
 def put(value, result=None, ttl=None):
@@ -79,6 +85,11 @@ SOUND = {
     "one is read late": [put("a", ttl=1), replace("a", "b", UNKNOWN), WAIT, get("b")],
     "an unknown incr counts": [incr(A, A + 1), incr(B, UNKNOWN), incr(C, A + 3)],
     "an unknown incr begins": [incr(A, UNKNOWN), incr(B, UNKNOWN), get(A + 2)],
+    "an unknown INCR begins, and another counts": [incr(Z, UNKNOWN), incr(Z, UNKNOWN), get(2)],
+    "one is kept for a later beginning": [
+        incr(A, A + 1), incr(Z, UNKNOWN), incr(B, UNKNOWN), get(A + 2), get(1),
+    ],
+    "INCR begins again": [incr(Z, 1), incr(A, 2), delete(True), incr(Z, 1), exists()],
     "an unknown delete does not land": [put("a"), delete(UNKNOWN), clear(UNKNOWN), get("a")],
 }  # fmt: skip
 
@@ -107,6 +118,10 @@ WRONG = {
     "incr: skipped": [incr(A, A + 1), incr(B, A + 3)],
     "incr: lost": [incr(A, A + 1), incr(B, A + 2), incr(C, A + 2)],
     "incr: prolonged": [incr(A, A + 1, 1), incr(B, A + 2), get(A + 2)],
+    "INCR: applied twice": [incr(Z, 1), incr(Z, 3)],
+    "INCR: applied twice to the SDK's counter": [incr(A, A + 1), incr(Z, A + 3)],
+    "INCR: undone": [incr(Z, 1), incr(Z, 2), get(1)],
+    "exists: after a delete": [put("a"), delete(True), exists()],
     "fill: back after a put": [fill("a", -1), put("b"), get("a")],
     "fill: back after a delete": [fill("a", -1), delete(False), get("a")],
     "fill: stored after it returned": [fill("a", -1), get(None), get("a")],
@@ -134,6 +149,8 @@ WRONG = {
     "unknown clear: undone": [put("a"), clear(UNKNOWN), get(None), get("a")],
     "unknown incr: applied twice": [incr(A, A + 1), incr(B, UNKNOWN), get(A + 3)],
     "unknown incr: undone": [incr(A, A + 1), incr(B, UNKNOWN), get(A + 2), get(A + 1)],
+    "unknown INCR: applied twice": [incr(Z, 1), incr(Z, UNKNOWN), get(3)],
+    "unknown INCR: counted, then began": [incr(A, A + 1), incr(Z, UNKNOWN), get(A + 2), get(1)],
     "unknown touch: sent too late": [put("a", ttl=1), WAIT, touch(9, UNKNOWN), get("a")],
     "unknown touch: too short": [put("a", ttl=1), touch(1, UNKNOWN), WAIT, get("a")],
     "unknown touch: applied twice": [
@@ -162,6 +179,14 @@ def test_a_write_explains_no_read_that_ended_before_it_was_sent():
     assert [violation.call for violation in check(history)] == [history[0]]
 
 
+def test_calls_that_overlap_keep_the_order_of_their_pipeline():
+    old, new = Call("k", "put", 0, 1, value="a"), Call("k", "put", 2, 3, value="b")
+    read = Call("k", "get", 2, 4, "a")
+    assert not check([old, new, read])
+    assert check([old, new, changed(read, follows=new)])
+    assert not check([old, new, changed(read, follows=new, result="b")])
+
+
 class Cache:
     """One key of a plain cache."""
 
@@ -170,6 +195,9 @@ class Cache:
 
     def apply(self, call, now=0):
         held = self.value = self.value if now < self.expires else None
+        if call.kind == "incr":
+            self.value = (call.value if held is None else held) + 1
+            return self.value
         stores = {
             "put": True,
             "add": held is None,
@@ -185,14 +213,15 @@ class Cache:
         return {"get": held, "add": stores, "replace": stores}.get(call.kind)
 
 
-def true_history(rng, length, ttls):
+def true_history(rng, length, ttls, kinds=KINDS):
     """What a plain cache answered. Calls overlap, and some writes get no answer and land late."""
-    kinds = ["get", "get", "get", "put", "add", "replace", "delete", "touch", "fill"]
     planned = []
     for number in range(length):
         kind, start = rng.choice(kinds), number + rng.random()
         end, is_lost = start + 2.5 * rng.random(), kind != "get" and rng.random() < 0.4
         value = None if kind in ("get", "delete", "touch") else f"v{number}"
+        if kind == "incr":
+            value = rng.choice([Z, (number + 1) * LINEAGE])
         began = start - 2 * rng.random() if kind == "fill" else math.inf
         call = Call("k", kind, start, end, None, value, None, rng.choice(ttls), "", began)
         planned.append((rng.uniform(start, end + 4 * is_lost), is_lost, call))
@@ -212,6 +241,13 @@ def test_whatever_a_plain_cache_does_passes():
     rng = random.Random(1)
     for _ in range(500):
         calls = true_history(rng, 25, ttls=[None, 0.5, 2, 4])
+        assert not check(calls), "\n".join(map(str, calls))
+
+
+def test_whatever_a_plain_counter_does_passes():
+    rng = random.Random(1)
+    for _ in range(300):
+        calls = true_history(rng, 25, [None], ["get", "incr", "incr", "incr", "delete"])
         assert not check(calls), "\n".join(map(str, calls))
 
 

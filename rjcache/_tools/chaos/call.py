@@ -1,7 +1,8 @@
 """What the checker is told of each call.
 
 It relies on values being recognisable. No two writes of a key store the same value, and an `incr`
-adds 1 and gives an `initial` that is its own multiple of `LINEAGE`.
+adds 1 and gives an `initial` that is its own multiple of `LINEAGE`. Redis's INCR cannot give one,
+so all of those have `SHARED_INITIAL`.
 """
 
 import math
@@ -11,8 +12,10 @@ from enum import Enum, auto
 from typing import Literal
 
 LINEAGE = 2**20
+SHARED_INITIAL = 0
 
-Kind = Literal["get", "put", "add", "replace", "delete", "incr", "touch", "clear", "fill"]
+Kind = Literal["get", "exists", "put", "add", "replace", "delete", "incr", "touch", "clear", "fill"]
+READS = ("get", "exists")
 
 
 class _Outcome(Enum):
@@ -45,6 +48,8 @@ class Call:
     # For a fill: when it began to compute. It starts when that has ended. Its caller is not told
     # whether it was stored, so its result is None, or UNKNOWN if it got no answer.
     computing_from: float = math.inf
+    # An answered call on the same key that must take effect first, though the two overlap.
+    follows: "Call | None" = None
 
     def __str__(self) -> str:
         fields = (("value", self.value), ("expected", self.expected), ("ttl", self.ttl))

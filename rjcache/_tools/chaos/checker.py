@@ -66,13 +66,17 @@ class _KeyChecker:
             following = {
                 _World(after, applied | {other})
                 for other in self._running
-                if other not in applied
+                if self._may_be_next(other, applied)
                 for after in self._register.apply(other, state)
             }
             todo += following - seen
             seen |= following
         self._running.remove(call)
         return ended
+
+    def _may_be_next(self, call: Call, applied: frozenset[Call]) -> bool:
+        is_its_turn = call.follows in applied or call.follows not in self._running
+        return is_its_turn and call not in applied
 
     def _prune(self, worlds: set[_World], ended: Call) -> set[_World]:
         """Forget what is spent everywhere, and worlds that spent more to get to the same place."""

@@ -11,7 +11,7 @@ from collections.abc import Hashable, Iterator, Sequence
 from enum import Enum, auto
 from typing import NamedTuple
 
-from rjcache._tools.chaos.call import LINEAGE, UNKNOWN, Call
+from rjcache._tools.chaos.call import LINEAGE, SHARED_INITIAL, UNKNOWN, Call
 
 
 class State(NamedTuple):
@@ -84,12 +84,11 @@ class Register:
             yield from self._after_one_of(self._one_of_each(spare), state, call.end)
             return
         makers = [write for write in self._spare(state) if _steps(_stored_by(write), need) >= 0]
-        for start in (*present, *self._after_one_of(makers, state, call.end)):
+        for start in (*present, *self._after_one_of(self._one_of_each(makers), state, call.end)):
             if (steps := _steps(start.value, need)) == 0:
                 yield start
             elif steps > 0:
-                unseen = [write for write in self._spare(start) if not self._is_seen(write)]
-                increments = [write for write in unseen if write.kind == "incr"]
+                increments = self._increments(start)
                 if steps <= len(increments):
                     yield start.spending(*increments[:steps])._replace(value=need)
 
@@ -145,17 +144,28 @@ class Register:
     def _spare(self, state: State) -> list[Call]:
         return [write for write in self._writes if write not in state.spent]
 
+    def _increments(self, state: State) -> list[Call]:
+        """Those that may yet be needed to begin the shared lineage come last."""
+        unseen = [write for write in self._spare(state) if not self._is_seen(write)]
+        return sorted((write for write in unseen if write.kind == "incr"), key=_is_shared)
+
     def _one_of_each(self, writes: Sequence[Call]) -> list[Call]:
         """Writes whose value nobody saw are interchangeable, if they do the same in other ways."""
         kinds: dict[Hashable, Call] = {}
         for write in writes:
-            effects = (write.kind == "incr", write.ttl, *self._overtaken_by(write))
+            effects = (
+                write.kind == "incr",
+                _is_shared(write),
+                write.ttl,
+                *self._overtaken_by(write),
+            )
             is_unique = self._is_seen(write) or write.kind in ("fill", "replace")
             kinds.setdefault(write if is_unique else effects, write)
         return list(kinds.values())
 
     def _is_seen(self, write: Call) -> bool:
-        return _lineage(_stored_by(write)) in self._seen
+        """Whether some call found a value that only this write can have begun."""
+        return not _is_shared(write) and _lineage(_stored_by(write)) in self._seen
 
     def _overtaken_by(self, write: Call) -> list[Call]:
         """The fills whose values may be older than this write, and so must not follow it."""
@@ -174,10 +184,14 @@ def _needs(call: Call) -> Hashable:
             return call.expected
         case "incr", int(number) if number != _stored_by(call):
             return number - 1
-        case ("add", False) | ("delete" | "touch", True):
+        case ("add", False) | ("delete" | "exists" | "touch", True):
             return _Need.SOMETHING
         case _:
             return _Need.ANYTHING
+
+
+def _is_shared(write: Call) -> bool:
+    return write.kind == "incr" and write.value == SHARED_INITIAL
 
 
 def _stored_by(write: Call) -> Hashable:
