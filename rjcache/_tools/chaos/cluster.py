@@ -28,6 +28,10 @@ class ProxiedCluster(LocalCluster):
     def lease_ttl(self) -> float:
         return self._lease_ttl
 
+    def redis_addresses(self) -> list[str]:
+        """Of the running nodes, frozen or not, oldest first."""
+        return [self._redis_front_of[id] for id in self.node_ids]
+
     def ring(self) -> Ring:
         """As etcd has it."""
         # This loads grpc, which the other commands do without.
@@ -91,15 +95,20 @@ class ProxiedCluster(LocalCluster):
     def _start_all(self) -> None:
         self.proxy = Proxy()
         self._fronts: dict[Addresses, Addresses] = {}
+        self._redis_fronts: dict[Addresses, str] = {}
+        self._redis_front_of: dict[str, str] = {}
         super()._start_all()
 
     def _advertise(self, id: str, listening: Addresses) -> Addresses:
         # A node that takes over a departed one's addresses takes over its front too.
         if listening not in self._fronts:
             self._fronts[listening] = self._new_addresses()
+            self._redis_fronts[listening] = self._new_redis_address()
         front = self._fronts[listening]
         self.proxy.forward(front.direct, Route(listening.direct, id))
         self.proxy.forward(front.grpc, Route(listening.grpc, id, CLIENTS))
+        self._redis_front_of[id] = redis_front = self._redis_fronts[listening]
+        self.proxy.forward(redis_front, Route(self._redis_address(id), id, CLIENTS))
         return front
 
     def _etcd_endpoints_for(self, id: str) -> Sequence[str]:

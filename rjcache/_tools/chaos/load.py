@@ -23,10 +23,10 @@ from rjcache.testing import LocalCluster
 
 RESIDENT_TTL = 7200.0
 NEAR_CACHE = "1MiB"
-_HOT = [f"hot:{number}" for number in range(24)]
-_COUNTERS = [f"counter:{number}" for number in range(12)]
+HOT = [f"hot:{number}" for number in range(24)]
+COUNTERS = [f"counter:{number}" for number in range(12)]
 _CLEARED = [f"cleared:{number}" for number in range(12)]
-_TTLS = (None, None, 0.2, 1.0)
+TTLS = (None, None, 0.2, 1.0)
 _BATCH = 8
 _TASKS_PER_ASYNC_CLIENT = 2
 # The proxy shares this interpreter, and starving it would be a fault that nobody planned.
@@ -90,7 +90,7 @@ class Load:
 
     def sweep(self) -> dict[str, Any]:
         """Read every resident key, with a client that has heard nothing since the last sweep."""
-        asyncio.run(self._sweeper.get_many([*_HOT, *_COUNTERS]))
+        asyncio.run(self._sweeper.get_many([*HOT, *COUNTERS]))
         found = asyncio.run(self._sweeper.get_many(self.resident))
         asyncio.run(self._sweeper.put_many(_missed(found), RESIDENT_TTL))
         return found
@@ -114,7 +114,7 @@ class Load:
 
         try:
             # Now, since an etcd URL is of no use to a new client while etcd is away.
-            await main.get(_HOT[0])
+            await main.get(HOT[0])
             await cleared.get(_CLEARED[0])
             tasks = _TASKS_PER_ASYNC_CLIENT if kind is AsyncClient else 1
             await asyncio.gather(*map(keep_calling, range(tasks)))
@@ -131,7 +131,7 @@ class Load:
             if near_cache:
                 # This renews its leases, and so revives the copies from before the nap.
                 await reader.get_many(rng.sample(self.resident, _BATCH))
-            await reader.get_many([*_HOT, *_COUNTERS])
+            await reader.get_many([*HOT, *COUNTERS])
         await reader.close()
 
     async def _visit(self) -> None:
@@ -142,7 +142,7 @@ class Load:
             seeds = hosts.split(",")
             rng.shuffle(seeds)
             visitor = self.recorder("visitor", Client, f"{scheme}://{','.join(seeds)}")
-            await visitor.put(rng.choice(_HOT))
+            await visitor.put(rng.choice(HOT))
             await visitor.close()
 
 
@@ -162,21 +162,21 @@ class _Mix:
             (10, lambda: self._read_through(main.get(pick(resident)))),
             (8, lambda: self._read_through(main.get_many(batch(resident)))),
             (8, lambda: main.replace(pick(resident), RESIDENT_TTL)),
-            (16, lambda: main.get(pick(_HOT))),
-            (6, lambda: main.get_many(batch(_HOT + _COUNTERS))),
-            (8, lambda: main.put(pick(_HOT), pick(_TTLS))),
-            (3, lambda: main.put_many(batch(_HOT), pick(_TTLS))),
-            (4, lambda: main.add(pick(_HOT), pick(_TTLS))),
-            (4, lambda: main.replace(pick(_HOT), pick(_TTLS))),
-            (3, lambda: main.touch(pick(_HOT), pick(_TTLS))),
-            (3, lambda: main.delete(pick(_HOT + _COUNTERS))),
-            (1, lambda: main.delete_many(batch(_HOT))),
-            (16, lambda: main.incr(pick(_COUNTERS))),
+            (16, lambda: main.get(pick(HOT))),
+            (6, lambda: main.get_many(batch(HOT + COUNTERS))),
+            (8, lambda: main.put(pick(HOT), pick(TTLS))),
+            (3, lambda: main.put_many(batch(HOT), pick(TTLS))),
+            (4, lambda: main.add(pick(HOT), pick(TTLS))),
+            (4, lambda: main.replace(pick(HOT), pick(TTLS))),
+            (3, lambda: main.touch(pick(HOT), pick(TTLS))),
+            (3, lambda: main.delete(pick(HOT + COUNTERS))),
+            (1, lambda: main.delete_many(batch(HOT))),
+            (16, lambda: main.incr(pick(COUNTERS))),
             (5, lambda: cleared.put(pick(_CLEARED))),
             (4, lambda: cleared.get_many(batch(_CLEARED))),
             (1, lambda: cleared.clear(_CLEARED)),
             (deletes_prefixes, lambda: cleared.delete_prefix(pick(_CLEARED), _CLEARED)),
-            (deletes_prefixes, lambda: main.delete_prefix(pick(_HOT), _HOT)),
+            (deletes_prefixes, lambda: main.delete_prefix(pick(HOT), HOT)),
         ]
         self._calls = [call for weight, call in mix for _ in range(weight)]
 

@@ -20,6 +20,18 @@ class Error(NamedTuple):
 
 
 @dataclass
+class RedisCounts:
+    """Of keys, in commands that were answered with no error."""
+
+    hits: int = 0
+    # Reads that missed or failed. Nothing says which, so they are not among the calls.
+    nils: int = 0
+    writes: int = 0
+    # Those of the writes that were INCRs.
+    increments: int = 0
+
+
+@dataclass
 class History:
     """Threads share one, and only ever append to it."""
 
@@ -28,6 +40,18 @@ class History:
     # Each client's own.
     counters: list[Counters] = field(default_factory=list)
     serials: "itertools.count[int]" = field(default_factory=lambda: itertools.count(1))
+    # Each Redis connection's own.
+    redis: list[RedisCounts] = field(default_factory=list)
+
+    def new_value(self) -> str:
+        return f"value {next(self.serials)}"
+
+
+def as_recorded(value: Hashable) -> Hashable:
+    """The Redis protocol has only bytes, where the SDK has text and integers."""
+    if not isinstance(value, bytes):
+        return value
+    return int(value) if value.isdigit() else value.decode(errors="replace")
 
 
 class Recorder:
@@ -70,21 +94,21 @@ class Recorder:
         return {}
 
     async def put(self, key: str, ttl: float | None = None) -> None:
-        value = self._new_value()
+        value = self._history.new_value()
         await self._write("put", {key: value}, lambda: self._client.put(key, value, ttl), ttl)
 
     async def put_many(self, keys: Sequence[str], ttl: float | None = None) -> bool:
         """Whether all of it was acknowledged."""
-        values = {key: self._new_value() for key in keys}
+        values = {key: self._history.new_value() for key in keys}
         return await self._write("put", values, lambda: self._client.put_many(values, ttl), ttl)
 
     async def add(self, key: str, ttl: float | None = None) -> None:
-        value = self._new_value()
+        value = self._history.new_value()
         await self._write("add", {key: value}, lambda: self._client.add(key, value, ttl), ttl)
 
     async def replace(self, key: str, ttl: float | None = None) -> None:
         """Read the key, and if it is there, replace that version."""
-        client, start, value = self._client, time.monotonic(), self._new_value()
+        client, start, value = self._client, time.monotonic(), self._history.new_value()
         try:
             old = await _outcome(client.get_versioned(key))
         except Unavailable as error:
@@ -98,7 +122,7 @@ class Recorder:
                 {key: value},
                 lambda: client.replace(key, value, version, ttl),
                 ttl,
-                expected=old.value,
+                expected=as_recorded(old.value),
             )
 
     async def incr(self, key: str) -> None:
@@ -158,7 +182,10 @@ class Recorder:
 
     def _note_reads(self, start: float, results: Mapping[str, Hashable]) -> None:
         end, name = time.monotonic(), self._name
-        calls = [Call(key, "get", start, end, value, client=name) for key, value in results.items()]
+        calls = [
+            Call(key, "get", start, end, as_recorded(value), client=name)
+            for key, value in results.items()
+        ]
         self._history.calls.extend(calls)
 
     def _note_error(
@@ -168,9 +195,6 @@ class Recorder:
         failed = error.keys or keys
         self._history.errors.append(Error(is_write, failed, error.maybe_applied, str(error)))
         return set(failed)
-
-    def _new_value(self) -> str:
-        return f"value {next(self._history.serials)}"
 
 
 async def _outcome(result: object) -> Any:

@@ -9,6 +9,7 @@ from rjcache._tools.chaos.faults import Steps, schedule
 from rjcache._tools.chaos.load import Load
 from rjcache._tools.chaos.popular import Lending, popular_keys
 from rjcache._tools.chaos.recording import History
+from rjcache._tools.chaos.redis_load import redis_callers
 
 _KEYS = 2000
 
@@ -38,6 +39,7 @@ def run(
         cluster_for(_KEYS) as cluster,
         Load(cluster, _KEYS, seed) as load,
         popular_keys(cluster, load) as lending,
+        redis_callers(cluster, load, seed),
     ):
         start = time.monotonic()
         for fault in faults:

@@ -1,9 +1,10 @@
 """What a history comes to."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
+from rjcache._tools.chaos.call import READS
 from rjcache._tools.chaos.checker import Violation, check
-from rjcache._tools.chaos.recording import History
+from rjcache._tools.chaos.recording import History, RedisCounts
 
 # A cache that always misses is never stale, so a run below this proves nothing.
 HIT_RATIO_FLOOR = 0.5
@@ -22,6 +23,8 @@ class Verdict:
     failed_writes: int
     # Those of the failed writes that may have been applied.
     unknown_writes: int
+    # The Redis callers' share, if there were any. Their nils are among the misses.
+    redis: RedisCounts | None
     violations: list[Violation]
 
     @property
@@ -42,23 +45,30 @@ class Verdict:
                 f"inconclusive: only {self.hit_ratio:.1%} of reads hit, "
                 f"and the floor is {HIT_RATIO_FLOOR:.0%}"
             )
+        if self.redis and not (self.redis.hits and self.redis.increments):
+            return (
+                f"inconclusive: the Redis clients had {self.redis.hits:,} hits "
+                f"and {self.redis.increments:,} increments, and need some of each"
+            )
         return ""
 
 
 def judge(history: History) -> Verdict:
-    reads = [call for call in history.calls if call.kind == "get"]
+    reads = [call for call in history.calls if call.kind in READS]
     hits = sum(call.result is not None for call in reads)
     write_errors = [error for error in history.errors if error.is_write]
     failed_writes = sum(len(error.keys) for error in write_errors)
     unknown_writes = sum(len(error.keys) for error in write_errors if error.maybe_applied)
+    redis = RedisCounts(*map(sum, zip(*map(astuple, history.redis), strict=True)))
     return Verdict(
         hits=hits,
         near_hits=sum(counters.near_hits for counters in history.counters),
-        misses=len(reads) - hits,
+        misses=len(reads) - hits + redis.nils,
         failed_reads=sum(len(error.keys) for error in history.errors if not error.is_write),
         # The unknown ones are among the calls too.
         writes=len(history.calls) - len(reads) + failed_writes - unknown_writes,
         failed_writes=failed_writes,
         unknown_writes=unknown_writes,
+        redis=redis if history.redis else None,
         violations=check(history.calls),
     )

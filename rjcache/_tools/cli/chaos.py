@@ -1,5 +1,6 @@
 """`chaos`: faults on a local cluster under load, then a verdict."""
 
+import dataclasses
 import random
 from typing import Annotated
 
@@ -7,6 +8,7 @@ import typer
 
 from rjcache._errors import CacheError
 from rjcache._tools.chaos.popular import Lending
+from rjcache._tools.chaos.recording import RedisCounts
 from rjcache._tools.chaos.run import run
 from rjcache._tools.chaos.verdict import Verdict, judge
 from rjcache._tools.cli.options import Json
@@ -55,6 +57,7 @@ def _figures(verdict: Verdict, lending: Lending) -> dict[str, object]:
         **{name: getattr(verdict, name) for name in _COUNTS},
         "hit_ratio": round(verdict.hit_ratio, 4),
         "near_hits": verdict.near_hits,
+        "redis": dataclasses.asdict(verdict.redis or RedisCounts()),
         "most_lent": lending.most_lent,
         "most_borrowed": lending.most_borrowed,
         "violations": list(map(str, verdict.violations)),
@@ -63,6 +66,7 @@ def _figures(verdict: Verdict, lending: Lending) -> dict[str, object]:
 
 
 def _summary(verdict: Verdict, lending: Lending) -> str:
+    redis = verdict.redis or RedisCounts()
     lines = [
         "",
         *(f"{violation}\n" for violation in verdict.violations[:_VIOLATIONS_SHOWN]),
@@ -73,6 +77,8 @@ def _summary(verdict: Verdict, lending: Lending) -> str:
         f"hot keys   up to {lending.most_lent:,} lent at once, "
         f"and {lending.most_borrowed:,} copies borrowed",
         f"near cache {verdict.near_hits:,} of the reads were answered from copies",
+        f"Redis      {redis.hits:,} hits, {redis.nils:,} nils, {redis.writes:,} writes "
+        f"({redis.increments:,} of them INCR)",
         f"verdict    {verdict.objection or 'passed: no stale read'}",
     ]
     return "\n".join(lines)

@@ -8,7 +8,7 @@ import pytest
 
 from rjcache._tools.chaos import faults
 from rjcache._tools.chaos.call import UNKNOWN, Call
-from rjcache._tools.chaos.recording import Error, History
+from rjcache._tools.chaos.recording import Error, History, RedisCounts
 from rjcache._tools.chaos.verdict import judge
 from tests.support import error_line, run_rjcache
 
@@ -49,6 +49,8 @@ def test_a_sound_cluster_passes():
     assert report["hit_ratio"] == pytest.approx(report["hits"] / report["reads"], abs=1e-4)
     assert report["writes"] > 2000
     assert 0 < report["near_hits"] < report["hits"]
+    assert 0 < report["redis"]["hits"] < report["hits"]
+    assert 0 < report["redis"]["increments"] < report["redis"]["writes"]
 
 
 def test_a_stale_read_fails_the_run():
@@ -61,6 +63,7 @@ def test_a_stale_read_fails_the_run():
         "hit ratio",
         "lent at once",
         "answered from copies",
+        "of them INCR",
         "verdict    stale",
     ):
         assert part in done.stdout
@@ -77,6 +80,15 @@ def test_a_run_in_which_few_reads_hit_proves_nothing():
     assert verdict.objection.startswith("inconclusive: only 25.0% of reads hit")
     assert (verdict.writes, verdict.failed_writes, verdict.unknown_writes) == (2, 1, 1)
     assert judge(History()).objection.startswith("inconclusive")
+
+
+@pytest.mark.parametrize("counts", [RedisCounts(hits=1), RedisCounts(writes=1, increments=1)])
+def test_nor_does_one_in_which_redis_clients_never_hit_or_never_count(counts):
+    calls = [Call("k", "put", 0, 1, value="v"), Call("k", "get", 2, 3, "v")]
+    assert judge(History(calls, redis=[counts])).objection.startswith("inconclusive: the Redis")
+    other = RedisCounts(hits=1, nils=1, writes=1, increments=1)
+    verdict = judge(History(calls, redis=[counts, other]))
+    assert (verdict.objection, verdict.misses) == ("", 1)
 
 
 @pytest.mark.parametrize("option", ["--seconds=0", "--seconds=soon", "--seed=-1"])

@@ -1,0 +1,104 @@
+"""A small Redis client. Real ones may send a command again by themselves, and this never does."""
+
+import contextlib
+import socket
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+from rjcache._net.addresses import split_address
+
+
+class ErrorReply(NamedTuple):
+    message: str
+
+
+Reply = bytes | int | ErrorReply | list["Reply"] | None
+
+
+class Connection:
+    """Raises `OSError` when it is lost or times out, and is of no more use then."""
+
+    def __init__(self, address: str, timeout: float) -> None:
+        self.address = address
+        self._socket = socket.create_connection(split_address(address), timeout)
+        self._input = self._socket.makefile("rb")
+
+    def exchange(self, commands: Sequence[Sequence[str]]) -> Iterator[Reply]:
+        """Sends them all at once, and gives each reply as it comes."""
+        self._socket.sendall(b"".join(map(_encoded, commands)))
+        for _ in commands:
+            yield self._reply()
+
+    def close(self) -> None:
+        self._input.close()
+        self._socket.close()
+
+    def _reply(self) -> Reply:
+        line = _whole(self._input.readline())
+        match line[:1], line[1:]:
+            case b"+", status:
+                return status
+            case b"-", message:
+                return ErrorReply(message.decode(errors="replace"))
+            case b":", number:
+                return int(number)
+            case b"$", b"-1":
+                return None
+            case b"$", size:
+                return _whole(self._input.read(int(size) + 2))
+            case b"*", length:
+                return [self._reply() for _ in range(int(length))]
+        raise ValueError(f"{self.address} sent {line!r:.80}, which is no reply")
+
+
+class RedisClient:
+    """Moves on when its connection is lost, as behind a Service, but stays with a silent node."""
+
+    def __init__(self, addresses: Callable[[], Sequence[str]], timeout: float) -> None:
+        """`addresses` gives the running nodes', in order of preference."""
+        self._addresses = addresses
+        self._timeout = timeout
+        self._connection: Connection | None = None
+
+    def connect(self) -> bool:
+        """Whether it has a connection, old or new."""
+        for address in () if self._connection else self._addresses():
+            try:
+                self._connection = Connection(address, self._timeout)
+                # A proxy accepts for a node that is not listening, too.
+                if list(self._connection.exchange([["PING"]])) == [b"PONG"]:
+                    break
+            except OSError:
+                pass
+            self.close()
+        return self._connection is not None
+
+    def exchange(self, commands: Sequence[Sequence[str]]) -> Iterator[Reply]:
+        """As a connection's, once `connect` has succeeded."""
+        assert self._connection
+        try:
+            yield from self._connection.exchange(commands)
+        except OSError as error:
+            address = self._connection.address
+            self.close()
+            if isinstance(error, TimeoutError):
+                # With no PING, so that a frozen node wakes to commands newer than what it holds.
+                with contextlib.suppress(OSError):
+                    self._connection = Connection(address, self._timeout)
+            raise
+
+    def close(self) -> None:
+        if self._connection:
+            self._connection.close()
+        self._connection = None
+
+
+def _encoded(command: Sequence[str]) -> bytes:
+    words = [b"$%d\r\n%b\r\n" % (len(word), word) for word in map(str.encode, command)]
+    return b"*%d\r\n%b" % (len(words), b"".join(words))
+
+
+def _whole(line: bytes) -> bytes:
+    if not line.endswith(b"\r\n"):
+        raise ConnectionError("the node closed the connection")
+    return line[:-2]

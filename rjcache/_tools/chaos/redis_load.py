@@ -1,0 +1,109 @@
+"""Redis clients, at work on the keys of the SDK's clients."""
+
+import contextlib
+import functools
+import itertools
+import random
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+from rjcache._tools.chaos import redis_commands as redis
+from rjcache._tools.chaos.cluster import ProxiedCluster
+from rjcache._tools.chaos.load import COUNTERS, HOT, RESIDENT_TTL, TTLS, Load
+from rjcache._tools.chaos.popular import POPULAR
+from rjcache._tools.chaos.redis_client import RedisClient
+from rjcache._tools.chaos.redis_recording import RedisRecorder
+
+
+class _Caller(NamedTuple):
+    name: str
+    # How many commands it sends at once.
+    depth: int
+    timeout: float
+
+
+_CALLERS = (
+    # It gives up soon, so a frozen node always has a recent command waiting.
+    _Caller("redis-single", depth=1, timeout=0.7),
+    # It waits longer than a node tries a write for, and so hears the errors.
+    _Caller("redis-pipelined", depth=8, timeout=2.5),
+)
+_PAUSE_A_COMMAND = 0.02
+_BATCH = 4
+# Connections are made afresh this often, or none would reach a new node.
+_LIFETIME = 3.0
+
+
+@contextlib.contextmanager
+def redis_callers(cluster: ProxiedCluster, load: Load, seed: int) -> Iterator[None]:
+    """Their calls go into the load's history until the exit.
+
+    Each has a connection to every node, so a fault's victim is always being asked.
+    """
+    stopping = threading.Event()
+
+    def keep_calling(caller: _Caller, place: int) -> None:
+        name, depth, timeout = caller
+        client = RedisClient(functools.partial(_addresses_from, cluster, place), timeout)
+        recorder = RedisRecorder(load.history, f"{name}-{place}", client)
+        mix = _Mix(random.Random(f"{seed} {name} {place}"), load)
+        renew_at = time.monotonic() + _LIFETIME
+        with contextlib.closing(client):
+            while not stopping.wait(depth * _PAUSE_A_COMMAND):
+                if recorder.send(*mix.commands(depth)) and time.monotonic() > renew_at:
+                    client.close()
+                    renew_at = time.monotonic() + _LIFETIME
+
+    callers = list(itertools.product(_CALLERS, range(len(cluster.node_ids))))
+    with ThreadPoolExecutor(len(callers)) as threads:
+        try:
+            running = [threads.submit(keep_calling, *caller) for caller in callers]
+            yield
+        finally:
+            stopping.set()
+    for each in running:
+        each.result()
+
+
+def _addresses_from(cluster: ProxiedCluster, place: int) -> list[str]:
+    addresses = cluster.redis_addresses()
+    return addresses[place:] + addresses[:place]
+
+
+class _Mix:
+    def __init__(self, rng: random.Random, load: Load) -> None:
+        self._rng = rng
+        self._hot = self._counter = ""
+        pick, batch = rng.choice, functools.partial(rng.sample, k=_BATCH)
+        new, resident = load.history.new_value, load.resident
+        mix: list[tuple[int, Callable[[], redis.Command]]] = [
+            (6, lambda: redis.get(pick(resident))),
+            (4, lambda: redis.mget(batch(resident))),
+            # With XX, or the loss of a resident key could go unseen.
+            (4, lambda: redis.set_xx(pick(resident), new(), RESIDENT_TTL)),
+            (10, lambda: redis.get(pick(POPULAR))),
+            (12, lambda: redis.get(self._hot)),
+            (6, lambda: redis.get(self._counter)),
+            (8, lambda: redis.mget(batch(HOT + COUNTERS))),
+            (2, lambda: redis.exists(self._hot)),
+            (6, lambda: redis.set_(self._hot, new(), pick(TTLS))),
+            (2, lambda: redis.set_nx(self._hot, new(), pick(TTLS))),
+            (2, lambda: redis.set_xx(self._hot, new(), pick(TTLS))),
+            (2, lambda: redis.set_get(self._hot, new(), pick(TTLS))),
+            (2, lambda: redis.mset({key: new() for key in batch(HOT)})),
+            (2, lambda: redis.pexpire(self._hot, pick([ttl for ttl in TTLS if ttl]))),
+            (2, lambda: redis.persist(self._hot)),
+            (1, lambda: redis.delete(pick([self._hot, self._counter]))),
+            (1, lambda: redis.getdel(pick([self._hot, self._counter]))),
+            (1, lambda: redis.delete_many(batch(HOT))),
+            (16, lambda: redis.incr(self._counter)),
+        ]
+        self._makers = [make for weight, make in mix for _ in range(weight)]
+
+    def commands(self, count: int) -> list[redis.Command]:
+        """Many are on the same two keys, so that their order matters."""
+        self._hot, self._counter = self._rng.choice(HOT), self._rng.choice(COUNTERS)
+        return [make() for make in self._rng.choices(self._makers, k=count)]

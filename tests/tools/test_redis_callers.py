@@ -1,0 +1,151 @@
+"""The Redis clients of a chaos run record enough to catch a node that misbehaves."""
+
+import asyncio
+import contextlib
+
+import pytest
+
+from rjcache import Client
+from rjcache._tools.chaos import redis_commands as redis
+from rjcache._tools.chaos.call import UNKNOWN
+from rjcache._tools.chaos.cluster import ProxiedCluster
+from rjcache._tools.chaos.proxy import CLIENTS
+from rjcache._tools.chaos.recording import History, Recorder, RedisCounts
+from rjcache._tools.chaos.redis_client import RedisClient
+from rjcache._tools.chaos.redis_recording import RedisRecorder
+from rjcache._tools.chaos.verdict import judge
+from tests.support import wait_until
+
+pytestmark = pytest.mark.cluster
+
+PATIENCE = 20
+
+
+class Doubling(RedisClient):
+    def exchange(self, commands):
+        list(super().exchange([words for words in commands if words[0] == "INCR"]))
+        return super().exchange(commands)
+
+
+class Remembering(RedisClient):
+    first = None
+
+    def exchange(self, commands):
+        for words, reply in zip(commands, super().exchange(commands), strict=True):
+            if words[0] == "GET":
+                reply = self.first = self.first or reply
+            yield reply
+
+
+class Reversing(RedisClient):
+    def exchange(self, commands):
+        return reversed(list(super().exchange(commands[::-1])))
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    # No lease lapses, so a dead node stays its keys' home.
+    with ProxiedCluster(2, lease_ttl=60) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def history():
+    return History()
+
+
+@pytest.fixture
+def key(request):
+    return request.node.name
+
+
+@pytest.fixture
+def sdk(cluster, history):
+    with Client(cluster.url, strict=True, timeout=PATIENCE) as client:
+        yield Recorder(history, "sdk", client)
+
+
+@pytest.fixture
+def connect(cluster, history):
+    with contextlib.ExitStack() as clients:
+
+        def connect(kind=RedisClient, addresses=cluster.redis_addresses, timeout=PATIENCE):
+            client = clients.enter_context(contextlib.closing(kind(addresses, timeout)))
+            wait_until(client.connect, PATIENCE)
+            return RedisRecorder(history, "redis", client)
+
+        yield connect
+
+
+def blamed(history):
+    return [(each.call.client, each.call.kind) for each in judge(history).violations]
+
+
+def test_every_command_is_explained_beside_the_sdks_calls(connect, sdk, history, key):
+    caller, new, counter = connect(), history.new_value, f"{key} counter"
+    on_absent = [redis.get(key), redis.exists(key), redis.set_xx(key, new()), redis.getdel(key)]
+    caller.send(*on_absent, redis.set_get(key, new()), redis.set_nx(key, new()), redis.exists(key))
+    asyncio.run(sdk.replace(key))
+    caller.send(redis.set_get(key, new(), 60), redis.persist(key), redis.persist(key))
+    caller.send(redis.pexpire(key, 60), redis.getdel(key), redis.delete(key), redis.incr(counter))
+    asyncio.run(sdk.incr(counter))
+    caller.send(redis.mset({key: new()}), redis.incr(counter), redis.mget([key, counter]))
+    assert history.calls[-1].result == 3
+    caller.send(redis.delete_many([key, counter]))
+    verdict = judge(history)
+    assert (verdict.objection, history.errors) == ("", [])
+    assert verdict.redis == RedisCounts(hits=4, nils=2, writes=14, increments=2)
+
+
+@pytest.mark.parametrize("is_begun_by_sdk", [False, True])
+def test_an_incr_applied_twice_is_caught(connect, sdk, history, key, is_begun_by_sdk):
+    if is_begun_by_sdk:
+        asyncio.run(sdk.incr(key))
+    connect().send(redis.incr(key))
+    assert blamed(history) == []
+    connect(Doubling).send(redis.incr(key))
+    assert blamed(history) == [("redis", "incr")]
+
+
+def test_a_stale_get_is_caught(connect, sdk, history, key):
+    caller = connect(Remembering)
+    caller.send(redis.set_(key, history.new_value()), redis.get(key))
+    asyncio.run(sdk.put(key))
+    assert blamed(history) == []
+    caller.send(redis.get(key))
+    assert blamed(history) == [("redis", "get")]
+
+
+def test_a_pipeline_run_out_of_order_is_caught(connect, history, key):
+    connect().send(redis.set_(key, history.new_value()))
+    connect(Reversing).send(redis.set_(key, history.new_value()), redis.get(key))
+    assert blamed(history) == [("redis", "get")]
+
+
+def test_an_incr_with_no_reply_is_unknown_and_is_not_sent_again(cluster, connect, history, key):
+    impatient, reader = connect(timeout=0.3), connect()
+    cluster.proxy.cut(CLIENTS, cluster.node_ids[0])
+    try:
+        assert not impatient.send(redis.incr(key))
+        # It stays, though the other node would answer.
+        assert not impatient.send(redis.incr(key))
+    finally:
+        cluster.proxy.mend()
+    assert [call.result for call in history.calls] == [UNKNOWN, UNKNOWN]
+    wait_until(lambda: reader.send(redis.get(key)) and history.calls[-1].result == 2)
+    assert blamed(history) == []
+
+
+def test_it_leaves_a_dead_node_and_believes_no_nil_from_another(cluster, connect, history):
+    """Last, since it spoils the cluster."""
+    addresses, dead = cluster.redis_addresses(), cluster.node_ids[0]
+    with Client(cluster.url, timeout=PATIENCE) as client:
+        key = next(key for key in map(str, range(100)) if client.locate(key).home == dead)
+    caller = connect(addresses=lambda: addresses)
+    cluster.kill(dead)
+    assert not caller.send(redis.incr("other"))
+    assert caller.send(redis.get(key))
+    assert caller.send(redis.incr(key))
+    assert [error.maybe_applied for error in history.errors] == [True, False]
+    assert [(call.key, call.result) for call in history.calls] == [("other", UNKNOWN)]
+    assert judge(history).redis == RedisCounts(nils=1)
