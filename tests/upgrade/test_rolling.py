@@ -1,6 +1,7 @@
 """A loaded cluster goes from the last release to this code and back, one daemon at a time."""
 
 import contextlib
+import itertools
 import json
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import pytest
 
 from rjcache import CacheError, Client
 from rjcache._tools.chaos.call import UNKNOWN, Call
+from rjcache._tools.chaos.redis_client import Connection, ErrorReply
 from rjcache.testing import LocalCluster
 from rjcache_node.core.store.choice import is_compiled
 from tests.support import ROOT, error_line, run_rjcache
@@ -98,6 +100,32 @@ def test_calls_that_a_released_node_lacks_say_to_upgrade_it_and_delete_nothing_e
         assert "upgrade it" in error_line(run_rjcache("top", "--seconds=0.1", "--url", cluster.url))
         assert cache.get_many(kept) == kept
         assert [node.version is None for node in cache.status().nodes] == [True, False]
+
+
+def test_plain_redis_commands_reach_a_released_home_and_the_others_say_to_upgrade_it():
+    with RollingCluster(1) as cluster, Client(cluster.url, timeout=10, strict=True) as cache:
+        cluster._python = sys.executable
+        new = cluster.add_node()
+        cluster.wait_stable()
+        keys = (f"key:{number}" for number in itertools.count())
+        key = next(key for key in keys if cache.locate(key).home == "node-0")
+        with contextlib.closing(Connection(cluster._redis_address(new), 10)) as redis:
+
+            def send(*lines):
+                return list(redis.exchange([line.format(key).split() for line in lines]))
+
+            assert send("GET {}", "SET {} a", "SETNX {} b", "GET {}") == [None, b"OK", 0, b"a"]
+            assert cache.get(key) == b"a"
+            assert send("DEL {}", "DEL {}", "EXPIRE {} 100", "GET {}") == [1, 0, 0, None]
+            assert send("SETNX {} b", "EXPIRE {} 100", "GET {}") == [1, 1, b"b"]
+            assert send("EXPIRE {} 0", "GET {}") == [1, None]
+
+            too_old = ErrorReply("ERR node node-0 runs a release that lacks this call: upgrade it")
+            assert send("INCR {}", "GET {}") == [too_old, None]
+            cache.put(key, 5)
+            for line in ("INCR {}", "SET {} 7 XX", "GETDEL {}"):
+                assert send(line, "GET {}") == [too_old, b"5"]
+            assert cache.incr(key) == 6
 
 
 def test_a_near_cache_skips_a_released_node_and_a_released_client_recalls_its_copies(caplog):
