@@ -6,15 +6,18 @@ from typing import NamedTuple
 
 from rjcache._client.merging import Merger
 from rjcache._core.limits import BATCH_KEYS
-from rjcache._core.routing.delivery import Budget, Got
+from rjcache._core.routing.delivery import Got, OverBudget
 from rjcache._core.routing.router import Router
+from rjcache._errors import Unavailable
 from rjcache._net import clocks
 from rjcache._net.runtime import AsyncLoop
 from rjcache_node.redis.globs import Glob
 from rjcache_node.redis.room import Room
 
-# Gets that were merged, and find more than this, are made again one at a time.
-_MERGED_VALUES = 8 * 2**20
+# The values that all merged gets may be gathering. Past it, gets are made again one at a time.
+_MERGED_VALUES = 16 * 2**20
+# Their answer. An exception would leave the values in a cycle, through its traceback.
+ASK_ALONE = Unavailable("the values are too large to be read together")
 _SCANS_AT_ONCE = 4
 # Seconds for which matching keys may keep everything else waiting.
 _LONGEST_TURN = 0.002
@@ -61,10 +64,16 @@ class Cluster:
 class _Reads:
     def __init__(self, router: Router) -> None:
         self._fast_path = router.fast_path
+        self._room = Room(_MERGED_VALUES)
 
     async def get(self, key: bytes) -> Got:
         return await self._fast_path.get(key)
 
     async def get_many(self, keys: Sequence[bytes], deadline: float | None = None) -> list[Got]:
-        budget = Budget(_MERGED_VALUES) if len(keys) > 1 else None
-        return await self._fast_path.get_many(keys, deadline, budget=budget)
+        if len(keys) == 1:
+            return await self._fast_path.get_many(keys, deadline)
+        try:
+            with self._room.budget() as budget:
+                return await self._fast_path.get_many(keys, deadline, budget=budget)
+        except OverBudget:
+            return [ASK_ALONE] * len(keys)

@@ -61,6 +61,9 @@ class Parser:
             else:
                 self._data, self._at, self._wanted = b"", 0, 1
             if not self._refill():
+                # What has been parsed is no longer counted, so it must not be kept.
+                if self._at:
+                    self._data, self._at = self._data[self._at :], 0
                 return None
 
     def _refill(self) -> bool:

@@ -4,12 +4,12 @@ from rjcache_node.redis.parser cimport Parser
 
 cdef Py_ssize_t _WAVE_COMMANDS, _WAVES_A_TURN, _SMALL, _MAX_KEY
 cdef bytes _OK
-cdef object _DECLINED, _FOR_EVER, _now
+cdef object _ASK_ALONE, _DECLINED, _FOR_EVER, _now
 
 
 @cython.final
 cdef class _Pending:
-    cdef readonly object answer
+    cdef object answer
     cdef object reply_to
     cdef bytes key
     cdef bytes nil
@@ -21,14 +21,14 @@ cdef class Pipeline:
     cdef object _session, _cluster, _merged, _get_here, _put_here, _outlet, _write, _on_answer, _job
     cdef list _wave, _held
     cdef dict _by_key
-    cdef Py_ssize_t _written, _wave_size, _unanswered, _queued_size
-    cdef bint _awaits_turn, _was_quiet, _is_trusted, _is_plain, _is_releasing
+    cdef Py_ssize_t _wave_size, _unanswered, _queued_size, _held_size
+    cdef bint _awaits_turn, _is_counted, _is_trusted, _is_plain, _is_releasing
     cdef bytes _prefix, _nil
     cdef readonly unsigned long long commands
     cdef public bint is_peer_slow, is_watched
     cdef readonly bint has_ended
 
-    @cython.locals(waves=Py_ssize_t, is_quiet=bint, was_quiet=bint)
+    @cython.locals(waves=Py_ssize_t, is_quiet=bint)
     cpdef run(self)
 
     @cython.locals(count=Py_ssize_t)
@@ -48,7 +48,12 @@ cdef class Pipeline:
     cdef _add(self, bytes reply)
     cdef _Pending _await(self, bytes key, object answer, object reply_to)
 
-    @cython.locals(ready=list, size=Py_ssize_t)
+    cpdef _answered(self, _Pending pending, object future)
+
+    @cython.locals(before=Py_ssize_t, after=Py_ssize_t)
+    cdef _keep_value(self, _Pending pending, Py_ssize_t size)
+
+    @cython.locals(ready=list, size=Py_ssize_t, pending=_Pending)
     cdef _write_replies(self)
 
     @cython.locals(pending=_Pending)

@@ -10,19 +10,19 @@ import asyncio
 import logging
 import math
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import Any, cast
 
 from rjcache._core import limits
-from rjcache._core.routing.delivery import OverBudget
-from rjcache._errors import CacheError
+from rjcache._errors import CacheError, Unavailable
 from rjcache._net import clocks
 from rjcache.v1.cache_pb2 import ENCODING_BYTES
 from rjcache_node.core.keys.choice import Declined, FastPath
 from rjcache_node.redis import replies, room, steps
-from rjcache_node.redis.cluster import Cluster
+from rjcache_node.redis.cluster import ASK_ALONE, Cluster
 from rjcache_node.redis.commands.table import plan
 from rjcache_node.redis.outlet import Outlet
-from rjcache_node.redis.parser import Parser, ProtocolError
+from rjcache_node.redis.parser import ARGUMENT_OVERHEAD, Parser, ProtocolError
 from rjcache_node.redis.session import Arguments, Session
 
 log = logging.getLogger("rjcache.node")
@@ -32,21 +32,26 @@ _WAVES_A_TURN = 2
 _SMALL = room.SMALL
 _MAX_KEY = limits.MAX_KEY
 _OK = replies.OK
+_ASK_ALONE = ASK_ALONE
 _DECLINED = Declined.DECLINED
 _FOR_EVER = math.inf
 _now = clocks.now
 _NO_ROOM = replies.error(f"the command was carried out, and its reply dropped: {room.CROWDED}")
+_CANCELLED = Unavailable(
+    "the node is stopping; the write may or may not have been applied", maybe_applied=True
+)
 _BROKEN = replies.error("the node failed, and the command may or may not have been applied")
 
 
 class _Pending:
     """A place in a wave, for a reply that has yet to come."""
 
-    def __init__(self, answer: "asyncio.Future[Any]", reply_to: Any, key: bytes | None) -> None:
-        self.answer = answer
+    def __init__(self, reply_to: Any) -> None:
+        # Or the exception that came in its place.
+        self.answer: Any = None
         self.reply_to = reply_to
         # Only a get has these. It can be made again, and shared with the next get of its key.
-        self.key = key
+        self.key: bytes | None = None
         self.nil = b""
 
 
@@ -62,18 +67,19 @@ class Pipeline:
         self._outlet = outlet
         self._write = outlet.write
         self._on_answer = self._answered
-        # Each command's reply, or its `_Pending`. The first `_written` have gone out.
+        # Each command's reply, or its `_Pending`, until it is written.
         self._wave: list[Any] = []
-        self._written = 0
         self._wave_size = 0
         self._unanswered = 0
         self._by_key: dict[bytes, _Pending] = {}
         self._job: asyncio.Future[None] | None = None
         # It could not join the last wave.
         self._held: Arguments | None = None
+        self._held_size = 0
         self._queued_size = 0
         self._awaits_turn = False
-        self._was_quiet = False
+        # The outlet may have a size or a deadline on record, which only a `review` takes off.
+        self._is_counted = True
         self.commands = 0
         self.is_peer_slow = False
         # The outlet wants a `review` after each step.
@@ -102,13 +108,14 @@ class Pipeline:
         # The usual connection has nothing buffered, and so no limit or deadline to see to.
         is_quiet = self._is_plain and not (
             self._parser.buffered()
-            or self._wave_size > _SMALL
+            or self._queued_size
+            or self._wave_size + self._held_size > _SMALL
             or self.is_peer_slow
             or self.is_watched
             or self.has_ended
         )
-        was_quiet, self._was_quiet = self._was_quiet, is_quiet
-        if not (is_quiet and was_quiet):
+        if self._is_counted or not is_quiet:
+            self._is_counted = not is_quiet or len(self._wave) > 0 or self._held is not None
             self._outlet.review()
 
     def is_busy(self) -> bool:
@@ -120,12 +127,13 @@ class Pipeline:
 
     def size(self) -> int:
         """Of all that it holds."""
-        stalled = self._wave[self._written :] if self.is_peer_slow else []
-        return self.input_size() + self._wave_size + sum(map(_size_of, set(stalled)))
+        # A wave's size includes the command that could not join it.
+        return self.input_size() + max(self._wave_size, self._held_size)
 
     def end(self, last_words: bytes) -> None:
         """Answer the commands that have started, and then say this."""
-        self.has_ended, self._held, self._queued_size = True, None, 0
+        self.has_ended, self._held = True, None
+        self._held_size = self._queued_size = 0
         self._parser = Parser(0)
         self._session.queued = None
         self._session.released.clear()
@@ -148,13 +156,18 @@ class Pipeline:
             count += 1
             if command and not self._start(command, now):
                 self._held = command
+                self._held_size = sum(map(len, command)) + ARGUMENT_OVERHEAD * len(command)
                 break
-        return count > 0 or len(self._wave) > 0
+        if self._wave:
+            return True
+        # Blank lines have no reply, whose writing would have cleared their size.
+        self._wave_size = 0
+        return count > 0
 
     def _next_command(self) -> Arguments | None:
         if self._held is not None:
             command, self._held = self._held, None
-            self._wave_size += sum(map(len, command))
+            self._wave_size, self._held_size = self._wave_size + self._held_size, 0
             return command
         if self._is_releasing:
             if self._session.released:
@@ -181,7 +194,11 @@ class Pipeline:
                 return self._get(self._prefix + command[1], now)
             if words == 3 and name in (b"SET", b"set"):
                 return self._put(self._prefix + command[1], command[2], None, now)
-        step = plan(self._session, command)
+        try:
+            step = plan(self._session, command)
+        except Exception as error:
+            # Or the caller would wait for ever, as the loop only logs it.
+            step = _reply_to_error(error)
         if isinstance(step, bytes):
             self._add(step)
             self._queued_size += self._parser.last_size if self._session.queued else 0
@@ -242,22 +259,36 @@ class Pipeline:
         self._wave_size += len(reply)
 
     def _await(self, key: bytes, answer: Awaitable[Any], reply_to: Any) -> _Pending:
-        pending = _Pending(asyncio.ensure_future(answer), reply_to, None)
-        pending.answer.add_done_callback(self._on_answer)
+        pending = _Pending(reply_to)
+        asyncio.ensure_future(answer).add_done_callback(partial(self._on_answer, pending))
         self._by_key[key] = pending
         self._wave.append(pending)
         self._unanswered += 1
         return pending
 
-    def _answered(self, answer: "asyncio.Future[Any]") -> None:
+    def _answered(self, pending: _Pending, future: "asyncio.Future[Any]") -> None:
+        if future.cancelled():
+            pending.answer = _CANCELLED
+        else:
+            pending.answer = future.exception() or future.result()
         if self._outlet is None:
-            # Or the loop would log that nobody looked.
-            if not answer.cancelled():
-                answer.exception()
             return
         self._unanswered -= 1
+        if pending.key is not None and isinstance(pending.answer, tuple):
+            self._keep_value(pending, len(pending.answer[0]))
         if not self._unanswered:
             self.run()
+
+    def _keep_value(self, pending: _Pending, size: int) -> None:
+        """A slow home can keep the wave waiting, with the values that the others have sent."""
+        before, after = self._wave_size, self._wave_size + size
+        if after // _SMALL == before // _SMALL or not self._unanswered:
+            self._wave_size = after
+        elif self._cluster.room.is_crowded or after > self._cluster.room.share // 4:
+            pending.answer = _ASK_ALONE
+        else:
+            self._wave_size, self._is_counted = after, True
+            self._outlet.review()
 
     def _take_turn(self) -> None:
         self._awaits_turn = False
@@ -272,25 +303,30 @@ class Pipeline:
     def _finish_job(self, reply: bytes) -> None:
         """Within the job's own turn, so that large replies cannot pile up uncounted."""
         if self._outlet is not None:
-            self._wave[self._written], self._job = reply, None
+            self._wave[0], self._job = reply, None
             self._unanswered -= 1
             self.run()
 
     def _write_replies(self) -> None:
         ready: list[bytes] = []
         size = 0
-        while self._written < len(self._wave) and size < _SMALL:
-            reply = self._reply_in(self._wave[self._written])
+        while len(ready) < len(self._wave) and size < _SMALL:
+            reply = self._reply_in(self._wave[len(ready)])
             if reply is None:
+                # Only once all before it is written, as that may show the caller to be slow.
+                if not ready:
+                    pending: _Pending = self._wave[0]
+                    self._start_job(steps.get_alone(cast(bytes, pending.key), pending.nil))
                 break
             if len(reply) > _SMALL and self._cluster.room.is_crowded:
                 reply = _NO_ROOM
             ready.append(reply)
             size += len(reply)
-            self._written += 1
-        if self._written == len(self._wave):
-            self._wave, self._written, self._wave_size = [], 0, 0
+        if len(ready) == len(self._wave):
+            self._wave, self._wave_size = [], 0
             self._by_key.clear()
+        else:
+            del self._wave[: len(ready)]
         if size > _SMALL:
             self._outlet.write_large(b"".join(ready))
         elif size:
@@ -301,16 +337,16 @@ class Pipeline:
         if isinstance(place, bytes):
             return place
         pending: _Pending = place
-        error = pending.answer.exception()
-        if error is None and pending.key is not None:
-            return steps.reply_to_get(pending.answer.result(), pending.nil)
-        if error is None:
-            return cast(bytes, pending.reply_to(pending.answer.result()))
-        if pending.key is not None and isinstance(error, OverBudget):
-            self._start_job(steps.get_alone(pending.key, pending.nil))
+        answer = pending.answer
+        if pending.key is None:
+            is_answer = not isinstance(answer, Exception) or isinstance(answer, Unavailable)
+            return cast(bytes, pending.reply_to(answer)) if is_answer else _reply_to_error(answer)
+        if isinstance(answer, tuple):
+            return replies.bulk(answer[0])
+        if answer is _ASK_ALONE:
             return None
-        is_failed_read = pending.key is not None and isinstance(error, CacheError)
-        return pending.nil if is_failed_read else _reply_to_error(error)
+        is_miss = answer is None or isinstance(answer, CacheError)
+        return pending.nil if is_miss else _reply_to_error(answer)
 
 
 async def _carry_out(job: steps.Job, cluster: Cluster, finish: Callable[[bytes], None]) -> None:
@@ -326,10 +362,3 @@ def _reply_to_error(error: BaseException) -> bytes:
         return replies.error(str(error))
     log.error("a Redis command failed", exc_info=error)
     return _BROKEN
-
-
-def _size_of(place: Any) -> int:
-    """Of the value that has come for it, if it is pending."""
-    answer = None if isinstance(place, bytes) else place.answer
-    got = answer.result() if answer and answer.done() and not answer.exception() else None
-    return len(got[0]) if isinstance(got, tuple) else 0

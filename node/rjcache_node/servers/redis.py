@@ -24,10 +24,12 @@ from rjcache_node.servers.listening import DEADLINE_CHECK, listen
 
 log = logging.getLogger("rjcache.node")
 
-# Seconds for which a node that stops waits for each connection to fall idle, and then for what it
-# has read to be answered.
+# Seconds for which a node that stops waits for each connection to fall idle, then for what it has
+# read to be answered, and last for the commands that have started.
 _TO_FALL_IDLE = 1.0
 _TO_ANSWER = 5.0
+_TO_FINISH = 3.0
+_STOPPING = replies.error("the node is stopping, and has run no command from this one on")
 # Seconds for a caller to hang up once it has had its last reply.
 _TO_HANG_UP = 1.0
 _PIECE = 2**18
@@ -47,6 +49,7 @@ class RedisServer:
         self.deadlines: dict[_Connection, float] = {}
         self.commands_of_the_departed = 0
         self.cut_off = 0
+        self.is_stopping = False
         self.emptied = asyncio.Event()
         self._listener: asyncio.Server | None = None
 
@@ -70,12 +73,14 @@ class RedisServer:
 
     async def close(self) -> None:
         """A connection that closes between commands leaves its client in no doubt."""
+        self.is_stopping = True
         if self._listener:
             self._listener.close()
         await self._tell_all(_Connection.close_when_idle, _TO_FALL_IDLE)
         await self._tell_all(_Connection.close_when_answered, _TO_ANSWER)
         if unanswered := sum(each.pipeline.is_busy() for each in self.connections):
             log.warning("%d Redis connections had commands still waiting", unanswered)
+            await self._tell_all(_Connection.start_no_more, _TO_FINISH)
 
     async def _tell_all(self, tell: Callable[["_Connection"], None], patience: float) -> None:
         self.emptied.clear()
@@ -93,6 +98,11 @@ class _Connection(asyncio.Protocol):
         # As the room has counted it.
         self._size = 0
         self._commands_at_deadline = 0
+        # The rest of a large reply.
+        self._unsent = memoryview(b"")
+        self._is_writable = True
+        self._must_read_by = 0.0
+        self._is_cut_off = False
         self._is_paused = False
         self._closes_when_idle = False
         self._takes_input = True
@@ -106,6 +116,8 @@ class _Connection(asyncio.Protocol):
         parser, local = Parser(server.max_frame), server.node.fast_path
         self.pipeline = Pipeline(parser, self._session, server.cluster, local, self)
         keep_alive(transport)
+        # TLS would buffer far more, uncounted, before it said that the peer is slow.
+        self._transport.set_write_buffer_limits(SMALL)
         server.connections.add(self)
         if not self._session.is_trusted:
             server.deadlines[self] = monotonic() + HANDSHAKE_WITHIN
@@ -113,6 +125,9 @@ class _Connection(asyncio.Protocol):
             self._cut_off("max number of clients reached")
         elif server.host.guard.mutual and not transport.get_extra_info("peercert"):
             self._cut_off("a client certificate is required")
+        elif server.is_stopping:
+            # Its TLS handshake was under way when the others were told.
+            self.close_when_answered()
 
     def connection_lost(self, exc: Exception | None) -> None:
         server = self._server
@@ -137,22 +152,22 @@ class _Connection(asyncio.Protocol):
         return True
 
     def pause_writing(self) -> None:
-        self.pipeline.is_peer_slow = True
-        self._server.deadlines.setdefault(self, monotonic() + limits.FRAME_WITHIN)
+        self._is_writable = False
+        if not self.pipeline.is_peer_slow:
+            self.pipeline.is_peer_slow = True
+            self._must_read_by = monotonic() + limits.FRAME_WITHIN
+            if self._session.is_trusted:
+                self._server.deadlines[self] = self._must_read_by
 
     def resume_writing(self) -> None:
-        self.pipeline.is_peer_slow = False
-        if self._session.is_trusted and not self._has_hung_up:
-            self._server.deadlines.pop(self, None)
+        self._is_writable = True
         # Not from within the transport, which is in the middle of a write.
         asyncio.get_running_loop().call_soon(self._go_on)
 
     def write_large(self, data: bytes) -> None:
-        """TLS would pass it on in one piece, and never say that the peer is slow."""
-        whole = memoryview(data)
-        for start in range(0, len(data), _PIECE):
-            if not self._transport.is_closing():
-                self._transport.write(whole[start : start + _PIECE])
+        """TLS passes on all that it is given, to a buffer whose size it does not tell."""
+        self._unsent = memoryview(data)
+        self._write_pieces()
 
     def close_when_idle(self) -> None:
         self._closes_when_idle = self.pipeline.is_watched = True
@@ -162,40 +177,66 @@ class _Connection(asyncio.Protocol):
         self._takes_input = False
         self.close_when_idle()
 
+    def start_no_more(self) -> None:
+        """Or the node would exit with commands applied, and their replies not sent."""
+        if self.pipeline.is_busy() and not self.pipeline.has_ended:
+            self.pipeline.end(_STOPPING)
+
     def time_out(self) -> None:
         if self._has_hung_up:
-            self._transport.abort()
+            is_reading = self._transport.get_write_buffer_size() > 0
+            if not is_reading or monotonic() > self._server.deadlines[self] + limits.FRAME_WITHIN:
+                self._transport.abort()
         elif not self._session.is_trusted:
             self._cut_off("the token did not come in time", "NOAUTH")
         else:
             self._cut_off("the caller took too long to send a command")
 
     def review(self) -> None:
-        if self._transport.is_closing():
+        if self._is_closing():
             return
-        pipeline = self.pipeline
+        pipeline, session = self.pipeline, self._session
         if obstacle := self._count_size():
             self._cut_off(obstacle)
             return
-        self._takes_input &= not pipeline.has_ended
-        is_midway = pipeline.input_size() > 0 or self._session.queued is not None
+        if pipeline.has_ended and self._takes_input:
+            self._takes_input = False
+            if not session.has_quit or (session.wrong_tokens and not session.is_trusted):
+                self._count_cut_off()
+        is_midway = pipeline.input_size() > 0 or session.queued is not None
         may_close = not self._takes_input or (self._closes_when_idle and not is_midway)
         if may_close and not pipeline.is_busy():
             self._hang_up()
         else:
             self._renew_deadline()
-        # Many clients write a whole pipeline before they read, so a slow reader is still read.
-        is_behind = pipeline.is_busy() and not pipeline.is_peer_slow
+        # Many clients write a whole pipeline before they read, so a slow reader is still read,
+        # unless it has yet to give the token.
+        is_behind = pipeline.is_busy() and not (pipeline.is_peer_slow and session.is_trusted)
         self._pause(self._takes_input and is_behind and pipeline.input_size() > SMALL)
 
+    def _is_closing(self) -> bool:
+        return self._transport.is_closing() or self not in self._server.connections
+
     def _go_on(self) -> None:
-        if not self._transport.is_closing():
+        self._write_pieces()
+        if self._is_writable and self.pipeline.is_peer_slow and not self._is_closing():
+            self.pipeline.is_peer_slow = False
+            if self._session.is_trusted and not self._has_hung_up:
+                self._server.deadlines.pop(self, None)
             self.pipeline.run()
+
+    def _write_pieces(self) -> None:
+        while self._unsent and self._is_writable and not self._is_closing():
+            # An empty view would still hold the whole reply.
+            piece, self._unsent = self._unsent[:_PIECE], self._unsent[_PIECE:] or memoryview(b"")
+            self._transport.write(bytes(piece))
 
     def _count_size(self) -> str:
         """Returns why the connection may not hold what it now does, or ""."""
         room, held = self._server.room, self.pipeline.size()
-        unsent = self._transport.get_write_buffer_size() if self.pipeline.is_peer_slow else 0
+        unsent = len(cast(bytes, self._unsent.obj))
+        if self.pipeline.is_peer_slow:
+            unsent += self._transport.get_write_buffer_size()
         grown, self._size = held + unsent - self._size, held + unsent
         room.used += grown
         return room.obstacle_to(held) if grown > 0 else ""
@@ -213,20 +254,24 @@ class _Connection(asyncio.Protocol):
             self._commands_at_deadline = pipeline.commands
 
     def _cut_off(self, cause: str, kind: str = "ERR") -> None:
-        self._server.cut_off += 1
+        self._count_cut_off()
         if self.pipeline.is_peer_slow or self.pipeline.has_ended:
             self._transport.abort()
         else:
             self.pipeline.end(replies.error(cause, kind))
             self.pipeline.run()
 
+    def _count_cut_off(self) -> None:
+        self._server.cut_off += not self._is_cut_off
+        self._is_cut_off = True
+
     def _hang_up(self) -> None:
         if self._has_hung_up:
             return
         self._takes_input, self._has_hung_up = False, True
-        has_unsent = self._transport.get_write_buffer_size() > SMALL // 4
-        patience = limits.FRAME_WITHIN if has_unsent else _TO_HANG_UP
-        self._server.deadlines[self] = monotonic() + patience
+        # Under TLS there is no telling whether a large reply has all left.
+        read_by = 0.0 if self._transport.can_write_eof() else self._must_read_by
+        self._server.deadlines[self] = max(monotonic() + _TO_HANG_UP, read_by)
         if self._has_peer_hung_up or not self._transport.can_write_eof():
             self._transport.close()
         else:
