@@ -39,11 +39,13 @@ class StillRuntime:
         pass
 
 
-def serving_node(runtime, names="a", max_memory=2**20, max_items=None, store=StoreKind.PACKED):
+def serving_node(
+    runtime, names="a", max_memory=2**20, max_items=None, store=StoreKind.PACKED, network=None
+):
     """Node "a", in a settled ring of these members."""
     limits = Limits(max_memory, max_items, store=store)
     node = Node(
-        runtime, None, Registry(None, "still"), None, member("a", max_value=MAX_VALUE), limits
+        runtime, network, Registry(None, "still"), None, member("a", max_value=MAX_VALUE), limits
     )
     state = node.state
     state.fence.lease_holds(runtime.time + 10**6, runtime.time)

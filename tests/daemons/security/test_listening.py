@@ -11,6 +11,7 @@ OPEN_DOORS = [
     ("rjcache_node", ["--listen=0.0.0.0:7400", "--advertise=127.0.0.1"]),
     ("rjcache_node", ["--listen=[::]:7400", "--advertise=127.0.0.1"]),
     ("rjcache_node", ["--grpc-listen=0.0.0.0:7401", "--grpc-advertise=127.0.0.1"]),
+    ("rjcache_node", ["--redis-listen=0.0.0.0:6379"]),
     ("rjcache_coordinator", ["--listen=0.0.0.0:7410", "--advertise=127.0.0.1"]),
 ]
 
