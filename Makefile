@@ -52,12 +52,12 @@ FIRST ?= 0
 simulation: $(BUILT) ## Run the cluster simulation for SEEDS seeds, from FIRST; NEAR=1 gives each near caches
 	$(BIN)/python -m tests.simulation $(SEEDS) $(FIRST)
 
-TARGETS ?= framing layout handler ring value
+TARGETS ?= framing layout handler ring value redis-parser redis-pipeline
 DURATION ?= 20
 fuzz: $(BUILT) .venv/.fuzzer ## Fuzz each of TARGETS for DURATION seconds
 	for target in $(TARGETS); do $(BIN)/python -m tests.fuzz $$target $(DURATION) || exit; done
 
-COMPILED_TARGETS ?= parser fast-path store
+COMPILED_TARGETS ?= parser fast-path store redis-parser redis-pipeline
 SANITIZED := $(CURDIR)/build/sanitized
 fuzz-compiled: $(BUILT) .venv/.fuzzer ## Fuzz the compiled code under AddressSanitizer and UBSan
 	CC=clang LDSHARED="clang -shared" $(BIN)/python hatch_build.py --sanitize $(SANITIZED)

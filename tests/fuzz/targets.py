@@ -15,7 +15,7 @@ from rjcache._core.routing import plain_messages
 from rjcache._net.framing import LENGTH_SIZE, FrameReader, FrameTooLarge, frame
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.store.choice import is_compiled
-from tests.fuzz import fast_path, handler, packed_store
+from tests.fuzz import fast_path, handler, packed_store, redis_parser, redis_pipeline
 from tests.support.rings import member, ring_of
 from tests.support.values import exactly
 
@@ -98,6 +98,8 @@ TARGETS = {
     "handler": Target(handler.check, handler.SEEDS),
     "ring": Target(check_ring, [ring_of(*each, cells=4).encoded for each in (["a"], ["ab", "bc"])]),
     "value": Target(check_value, [_stored(value) for value in _VALUES]),
+    "redis-parser": Target(redis_parser.check, redis_parser.SEEDS),
+    "redis-pipeline": Target(redis_pipeline.check, redis_pipeline.SEEDS),
 }
 if is_compiled():
     _TAPES = [random.Random(seed).randbytes(600) for seed in range(20)]
