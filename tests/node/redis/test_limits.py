@@ -13,7 +13,7 @@ from rjcache_node.redis.room import CROWDED
 from rjcache_node.servers.limits import FRAMES_BUFFERED
 from tests.node.redis.nodes import FRONT, MIB
 from tests.support import wait_until
-from tests.support.resp import Error, encode
+from tests.support.resp import encode
 
 pytestmark = pytest.mark.cluster
 
@@ -191,11 +191,11 @@ def test_but_not_one_without_end(cluster, bystander, keep):
 
 
 def test_idle_connections_take_no_room(cluster, bystander, keep):
-    keys = cluster.keys_at("node-1", 6, "transaction")
-    for _ in range(ROOM // (len(keys) * len(LARGE)) + 2):
-        commands = [["MULTI"], *(["SET", key, LARGE] for key in keys), ["EXEC"]]
-        assert keep(cluster.caller()).ask_all(commands)[-1] == ["OK"] * len(keys)
-    assert not isinstance(bystander.ask("GET", keys[0]), Error)
+    (key,) = cluster.keys_at("node-1", 1, "transaction")
+    for _ in range(ROOM // (400 * 30_000) + 2):
+        commands = [["MULTI"], *[["SET", key, bytes(30_000)]] * 400, ["EXEC"]]
+        assert keep(cluster.caller()).ask_all(commands)[-1] == ["OK"] * 400
+    assert bystander.ask("ECHO", LARGE) == LARGE
 
 
 @pytest.mark.long
