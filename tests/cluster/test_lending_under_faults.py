@@ -6,6 +6,7 @@ from rjcache._tools.chaos import faults
 from rjcache._tools.chaos.cluster import ProxiedCluster
 from rjcache._tools.chaos.load import Load
 from rjcache._tools.chaos.popular import POPULAR, popular_keys
+from rjcache._tools.chaos.redis_load import redis_callers
 from rjcache._tools.chaos.run import with_recovery
 from rjcache._tools.chaos.verdict import judge
 from tests.support import wait_until
@@ -44,6 +45,7 @@ def test_lent_keys_are_never_stale_when_a_borrower_freezes_and_a_lender_dies():
         ProxiedCluster(3, epsilon=0, lease_ttl=2) as cluster,
         Load(cluster, 200, seed=0) as load,
         popular_keys(cluster, load) as lending,
+        redis_callers(cluster, load, seed=0),
     ):
         borrower = node_with("borrowed", lending)
         wait_for_new_values_to_be_read(load.history)

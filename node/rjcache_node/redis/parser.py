@@ -108,7 +108,9 @@ class Parser:
             raise ProtocolError("invalid bulk length")
         if size > self._max_argument:
             limit = format_size(self._max_argument)
-            raise ProtocolError(f"invalid bulk length: the limit is {limit}, set by --max-value")
+            raise ProtocolError(
+                f"invalid bulk length: the limit is {limit}, which follows from --max-value"
+            )
         if not is_trusted and size > MAX_SIZE_AT_FIRST:
             raise ProtocolError("unauthenticated bulk length")
         end = self._at + size

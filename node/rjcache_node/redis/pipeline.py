@@ -14,6 +14,7 @@ from functools import partial
 from typing import Any, cast
 
 from rjcache._core import limits
+from rjcache._core.routing.network import NodeTooOld
 from rjcache._errors import CacheError, Unavailable
 from rjcache._net import clocks
 from rjcache.v1.cache_pb2 import ENCODING_BYTES
@@ -358,6 +359,9 @@ async def _carry_out(job: steps.Job, cluster: Cluster, finish: Callable[[bytes],
 
 
 def _reply_to_error(error: BaseException) -> bytes:
+    if isinstance(error, NodeTooOld):
+        # It fails a whole merged group, some of which a new ring may have sent elsewhere.
+        return replies.error(f"{error}; a write may or may not have been applied")
     if isinstance(error, CacheError):
         return replies.error(str(error))
     log.error("a Redis command failed", exc_info=error)

@@ -1,3 +1,4 @@
+# cython: annotation_typing=False
 """Replies in RESP2 and RESP3, which differ here only in nil, maps and text."""
 
 import re
@@ -6,6 +7,8 @@ from collections.abc import Mapping, Sequence
 OK = b"+OK\r\n"
 NIL = {2: b"$-1\r\n", 3: b"_\r\n"}
 
+# Formatting a length would take longer than finding the value did.
+_BULK_HEADERS = tuple(b"$%d\r\n" % size for size in range(1024))
 _LONGEST_QUOTE = 128
 _LINE_BREAK = re.compile(r"[\r\n]")
 
@@ -34,7 +37,9 @@ def integer(number: int) -> bytes:
 
 
 def bulk(value: bytes) -> bytes:
-    return b"$%d\r\n%b\r\n" % (len(value), value)
+    size = len(value)
+    header = _BULK_HEADERS[size] if size < len(_BULK_HEADERS) else b"$%d\r\n" % size
+    return b"".join((header, value, b"\r\n"))
 
 
 def array_header(length: int) -> bytes:

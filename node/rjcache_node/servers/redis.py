@@ -33,6 +33,7 @@ _STOPPING = replies.error("the node is stopping, and has run no command from thi
 # Seconds for a caller to hang up once it has had its last reply.
 _TO_HANG_UP = 1.0
 _PIECE = 2**18
+_LOBBY = 8 * 2**20
 
 
 class RedisServer:
@@ -41,6 +42,8 @@ class RedisServer:
         self.max_frame = max_frame
         self.max_connections = max_connections
         self.room = Room(limits.FRAMES_BUFFERED * max_frame)
+        # So that callers with no token cannot crowd the others out.
+        self.lobby = Room(_LOBBY)
         self.cluster = Cluster(node.router, self.room)
         self.host = Host(guard, lambda: describe(node, len(self.connections), self.commands))
         self.ids = itertools.count(1)
@@ -95,8 +98,8 @@ class _Connection(asyncio.Protocol):
     def __init__(self, server: RedisServer) -> None:
         self._server = server
         self._session = Session(server.host, next(server.ids))
-        # As the room has counted it.
-        self._size = 0
+        # Where it has been counted, and as how much.
+        self._room, self._size = server.lobby, 0
         self._commands_at_deadline = 0
         # The rest of a large reply.
         self._unsent = memoryview(b"")
@@ -134,7 +137,7 @@ class _Connection(asyncio.Protocol):
         self._takes_input, self._has_hung_up = False, True
         self.pipeline.abandon()
         server.commands_of_the_departed += self.pipeline.commands
-        server.room.used -= self._size
+        self._room.used -= self._size
         server.deadlines.pop(self, None)
         server.connections.discard(self)
         if not server.connections:
@@ -233,13 +236,16 @@ class _Connection(asyncio.Protocol):
 
     def _count_size(self) -> str:
         """Returns why the connection may not hold what it now does, or ""."""
-        room, held = self._server.room, self.pipeline.size()
+        room = self._server.room if self._session.is_trusted else self._server.lobby
+        held = self.pipeline.size()
         unsent = len(cast(bytes, self._unsent.obj))
         if self.pipeline.is_peer_slow:
             unsent += self._transport.get_write_buffer_size()
-        grown, self._size = held + unsent - self._size, held + unsent
-        room.used += grown
-        return room.obstacle_to(held) if grown > 0 else ""
+        has_grown = held + unsent > self._size
+        self._room.used -= self._size
+        self._room, self._size = room, held + unsent
+        room.used += self._size
+        return room.obstacle_to(held) if has_grown else ""
 
     def _renew_deadline(self) -> None:
         pipeline, deadlines = self.pipeline, self._server.deadlines

@@ -15,6 +15,7 @@ from tests.daemons.security.secured import (
     Authority,
 )
 from tests.node.redis.nodes import FRONT, RedisCluster
+from tests.support import wait_until
 from tests.support.resp import Error, encode
 
 pytestmark = pytest.mark.cluster
@@ -69,6 +70,17 @@ def test_a_stranger_that_never_reads_is_not_buffered_for(plain, keep):
     with pytest.raises(OSError):
         stranger.send(flood * 300_000)
     assert growth() < 2**22
+
+
+def test_strangers_crowd_only_each_other(plain, keep):
+    plain.wait_for("connections", 0)
+    owner, large, before = keep(plain.caller()), bytes(2**20), plain.figure("cut_off_total")
+    strangers = [keep(plain.stranger()) for _ in range(60)]
+    for stranger in strangers:
+        stranger.offer(encode(*[bytes(2**14)] * 10)[:-1])
+    wait_until(lambda: plain.figure("cut_off_total") > before, what="a stranger to be cut off")
+    assert owner.ask_all([["SET", "large", large], ["GET", "large"]]) == ["OK", large]
+    assert "too many large commands" in "".join(each.receive() for each in strangers[-5:])
 
 
 def test_mutual_tls_takes_a_certificate_from_the_clusters_authority(mutual, authority, tmp_path):
