@@ -13,8 +13,8 @@ _BITS = 64
 _LEAST_EXPONENT = -16445
 _TOO_LARGE = 2**16384
 _PLACES = 17
-_DECIMAL = re.compile(rb"[+-]?(?:\d++\.?\d*+|\.\d++)(?:e[+-]?0*\d{1,4})?", re.I)
-_HEX = re.compile(rb"([+-]?)0x(?=\.?[\da-f])([\da-f]*+)\.?([\da-f]*+)(?:p([+-]?\d{1,5}))?", re.I)
+_DECIMAL = re.compile(rb"([+-]?(?:\d++\.?\d*+|\.\d++))(?:e([+-]?\d++))?", re.I)
+_HEX = re.compile(rb"([+-]?)0x(?=\.?[\da-f])([\da-f]*+)\.?([\da-f]*+)(?:p([+-]?\d++))?", re.I)
 _INFINITY = re.compile(rb"[+-]?inf(?:inity)?", re.I)
 
 # A float is only ever an infinity.
@@ -24,11 +24,13 @@ Number = Fraction | float
 def parse(text: bytes) -> Number | None:
     if len(text) > _LONGEST:
         return None
-    if _DECIMAL.fullmatch(text):
-        exact = Fraction(Decimal(text.decode()))
+    if match := _DECIMAL.fullmatch(text):
+        digits, exponent = match.groups(b"0")
+        exact = Fraction(Decimal(digits.decode())) * _power(10, exponent, 5000 + len(digits))
     elif match := _HEX.fullmatch(text):
         sign, whole, part, exponent = match.groups(b"0")
-        exact = int(sign + whole + part, 16) * Fraction(2) ** (int(exponent) - 4 * len(part))
+        exact = int(sign + whole + part, 16) * _power(2, exponent, 16500 + 4 * len(text))
+        exact /= 16 ** len(part)
     else:
         return math.inf if _INFINITY.fullmatch(text) else None
     number = _rounded(exact)
@@ -46,6 +48,11 @@ def add(one: Number, other: Number) -> bytes | None:
     digits = f"{Decimal(abs(scaled)):f}".zfill(_PLACES + 1)
     text = f"{digits[:-_PLACES]}.{digits[-_PLACES:]}".rstrip("0").rstrip(".")
     return (f"-{text}" if scaled < 0 else text).encode()
+
+
+def _power(base: int, exponent: bytes, limit: int) -> Fraction:
+    """At `limit` any number but 0 is out of range already, and a greater power would be slow."""
+    return Fraction(base) ** int(max(-limit, min(Decimal(exponent.decode()), limit)))
 
 
 def _rounded(exact: Fraction) -> Fraction:
