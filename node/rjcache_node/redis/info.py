@@ -1,6 +1,7 @@
 """What INFO says. Its figures are this node's, and not the cluster's."""
 
 import os
+import sys
 
 from rjcache_node.core.node import Node
 from rjcache_node.redis.commands.connection import REDIS_VERSION
@@ -12,6 +13,7 @@ def describe(node: Node, connections: int, commands: int) -> dict[str, dict[str,
         "Server": {
             "redis_version": REDIS_VERSION,
             "redis_mode": "standalone",
+            "arch_bits": sys.maxsize.bit_length() + 1,
             "rjcache_version": state.version,
             "rjcache_node": node.state.me.id,
             "process_id": os.getpid(),
