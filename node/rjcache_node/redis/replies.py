@@ -24,7 +24,8 @@ class Refusal(Exception):
 
 def error(message: str, kind: str = "ERR") -> bytes:
     """On one line, whatever of the caller's it quotes."""
-    return f"-{kind} {_LINE_BREAK.sub(' ', message)}\r\n".encode(errors="surrogateescape")
+    line = _LINE_BREAK.sub(" ", message.rstrip("\r\n"))
+    return f"-{kind} {line}\r\n".encode(errors="surrogateescape")
 
 
 def quoted(text: bytes, longest: int = _LONGEST_QUOTE) -> str:

@@ -27,8 +27,13 @@ UNITS = {
 
 
 def word(argument: bytes) -> bytes:
-    """A name or an option, in capitals. Nothing as long as a value is either."""
+    """A command's name, in capitals. Nothing as long as a value is one."""
     return argument[:_LONGEST_WORD].upper()
+
+
+def option(argument: bytes) -> bytes:
+    """In capitals. Redis reads an option only as far as a NUL."""
+    return word(argument).partition(b"\0")[0]
 
 
 def integer(argument: bytes, otherwise: str = NOT_AN_INTEGER) -> int:

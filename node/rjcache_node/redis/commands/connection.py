@@ -56,24 +56,24 @@ def auth(session: Session, command: Arguments) -> bytes:
 
 
 def hello(session: Session, command: Arguments) -> bytes:
-    protocol, credentials, name, at = session.protocol, None, session.name, 2
+    """Each option takes effect as it is read, even if a later one is refused."""
+    protocol, at = session.protocol, 2
     if len(command) > 1:
         cause = "Protocol version is not an integer or out of range"
         if (protocol := arguments.integer(command[1], cause)) not in replies.NIL:
             raise Refusal("unsupported protocol version", "NOPROTO")
     while at < len(command):
-        option = arguments.word(command[at])
+        option = arguments.option(command[at])
         if option == b"AUTH" and at + 2 < len(command):
-            credentials, at = command[at + 1 : at + 3], at + 3
+            _authenticate(session, command[at + 1], command[at + 2])
+            at += 3
         elif option == b"SETNAME" and at + 1 < len(command):
-            name, at = _checked_name(command[at + 1]), at + 2
+            session.name = _checked_name(command[at + 1])
+            at += 2
         else:
             raise Refusal(f"Syntax error in HELLO option '{replies.quoted(command[at])}'")
-    if credentials:
-        _authenticate(session, *credentials)
     if not session.is_trusted:
         raise Refusal("HELLO needs the cluster's token: add AUTH default <token>", "NOAUTH")
-    session.name = name
     session.speak(protocol)
     fields = {
         b"server": bulk(b"redis"),
@@ -102,13 +102,13 @@ def client_id(session: Session, command: Arguments) -> bytes:
 
 def client_setinfo(session: Session, command: Arguments) -> bytes:
     """No command lists the clients, so nothing is kept."""
-    if arguments.word(command[2]) not in (b"LIB-NAME", b"LIB-VER"):
+    if arguments.option(command[2]) not in (b"LIB-NAME", b"LIB-VER"):
         raise Refusal(f"Unrecognized option '{replies.quoted(command[2])}'")
     return OK
 
 
 def info(session: Session, command: Arguments) -> bytes:
-    wanted = set(map(arguments.word, command[1:])) or _EVERY_SECTION
+    wanted = set(map(arguments.option, command[1:])) or _EVERY_SECTION
     sections = [
         f"# {title}\r\n" + "".join(f"{name}:{value}\r\n" for name, value in fields.items())
         for title, fields in session.host.describe().items()

@@ -22,7 +22,7 @@ _NO_EXPIRY = replies.integer(-1)
 def expire(unit: Unit, session: Session, command: Arguments) -> Step:
     options = set()
     for given in command[3:]:
-        if (option := arguments.word(given)) not in _CONDITIONS:
+        if (option := arguments.option(given)) not in _CONDITIONS:
             raise Refusal(f"Unsupported option {replies.quoted(given)}")
         options.add(option)
     if b"NX" in options and len(options) > 1:

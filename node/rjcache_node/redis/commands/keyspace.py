@@ -14,11 +14,12 @@ from rjcache_node.redis.replies import Refusal
 from rjcache_node.redis.session import NAMESPACES, Arguments, Session
 from rjcache_node.redis.steps import Call, Job, Step, is_done
 
-_CURSOR = re.compile(rb"([+-]?[0-9]{1,20})?")
+_CURSOR = re.compile(rb"(?:([+-]?)(?=[0-9])0*+([0-9]{0,20}))?(?:\0|\Z)")
 _CURSORS = 2**64
 _DEFAULT_COUNT = 10
 # One SCAN ends after this many steps, whatever its COUNT.
 _MOST_STEPS = 16
+_FLUSH_OPTIONS = {b"SYNC", b"ASYNC"}
 _EVERYTHING = compile_glob(b"*")
 
 
@@ -40,22 +41,21 @@ def keys(session: Session, command: Arguments) -> Step:
 
 
 def scan(session: Session, command: Arguments) -> Step:
-    if not _CURSOR.fullmatch(command[1]) or abs(cursor := int(command[1] or 0)) >= _CURSORS:
-        raise Refusal("invalid cursor")
+    cursor = _cursor(command[1])
     namespace, pattern, count, wants_strings = session.namespace, b"*", _DEFAULT_COUNT, True
     words = iter(command[2:])
-    for option in map(arguments.word, words):
+    for option in map(arguments.option, words):
         if (argument := next(words, None)) is None:
             raise Refusal(arguments.SYNTAX_ERROR)
         if option == b"MATCH":
             pattern = _checked(argument)
         elif option == b"TYPE":
-            wants_strings = arguments.word(argument) == b"STRING"
+            wants_strings = arguments.option(argument) == b"STRING"
         elif option != b"COUNT" or (count := arguments.integer(argument)) < 1:
             raise Refusal(arguments.SYNTAX_ERROR)
 
     async def job(cluster: Cluster) -> bytes:
-        found, following = await _list(cluster, namespace, pattern, cursor % _CURSORS, count)
+        found, following = await _list(cluster, namespace, pattern, cursor, count)
         return replies.array([replies.bulk(b"%d" % following), found])
 
     return job if wants_strings else replies.array([replies.bulk(b"0"), replies.array([])])
@@ -82,7 +82,7 @@ def flushall(session: Session, command: Arguments) -> Step:
 
 def _clear(namespaces: list[bytes], command: Arguments) -> Job:
     """ASYNC waits too, or a read after it could be stale."""
-    if len(command) > 2 or not {b"SYNC", b"ASYNC"}.issuperset(map(arguments.word, command[1:])):
+    if len(command) > 2 or not _FLUSH_OPTIONS.issuperset(map(arguments.option, command[1:])):
         raise Refusal(arguments.SYNTAX_ERROR)
 
     async def job(cluster: Cluster) -> bytes:
@@ -92,6 +92,15 @@ def _clear(namespaces: list[bytes], command: Arguments) -> Job:
         return replies.OK
 
     return job
+
+
+def _cursor(argument: bytes) -> int:
+    """As C's `strtoul` reads it."""
+    if match := _CURSOR.match(argument):
+        sign, digits = match.groups(b"")
+        if abs(cursor := int(sign + b"0" + digits)) < _CURSORS:
+            return cursor % _CURSORS
+    raise Refusal("invalid cursor")
 
 
 def _checked(pattern: bytes) -> bytes:

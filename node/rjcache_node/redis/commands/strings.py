@@ -102,7 +102,7 @@ def _options(given: Arguments, allowed: Collection[bytes]) -> dict[bytes, bytes]
     """Each with its argument, if it takes one."""
     options: dict[bytes, bytes] = {}
     words = iter(given)
-    for name in map(arguments.word, words):
+    for name in map(arguments.option, words):
         argument = next(words, None) if name in UNITS else b""
         rivals = next((group for group in _RIVALS if name in group), ())
         has_rival = any(other in rivals and other != name for other in options)
