@@ -41,11 +41,11 @@ $(RELEASED):
 	touch $@
 
 DJANGO = $(shell $(BIN)/python -m django --version)
-test-django: $(BUILT) ## Download Django's own cache tests, and run them on the backend
+test-django: $(BUILT) ## Download Django's own cache tests, and run them on our backend and on RedisCache
 	test -f build/django-$(DJANGO).tar.gz || $(BIN)/python -m pip download --quiet \
 		--disable-pip-version-check --no-deps --no-binary django --dest build django==$(DJANGO)
 	tar -xzf build/django-$(DJANGO).tar.gz -C build django-$(DJANGO)/tests/cache
-	$(BIN)/python -m tests.sdk.frameworks.django_suite build/django-$(DJANGO)/tests
+	$(BIN)/python -m tests.sdk.frameworks.django_suite build/django-$(DJANGO)/tests $(ARGS)
 
 SEEDS ?= 2000
 FIRST ?= 0
