@@ -52,7 +52,7 @@ def add(one: Number, other: Number) -> bytes | None:
 
 def _power(base: int, exponent: bytes, limit: int) -> Fraction:
     """At `limit` any number but 0 is out of range already, and a greater power would be slow."""
-    return Fraction(base) ** int(max(-limit, min(Decimal(exponent.decode()), limit)))
+    return Fraction(base) ** int(max(-limit, min(float(exponent), limit)))
 
 
 def _rounded(exact: Fraction) -> Fraction:
