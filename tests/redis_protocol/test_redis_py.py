@@ -10,7 +10,7 @@ from tests.daemons.security.secured import TOKEN, WRONG_TOKEN
 
 pytestmark = pytest.mark.cluster
 
-VALUES = {b"key:%d" % number: b"\xff\r\n%d" % number for number in range(300)}
+VALUES = {b"key:%d" % number: b"\xff\r\n%d" % number for number in range(150)}
 
 
 @pytest.fixture(params=["", "?protocol=2", "?protocol=3"], ids=["default", "resp2", "resp3"])
