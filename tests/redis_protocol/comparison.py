@@ -72,11 +72,13 @@ class Pair:
             self._queued = []
 
     def _are_alike(self, name, ours, theirs):
+        seconds = time.monotonic() - self._started + 0.002
+        if name == b"TIME" and ours.head == theirs.head == b"*2":
+            return abs(_unix_time(ours) - _unix_time(theirs)) <= seconds
         if name in _PER_SECOND and ours.kind == theirs.kind == b":":
             one, other = int(ours.head[1:]), int(theirs.head[1:])
             if min(one, other) >= 0:
                 # A node keeps times as floats, which at the end of time are seconds apart.
-                seconds = time.monotonic() - self._started + 0.002
                 return abs(one - other) <= seconds * _PER_SECOND[name] + 1 + other / 2**50
         return _normalised(name, ours) == _normalised(name, theirs)
 
@@ -99,6 +101,11 @@ def _normalised(name, reply):
         case b"INFO", b"$" | b"=":
             return Reply(reply.kind, reply.body.partition(b"\r\n")[0])
     return reply
+
+
+def _unix_time(reply):
+    seconds, microseconds = (int(item.body) for item in reply.items)
+    return seconds + microseconds / 10**6
 
 
 def _walk(connection, options):

@@ -81,6 +81,7 @@ class RandomCommands:
             "ECHO": lambda: [value()],
             "SELECT": lambda: [pick(*DATABASES * 3, 16, -(2**31) - 1, integer())],
             "INFO": lambda: self._some(lambda: self._option("server", "all", "memory"), 0, 2),
+            "TIME": list,
             "MULTI": list,
             "EXEC": list,
             "DISCARD": list,

@@ -1,6 +1,7 @@
 """Commands about the connection itself, and the server."""
 
 import re
+import time
 from collections import deque
 
 from rjcache_node.redis import replies
@@ -115,6 +116,11 @@ def info(session: Session, command: Arguments) -> bytes:
         if wanted & {title.upper().encode(), *_EVERY_SECTION}
     ]
     return replies.text("\r\n".join(sections).encode(), session.protocol)
+
+
+def time_(session: Session, command: Arguments) -> bytes:
+    """By the clock with which this node reads a Unix time in a command."""
+    return replies.array([bulk(b"%d" % part) for part in divmod(time.time_ns() // 1000, 10**6)])
 
 
 def multi(session: Session, command: Arguments) -> bytes:

@@ -62,6 +62,7 @@ COMMANDS = {
     b"QUIT": Command(-1, connection.quit_),
     b"SELECT": Command(2, connection.select),
     b"INFO": Command(-1, connection.info),
+    b"TIME": Command(1, connection.time_),
     b"MULTI": Command(1, connection.multi),
     b"EXEC": Command(1, connection.exec_),
     b"DISCARD": Command(1, connection.discard),
