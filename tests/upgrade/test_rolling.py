@@ -120,7 +120,10 @@ def test_plain_redis_commands_reach_a_released_home_and_the_others_say_to_upgrad
             assert send("SETNX {} b", "EXPIRE {} 100", "GET {}") == [1, 1, b"b"]
             assert send("EXPIRE {} 0", "GET {}") == [1, None]
 
-            too_old = ErrorReply("ERR node node-0 runs a release that lacks this call: upgrade it")
+            too_old = ErrorReply(
+                "ERR node node-0 runs a release that lacks this call: upgrade it; "
+                "a write may or may not have been applied"
+            )
             assert send("INCR {}", "GET {}") == [too_old, None]
             cache.put(key, 5)
             for line in ("INCR {}", "SET {} 7 XX", "GETDEL {}"):
