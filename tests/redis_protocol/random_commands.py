@@ -18,6 +18,7 @@ _FLOATS = [
     *["1e" + "9" * 5000, "1e-" + "0" * 5000 + "1", "0." + "0" * 5100 + "1e10001"],
 ]
 _JUNK = ["", "x", "nope", "a\r\nb", "a\0b", "é", b"\xff\xfe", "%s", "z\n", "y" * 127, "é" * 64]
+_SET_FLAGS = ["NX", "XX", "GET", "KEEPTTL", "KEEPTTL"]
 _UNITS = {"EX": (1, False), "PX": (1000, False), "EXAT": (1, True), "PXAT": (1000, True)}
 # Seconds between any two expiries, so that none passes, or overtakes another, on a slow machine.
 _APART = 10_000
@@ -42,7 +43,7 @@ class RandomCommands:
         # What may follow each name.
         self.arguments = {
             "GET": lambda: [key()],
-            "SET": lambda: [key(), value(), *self._write_options("NX", "XX", "GET", "KEEPTTL")],
+            "SET": lambda: [key(), value(), *self._write_options(*_SET_FLAGS)],
             "SETEX": lambda: [key(), self._time("EX"), value()],
             "PSETEX": lambda: [key(), self._time("PX"), value()],
             "SETNX": lambda: [key(), value()],
@@ -102,7 +103,10 @@ class RandomCommands:
             if name == "DBSIZE":
                 # Redis counts expired keys until it comes across them.
                 commands.append([b"SCAN", b"0", b"COUNT", b"1000"])
-            commands.append(self._command(name))
+            commands.append(command := self._command(name))
+            if len(command) > 1 and command[1] in self._keys and self._chance(0.5):
+                # Few replies show what became of the expiry, and the next write may hide it.
+                commands.append([b"PTTL", command[1]])
         return commands
 
     def pattern(self):
@@ -161,7 +165,7 @@ class RandomCommands:
 
     def _write_options(self, *flags):
         def option():
-            if self._chance(0.5):
+            if self._chance(0.6):
                 return [self._option(*flags) if self._chance(0.9) else self._pick("GET", "PERSIST")]
             unit = self._pick(*_UNITS)
             return [self._spelling(unit), self._time(unit)]

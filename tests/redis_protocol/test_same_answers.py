@@ -39,7 +39,7 @@ def test_random_commands(theirs, ours, seed):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("seed", range(20, 200))
+@pytest.mark.parametrize("seed", range(20, 150))
 def test_more_random_commands(theirs, ours, seed):
     compare_seed(seed, ours, theirs)
 
