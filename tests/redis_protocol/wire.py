@@ -3,6 +3,8 @@
 import socket
 from typing import NamedTuple
 
+from tests.support.resp import encode
+
 _ESCAPES = {10: rb"\n", 13: rb"\r", 9: rb"\t", 8: rb"\b", 7: rb"\a", 34: rb"\"", 92: rb"\\"}
 
 
@@ -33,7 +35,7 @@ class Connection:
         self._socket.sendall(data)
 
     def ask(self, *command):
-        self.send(as_array(command))
+        self.send(encode(*command))
         return self.read()
 
     def read(self):
@@ -54,7 +56,7 @@ class Connection:
 
 
 def as_array(command):
-    return b"*%d\r\n" % len(command) + b"".join(b"$%d\r\n%b\r\n" % (len(w), w) for w in command)
+    return encode(*command)
 
 
 def as_line(command, dice):
