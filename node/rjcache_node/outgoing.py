@@ -1,6 +1,7 @@
 """The node's outgoing connections: to other nodes, and to the leading coordinator."""
 
 import asyncio
+import math
 from typing import Any
 
 import grpc
@@ -8,6 +9,7 @@ import grpc
 from rjcache._core.cluster.ring import Member
 from rjcache._core.routing.network import Failure, Sendable
 from rjcache._errors import CacheError, Unauthorized, Unavailable
+from rjcache._net import clocks
 from rjcache._net.access import Access
 from rjcache._net.channels import async_channel, metadata_for, reraise_if_task_cancelled
 from rjcache._net.direct_async import AsyncDirect
@@ -16,6 +18,7 @@ from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.control_pb2_grpc import CoordinatorStub
 from rjcache_node.core.handler import Handler
 
+_LONGEST_TURN = 0.005
 _REPORT_TIMEOUT = 2.0
 _REPORT = f"/{control_pb2.DESCRIPTOR.services_by_name['Coordinator'].full_name}/Report"
 
@@ -27,14 +30,27 @@ class PeerNetwork(AsyncDirect):
         super().__init__(access)
         self._me = me
         self.handler: Handler | None = None
+        self._turn_ends = math.inf
 
     async def call(self, member: Member, request: Sendable) -> pb.Reply | Failure:
         if member.incarnation != self._me.incarnation or self.handler is None:
             return await super().call(member, request)
         if not isinstance(request, pb.Request):
             request = pb.Request.FromString(request.message)
+        await self._take_turn()
         reply = self.handler.handle(request)
         return reply if isinstance(reply, pb.Reply) else await reply
+
+    async def _take_turn(self) -> None:
+        """With no socket to wait for, a run of these calls would hold up the lease's renewal."""
+        while clocks.now() > self._turn_ends:
+            await asyncio.sleep(0)
+        if self._turn_ends == math.inf:
+            self._turn_ends = clocks.now() + _LONGEST_TURN
+            asyncio.get_running_loop().call_soon(self._end_turn)
+
+    def _end_turn(self) -> None:
+        self._turn_ends = math.inf
 
 
 class LoadReporter:

@@ -295,7 +295,7 @@ class _OutcomeEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Outcome.Value
     OUTCOME_NOT_HOME: _Outcome.ValueType  # 8
     """Not this node's key, or not yet."""
     OUTCOME_DEFERRED: _Outcome.ValueType  # 9
-    """The reply had no room for it."""
+    """The reply had no room for it, or the request has had its turn."""
     OUTCOME_UNREACHABLE: _Outcome.ValueType  # 10
     """The home could not reach the key's holder or donor."""
 
@@ -319,7 +319,7 @@ OUTCOME_BAD_HOLDER: Outcome.ValueType  # 7
 OUTCOME_NOT_HOME: Outcome.ValueType  # 8
 """Not this node's key, or not yet."""
 OUTCOME_DEFERRED: Outcome.ValueType  # 9
-"""The reply had no room for it."""
+"""The reply had no room for it, or the request has had its turn."""
 OUTCOME_UNREACHABLE: Outcome.ValueType  # 10
 """The home could not reach the key's holder or donor."""
 Global___Outcome: _TypeAlias = Outcome  # noqa: Y015

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from typing import cast
 
 from rjcache._core.limits import BATCH_BYTES
-from rjcache._core.runtime import Runtime
+from rjcache._core.runtime import Clock, Runtime
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.handoff.recipient import HandOff, Recipient
-from rjcache_node.core.keys.home import Home, Need, OnLoan
+from rjcache_node.core.keys.home import READS, Home, Need, OnLoan
 from rjcache_node.core.lending.lender import Lender
 from rjcache_node.core.lending.near_lender import NearLender
 from rjcache_node.core.state.calls import DEFERRED
@@ -27,6 +27,8 @@ _PEER_REST = 0.25
 _FAIR_WAIT = 0.2
 # A caller that can wait this many times longer gets a try of its own.
 _MORE_PATIENT = 1.25
+# Seconds of work, after which a request's other keys are deferred. Some take milliseconds each.
+_LONGEST_TURN = 0.025
 
 
 class Batch:
@@ -43,11 +45,12 @@ class Batch:
         self.put_off: dict[int, float] = {}
         self.reply_bytes = 0
 
-    def decide(self, home: Home, indexes: Sequence[int], now: float) -> None:
+    def decide(self, home: Home, indexes: Sequence[int], now: float, clock: Clock) -> None:
         op, keys, writes, copies = self.op, self.keys, self.writes, self.copies
         needed, self.needs = self.needs, {}
+        turn_ends, is_late = now + _LONGEST_TURN, False
         for index in indexes:
-            if self.reply_bytes > BATCH_BYTES:
+            if self.reply_bytes > BATCH_BYTES or is_late:
                 self.results[index] = DEFERRED
                 continue
             result = home.apply(op, keys[index], writes[index], copies, now)
@@ -56,6 +59,7 @@ class Batch:
                 self.reply_bytes += len(result.value)
             else:
                 self.needs[index] = result
+            is_late = clock.now() > turn_ends
         # The copies have been used, and a batch must not pile values up.
         for index, need in needed.items():
             if isinstance(need, Pointer) and index not in self.needs:
@@ -87,11 +91,23 @@ class Waiter:
 
     async def finish(self, batch: Batch, deadline: float) -> None:
         while batch.needs and (wait := deadline - self._runtime.now()) > 0:
+            first_version = next(self._home.versions)
             await self._meet_a_need(batch, wait)
             now = self._runtime.now()
             if not self._state.fence.is_open(now):
                 return
-            batch.decide(self._home, list(batch.needs), now)
+            if batch.op not in READS:
+                self._drop_overtaken(batch, first_version, now)
+            batch.decide(self._home, list(batch.needs), now, self._runtime)
+
+    def _drop_overtaken(self, batch: Batch, first_version: int, now: float) -> None:
+        """A put needs no peer. It may be from the same caller, who gave up on the earlier write.
+
+        A caller that is still waiting sends its write again.
+        """
+        for index, need in list(batch.needs.items()):
+            if self._home.has_overtaken(batch.keys[index], need, first_version, now):
+                del batch.needs[index]
 
     async def _meet_a_need(self, batch: Batch, wait: float) -> None:
         needs = batch.needs

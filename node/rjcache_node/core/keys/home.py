@@ -148,6 +148,15 @@ class Home:
             return OnLoan()
         return self._deciders[op](key, write, found, now)
 
+    def has_overtaken(self, key: bytes, need: Need, first_version: int, now: float) -> bool:
+        """Whether a key was written while its value was being fetched from a peer."""
+        if isinstance(need, Pointer):
+            return self._entries.pointer_at(key) != need
+        if not isinstance(need, HandOff):
+            return False
+        entry = self._entries.find(key, 0, now, is_use=False)
+        return entry is not None and first_version < entry.version < next(self.versions)
+
     def _is_on_loan(self, key: bytes, now: float) -> bool:
         """Near copies are recalled at once, so that their wait and the borrowers' overlap."""
         return not self._near.call_in(key, now) or self._lender.is_out(key, now)

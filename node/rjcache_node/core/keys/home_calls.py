@@ -43,7 +43,7 @@ class HomeCalls:
             self._near.clients.meet(call.request.client, call.request.heard, call.now)
             call.writes = [pb.Write(holder=call.request.client)] * len(keys)
         batch = Batch(op, keys, call.writes)
-        batch.decide(self._home, range(len(keys)), call.now)
+        batch.decide(self._home, range(len(keys)), call.now, self._clock)
         return self._finish(call, batch) if batch.needs else self._answer(call, batch.results)
 
     async def _finish(self, call: Call, batch: Batch) -> pb.Reply:
