@@ -4,11 +4,14 @@ import grpc
 import pytest
 import redis
 
-from rjcache._core.limits import DEFAULT_MAX_VALUE
+from rjcache._core.limits import DEFAULT_MAX_VALUE, max_frame
+from rjcache._net.framing import frame
 from rjcache.v1 import cache_pb2, cache_pb2_grpc
+from rjcache.v1 import node_pb2 as pb
 from tests.support import wait_until
-from tests.support.clusters import KEYS, LONG_LEASE_TTL, PATIENCE, Cluster, connect
+from tests.support.clusters import KEYS, LONG_LEASE_TTL, PATIENCE, Cluster, connect, on_the_wire
 from tests.support.near import hold, read
+from tests.support.wire import Wire
 
 pytestmark = pytest.mark.cluster
 
@@ -72,6 +75,34 @@ def test_databases_are_namespaces_and_flushall_clears_no_other(cluster, sdk, oth
         assert (other.get("key"), selected.get("key")) == (b"0", b"1")
         other.flushall()
         assert [client.get("key") for client in (sdk, last, beyond)] == [None, None, 2]
+
+
+def test_an_append_that_its_home_could_not_read_is_refused_for_its_size(sdk, other):
+    key = next(key for key in KEYS if sdk.locate(key).home != "node-0")
+    with pytest.raises(redis.ResponseError, match="over its node's limit"):
+        other.append(key, bytes(max_frame(DEFAULT_MAX_VALUE)))
+
+
+def test_slow_keys_are_deferred_and_each_is_applied_once(cluster, sdk, other):
+    key = next(key for key in KEYS if sdk.locate(key).home == "node-1")
+    sdk.put(key, bytes(2**23))
+    write = pb.Write(edit=pb.EDIT_APPEND, value=b"x")
+    with Wire(cluster.addresses("node-1").direct) as wire:
+        request = wire.request(pb.OP_EDIT, keys=[on_the_wire(key)] * 512, writes=[write] * 512)
+        outcomes = [result.outcome for result in wire.ask(request).results]
+    done = outcomes.count(pb.OUTCOME_DONE)
+    assert 0 < done < 512
+    assert outcomes[done:] == [pb.OUTCOME_DEFERRED] * (512 - done)
+    assert (other.strlen(key), other.exists(*[key] * 512)) == (2**23 + done, 512)
+
+    pipeline = other.pipeline(transaction=False)
+    for name in KEYS * 2:
+        pipeline.execute_command("INCRBYFLOAT", f"float {name}", "1e4900")
+    pipeline.execute()
+    assert {value[:3] for value in other.mget([f"float {name}" for name in KEYS])} <= {
+        b"200",
+        b"199",
+    }
 
 
 @pytest.mark.parametrize(
@@ -142,3 +173,16 @@ def test_every_command_finds_a_value_that_has_spilled():
         assert other.mget(a, b, c, d, e, f, g, h) == values
         thousands = [round(other.ttl(key), -3) for key in (a, b, c, d, g, h)]
         assert (thousands, other.ttl(f)) == ([1000, 1000, 1000, 1000, 5000, 1000], -1)
+
+        # A write that waits for its holder must not land on a put that came after it.
+        holder, key = sdk.locate(h).holder, on_the_wire(h)
+        with Wire(cluster.addresses("node-1").direct) as wire:
+            first = wire.request(pb.OP_SET, keys=[key], writes=[pb.Write(value=b"1", evict=True)])
+            first.timeout = PATIENCE
+            then = wire.request(pb.OP_PUT, keys=[key], writes=[pb.Write(value=b"2", evict=True)])
+            cluster.freeze(holder)
+            wire.socket.sendall(frame(first.SerializeToString()))
+            assert wire.ask(then).results[0].outcome == pb.OUTCOME_DONE
+            cluster.thaw(holder)
+            assert wire.receive().results[0].outcome == pb.OUTCOME_NOT_HOME
+        assert other.get(h) == b"2"

@@ -200,7 +200,7 @@ class _Connection(asyncio.Protocol):
             return
         pipeline, session = self.pipeline, self._session
         if obstacle := self._count_size():
-            self._cut_off(obstacle)
+            self._cut_off(f"{obstacle}; no command was run from this one on")
             return
         if pipeline.has_ended and self._takes_input:
             self._takes_input = False

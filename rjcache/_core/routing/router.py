@@ -18,6 +18,7 @@ from rjcache._errors import Unavailable, ValueTooLarge, list_keys
 from rjcache.v1 import node_pb2 as pb
 
 STORES = frozenset({pb.OP_PUT, pb.OP_ADD, pb.OP_REPLACE, pb.OP_MOVE, pb.OP_FILL, pb.OP_SET})
+_TOO_LARGE = pb.Result(outcome=pb.OUTCOME_TOO_LARGE)
 
 
 class Router:
@@ -59,6 +60,8 @@ class Router:
             try:
                 if op in STORES:
                     answers += await self._store(op, keys[part], writes[part], ends)
+                elif op == pb.OP_EDIT:
+                    answers += await self._edit(keys[part], writes[part], ends)
                 else:
                     answers += await self.sender.deliver(op, keys[part], writes[part], ends, budget)
             except Unavailable as error:
@@ -92,13 +95,7 @@ class Router:
     ) -> list[Answer]:
         ring = await self.view.connect(deadline)
         # The caller meant to replace the old value, so that must go even though this cannot stay.
-        oversized = [
-            index
-            for index, write in enumerate(writes)
-            if (size := len(write.value)) > ring.least_max_value
-            and size > ring.home(keys[index]).max_value
-            and op != pb.OP_MOVE
-        ]
+        oversized = [] if op == pb.OP_MOVE else _oversized(ring, keys, writes)
         sending = list(writes)
         for index in oversized:
             write = writes[index]
@@ -106,8 +103,28 @@ class Router:
         answers = await spilling.store(self.sender, op, keys, sending, deadline)
         for index in oversized:
             if not isinstance(answers[index], Unavailable):
-                answers[index] = pb.Result(outcome=pb.OUTCOME_TOO_LARGE)
+                answers[index] = _TOO_LARGE
         return answers
+
+    async def _edit(
+        self, keys: Sequence[bytes], writes: Sequence[pb.Write], deadline: float
+    ) -> list[Answer]:
+        """An oversized one is not sent, as the home would close the connection on all of them."""
+        oversized = _oversized(await self.view.connect(deadline), keys, writes)
+        sound = [index for index in range(len(keys)) if index not in oversized]
+        sending = [keys[index] for index in sound], [writes[index] for index in sound]
+        delivered = await self.sender.deliver(pb.OP_EDIT, *sending, deadline)
+        answers = dict(zip(sound, delivered, strict=True))
+        return [answers.get(index, _TOO_LARGE) for index in range(len(keys))]
+
+
+def _oversized(ring: Ring, keys: Sequence[bytes], writes: Sequence[pb.Write]) -> list[int]:
+    return [
+        index
+        for index, write in enumerate(writes)
+        if (size := len(write.value)) > ring.least_max_value
+        and size > ring.home(keys[index]).max_value
+    ]
 
 
 def _messages(keys: Sequence[bytes], writes: Sequence[pb.Write]) -> Iterator[slice]:

@@ -108,7 +108,7 @@ def test_half_sent_commands_share_the_room(cluster, bystander, keep):
     command = encode("ECHO", bytes(MAX_FRAME))
     for caller in callers:
         caller.offer(command[:-1])
-    assert callers[-1].rest() == [f"ERR {CROWDED}"]
+    assert callers[-1].rest() == [f"ERR {CROWDED}; no command was run from this one on"]
     assert is_served(bystander)
     assert growth() < BOUND
     for caller in callers:

@@ -8,7 +8,6 @@ from rjcache.v1 import node_pb2 as pb
 from rjcache_node.redis import replies
 from rjcache_node.redis.cluster import Cluster
 from rjcache_node.redis.commands import arguments
-from rjcache_node.redis.globs import compile_glob
 from rjcache_node.redis.parser import ARGUMENT_OVERHEAD
 from rjcache_node.redis.replies import Refusal
 from rjcache_node.redis.session import NAMESPACES, Arguments, Session
@@ -20,7 +19,6 @@ _DEFAULT_COUNT = 10
 # One SCAN ends after this many steps, whatever its COUNT.
 _MOST_STEPS = 16
 _FLUSH_OPTIONS = {b"SYNC", b"ASYNC"}
-_EVERYTHING = compile_glob(b"*")
 
 
 def type_(session: Session, command: Arguments) -> Step:
@@ -65,9 +63,8 @@ def dbsize(session: Session, command: Arguments) -> Step:
     namespace = session.namespace
 
     async def job(cluster: Cluster) -> bytes:
-        async with cluster.scans:
-            pages = cluster.pages(namespace, _EVERYTHING, 0)
-            return replies.integer(sum([page.examined async for page in pages]))
+        pages = cluster.pages(namespace, b"*", 0)
+        return replies.integer(sum([page.examined async for page in pages]))
 
     return job
 
@@ -115,12 +112,11 @@ async def _list(
     """An array of keys, and the next cursor. With no `count`, it goes to the end."""
     found: list[bytes] = []
     examined = steps = 0
-    async with cluster.scans:
-        with cluster.room.budget() as budget:
-            async for page in cluster.pages(namespace, compile_glob(pattern), cursor):
-                budget.spend(sum(map(len, page.matching)) + ARGUMENT_OVERHEAD * len(page.matching))
-                found += map(replies.bulk, page.matching)
-                cursor, examined, steps = page.cursor, examined + page.examined, steps + 1
-                if count is not None and (examined >= count or steps == _MOST_STEPS):
-                    break
+    with cluster.room.budget() as budget:
+        async for page in cluster.pages(namespace, pattern, cursor):
+            budget.spend(sum(map(len, page.matching)) + ARGUMENT_OVERHEAD * len(page.matching))
+            found += map(replies.bulk, page.matching)
+            cursor, examined, steps = page.cursor, examined + page.examined, steps + 1
+            if count is not None and (examined >= count or steps == _MOST_STEPS):
+                break
     return replies.array(found), cursor

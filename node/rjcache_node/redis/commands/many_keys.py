@@ -1,6 +1,8 @@
 """Commands on several keys. Each key is atomic at its home, and the command as a whole is not."""
 
+from collections import Counter
 from collections.abc import Sequence
+from itertools import compress
 
 from rjcache._core.routing.delivery import Answer
 from rjcache._errors import Unavailable
@@ -52,22 +54,25 @@ def mset(session: Session, command: Arguments) -> Step:
 
 
 def delete(session: Session, command: Arguments) -> Step:
-    return _count_done(pb.OP_DELETE, list(dict.fromkeys(map(session.key, command[1:]))))
+    return _count_done(pb.OP_DELETE, dict.fromkeys(map(session.key, command[1:]), 1))
 
 
 def exists(session: Session, command: Arguments) -> Step:
-    return _count_done(pb.OP_LOCATE, list(map(session.key, command[1:])))
+    return _count_done(pb.OP_LOCATE, Counter(map(session.key, command[1:])))
 
 
-def _count_done(op: pb.Op.ValueType, keys: list[bytes]) -> Step:
+def _count_done(op: pb.Op.ValueType, weights: dict[bytes, int]) -> Step:
+    """Each key is asked about once, and counts as its weight."""
+    keys = list(weights)
+
     async def job(cluster: Cluster) -> bytes:
         answers = []
         async for part in cluster.in_turns(keys):
             answers += await cluster.router.many(op, keys[part])
         failure = _failure_among(answers) if op == pb.OP_DELETE else b""
-        return failure or replies.integer(sum(map(is_done, answers)))
+        return failure or replies.integer(sum(compress(weights.values(), map(is_done, answers))))
 
-    return Call(op, keys[0], None, one_if_done) if len(keys) == 1 else job
+    return Call(op, keys[0], None, one_if_done) if sum(weights.values()) == 1 else job
 
 
 def _failure_among(answers: Sequence[Answer]) -> bytes:
