@@ -20,6 +20,7 @@ from rjcache_node.core.membership.vouching import Vouching
 from rjcache_node.core.state import entries
 from rjcache_node.core.state.fence import Fence
 from rjcache_node.core.state.fills import Fills
+from tests.simulation import workload
 from tests.simulation.mutation import first_stale_seed, name_of
 from tests.simulation.scenario import simulate
 
@@ -107,7 +108,6 @@ def waiting_for_the_purge_to_delete_a_prefix(patch):
 @pytest.mark.parametrize(
     ("take_out", "faults"),
     [
-        (with_hand_offs_that_outlast_a_prefix, ["join", "drain"]),
         (with_fills_that_outlast_a_prefix, ["join"]),
         (waiting_for_the_purge_to_delete_a_prefix, ["join"]),
         (without_tokens, ["lossy", "cut_link"]),
@@ -122,6 +122,13 @@ def waiting_for_the_purge_to_delete_a_prefix(patch):
 )
 def test_the_checker_objects(take_out, faults):
     objects(take_out, faults, hot=False)
+
+
+def test_the_checker_objects_to_a_hand_off_that_outlasts_a_prefix(monkeypatch):
+    # In the usual mix, only one seed in hundreds deletes a prefix at such a moment.
+    monkeypatch.setitem(workload._WEIGHTS, "delete_prefix", 25)
+    monkeypatch.setitem(workload._WEIGHTS, "put_many", 25)
+    objects(with_hand_offs_that_outlast_a_prefix, ["join", "drain"], hot=False)
 
 
 @pytest.mark.parametrize(
@@ -240,7 +247,6 @@ def test_the_checker_objects_when_clients_have_near_caches(take_out, faults):
 
 # Tried first, only to shorten a long search.
 _LIKELY_SEEDS = {
-    with_hand_offs_that_outlast_a_prefix: [69],
     passing_the_barrier_with_near_copies_out: [395],
 }
 

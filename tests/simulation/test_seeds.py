@@ -27,6 +27,7 @@ def test_no_seed_gives_a_stale_read(first):
     assert sum(run.fast_requests for run in runs) > 50 * _EACH or not is_compiled()
 
 
+@pytest.mark.long
 def test_the_seeds_send_batches_of_each_kind_and_with_a_key_twice():
     unseen = {(op, False) for op in (pb.OP_ADD, pb.OP_FILL, pb.OP_CLAIM, pb.OP_INCR)}
     unseen |= {(op, False) for op in (pb.OP_SET, pb.OP_EDIT, pb.OP_EXPIRE)}
