@@ -2,7 +2,7 @@ cimport cython
 from libc.stdint cimport int64_t
 
 cdef unsigned char _STAR, _DOLLAR, _MINUS, _ZERO, _CR, _LF
-cdef Py_ssize_t _MOST_DIGITS, _STEP
+cdef Py_ssize_t _MOST_ARGUMENTS, _MOST_DIGITS, _OVERHEAD, _STEP
 cdef int64_t _INCOMPLETE
 
 

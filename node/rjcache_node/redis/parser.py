@@ -17,6 +17,8 @@ _MOST_DIGITS = 18
 # It has a digit too many to be any line's number.
 _INCOMPLETE = -1_000_000_000_000_000_000
 _STEP = 2**16
+# The header makes C variables of these. The public ones must stay Python's, and are slower.
+_MOST_ARGUMENTS, _OVERHEAD = MAX_ARGUMENTS, ARGUMENT_OVERHEAD
 
 
 class ProtocolError(Exception):
@@ -83,11 +85,11 @@ class Parser:
             count = self._number("invalid multibulk length")
             if count == _INCOMPLETE:
                 return None
-            if count > MAX_ARGUMENTS:
+            if count > _MOST_ARGUMENTS:
                 raise ProtocolError(f"invalid multibulk length: the limit is {MAX_ARGUMENTS:,}")
             if not is_trusted and count > MAX_ARGUMENTS_AT_FIRST:
                 raise ProtocolError("unauthenticated multibulk length")
-            self._missing, self._size = max(count, 0), ARGUMENT_OVERHEAD
+            self._missing, self._size = max(count, 0), _OVERHEAD
         while self._missing:
             if not self._argument(is_trusted):
                 return None
@@ -121,7 +123,7 @@ class Parser:
             raise ProtocolError("an argument is longer than its length says")
         self._arguments.append(data[self._at : end])
         self._at = end + 2
-        self._size += size + ARGUMENT_OVERHEAD
+        self._size += size + _OVERHEAD
         self._missing -= 1
         return True
 

@@ -4,7 +4,7 @@ from rjcache_node.redis.parser cimport Parser
 
 cdef Py_ssize_t _WAVE_COMMANDS, _WAVES_A_TURN, _SMALL, _MAX_KEY
 cdef bytes _OK
-cdef object _ASK_ALONE, _DECLINED, _FOR_EVER, _now
+cdef object _ASK_ALONE, _DECLINED, _FOR_EVER, _bulk, _now
 
 
 @cython.final

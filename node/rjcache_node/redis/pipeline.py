@@ -37,6 +37,7 @@ _ASK_ALONE = ASK_ALONE
 _DECLINED = Declined.DECLINED
 _FOR_EVER = math.inf
 _now = clocks.now
+_bulk = replies.bulk
 _NO_ROOM = replies.error(f"the command was carried out, and its reply dropped: {room.CROWDED}")
 _CANCELLED = Unavailable(
     "the node is stopping; the write may or may not have been applied", maybe_applied=True
@@ -243,7 +244,7 @@ class Pipeline:
             pending = self._await(key, self._merged.get(key), None)
             pending.key, pending.nil = key, self._nil
         else:
-            self._add(self._nil if value is None else replies.bulk(value))
+            self._add(self._nil if value is None else _bulk(value))
         return True
 
     def _put(self, key: bytes, value: bytes, ttl: float | None, now: float) -> bool:
@@ -343,7 +344,7 @@ class Pipeline:
             is_answer = not isinstance(answer, Exception) or isinstance(answer, Unavailable)
             return cast(bytes, pending.reply_to(answer)) if is_answer else _reply_to_error(answer)
         if isinstance(answer, tuple):
-            return replies.bulk(answer[0])
+            return _bulk(answer[0])
         if answer is _ASK_ALONE:
             return None
         is_miss = answer is None or isinstance(answer, CacheError)
