@@ -107,7 +107,6 @@ class _Connection(asyncio.Protocol):
         self._must_read_by = 0.0
         self._is_cut_off = False
         self._is_paused = False
-        self._closes_when_idle = False
         self._takes_input = True
         self._has_hung_up = False
         self._has_peer_hung_up = False
@@ -173,7 +172,7 @@ class _Connection(asyncio.Protocol):
         self._write_pieces()
 
     def close_when_idle(self) -> None:
-        self._closes_when_idle = self.pipeline.is_watched = True
+        self.pipeline.is_watched = True
         self.review()
 
     def close_when_answered(self) -> None:
@@ -207,7 +206,7 @@ class _Connection(asyncio.Protocol):
             if not session.has_quit or (session.wrong_tokens and not session.is_trusted):
                 self._count_cut_off()
         is_midway = pipeline.input_size() > 0 or session.queued is not None
-        may_close = not self._takes_input or (self._closes_when_idle and not is_midway)
+        may_close = not self._takes_input or (pipeline.is_watched and not is_midway)
         if may_close and not pipeline.is_busy():
             self._hang_up()
         else:

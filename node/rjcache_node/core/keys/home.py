@@ -38,8 +38,6 @@ class _Found(NamedTuple):
     # The value, wherever it is held.
     encoding: int
     value: bytes
-    # OP_INSPECT is not given a spilled value, but has its size.
-    size: int
 
 
 _Decide = Callable[[bytes, pb.Write, _Found | None, float], pb.Result]
@@ -135,11 +133,11 @@ class Home:
         if entry is None:
             found = None
         elif entry.kind != POINTER:
-            found = _Found(entry, entry.kind, entry.payload, len(entry.payload))
+            found = _Found(entry, entry.kind, entry.payload)
         elif (copy := self._copy_behind(entry.pointer, copies)) is None:
             return entry.pointer
         elif copy.outcome == pb.OUTCOME_DONE:
-            found = _Found(entry, copy.encoding, copy.value, copy.size or len(copy.value))
+            found = _Found(entry, copy.encoding, copy.value)
         else:
             self._entries.store.remove(key)
             found = None
@@ -169,7 +167,7 @@ class Home:
             self.misses += 1
             return _MISS
         self.hits += 1
-        entry, encoding, value, _size = found
+        entry, encoding, value = found
         if entry.kind == POINTER and self._has_room_for(key, value):
             self._entries.save(key, encoding, value, entry.version, entry.expires, now)
         return pb.Result(value=value, encoding=encoding, version=entry.version)  # type: ignore[arg-type]
@@ -198,9 +196,9 @@ class Home:
     def _inspect(self, _key: bytes, _: pb.Write, found: _Found | None, now: float) -> pb.Result:
         if found is None:
             return _MISS
-        entry, encoding, _value, size = found
+        entry, encoding, value = found
         ttl = time_left(entry.expires, now)
-        return pb.Result(encoding=encoding, version=entry.version, size=size, ttl=ttl)  # type: ignore[arg-type]
+        return pb.Result(encoding=encoding, version=entry.version, size=len(value), ttl=ttl)  # type: ignore[arg-type]
 
     def _delete(self, key: bytes, _: pb.Write, found: _Found | None, _now: float) -> pb.Result:
         self._entries.store.remove(key)
