@@ -56,7 +56,9 @@ class Client(Memoizing):
         self._single_calls: SingleCalls | None = None
         if isinstance(self._network, BlockingDirect):
             parts = self._operations, router.fast_path, self._network
-            self._single_calls = NearSingleCalls(*parts, near.here) if near else SingleCalls(*parts)
+            self._single_calls = (
+                NearSingleCalls(*parts, self._near) if self._near else SingleCalls(*parts)
+            )
 
     def get(self, key: Key, default: Any = None) -> Any:
         """The value, or `default`."""

@@ -4,8 +4,8 @@ import atexit
 import logging
 import sys
 import weakref
-from os import getpid
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
 
 from rjcache._core.near.cache import NearCache
 from rjcache._core.routing.network import Network
@@ -13,6 +13,7 @@ from rjcache._core.sizes import parse_size
 from rjcache._net.access import Access
 from rjcache._net.clocks import BlockingClock
 from rjcache._net.listener import Listener
+from rjcache._net.same_process import same_process_check
 
 log = logging.getLogger("rjcache")
 
@@ -21,8 +22,9 @@ _SMALLEST = 4096
 _living: "weakref.WeakSet[PerProcess]" = weakref.WeakSet()
 
 
-class _Started(NamedTuple):
-    pid: int
+@dataclass(frozen=True, slots=True)
+class _Started:
+    is_ours: Callable[[], object]
     cache: NearCache
     listener: Listener
 
@@ -34,41 +36,41 @@ class PerProcess:
         self._size = size
         self._access = access
         self._timeout = timeout
-        self._started = self._start()
+        self.started = self._start()
         _living.add(self)
 
     def __del__(self) -> None:
         """Or a client that is dropped unclosed would leave a thread and sockets for a while."""
-        if hasattr(self, "_started") and not sys.is_finalizing():
-            _abandon(self._started)
+        if hasattr(self, "started") and not sys.is_finalizing():
+            _abandon(self.started)
 
     def here(self) -> NearCache:
-        pid, cache, _ = self._started
-        # Not a hook, since servers written in C fork without running Python's.
-        if pid != getpid():
-            self._started = _, cache, _ = self._start()
-        return cache
+        started = self.started
+        if not started.is_ours():
+            self.started = started = self._start()
+        return started.cache
 
     async def close(self, network: Network) -> None:
         """A later read starts afresh."""
-        (pid, cache, listener), self._started = self._started, self._start()
-        if pid == getpid():
-            await cache.close(network)
-            listener.wake()
+        started, self.started = self.started, self._start()
+        if started.is_ours():
+            await started.cache.close(network)
+            started.listener.wake()
 
     def close_at_exit(self) -> None:
-        started, self._started = self._started, self._start()
+        started, self.started = self.started, self._start()
         _abandon(started)
         started.listener.wait_for_its_end()
 
     def _start(self) -> _Started:
         listener = Listener(self._access, self._timeout)
-        return _Started(getpid(), NearCache(BlockingClock(), self._size, listener.listen), listener)
+        cache = NearCache(BlockingClock(), self._size, listener.listen)
+        return _Started(same_process_check(), cache, listener)
 
 
 def _abandon(started: _Started) -> None:
     """It does not block, and leaves the listener to tell the homes."""
-    if started.pid == getpid():
+    if started.is_ours():
         started.cache.end()
         started.listener.wake()
 

@@ -3,14 +3,13 @@
 A coroutine costs time to make and to finish, so those are left for replies that are not bare.
 """
 
-from collections.abc import Callable
 from typing import Any
 
+from rjcache._client.near import PerProcess
 from rjcache._client.operations import Operations
 from rjcache._client.options import Default, Key, Ttl
 from rjcache._core.keys import qualify
 from rjcache._core.limits import ABSENT
-from rjcache._core.near.cache import NearCache
 from rjcache._core.routing.delivery import Try
 from rjcache._core.routing.fast_path import FastPath
 from rjcache._core.routing.network import Failure, parse_reply
@@ -65,21 +64,21 @@ class SingleCalls:
 
 class NearSingleCalls(SingleCalls):
     def __init__(
-        self,
-        operations: Operations,
-        fast_path: FastPath,
-        network: BlockingDirect,
-        here: Callable[[], NearCache],
+        self, operations: Operations, fast_path: FastPath, network: BlockingDirect, near: PerProcess
     ) -> None:
         super().__init__(operations, fast_path, network)
-        self._here = here
+        self._near = near
 
     def get(self, key: Key, default: Any) -> Any:
-        options, near = self._options, self._here()
+        """Each call would add a tenth to a hit, so `here` and `value_of` are written out."""
+        options, started = self._options, self._near.started
+        near = started.cache if started.is_ours() else self._near.here()
         qualified, start = qualify(options.prefix, key), now()
         if found := near.copies.find(qualified, start):
-            options.counters.near_hits += 1
-            return self._operations.value_of(found, default)
+            counters = options.counters
+            counters.hits += 1
+            counters.near_hits += 1
+            return options.codec.decode(*found) if found[1] else found[0]
         if (call := self._fast_path.ask_to_get(qualified, start)) is None:
             return run_blocking(self._operations.get(key, default))
         home, message = call
@@ -91,7 +90,9 @@ class NearSingleCalls(SingleCalls):
 
         mark = lease.recalls.mark
         message += lease.fields
-        reply = self._network.exchange(home.address, message, options.timeout, start)
+        reply = self._network.exchange(
+            home.address, message, options.timeout, start, near.copies.count
+        )
         if type(reply) is not Failure and (granted := read_granted(reply)):
             found, duration, ttl = granted
             lease.extend(start, duration)

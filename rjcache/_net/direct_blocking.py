@@ -4,7 +4,7 @@ A caller has a connection to itself for the length of a call, and one that did n
 is closed. So a late reply can never reach a later call, wherever the first was interrupted.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from os import getpid
 
 from rjcache._core.cluster.ring import Member
@@ -49,11 +49,17 @@ class BlockingDirect:
         return replies
 
     def exchange(
-        self, address: str, message: bytes, timeout: float, now: float
+        self,
+        address: str,
+        message: bytes,
+        timeout: float,
+        now: float,
+        meanwhile: Callable[[], object] | None = None,
     ) -> bytes | memoryview | Failure:
         """As `call`, but on bytes, and no coroutine. `now` is from `clocks.now`.
 
         The usual case is written out: a connection in recent use, and a reply in one piece.
+        Only in that case is `meanwhile` run, while the node works on the request.
         """
         pool = self._pool
         try:
@@ -75,6 +81,8 @@ class BlockingDirect:
                 connection.socket.sendall(memoryview(framed)[taken:])
             else:
                 sent = True
+                if meanwhile:
+                    meanwhile()
                 data = connection.socket.recv(_RECEIVE_SIZE)
         except BaseException as error:
             return self._fail(connection, error, now + timeout, sent=sent)

@@ -1,7 +1,7 @@
 """The copies that a near cache has, within its size.
 
 Threads share them with no lock, which an interruption could leave held. Reads and recalls use one
-plain dictionary. New copies are counted in batches, by whichever thread finds the ledger free.
+plain dictionary. New copies are counted later, by whichever thread finds the ledger free.
 """
 
 import math
@@ -111,10 +111,18 @@ class Copies:
             return
         try:
             self._by_key[copy.key] = copy
-            ledger = self._ledger
-            ledger.uncounted.append(copy)
-            if size > self._small or len(ledger.uncounted) >= _BATCH:
-                ledger.count()
+            uncounted = self._ledger.uncounted
+            uncounted.append(copy)
+            if size > self._small or len(uncounted) >= _BATCH:
+                self.count()
+        except BaseException:
+            self.clear()
+            raise
+
+    def count(self) -> None:
+        """`add` does this now and then. A caller can do it for free while it awaits a reply."""
+        try:
+            self._ledger.count()
         except BaseException:
             # An interruption may have left the ledger half changed.
             self.clear()
