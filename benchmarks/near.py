@@ -35,6 +35,10 @@ _Work = Callable[[Sequence[str]], None]
 
 
 def measure(effort: Effort) -> list[Figure]:
+    return [*_free_to_move(effort), *_on_one_core(effort)]
+
+
+def _free_to_move(effort: Effort) -> list[Figure]:
     with (
         servers.memcached(3) as memcached,
         servers.redis_servers(3) as masters,
@@ -46,12 +50,22 @@ def measure(effort: Effort) -> list[Figure]:
             clients.pymemcache(memcached),
             clients.redis_py(masters),
         ]
-        return [
-            *_held(cluster.url, rivals, effort),
-            *_replay(cluster.url, rivals, effort),
-            *_never_held(cluster.url, effort),
-            *_writes(cluster.url, effort),
-        ]
+        return [*_reads(cluster.url, rivals, effort), *_writes(cluster.url, effort)]
+
+
+def _on_one_core(effort: Effort) -> list[Figure]:
+    """No core has to be woken, so a round trip is at its cheapest, and a copy saves the least."""
+    with servers.memcached(3) as memcached, LocalCluster(3) as cluster:
+        rivals = list(filter(None, [clients.pylibmc(memcached)]))
+        with servers.pinned([*memcached.pids, *servers.node_pids(cluster)], apart=False):
+            figures = list(_reads(cluster.url, rivals, effort))
+    return [Figure(f"{each.name}, on one core", each.value, each.unit) for each in figures]
+
+
+def _reads(url: str, rivals: Sequence[Contender], effort: Effort) -> Iterator[Figure]:
+    yield from _held(url, rivals, effort)
+    yield from _replay(url, rivals, effort)
+    yield from _never_held(url, effort)
 
 
 def _held(url: str, rivals: Sequence[Contender], effort: Effort) -> Iterator[Figure]:
@@ -64,7 +78,8 @@ def _held(url: str, rivals: Sequence[Contender], effort: Effort) -> Iterator[Fig
         works = {each.name: functools.partial(_read, each) for each in everyone}
         turns = _in_turns(works, [keys] * effort.rounds)
     seconds = {name: statistics.median(each) for name, each in turns.items()}
-    yield Figure("get of a held key", seconds[NEAR] / len(keys) * 1e6, "µs")
+    for name in [name for name in (NEAR, PYLIBMC) if name in seconds]:
+        yield Figure(f"get of a held key: {name}", seconds[name] / len(keys) * 1e6, "µs")
     yield from _ratios("get of a held key", seconds, target=20)
 
 
