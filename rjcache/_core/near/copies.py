@@ -13,13 +13,14 @@ import cachetools
 
 # What a copy takes beyond the bytes of its key and value, in objects and in tables.
 COPY_OVERHEAD = 512
-_BATCH = 16
-# While another thread has the ledger, a copy that finds this many uncounted is not kept.
+# So many small copies may wait to be counted, within this share of the size. Any other copy is
+# counted at once, or is not kept if another thread has the ledger.
 _MOST_UNCOUNTED = 32
-# Those may take this share of the size. A copy too large for its part of that is counted at once.
 _UNCOUNTED_SHARE = 1 / 32
 # A copy that is read this often survives as many rounds of eviction.
 _MOST_USES = 3
+# One count spares no more than this many, or a full cache of such copies would stall its caller.
+_MOST_SPARED = 1024
 
 
 class Cover(Protocol):
@@ -60,23 +61,30 @@ class _Ledger(cachetools.Cache[bytes, Copy]):
         self._clock: deque[bytes] = deque()
         # Whoever pops this may change the ledger.
         self._turn = [True]
+        self._spared = 0
 
-    def count(self) -> None:
+    def count(self, another: Copy | None) -> bool:
+        """False if another thread has the ledger."""
         try:
             self._turn.pop()
         except IndexError:
-            return
+            return False
+        self._spared = 0
+        if another:
+            self.uncounted.append(another)
         while self.uncounted:
             copy = self.uncounted.popleft()
             self[copy.key] = copy
             if len(self) > len(self._clock):
                 self._clock.append(copy.key)
         self._turn.append(True)
+        return True
 
     def popitem(self) -> tuple[bytes, Copy]:
         clock = self._clock
-        while (copy := self[clock[0]]).uses:
+        while (copy := self[clock[0]]).uses and self._spared < _MOST_SPARED:
             copy.uses -= 1
+            self._spared += 1
             clock.rotate(-1)
         key = clock.popleft()
         del self[key]
@@ -107,14 +115,15 @@ class Copies:
 
     def add(self, copy: Copy) -> None:
         size = _size_of(copy)
-        if size > self._room or len(self._ledger.uncounted) >= _MOST_UNCOUNTED:
+        if size > self._room:
             return
         try:
             self._by_key[copy.key] = copy
             uncounted = self._ledger.uncounted
-            uncounted.append(copy)
-            if size > self._small or len(uncounted) >= _BATCH:
-                self.count()
+            if size <= self._small and len(uncounted) < _MOST_UNCOUNTED:
+                uncounted.append(copy)
+            elif not self._ledger.count(copy):
+                self._by_key.pop(copy.key, None)
         except BaseException:
             self.clear()
             raise
@@ -122,7 +131,7 @@ class Copies:
     def count(self) -> None:
         """`add` does this now and then. A caller can do it for free while it awaits a reply."""
         try:
-            self._ledger.count()
+            self._ledger.count(None)
         except BaseException:
             # An interruption may have left the ledger half changed.
             self.clear()

@@ -60,6 +60,27 @@ def test_copies_that_are_read_outlast_a_flood_of_those_that_are_not():
     assert 200 <= len(copies) < 240
 
 
+def test_large_copies_do_not_pile_up_while_another_thread_counts():
+    copies, large = Copies(2**20), bytes(60_000)
+    for number in range(20):
+        keep(copies, b"key %d" % number, large)
+    copies._ledger._turn.pop()
+    for number in range(20, 60):
+        keep(copies, b"key %d" % number, large)
+    assert (len(copies) + len(copies._ledger.uncounted)) * len(large) <= 2**20
+
+
+def test_one_eviction_does_not_sweep_a_whole_cache_of_copies_in_use():
+    copies = Copies(size_for(10_000, 15))
+    for number in range(10_000):
+        keep(copies, b"%10d" % number)
+        copies.find(b"%10d" % number, 0)
+    keep(copies, b"%10d" % 10_000)
+    copies.count()
+    assert len(copies) == 10_000
+    assert sum(copy.uses for copy in copies._by_key.values()) > 8000
+
+
 def test_a_recall_overtakes_only_the_keys_that_it_covers():
     log = RecallLog()
     log.note([b"earlier"])
