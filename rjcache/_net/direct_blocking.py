@@ -83,6 +83,8 @@ class BlockingDirect:
                 sent = True
                 if meanwhile:
                     meanwhile()
+                    # However long that took, it is no reason to suspect the node.
+                    now = clocks.now()
                 data = connection.socket.recv(_RECEIVE_SIZE)
         except BaseException as error:
             return self._fail(connection, error, now + timeout, sent=sent)
