@@ -43,13 +43,14 @@ def reraise_if_interruption(error: BaseException) -> None:
     """
     callers: set[int] = set()
     step = error.__traceback__
-    while step is not None:
+    # The catching frame is skipped: a look at its locals would tie them to the error in a cycle.
+    while step is not None and step.tb_next is not None:
+        callers.add(id(step.tb_frame))
+        step = step.tb_next
         for local in list(step.tb_frame.f_locals.values()):
             # A tuple is for a handler that takes `*args`.
             if not callers.isdisjoint(map(id, local[:3] if type(local) is tuple else [local])):
                 raise error
-        callers.add(id(step.tb_frame))
-        step = step.tb_next
 
 
 def list_keys(keys: Sequence[str | bytes]) -> str:

@@ -12,6 +12,7 @@ import grpc
 import pytest
 
 from rjcache import AsyncClient, Client
+from rjcache._net.failures import IDLE_CHECK
 from rjcache.v1 import cache_pb2, cache_pb2_grpc
 from tests.support import wait_until
 from tests.support.awaited import in_threads
@@ -214,14 +215,18 @@ def test_one_thread_starts_on_first_use_and_none_without_a_near_cache(cluster, w
     wait_until(lambda: not listeners(), what="the listener to end")
 
 
-def test_a_client_that_is_dropped_unclosed_leaves_no_thread(cluster, writer, namespace):
+def test_a_client_that_is_dropped_unclosed_leaves_no_thread(cluster, writer, namespace, request):
     writer.put("key", "value")
     wait_until(lambda: not listeners(), 20, "earlier tests' listeners to end")
+    # No cycle may keep it, even one made by the check on a connection that has been idle.
+    gc.disable()
+    request.addfinalizer(gc.enable)
     near = Client(cluster.url, namespace=namespace, near_cache="1MiB")
     hold(near, "key")
     wait_until(listeners, what="its listener")
+    time.sleep(2 * IDLE_CHECK)
+    near.get("another")
     del near
-    gc.collect()
     # An idle listener would end by itself, but only after ten seconds.
     wait_until(lambda: not listeners(), 5, "its listener to end")
 
