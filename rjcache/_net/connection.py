@@ -1,5 +1,6 @@
 """One blocking connection of the direct transport. Its times are on `clocks.now`."""
 
+import _socket
 import functools
 import socket
 import ssl
@@ -11,6 +12,7 @@ from rjcache._net import clocks
 from rjcache._net.access import Access, check_welcome, quietly_finalized
 from rjcache._net.addresses import split_address
 from rjcache._net.framing import LENGTH_SIZE, MAX_HELLO, MAX_REPLY, frame, frame_length
+from rjcache._net.unshared import keep_from_children
 from rjcache.v1 import node_pb2 as pb
 
 # A reply that has already arrived is worth reading even when another node used up the time.
@@ -33,8 +35,8 @@ class Connection:
             self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             if context:
                 self.socket.settimeout(time_left(deadline))
-                name = (access.server_name(host) or host).encode()
-                self.socket = context.wrap_socket(self.socket, server_hostname=name)
+                self.socket = _wrap(self.socket, context, access.server_name(host) or host)
+                self.socket.do_handshake()
             self.wait_at_most(time_left(deadline))
             self.socket.sendall(frame(access.hello().SerializeToString()))
             check_welcome(pb.Reply.FromString(bytes(self.read_on(b"", deadline))), address)
@@ -92,6 +94,14 @@ def time_left(deadline: float) -> float:
     return left
 
 
+def _wrap(plain: socket.socket, context: ssl.SSLContext, name: str) -> ssl.SSLSocket:
+    """The handshake is left to the caller. gevent's sockets take the name only as a `str`."""
+    server_name = name.encode() if isinstance(plain, _socket.socket) else name
+    wrapped = context.wrap_socket(plain, server_hostname=server_name, do_handshake_on_connect=False)
+    keep_from_children(wrapped)
+    return wrapped
+
+
 def _dial(host: bytes, port: int, deadline: float) -> socket.socket:
     """As `socket.create_connection`, which would take an interruption for one address's failure."""
     *firsts, last = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
@@ -106,6 +116,7 @@ def _dial(host: bytes, port: int, deadline: float) -> socket.socket:
 def _connect(family: int, address: tuple[object, ...], timeout: float) -> socket.socket:
     dialled: socket.socket = quietly_finalized(socket.socket)(family, socket.SOCK_STREAM)
     try:
+        keep_from_children(dialled)
         dialled.settimeout(timeout)
         dialled.connect(address)
     except BaseException:

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Sequence
+from os import getpid
 from typing import cast
 
 from rjcache._core.cluster.ring import Member
@@ -14,6 +15,7 @@ from rjcache._net.access import Access, check_welcome
 from rjcache._net.addresses import split_address
 from rjcache._net.failures import GOODBYE, LINK_ERRORS, TRUSTED_IDLE, failure_from
 from rjcache._net.framing import MAX_HELLO, MAX_REPLY, FrameReader, frame
+from rjcache._net.unshared import keep_from_children
 from rjcache.v1 import node_pb2 as pb
 
 _TIMED_OUT = Failure("timed out", maybe_applied=True)
@@ -44,7 +46,12 @@ class _Connection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
+        keep_from_children(self)
         self.is_open = True
+
+    def fileno(self) -> int:
+        transport = self._transport
+        return -1 if transport.is_closing() else int(transport.get_extra_info("socket").fileno())
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._break(exc or EOFError())
@@ -129,8 +136,12 @@ class AsyncDirect:
         self._access = access
         self._connections: dict[str, _Connection] = {}
         self._dialling: dict[str, asyncio.Task[_Connection | Failure | Unauthorized]] = {}
+        self._pid = getpid()
 
     async def call(self, member: Member, request: Sendable) -> pb.Reply | Failure:
+        if self._pid != getpid():
+            self._pid = getpid()
+            await self.close()
         address, timeout = member.address, request.timeout
         connection = self._connections.get(address)
         if connection is not None and clocks.now() - connection.used_at > TRUSTED_IDLE:

@@ -41,6 +41,38 @@ work("after")
 """
 
 
+LOOP_FORKING_PROGRAM = """
+import asyncio, os, signal, sys
+from rjcache import AsyncClient
+
+cache = AsyncClient(sys.argv[1], namespace=sys.argv[2], timeout=20, strict=True)
+loop = asyncio.new_event_loop()
+run = loop.run_until_complete
+
+def signal_nodes(number):
+    for pid in sys.argv[3:]:
+        os.kill(int(pid), number)
+
+assert run(cache.incr("count")) == 1
+# The loop stops with the request sent, and its reply not yet read.
+signal_nodes(signal.SIGSTOP)
+try:
+    counting = loop.create_task(cache.incr("count"))
+    for _ in range(10):
+        run(asyncio.sleep(0))
+finally:
+    signal_nodes(signal.SIGCONT)
+if (child := os.fork()) == 0:
+    signal.alarm(60)
+    counting.cancel()
+    while run(cache.get("count")) != 2:
+        pass
+    os._exit(0)
+assert os.waitpid(child, 0)[1] == 0
+assert run(counting) == 2
+"""
+
+
 def test_callers_that_share_a_client_get_their_own_replies(cache):
     def work(caller):
         for number in range(20):
@@ -70,8 +102,10 @@ def test_one_replace_wins(cache):
     assert cache.get("key") == won.index(True)
 
 
-def test_a_used_client_works_on_both_sides_of_a_fork(cluster, namespace):
-    command = [sys.executable, "-c", FORKING_PROGRAM, cluster.url, namespace]
+@pytest.mark.parametrize("program", [FORKING_PROGRAM, LOOP_FORKING_PROGRAM], ids=["plain", "loop"])
+def test_a_used_client_works_on_both_sides_of_a_fork(cluster, namespace, program):
+    pids = [str(cluster.pid(node)) for node in cluster.node_ids]
+    command = [sys.executable, "-c", program, cluster.url, namespace, *pids]
     result = subprocess.run(command, capture_output=True, text=True, timeout=90)
     assert result.returncode == 0, result.stderr
 

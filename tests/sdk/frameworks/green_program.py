@@ -19,7 +19,7 @@ import os
 import signal
 import time
 
-from rjcache import Client
+from rjcache import Client, Unavailable
 from rjcache._net.failures import IDLE_CHECK
 from tests.support import sockets_open, wait_until
 from tests.support.near import hold, read
@@ -71,6 +71,38 @@ except TimeoutError as error:
     raised = error
 assert raised is deadline
 assert cache.get("key") == "value"
+
+
+def is_cut_off(call):
+    try:
+        join(call)
+    except Unavailable:
+        return True
+    return False
+
+
+# Calls that are under way live on in a child, and must leave their replies to the parent.
+cache.close()
+with nodes_frozen():
+    before = sockets_open()
+    calls = [green.spawn(cache.get, "forked") for _ in range(5)]
+    wait_until(lambda: sockets_open() - before >= 5, what="a connection for each call")
+assert list(map(join, calls)) == [None] * 5
+newcomer = Client(url, namespace=name, strict=True, timeout=20)
+with nodes_frozen():
+    before = sockets_open()
+    calls = [green.spawn(cache.incr, "forked") for _ in range(5)]
+    greeting = green.spawn(newcomer.get, "key")
+    wait_until(lambda: sockets_open() > before, what="the newcomer to connect")
+    child = os.fork()
+if child == 0:
+    is_sound = all(map(is_cut_off, calls)) and (is_cut_off(greeting) or join(greeting) == "value")
+    os._exit(not (is_sound and cache.get("key") == "value"))
+# This blocks every green thread until the child ends, so the child has the first chance to read.
+os.waitid(os.P_PID, child, os.WEXITED | os.WNOWAIT)
+assert os.waitpid(child, 0)[1] == 0
+assert sorted(map(join, calls)) == [1, 2, 3, 4, 5]
+assert join(greeting) == "value"
 
 # The listener is a greenlet here, and a child that inherits it must leave the recalls alone.
 near = Client(url, namespace=name, strict=True, timeout=20, near_cache="1MiB")

@@ -15,6 +15,7 @@ import pytest
 
 from rjcache import AsyncClient, Client
 from rjcache._core.routing.seeds import Seeds
+from tests.daemons.security.secured import SERVER_NAME, Authority, SecuredCluster
 from tests.sdk.frameworks.serving import serving
 from tests.support import ROOT, sockets_open, wait_until
 from tests.support.clusters import LONG_LEASE_TTL, PATIENCE, Cluster, connect
@@ -35,10 +36,21 @@ def run(*arguments, **options):
     return done.stdout
 
 
+def run_green(library, cluster, **options):
+    arguments = library, cluster.url, cluster.grpc_url, *map(cluster.pid, cluster.node_ids)
+    run("-m", "tests.sdk.frameworks.green_program", *arguments, **options)
+
+
 @pytest.mark.parametrize("library", ["gevent", "eventlet"])
 def test_green_threads(cluster, library):
-    pids = map(cluster.pid, cluster.node_ids)
-    run("-m", "tests.sdk.frameworks.green_program", library, cluster.url, cluster.grpc_url, *pids)
+    run_green(library, cluster)
+
+
+def test_green_threads_over_tls(tmp_path):
+    variables = Authority(tmp_path, SERVER_NAME).variables()
+    with SecuredCluster(2, variables, lease_ttl=LONG_LEASE_TTL) as secured:
+        for library in ("gevent", "eventlet"):
+            run_green(library, secured, env=os.environ | variables)
 
 
 def test_a_prefork_celery_worker_with_a_soft_time_limit(cluster, tmp_path):
