@@ -5,7 +5,10 @@ import functools
 import socket
 import ssl
 from collections.abc import Callable
-from os import write
+from os import getpid
+
+# Not `os.write`: eventlet's version waits for ever on a broken connection.
+from posix import write
 
 from rjcache._errors import reraise_if_interruption
 from rjcache._net import clocks
@@ -24,6 +27,7 @@ class Connection:
         host, port = split_address(address)
         context = access.ssl_context
         self.address = address
+        self.pid = getpid()
         self._limit = MAX_HELLO
         self.is_spent = False
         self.timeout = 0.0

@@ -34,8 +34,9 @@ def _settle(waiter: _Waiter, outcome: pb.Reply | Failure) -> None:
 class _Connection(asyncio.Protocol):
     """Replies are matched by id, so one that comes late finds no waiter and is dropped."""
 
-    def __init__(self, address: str) -> None:
+    def __init__(self, address: str, dialled_by: int) -> None:
         self._address = address
+        self._dialled_by = dialled_by
         self._loop = asyncio.get_running_loop()
         self._reader = FrameReader(MAX_HELLO)
         self._waiters: dict[int, _Waiter] = {}
@@ -46,6 +47,9 @@ class _Connection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
+        if self._dialled_by != getpid() or self._transport.is_closing():
+            self.close()
+            return
         keep_from_children(self)
         self.is_open = True
 
@@ -199,11 +203,11 @@ class AsyncDirect:
             return error
 
     async def _connect(self, address: str) -> _Connection | Failure:
-        access = self._access
+        access, pid = self._access, getpid()
         host, port = split_address(address)
         async with asyncio.timeout(_CONNECT_WITHIN):
             _, connection = await asyncio.get_running_loop().create_connection(
-                lambda: _Connection(address),
+                lambda: _Connection(address, pid),
                 host,
                 port,
                 ssl=access.ssl_context,

@@ -20,6 +20,8 @@ from rjcache.v1 import node_pb2 as pb
 _RECEIVE_SIZE = 2**16
 # It has no id, so its status comes first.
 _GOODBYE_BEGINS = pb.Reply(status=pb.STATUS_GOODBYE).SerializeToString()
+# The parent goes on with the call, even one that had not been sent.
+_FORKED = Failure("this process was forked during the call", maybe_applied=True)
 
 
 class BlockingDirect:
@@ -113,6 +115,7 @@ class BlockingDirect:
     ) -> Connection | Failure:
         ends = now + timeout
         connection = self._pool.take(address, now)
+        pid = self._pool.pid
         try:
             if connection is None:
                 connection = Connection(address, self._access, ends)
@@ -122,7 +125,8 @@ class BlockingDirect:
             connection.socket.sendall(frame(message))
         except BaseException as error:
             if connection is None:
-                return failure_from(error, address, ends, sent=False)
+                failure = failure_from(error, address, ends, sent=False)
+                return failure if pid == getpid() else _FORKED
             return self._fail(connection, error, ends, sent=False)
         return connection
 
@@ -152,6 +156,8 @@ class BlockingDirect:
         """`sent` is whether all of the frame left. A node applies only whole ones."""
         connection.socket.close()
         failure = failure_from(error, connection.address, ends, sent=sent)
+        if connection.pid != getpid():
+            return _FORKED
         if connection.used_at:
             self._pool.distrust(connection.address, clocks.now())
         return failure

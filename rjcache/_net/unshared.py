@@ -7,7 +7,10 @@ reply from the shared socket, and the parent could then take a later reply for t
 import _socket
 import os
 import weakref
-from typing import Protocol
+
+# Not `os.close`, which gevent puts off until later.
+from posix import close
+from typing import NamedTuple, Protocol
 
 
 class _HasDescriptor(Protocol):
@@ -15,29 +18,44 @@ class _HasDescriptor(Protocol):
         """-1 once it is closed."""
 
 
+class _Unshared(NamedTuple):
+    socket: weakref.ref[_HasDescriptor]
+    opened: os.stat_result
+
+    def still_has(self, descriptor: int) -> bool:
+        """A program that becomes a daemon closes descriptors behind their objects' backs."""
+        if (socket := self.socket()) is None or socket.fileno() != descriptor:
+            return False
+        try:
+            return os.path.samestat(os.fstat(descriptor), self.opened)
+        except OSError:
+            return False
+
+
 # By descriptor, so that a new one replaces the old with no finalizer to be interrupted.
-_unshared: dict[int, weakref.ref[_HasDescriptor]] = {}
+_unshared: dict[int, _Unshared] = {}
 
 
 def keep_from_children(socket: _HasDescriptor) -> None:
-    """A child will find that the other end has closed it."""
-    _unshared[socket.fileno()] = weakref.ref(socket)
+    """A child will find it connected to nothing."""
+    descriptor = socket.fileno()
+    _unshared[descriptor] = _Unshared(weakref.ref(socket), os.fstat(descriptor))
 
 
 def _cut_off_in_child() -> None:
-    inherited = [
-        descriptor
-        for descriptor, reference in _unshared.copy().items()
-        if (socket := reference()) is not None and socket.fileno() == descriptor >= 0
-    ]
+    inherited = [number for number, each in _unshared.copy().items() if each.still_has(number)]
+    _unshared.clear()
     if not inherited:
         return
-    ended, other_end = _socket.socketpair()
-    other_end.close()
-    for descriptor in inherited:
-        # Not `close`, which could take the socket out of an epoll set that the parent shares.
-        os.dup2(ended.fileno(), descriptor, inheritable=False)
-    ended.close()
+    # The process may have no descriptor to spare.
+    close(inherited[0])
+    # Unlike a socket whose peer has gone, this raises no SIGPIPE.
+    unconnected = _socket.socket(_socket.AF_UNIX).detach()
+    # Their objects keep the numbers. Closing those would change an epoll set that the parent uses.
+    for descriptor in set(inherited) - {unconnected}:
+        os.dup2(unconnected, descriptor, inheritable=False)
+    if unconnected not in inherited:
+        close(unconnected)
 
 
 os.register_at_fork(after_in_child=_cut_off_in_child)

@@ -17,6 +17,7 @@ else:
 import contextlib
 import os
 import signal
+import socket
 import time
 
 from rjcache import Client, Unavailable
@@ -42,6 +43,11 @@ def nodes_frozen():
 
 cache.put("key", "value")
 time.sleep(2 * IDLE_CHECK)
+assert cache.get("key") == "value"
+
+# A write on a broken connection must fail, so that the call can go on another.
+for idle in cache._network._pool.idle.values():
+    idle[-1].socket.shutdown(socket.SHUT_WR)
 assert cache.get("key") == "value"
 
 with nodes_frozen():
@@ -76,8 +82,8 @@ assert cache.get("key") == "value"
 def is_cut_off(call):
     try:
         join(call)
-    except Unavailable:
-        return True
+    except Unavailable as error:
+        return "forked" in str(error)
     return False
 
 
@@ -89,20 +95,21 @@ with nodes_frozen():
     wait_until(lambda: sockets_open() - before >= 5, what="a connection for each call")
 assert list(map(join, calls)) == [None] * 5
 newcomer = Client(url, namespace=name, strict=True, timeout=20)
+newcomer.get("key")
+newcomer.close()
 with nodes_frozen():
     before = sockets_open()
     calls = [green.spawn(cache.incr, "forked") for _ in range(5)]
-    greeting = green.spawn(newcomer.get, "key")
+    greeting = green.spawn(newcomer.incr, "greeted")
     wait_until(lambda: sockets_open() > before, what="the newcomer to connect")
     child = os.fork()
 if child == 0:
-    is_sound = all(map(is_cut_off, calls)) and (is_cut_off(greeting) or join(greeting) == "value")
-    os._exit(not (is_sound and cache.get("key") == "value"))
+    os._exit(not (all(map(is_cut_off, [*calls, greeting])) and cache.get("key") == "value"))
 # This blocks every green thread until the child ends, so the child has the first chance to read.
 os.waitid(os.P_PID, child, os.WEXITED | os.WNOWAIT)
 assert os.waitpid(child, 0)[1] == 0
 assert sorted(map(join, calls)) == [1, 2, 3, 4, 5]
-assert join(greeting) == "value"
+assert join(greeting) == cache.get("greeted") == 1
 
 # The listener is a greenlet here, and a child that inherits it must leave the recalls alone.
 near = Client(url, namespace=name, strict=True, timeout=20, near_cache="1MiB")

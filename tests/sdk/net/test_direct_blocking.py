@@ -1,4 +1,5 @@
 import errno
+import os
 from unittest import mock
 
 import pytest
@@ -13,6 +14,7 @@ from rjcache._net.framing import MAX_REPLY, frame
 def connection():
     connection = object.__new__(Connection)
     connection.socket, connection.timeout, connection.address = mock.Mock(), 1.0, "node"
+    connection.pid = os.getpid()
     return connection
 
 
