@@ -25,8 +25,24 @@ _CLIENT_OPTIONS: Options = [
 ]
 
 
-def blocking_channel(address: str, tls: TLS | None) -> grpc.Channel:
+@functools.cache
+def _keep_grpc_running() -> grpc.Channel:
+    """gRPC shuts down after its last channel, and a fork that meets the shutdown can deadlock.
+
+    This channel is never called, so it never connects.
+    """
+    return grpc.insecure_channel("127.0.0.1:1", _CLIENT_OPTIONS)
+
+
+def _prepare_for_forks() -> None:
     fork_guard.check()
+    # Without its fork handlers, gRPC survives a fork only if it has shut down.
+    if fork_guard.is_supported:
+        _keep_grpc_running()
+
+
+def blocking_channel(address: str, tls: TLS | None) -> grpc.Channel:
+    _prepare_for_forks()
     if tls is None:
         channel = grpc.insecure_channel(address, _CLIENT_OPTIONS)
     else:
@@ -35,7 +51,7 @@ def blocking_channel(address: str, tls: TLS | None) -> grpc.Channel:
 
 
 def async_channel(address: str, tls: TLS | None) -> grpc.aio.Channel:
-    fork_guard.check()
+    _prepare_for_forks()
     if tls is None:
         channel = grpc.aio.insecure_channel(address, _CLIENT_OPTIONS)
     else:

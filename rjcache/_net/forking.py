@@ -49,7 +49,7 @@ class _ForkGuard:
     def __init__(self) -> None:
         # Whether each is on asyncio.
         self._channels: dict[weakref.ref[object], bool] = {}
-        self._supported = os.environ.get(_SUPPORT, "1").lower() in ("1", "true")
+        self.is_supported = os.environ.get(_SUPPORT, "1").lower() in ("1", "true")
         self._obstacle = ""
         self._hooked = False
         self._start_afresh()
@@ -111,7 +111,9 @@ class _ForkGuard:
         alive = [kind for channel, kind in self._channels.copy().items() if channel() is not None]
         if any(alive):
             return "an AsyncClient was open on gRPC"
-        return f"a client was open and {_SUPPORT} was off" if alive and not self._supported else ""
+        if alive and not self.is_supported:
+            return f"a client was open and {_SUPPORT} was off"
+        return ""
 
 
 fork_guard = _ForkGuard()

@@ -63,6 +63,20 @@ def test_parent_and_children_all_work(children_say, scheme, scene):
     assert children_say(scheme, scene) == ["worked"] * 3
 
 
+@pytest.mark.parametrize(("fork_support", "channels_left"), [("1", "1"), ("0", "0")])
+def test_grpc_is_kept_from_shutting_down_if_it_can_survive_a_fork(
+    cluster, fork_support, channels_left
+):
+    program = (
+        "import gc, sys, grpc, rjcache; rjcache.Client(sys.argv[1], timeout=20).status(); "
+        "gc.collect(); print(sum(isinstance(each, grpc.Channel) for each in gc.get_objects()))"
+    )
+    environment = os.environ | {"GRPC_ENABLE_FORK_SUPPORT": fork_support}
+    command = [sys.executable, "-c", program, cluster.etcd_url]
+    said = subprocess.check_output(command, env=environment, text=True, timeout=PATIENCE)
+    assert said.strip() == channels_left
+
+
 def test_a_fork_gets_past_the_hook_that_grpc_sets_when_asked_for_fork_support(children_say):
     assert (
         children_say("rjcache+grpc", "busy thread", GRPC_ENABLE_FORK_SUPPORT="1") == ["worked"] * 3
