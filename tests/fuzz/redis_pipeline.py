@@ -8,8 +8,11 @@ import asyncio
 import functools
 import io
 import random
+from types import SimpleNamespace
+from unittest import mock
 
 from rjcache_node.core.keys.choice import NoFastPath
+from rjcache_node.redis.commands import connection
 from rjcache_node.redis.commands.table import COMMANDS
 from rjcache_node.servers.redis import _Connection
 from tests.fuzz.redis_parser import MAX_ARGUMENT, parse
@@ -39,7 +42,9 @@ def check(data):
     parts = []
     while tape and len(parts) < 200:
         parts += _some_commands(tape)
-    return _world()[0].run_until_complete(_compare(b"".join(parts), rng))
+    # `TIME` must give both runs the same answer.
+    with mock.patch.object(connection, "time", SimpleNamespace(time_ns=lambda: 10**18)):
+        return _world()[0].run_until_complete(_compare(b"".join(parts), rng))
 
 
 def _some_commands(tape):
