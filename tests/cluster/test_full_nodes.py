@@ -9,6 +9,8 @@ from tests.support import wait_until
 
 pytestmark = pytest.mark.cluster
 
+LIMIT = 55
+
 
 def items(client):
     return [node.items for node in client.status().nodes]
@@ -20,39 +22,54 @@ def keys_where(client, count, home_suits):
     return list(itertools.islice(suited, count))
 
 
-def put_and_read_back(client, keys, limit):
+def put_all(client, keys):
     for key in keys:
         client.put(key, f"value of {key}")
-    assert max(items(client)) <= limit
+    assert max(items(client)) <= LIMIT
     assert sum(items(client)) == len(keys)
+
+
+def read_back(client, keys):
     assert [client.get(key) for key in keys] == [f"value of {key}" for key in keys]
 
 
-def test_no_node_passes_its_limit_and_the_overflow_spreads():
+@pytest.fixture
+def client():
+    """Of a new cluster. In a cleared one, load tables from before the clear would still arrive."""
     with (
-        LocalCluster(8, max_items=55) as cluster,
+        LocalCluster(8, max_items=LIMIT) as cluster,
         Client(cluster.url, timeout=5, strict=True) as client,
     ):
-        put_and_read_back(client, [f"key:{number}" for number in range(400)], 55)
-        client.clear()
-        wait_until(lambda: not any(node.full for node in client.status().nodes), what="room")
+        yield client
 
-        # By chance a node overflows by a handful, too few to tell spreading from a cascade.
-        busy = cluster.node_ids[0]
-        crowd = keys_where(client, 120, lambda home: home == busy)
-        put_and_read_back(client, crowd + keys_where(client, 280, lambda home: home != busy), 55)
-        holders = Counter(client.locate(key).holder for key in crowd)
-        del holders[busy]
-        assert holders.total() >= 120 - 55
-        assert len(holders) >= 5
-        assert max(holders.values()) < holders.total() / 2
 
-        for number in range(5000):
-            client.put(f"more:{number}", "value")
-            if number % 100 == 0:
-                assert client.get(f"more:{number}") == "value"
-                assert max(items(client)) <= 55
-        assert max(items(client)) <= 55
+def test_no_node_passes_its_limit(client):
+    keys = [f"key:{number}" for number in range(400)]
+    put_all(client, keys)
+    read_back(client, keys)
+
+    for number in range(5000):
+        client.put(f"more:{number}", "value")
+        if number % 100 == 0:
+            assert client.get(f"more:{number}") == "value"
+            assert max(items(client)) <= LIMIT
+    assert max(items(client)) <= LIMIT
+
+
+def test_the_overflow_of_one_node_spreads_over_the_others(client):
+    # By chance a node overflows by a handful, too few to tell spreading from a cascade.
+    busy = client.status().nodes[0].id
+    crowd = keys_where(client, 120, lambda home: home == busy)
+    keys = crowd + keys_where(client, 280, lambda home: home != busy)
+    put_all(client, keys)
+
+    # Before any read, since a read brings a value home if the bound has risen meanwhile.
+    holders = Counter(client.locate(key).holder for key in crowd)
+    del holders[busy]
+    assert holders.total() >= len(crowd) - LIMIT
+    assert len(holders) >= 5
+    assert max(holders.values()) < holders.total() / 2
+    read_back(client, keys)
 
 
 def test_a_spilled_value_comes_home_when_there_is_room():
