@@ -8,16 +8,16 @@ import pytest
 
 from rjcache import Client
 from rjcache._tools.chaos import faults
-from rjcache._tools.chaos.cluster import ProxiedCluster
 from tests.support import wait_until
 from tests.support.checked_load import KEYS, Probe, checked_load, errors, finish, homes, lost_keys
+from tests.support.clusters import Cluster
 
 pytestmark = pytest.mark.cluster
 
 
 @pytest.fixture
 def cluster():
-    with ProxiedCluster(3, lease_ttl=5) as cluster:
+    with Cluster(3, lease_ttl=5) as cluster:
         yield cluster
 
 
