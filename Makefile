@@ -9,7 +9,7 @@ COMPILED := $(HEADERS) $(wildcard $(HEADERS:.pxd=.py))
 # The tests start hundreds of processes, and each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help install demo test test-quick test-long test-upgrade test-django simulation fuzz fuzz-compiled check-wheel check-no-compiler check-oldest bench paper lint format protos check-protos
+.PHONY: help install demo test test-quick test-long test-serial test-upgrade test-django simulation fuzz fuzz-compiled check-wheel check-no-compiler check-oldest bench paper lint format protos check-protos
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-18s %s\n", $$1, $$2 }' Makefile
@@ -20,13 +20,16 @@ demo: $(BUILT) ## Take a short tour on a local cluster
 	$(BIN)/rjcache demo
 
 test: $(BUILT) ## Run the tests; ARGS goes to pytest
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder -m 'not long' $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder -m 'not long and not serial' $(ARGS)
 
 test-quick: $(BUILT) ## Run the tests that need no cluster
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m 'not cluster and not long' $(ARGS)
 
 test-long: $(BUILT) ## Run more seeds, real request logs, and every part of the benchmark briefly
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m long $(ARGS)
+
+test-serial: $(BUILT) ## Run the tests of churn and faults under load, one at a time
+	$(BIN)/pytest -m serial $(ARGS)
 
 RELEASED_COMMIT := 42f89c624b099cbf05777d2e61bb29eefed8b1f5
 RELEASED := build/released/.$(RELEASED_COMMIT)

@@ -16,7 +16,7 @@ from tests.support.checked_load import (
     wait_for_every_client,
 )
 
-pytestmark = pytest.mark.cluster
+pytestmark = [pytest.mark.cluster, pytest.mark.serial]
 
 
 LEASE_TTL = 2

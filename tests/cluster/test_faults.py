@@ -20,6 +20,7 @@ def suffer(fault, cluster, load):
     return errors(load)[before:]
 
 
+@pytest.mark.serial
 def test_nothing_is_lost_with_etcds_leader_or_in_a_drain_right_after_a_join():
     with cluster_for(KEYS) as cluster, checked_load(cluster) as load:
         assert suffer(faults.join_node, cluster, load) == []
@@ -27,6 +28,7 @@ def test_nothing_is_lost_with_etcds_leader_or_in_a_drain_right_after_a_join():
     assert len(lost_keys(load)) <= 0.001 * KEYS
 
 
+@pytest.mark.serial
 def test_nothing_is_stale_when_a_node_is_cut_off_from_clients_or_from_another_node():
     with cluster_for(KEYS) as cluster, checked_load(cluster) as load:
         node = cluster.node_ids[0]
@@ -38,6 +40,7 @@ def test_nothing_is_stale_when_a_node_is_cut_off_from_clients_or_from_another_no
     assert 0.1 * KEYS < len(lost_keys(load)) < 0.25 * KEYS
 
 
+@pytest.mark.serial
 def test_nothing_is_stale_when_a_node_that_clients_can_reach_loses_its_place():
     with cluster_for(KEYS) as cluster, checked_load(cluster) as load:
         shares = set()
@@ -48,6 +51,7 @@ def test_nothing_is_stale_when_a_node_that_clients_can_reach_loses_its_place():
     assert shares <= lost_keys(load)
 
 
+@pytest.mark.serial
 def test_a_ring_cut_off_from_etcd_with_its_leader_is_not_replaced_while_it_serves():
     with cluster_for(KEYS) as cluster, checked_load(cluster) as load:
         ring, steps = cluster.ring(), faults.cut_ring_from_etcd(cluster, cluster.node_ids[0])

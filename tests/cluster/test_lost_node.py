@@ -12,7 +12,7 @@ from rjcache._tools.chaos.run import with_recovery
 from tests.support import wait_until
 from tests.support.checked_load import Probe, checked_load, finish, homes, lost_keys
 
-pytestmark = pytest.mark.cluster
+pytestmark = [pytest.mark.cluster, pytest.mark.serial]
 
 
 LEASE_TTL = 2

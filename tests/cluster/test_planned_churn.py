@@ -12,7 +12,7 @@ from tests.support import wait_until
 from tests.support.checked_load import KEYS, Probe, checked_load, errors, finish, homes, lost_keys
 from tests.support.clusters import Cluster
 
-pytestmark = pytest.mark.cluster
+pytestmark = [pytest.mark.cluster, pytest.mark.serial]
 
 
 @pytest.fixture

@@ -103,6 +103,7 @@ def test_dev_serves_those_with_the_token_and_outlasts_etcd(deploy):
         assert client.get("key") == "value"
 
 
+@pytest.mark.serial
 def test_production_stays_warm_while_every_pod_gets_a_new_address(deploy):
     pods = deploy("production")
     with (
