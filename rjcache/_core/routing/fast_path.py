@@ -28,6 +28,8 @@ from rjcache._core.routing.plain_messages import KEY_FIELDS, Encoded, write_get,
 from rjcache.v1 import node_pb2 as pb
 
 STORED = pb.Result()
+# With this share of its timeout left, a read still uses the headers that are kept.
+_NEARLY_ALL = 0.99
 
 # For each member, the indexes of its keys.
 _Groups = dict[Member, list[int]]
@@ -52,19 +54,19 @@ class Rider(Protocol):
 
 
 class _Headers(dict[Member, tuple[bytes, bytes]]):
-    """By member: how a get and a put begin, for one ring and one load table."""
+    """By member: how a get and a put begin, for one ring, load table and timeout."""
 
-    __slots__ = ("_timeout", "loads", "ring")
+    __slots__ = ("loads", "ring", "timeout")
 
     def __init__(self, ring: Ring, loads: LoadTable, timeout: float) -> None:
         self.ring = ring
         self.loads = loads
-        self._timeout = timeout
+        self.timeout = timeout
 
     def __missing__(self, member: Member) -> tuple[bytes, bytes]:
         get, put = (
             plain_messages.header(
-                op, member.incarnation, self.ring.id, self.loads.version, self._timeout
+                op, member.incarnation, self.ring.id, self.loads.version, self.timeout
             )
             for op in (pb.OP_GET_PLAIN, pb.OP_PUT_PLAIN)
         )
@@ -93,18 +95,20 @@ class FastPath:
         rider: Rider | None = None,
         budget: Budget | None = None,
     ) -> list[Got]:
-        view, headers = self._view, self._current_headers()
+        view, headers = self._view, self._headers_until(deadline)
         groups = _by_home(headers.ring, keys) if headers is not None and _fit(keys, ()) else {}
         if headers is None or not groups or (view.suspects and any(map(view.is_suspect, groups))):
             return list(map(got_from, await self._general(pb.OP_GET, keys, (), deadline, budget)))
         ends = deadline or self._sender.clock.now() + self._timeout
-        lent = LentReads(self._sender, headers.ring, keys, groups) if view.hints.by_key else None
+        lent = None
+        if view.hints.by_key:
+            lent = LentReads(self._sender, headers.ring, keys, groups, headers.timeout)
         calls = []
         for home, group in groups.items():
             message = write_get(headers[home][0], [keys[index] for index in group])
             if rider:
                 message += rider.fields_for(home)
-            calls.append((home, Encoded(pb.OP_GET_PLAIN, self._timeout, message)))
+            calls.append((home, Encoded(pb.OP_GET_PLAIN, headers.timeout, message)))
         replies = await self._sender.network.call_all([*calls, *lent.calls] if lent else calls)
 
         found: list[Got] = [None] * len(keys)
@@ -225,6 +229,16 @@ class FastPath:
             headers = None if ring is None else _Headers(ring, view.loads, self._timeout)
             self._headers = headers
         return headers
+
+    def _headers_until(self, deadline: float | None) -> _Headers | None:
+        """A near cache may have spent part of the timeout on opening its leases."""
+        headers = self._current_headers()
+        if headers is None or deadline is None:
+            return headers
+        left = deadline - self._sender.clock.now()
+        if left >= self._timeout * _NEARLY_ALL:
+            return headers
+        return _Headers(headers.ring, headers.loads, left) if left > 0 else None
 
     def _may_store(self, headers: _Headers, size: int) -> bool:
         """Whether a value can go straight to its home, wherever that is."""

@@ -11,7 +11,12 @@ from rjcache.v1 import node_pb2 as pb
 
 class LentReads:
     def __init__(
-        self, sender: Sender, ring: Ring, keys: Sequence[bytes], by_home: dict[Member, list[int]]
+        self,
+        sender: Sender,
+        ring: Ring,
+        keys: Sequence[bytes],
+        by_home: dict[Member, list[int]],
+        wait: float,
     ) -> None:
         """Takes their indexes out of `by_home`."""
         self._sender = sender
@@ -28,7 +33,7 @@ class LentReads:
         self.calls: list[tuple[Member, pb.Request]] = []
         for borrower, group in self._by_borrower.items():
             # The rest of the time is for falling back to the home.
-            request = view.request(ring, borrower, pb.OP_GET_LENT, sender.timeout / 3)
+            request = view.request(ring, borrower, pb.OP_GET_LENT, wait / 3)
             request.keys.extend([keys[index] for index in group])
             self.calls.append((borrower, request))
 
