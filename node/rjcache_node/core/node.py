@@ -61,7 +61,7 @@ class Node:
         self.session = session = Session(runtime, registry, me.lease_ttl)
         # For what this node sends on as a client would.
         self.router = router = Router(
-            runtime, network, Seeds(self._myself), _ROUTING_TIMEOUT, is_told_of_rings=True
+            runtime, network, Seeds(self._myself), _ROUTING_TIMEOUT, spawn=runtime.spawn
         )
 
         self.state = state = NodeState(runtime, me, router.view, session)

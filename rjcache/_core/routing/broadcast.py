@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from rjcache._core.cluster.buckets import BUCKET_BITS, BUCKETS, below
-from rjcache._core.cluster.ring import Ring
+from rjcache._core.cluster.ring import Member, Ring
 from rjcache._core.routing.delivery import Backoff, Sender
 from rjcache._core.routing.network import check_valid
 from rjcache._errors import Unavailable
@@ -64,26 +64,41 @@ class Broadcast:
         backoff = Backoff(clock, deadline, timeout)
         while True:
             ring = await view.connect(deadline)
-            answers = await self._ask_once(ring, request, max(deadline - clock.now(), 0.001))
+            down = await self._find_down(ring, deadline)
+            wait = max(deadline - clock.now(), 0.001)
+            answers = await self._ask_once(ring, down, request, wait)
             if not isinstance(answers, str):
                 return answers
             await view.refresh(ring, deadline)
-            if not await backoff.try_again():
+            if (down and view.ring is ring) or not await backoff.try_again():
                 if request.op == pb.OP_LIST:
                     raise Unavailable(f"{answers}; the scan is not complete")
                 raise Unavailable(
                     f"{answers}; the keys may be only partly cleared", maybe_applied=True
                 )
 
-    async def _ask_once(self, ring: Ring, body: pb.Request, wait: float) -> list[pb.Reply] | str:
+    async def _find_down(self, ring: Ring, deadline: float) -> dict[Member, str]:
+        """The members that are not worth waiting for, each with the cause."""
+        sender, down = self._sender, {}
+        for member in ring.members if sender.view.suspects else ():
+            cause = await sender.view.check_on(ring, member, deadline)
+            if cause and sender.gives_up_on(member):
+                down[member] = cause
+        return down
+
+    async def _ask_once(
+        self, ring: Ring, down: dict[Member, str], body: pb.Request, wait: float
+    ) -> list[pb.Reply] | str:
         """Every member's reply, or why one did not serve the request."""
         view, calls = self._sender.view, []
-        for member in ring.members:
+        # The others are still asked, since a partial clear leaves less that is out of date.
+        asked = [member for member in ring.members if member not in down]
+        for member in asked:
             calls.append((member, view.request(ring, member, body.op, wait)))
             calls[-1][1].MergeFrom(body)
         replies = await self._sender.network.call_all(calls)
-        causes = list(map(view.learn, ring.members, replies))
-        for member, reply in zip(ring.members, replies, strict=True):
+        causes = [*down.values(), *map(view.learn, asked, replies)]
+        for member, reply in zip(asked, replies, strict=True):
             check_valid(member, reply)
         served = [reply for reply in replies if isinstance(reply, pb.Reply)]
         return next(filter(None, causes), "") or served

@@ -159,7 +159,8 @@ class Delivery:
         for member in list(groups):
             if cause := await view.check_on(ring, member, self._deadline):
                 group = groups.pop(member)
-                if self._op in READS and view.ring is ring:
+                is_hopeless = self._op in READS or self._sender.gives_up_on(member)
+                if is_hopeless and view.ring is ring:
                     self._fail(group, cause)
                 else:
                     # A write never goes elsewhere on a guess. It waits for its home or a new ring.
@@ -205,11 +206,19 @@ class Delivery:
 class Sender:
     """The world as deliveries see it."""
 
-    def __init__(self, clock: Clock, network: Network, view: View, timeout: float) -> None:
+    def __init__(
+        self, clock: Clock, network: Network, view: View, timeout: float, *, is_patient: bool
+    ) -> None:
+        self._is_patient = is_patient
         self.clock = clock
         self.network = network
         self.view = view
         self.timeout = timeout
+
+    def gives_up_on(self, member: Member) -> bool:
+        """A member that is down keeps its cells until its lease ends. Few timeouts are so long."""
+        can_outlast_it = self._is_patient and self.timeout >= member.lease_ttl
+        return self.view.is_down(member) and not can_outlast_it
 
     async def deliver(
         self,

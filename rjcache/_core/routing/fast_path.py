@@ -5,7 +5,7 @@ takes that answer up as its first try.
 """
 
 from collections import defaultdict
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Collection, Sequence
 from typing import Protocol
 
 from rjcache._core.cluster.loads import LoadTable
@@ -97,7 +97,8 @@ class FastPath:
     ) -> list[Got]:
         view, headers = self._view, self._headers_until(deadline)
         groups = _by_home(headers.ring, keys) if headers is not None and _fit(keys, ()) else {}
-        if headers is None or not groups or (view.suspects and any(map(view.is_suspect, groups))):
+        unusual = _take_out(groups, view.suspects)
+        if headers is None or not groups:
             return list(map(got_from, await self._general(pb.OP_GET, keys, (), deadline, budget)))
         ends = deadline or self._sender.clock.now() + self._timeout
         lent = None
@@ -118,6 +119,10 @@ class FastPath:
         await self.finish_gets(keys, tries, ends, found, budget)
         if rider:
             rider.take(keys, tries, found)
+        if unusual:
+            answers = await self._general(pb.OP_GET, [keys[at] for at in unusual], (), ends, budget)
+            for index, answer in zip(unusual, answers, strict=True):
+                found[index] = got_from(answer)
         return found
 
     async def put_many(
@@ -128,16 +133,15 @@ class FastPath:
         ttl: float | None,
         deadline: float | None = None,
     ) -> list[Answer]:
-        headers = self._current_headers()
-        if not (
-            headers is not None
-            and _fit(keys, values)
-            and self._may_store(headers, max(map(len, values)))
-        ):
+        headers, groups = self._current_headers(), {}
+        if headers is not None and _fit(keys, values) and _all_take(headers.ring, values):
+            groups = _by_home(headers.ring, keys)
+        unusual = _take_out(groups, self._view.suspects) + _take_out(groups, self._view.loads.full)
+        if headers is None or not groups:
             writes = plain_writes(values, encodings, ttl)
             return await self._general(pb.OP_PUT, keys, writes, deadline, None)
         ends = deadline or self._sender.clock.now() + self._timeout
-        groups, calls = _by_home(headers.ring, keys), []
+        calls = []
         for home, group in groups.items():
             message = write_put(
                 headers[home][1],
@@ -149,7 +153,15 @@ class FastPath:
             calls.append((home, Encoded(pb.OP_PUT_PLAIN, self._timeout, message)))
         replies = await self._sender.network.call_all(calls)
         tries = list(zip(groups, groups.values(), replies, strict=True))
-        return await self.finish_puts(keys, values, encodings, ttl, tries, ends)
+        answers = await self.finish_puts(keys, values, encodings, ttl, tries, ends)
+        if unusual:
+            writes = plain_writes(
+                [values[at] for at in unusual], bytes([encodings[at] for at in unusual]), ttl
+            )
+            rest = await self._general(pb.OP_PUT, [keys[at] for at in unusual], writes, ends, None)
+            for index, answer in zip(unusual, rest, strict=True):
+                answers[index] = answer
+        return answers
 
     # A blocking caller sends one key's message by itself, and so runs no coroutine unless the reply
     # is not bare. None is for a key that `get` or `put` must see to.
@@ -158,9 +170,11 @@ class FastPath:
         view, headers = self._view, self._headers
         if headers is None or headers.ring is not view.ring or headers.loads is not view.loads:
             return None
-        if view.suspects or key in view.hints.by_key or not view.stays_in_touch(now):
-            return None
         home = headers.ring.home(key)
+        if view.suspects and home.incarnation in view.suspects:
+            return None
+        if key in view.hints.by_key or not view.stays_in_touch(now):
+            return None
         return home, headers[home][0] + KEY_FIELDS[len(key)] + key
 
     def ask_to_put(
@@ -169,9 +183,11 @@ class FastPath:
         view, headers = self._view, self._headers
         if headers is None or headers.ring is not view.ring or headers.loads is not view.loads:
             return None
-        if not (self._may_store(headers, len(value)) and view.stays_in_touch(now)):
-            return None
         home = headers.ring.home(key)
+        if home.incarnation in view.suspects or home.incarnation in headers.loads.full:
+            return None
+        if len(value) > home.max_value or not view.stays_in_touch(now):
+            return None
         return home, write_put(headers[home][1], (key,), (value,), encodings, ttl)
 
     async def finish_gets(
@@ -240,10 +256,16 @@ class FastPath:
             return headers
         return _Headers(headers.ring, headers.loads, left) if left > 0 else None
 
-    def _may_store(self, headers: _Headers, size: int) -> bool:
-        """Whether a value can go straight to its home, wherever that is."""
-        is_healthy = not (self._view.suspects or headers.loads.full)
-        return is_healthy and size <= headers.ring.least_max_value
+
+def _take_out(groups: _Groups, incarnations: Collection[int]) -> list[int]:
+    """The indexes of these members' keys, which are for the general path."""
+    homes = [home for home in groups if home.incarnation in incarnations] if incarnations else ()
+    return [index for home in homes for index in groups.pop(home)]
+
+
+def _all_take(ring: Ring, values: Sequence[bytes]) -> bool:
+    """Whether no member would find any of them too large."""
+    return max(map(len, values)) <= ring.least_max_value
 
 
 def _by_home(ring: Ring, keys: Sequence[bytes]) -> _Groups:

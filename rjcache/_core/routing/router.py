@@ -12,7 +12,7 @@ from rjcache._core.routing.fast_path import FastPath
 from rjcache._core.routing.inquiry import Inquiry
 from rjcache._core.routing.network import Network
 from rjcache._core.routing.seeds import Seeds
-from rjcache._core.routing.view import View
+from rjcache._core.routing.view import Spawn, View
 from rjcache._core.runtime import Clock
 from rjcache._errors import Unavailable, ValueTooLarge, list_keys
 from rjcache.v1 import node_pb2 as pb
@@ -29,13 +29,15 @@ class Router:
         seeds: Seeds,
         timeout: float,
         *,
-        is_told_of_rings: bool = False,
+        spawn: Spawn | None = None,
     ) -> None:
-        """One that is told of every ring, as a node's is, need not catch up after idleness."""
-        self.view = View(
-            clock, network, seeds, timeout, math.inf if is_told_of_rings else LONG_IDLE
-        )
-        self.sender = Sender(clock, network, self.view, timeout)
+        """A node's router is given `spawn`.
+
+        It is told of every ring, so it need not catch up after idleness. And its callers queue
+        behind each other, so none of them waits for a member that is down.
+        """
+        self.view = View(clock, network, seeds, timeout, math.inf if spawn else LONG_IDLE, spawn)
+        self.sender = Sender(clock, network, self.view, timeout, is_patient=not spawn)
         self.fast_path = FastPath(self.sender, self.many)
         self.broadcast = Broadcast(self.sender)
         self.inquiry = Inquiry(clock, network, self.view, timeout)

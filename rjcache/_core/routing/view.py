@@ -6,8 +6,8 @@ Threads may share a `View`. Each change is one assignment, and losing a race cos
 
 import contextlib
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Coroutine, Sequence
+from typing import Any, NamedTuple
 
 from rjcache._core.cluster.loads import LoadTable
 from rjcache._core.cluster.ring import Member, Ring
@@ -16,10 +16,13 @@ from rjcache._core.routing.network import Failure, Network
 from rjcache._core.routing.requests import new_request
 from rjcache._core.routing.seeds import Seeds, in_turn
 from rjcache._core.runtime import Clock
-from rjcache._errors import Unauthorized, Unavailable
+from rjcache._errors import CacheError, Unauthorized, Unavailable
 from rjcache.v1 import node_pb2 as pb
 
 _PROBE_INTERVAL = 0.25
+# A probe of a silent member holds up the caller that makes it, so those are made less often.
+_REST_FOR_EACH_SECOND_PROBED = 9
+_LONGEST_PROBE_INTERVAL = 1.0
 # Probes are hasty, so a member that is only far away gets a full try now and then.
 _SUSPICION_LASTS = 10.0
 _MEMBERS_ASKED = 3
@@ -29,12 +32,25 @@ class _Suspicion(NamedTuple):
     cause: str
     since: float
     next_probe: float
+    # A probe has failed too, and no other member had a ring without it.
+    is_down: bool = False
+
+
+Spawn = Callable[[Coroutine[Any, Any, None]], None]
 
 
 class View:
     def __init__(
-        self, clock: Clock, network: Network, seeds: Seeds, timeout: float, long_idle: float
+        self,
+        clock: Clock,
+        network: Network,
+        seeds: Seeds,
+        timeout: float,
+        long_idle: float,
+        spawn: Spawn | None = None,
     ) -> None:
+        """With `spawn`, a member that is down is probed in the background, and no caller waits."""
+        self._spawn = spawn
         self._clock = clock
         self._network = network
         self._seeds = seeds
@@ -69,7 +85,12 @@ class View:
             is_older = ring.id.cluster == known.id.cluster and ring.id.epoch < known.id.epoch
             if ring.id == known.id or (is_older and not even_if_older):
                 return known
-        self.suspects = {}
+        # Whoever was down stays so, or each new ring would cost another timeout.
+        self.suspects = {
+            incarnation: suspicion
+            for incarnation, suspicion in self.suspects.copy().items()
+            if suspicion.is_down and incarnation in ring.by_incarnation
+        }
         self.ring = ring
         return ring
 
@@ -105,6 +126,10 @@ class View:
             return False
         return suspicion is not None
 
+    def is_down(self, member: Member) -> bool:
+        suspicion = self.suspects.get(member.incarnation)
+        return suspicion is not None and suspicion.is_down
+
     async def check_on(self, ring: Ring, member: Member, deadline: float) -> str:
         """Why a member should not be called now, or "". The ring may be newer afterwards."""
         suspicion = self.suspects.get(member.incarnation)
@@ -113,16 +138,16 @@ class View:
             return ""
         if now < suspicion.next_probe:
             return suspicion.cause
-        wait = self._timeout / 10
-        if await self._ping(ring, member, min(deadline - now, wait)):
-            self.suspects.pop(member.incarnation, None)
-            return ""
-        await self.refresh(ring, deadline)
-        # A probe that was cut short by one caller's deadline must not speak for the next caller.
-        if deadline - now >= wait:
-            next_probe = self._clock.now() + _PROBE_INTERVAL
+        if suspicion.is_down:
+            if self._spawn:
+                self.suspects[member.incarnation] = suspicion._replace(next_probe=math.inf)
+                self._spawn(self._keep_probing(member))
+                return suspicion.cause
+            # So that other callers do not wait for probes of their own meanwhile.
+            next_probe = now + _PROBE_INTERVAL
             self.suspects[member.incarnation] = suspicion._replace(next_probe=next_probe)
-        return suspicion.cause
+        is_back = await self._probe(ring, member, self._timeout / 10, deadline)
+        return "" if is_back else suspicion.cause
 
     async def refresh(self, ring: Ring, deadline: float) -> None:
         """Ask some other member for a newer ring, or failing that, the URL's hosts."""
@@ -132,6 +157,42 @@ class View:
             if self.ring is not ring or await self._ping(ring, member, wait):
                 return
         await self._try_seeds(deadline)
+
+    async def _probe(self, ring: Ring, member: Member, wait: float, deadline: float) -> bool:
+        """Whether a suspect serves again. If not, the others are asked for a ring without it."""
+        began = self._clock.now()
+        if (left := deadline - began) <= 0:
+            return False
+        request = self.request(ring, member, pb.OP_VIEW, min(wait, left))
+        reply = await self._network.call(member, request)
+        if not self.learn(member, reply):
+            self.suspects.pop(member.incarnation, None)
+            return True
+        rest = (self._clock.now() - began) * _REST_FOR_EACH_SECOND_PROBED
+        await self.refresh(ring, deadline)
+        # A probe that was cut short by one caller's deadline must not speak for the next caller.
+        if left >= wait and (suspicion := self.suspects.get(member.incarnation)):
+            now = self._clock.now()
+            # A fence may be closed for only a moment, so that takes a second probe.
+            is_fenced = not isinstance(reply, Failure) and reply.status == pb.STATUS_FENCED
+            self.suspects[member.incarnation] = suspicion._replace(
+                next_probe=now + min(max(rest, _PROBE_INTERVAL), _LONGEST_PROBE_INTERVAL),
+                is_down=not is_fenced or now - suspicion.since >= _PROBE_INTERVAL,
+            )
+        return False
+
+    async def _keep_probing(self, member: Member) -> None:
+        """Until it serves or leaves the ring. Each probe gets a whole timeout."""
+        while self.ring and self.is_down(member):
+            # These probes are not hasty, so the suspicion has no need to lapse.
+            suspicion = self.suspects[member.incarnation]
+            self.suspects[member.incarnation] = suspicion._replace(since=self._clock.now())
+            with contextlib.suppress(CacheError):
+                if await self._ping(self.ring, member, self._timeout):
+                    self.suspects.pop(member.incarnation, None)
+                    return
+                await self.refresh(self.ring, self._clock.now() + self._timeout)
+            await self._clock.sleep(_PROBE_INTERVAL)
 
     async def _catch_up(self, ring: Ring, deadline: float) -> None:
         """A write to a member that has silently gone could not be sent again, so ask first.

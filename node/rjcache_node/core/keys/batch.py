@@ -21,8 +21,8 @@ _NO_ARGUMENTS = pb.Write()
 _PROLONG = (pb.OP_TOUCH, pb.OP_EXPIRE)
 _NOT_YET = pb.Result(outcome=pb.OUTCOME_NOT_HOME)
 _UNREACHABLE = pb.Result(outcome=pb.OUTCOME_UNREACHABLE)
-# A peer that failed to answer is not waited for again this soon.
-_PEER_REST = 0.25
+# Seconds between probes of a peer that failed to answer.
+_PROBE_INTERVAL = 0.25
 # A shorter wait says more about its caller's haste than about the peer.
 _FAIR_WAIT = 0.2
 # A caller that can wait this many times longer gets a try of its own.
@@ -86,8 +86,8 @@ class Waiter:
         self._lender = lender
         self._near = near
         self._peers = peers
-        # By incarnation: until when, and how long the wait was that failed.
-        self._resting: dict[int, tuple[float, float]] = {}
+        # By incarnation: peers that have not answered since a wait of so many seconds failed.
+        self._silent: dict[int, float] = {}
 
     async def finish(self, batch: Batch, deadline: float) -> None:
         while batch.needs and (wait := deadline - self._runtime.now()) > 0:
@@ -133,13 +133,13 @@ class Waiter:
         group = [index for index, other in batch.needs.items() if _go_together(need, other)]
         is_alone, is_delete = len(group) == len(batch.needs), batch.op == pb.OP_DELETE
         share = wait if is_alone and not is_delete else wait / 2
-        if not self._is_resting(peer, share):
+        if share > self._silent.get(peer, 0.0) * _MORE_PATIENT:
             if await self._ask(batch, need, group, share):
                 return
             if not (is_alone or is_delete or peer in batch.put_off):
                 batch.put_off[peer] = share
                 return
-            self._rest(peer, share + batch.put_off.get(peer, 0.0))
+            self._note_silence(peer, share + batch.put_off.get(peer, 0.0))
         if is_delete:
             _do_without(batch, group)
         elif self._is_still_needed(need):
@@ -171,15 +171,22 @@ class Waiter:
             return not need.is_over
         return self._state.member(need.holder) is not None
 
-    def _is_resting(self, peer: int, wait: float) -> bool:
-        until, waited = self._resting.get(peer, (0.0, 0.0))
-        return wait <= waited * _MORE_PATIENT and self._runtime.now() < until
-
-    def _rest(self, peer: int, waited: float) -> None:
+    def _note_silence(self, peer: int, waited: float) -> None:
         if waited >= _FAIR_WAIT:
-            now = self._runtime.now()
-            resting = {other: rest for other, rest in self._resting.items() if rest[0] > now}
-            self._resting = {**resting, peer: (now + _PEER_REST, waited)}
+            if peer not in self._silent:
+                self._runtime.spawn(self._await_return(peer))
+            self._silent[peer] = waited
+
+    async def _await_return(self, peer: int) -> None:
+        """In the background, since other keys share a message with any key that waits."""
+        try:
+            while member := self._state.member(peer):
+                probe = self._peers.request(pb.OP_STATUS, member, self._silent[peer])
+                if await self._peers.ask(member, probe) is not None:
+                    return
+                await self._runtime.sleep(_PROBE_INTERVAL)
+        finally:
+            del self._silent[peer]
 
 
 def _peer_for(need: HandOff | Pointer) -> int:
