@@ -31,16 +31,17 @@ test-long: $(BUILT) ## Run more seeds, real request logs, and every part of the 
 test-serial: $(BUILT) ## Run the tests of churn and faults under load, one at a time
 	$(BIN)/pytest -m serial $(ARGS)
 
-RELEASED_COMMIT := 42f89c624b099cbf05777d2e61bb29eefed8b1f5
-RELEASED := build/released/.$(RELEASED_COMMIT)
-test-upgrade: $(BUILT) $(RELEASED) ## Roll a loaded cluster from the last release and back
-	$(BIN)/pytest tests/upgrade/test_rolling.py $(ARGS)
+# The commits that were released. tests/upgrade/releases.py says how they differ.
+FIRST_RELEASE := build/releases/42f89c624b099cbf05777d2e61bb29eefed8b1f5
+SECOND_RELEASE := build/releases/c09086ef5eee5fc0ce53e2313dfb1cba59707e4b
+test-upgrade: $(BUILT) $(FIRST_RELEASE)/.installed $(SECOND_RELEASE)/.installed ## Roll a loaded cluster from each release and back
+	$(BIN)/pytest tests/upgrade/test_*.py $(ARGS)
 
-$(RELEASED):
-	$(PYTHON) -m venv --clear build/released
-	git show $(RELEASED_COMMIT):constraints.txt > build/released/constraints.txt
-	build/released/bin/python -m pip install --quiet --disable-pip-version-check \
-		--constraint build/released/constraints.txt "git+file://$(CURDIR)@$(RELEASED_COMMIT)"
+build/releases/%/.installed:
+	$(PYTHON) -m venv --clear $(@D)
+	git show $*:constraints.txt > $(@D)/constraints.txt
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check \
+		--constraint $(@D)/constraints.txt "git+file://$(CURDIR)@$*"
 	touch $@
 
 DJANGO = $(shell $(BIN)/python -m django --version)
@@ -87,10 +88,10 @@ check-no-compiler: $(BUILT) ## Install where there is no C compiler, and try it 
 check-oldest: $(BUILT) ## Install with the oldest dependencies that are allowed, and try it there
 	CC=/no/compiler CONSTRAINTS=constraints-oldest.txt .ci/check-package $(BIN)/python "file://$(CURDIR)"
 
-bench: $(BUILT) $(RELEASED) ## Measure beside memcached and Redis; ARGS names the parts
+bench: $(BUILT) $(FIRST_RELEASE)/.installed ## Measure beside memcached and Redis; ARGS names the parts
 	-$(BIN)/python -m pip install --quiet --disable-pip-version-check \
 		--constraint constraints.txt pylibmc
-	$(BIN)/python -m benchmarks --released build/released/bin/python $(ARGS)
+	$(BIN)/python -m benchmarks --released $(FIRST_RELEASE)/bin/python $(ARGS)
 
 TRIALS ?= 100
 paper: $(BUILT) ## Measure the paper's tables again, and redraw its figures
@@ -123,7 +124,7 @@ $(BUILT): $(INSTALLED) $(COMPILED) hatch_build.py
 	$(BIN)/python hatch_build.py
 	@if [ -n "$$(find node -name '*.so')" ]; then touch $@; fi
 
-$(INSTALLED): pyproject.toml constraints.txt
+$(INSTALLED): pyproject.toml constraints.txt rjcache/_core/version.py
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check \
 		--constraint constraints.txt --editable '.[local,dev]'

@@ -1,11 +1,13 @@
 """The overlays are valid, and their parts agree."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
+from rjcache._core.version import VERSION
 from tests.k8s.manifests import (
     OVERLAYS,
     container,
@@ -17,6 +19,7 @@ from tests.k8s.manifests import (
     specs,
     workloads,
 )
+from tests.support import ROOT
 
 each_overlay = pytest.mark.parametrize("overlay", OVERLAYS)
 
@@ -112,6 +115,17 @@ def test_the_grace_period_covers_a_drain(overlay):
     env = {variable["name"]: variable.get("value") for variable in container(node)["env"]}
     grace = node["template"]["spec"]["terminationGracePeriodSeconds"]
     assert grace > float(env["RJCACHE_DRAIN_TIMEOUT"])
+
+
+@each_overlay
+def test_the_daemons_are_of_this_version(overlay):
+    for name in ("rjcache-node", "rjcache-coordinator"):
+        assert container(workloads(overlay)[name])["image"] == f"rjcache:{VERSION}"
+
+
+def test_the_guide_builds_this_version():
+    guide = (ROOT / "docs/guides/kubernetes.md").read_text()
+    assert set(re.findall(r"rjcache(?::|, newTag: )(\d+\.\d+\.\d+)", guide)) == {VERSION}
 
 
 @each_overlay

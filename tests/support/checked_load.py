@@ -22,7 +22,7 @@ def checked_load(cluster, **options):
         yield load
         wait_for_every_client(load)
         calls = load.history.calls
-        wait_until(lambda: {call.kind for call in calls} == OPERATIONS, 30, "every operation")
+        wait_until(lambda: {call.kind for call in calls} >= OPERATIONS, 30, "every operation")
         load.sweep()
     verdict = judge(load.history)
     assert not verdict.objection, "\n".join([verdict.objection, *map(str, verdict.violations[:3])])

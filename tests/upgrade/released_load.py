@@ -1,27 +1,36 @@
-"""Run by the last release's Python: its clients load a cluster until standard input closes.
+"""Run by a release's Python: its clients load a cluster until standard input closes.
 
-It prints "ready" once they run, and at the end each call that they made, as a line of JSON.
+It prints "ready" once they run, and at the end pickles the fields of each call that they made.
 """
 
-import dataclasses
 import itertools
 import json
+import pickle
 import sys
 from types import SimpleNamespace
 
-from rjcache._chaos.checker import UNKNOWN
-from rjcache._chaos.load import Load
+settings = json.loads(sys.argv[1])
+if settings["release"] == "first":
+    from rjcache._chaos.checker import UNKNOWN
+    from rjcache._chaos.load import Load
 
-url, grpc_url, etcd_url, keys = sys.argv[1:]
-load = Load(SimpleNamespace(url=url, grpc_url=grpc_url, etcd_url=etcd_url), int(keys), seed=1)
-# The checker needs these clients' values to differ from the others'.
-load.history.serials = itertools.count(10**9)
+    options = {}
+else:
+    from rjcache._tools.chaos.call import UNKNOWN
+    from rjcache._tools.chaos.load import Load
+
+    options = {"deletes_prefixes": settings["deletes_prefixes"]}
+
+load = Load(SimpleNamespace(**settings["urls"]), settings["keys"], settings["seed"], **options)
+# The checker needs these clients' values to differ from every other process's.
+load.history.serials = itertools.count(settings["seed"] * 10**9)
 with load:
     print("ready", flush=True)
     sys.stdin.read()
     load.sweep()
-for call in load.history.calls:
-    fields = dataclasses.asdict(call) | {"client": f"released {call.client}"}
-    if call.result is UNKNOWN:
+calls = [dict(vars(call)) for call in load.history.calls]
+for fields in calls:
+    fields["client"] = f"{settings['release']} release's {fields['client']}"
+    if fields["result"] is UNKNOWN:
         del fields["result"]
-    print(json.dumps(fields))
+pickle.dump(calls, sys.stdout.buffer)

@@ -7,7 +7,7 @@ resources:
   - etcd
 # Add newName to each, to say where your cluster pulls it from.
 images:
-  - {name: rjcache, newTag: 0.1.0}
+  - {name: rjcache, newTag: 0.2.0}
   - {name: etcd, newTag: v3.5.28}
 replicas:
   - {name: rjcache-node, count: 3}
