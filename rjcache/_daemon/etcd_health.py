@@ -11,17 +11,18 @@ from rjcache._net.etcd import AsyncEtcd
 
 log = logging.getLogger("rjcache.etcd")
 
-# Before these, a stalled leader of etcd could revoke leases that were being renewed.
-_FIXED_IN = {(3, 4): 31, (3, 5): 13}
+# The least patch of each series. Before it, a member that was paused can answer a read with old
+# data. Still earlier ones can also renew a lease that was revoked, or revoke one that was renewed.
+_FLOORS = {(3, 4): 42, (3, 5): 28, (3, 6): 9}
 _ASK_EVERY = 2.0
 _DENIED = "permission denied"
 
 
-def can_end_leases_early(version: str) -> bool:
+def is_too_old(version: str) -> bool:
     if not (parts := re.match(r"(\d+)\.(\d+)\.(\d+)", version)):
         return False
     major, minor, patch = map(int, parts.groups())
-    return (major, minor) < min(_FIXED_IN) or patch < _FIXED_IN.get((major, minor), 0)
+    return (major, minor) < min(_FLOORS) or patch < _FLOORS.get((major, minor), 0)
 
 
 async def warn_of_an_old_version(etcd: AsyncEtcd) -> None:
@@ -35,11 +36,13 @@ async def warn_of_an_old_version(etcd: AsyncEtcd) -> None:
                 return
             await asyncio.sleep(_ASK_EVERY)
             continue
-        if can_end_leases_early(version):
+        if is_too_old(version):
+            floors = (f"{major}.{minor}.{patch}" for (major, minor), patch in _FLOORS.items())
             log.warning(
-                "etcd %s can end a lease early, which can give a stale read: "
-                "run 3.4.31, 3.5.13 or later",
+                "etcd %s has known faults that can give a stale read: "
+                "run at least %s, whichever is of your series",
                 version,
+                " or ".join(floors),
             )
         return
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from pyetcd import etcdrpc
 
-from rjcache._daemon.etcd_health import can_end_leases_early
+from rjcache._daemon.etcd_health import is_too_old
 from rjcache._net.access import LOCAL_ETCD
 from rjcache._net.channels import blocking_channel
 from tests.daemons.watched import COORDINATOR, NODE, NOT_READY, READY, Watched
@@ -147,25 +147,30 @@ def test_a_crashed_node_restarts_though_etcd_grants_a_longer_lease_than_it_asks(
     ("version", "is_old"),
     [
         ("3.3.27", True),
-        ("3.4.30", True),
-        ("3.4.31", False),
-        ("3.5.12", True),
-        ("3.5.13", False),
-        ("3.6.0-rc.1", False),
+        ("3.4.41", True),
+        ("3.4.42", False),
+        ("3.5.13", True),
+        ("3.5.27", True),
+        ("3.5.28", False),
+        ("3.6.0-rc.1", True),
+        ("3.6.8", True),
+        ("3.6.9", False),
+        ("3.7.0", False),
         ("not_decided", False),
     ],
 )
 def test_the_versions_of_etcd_that_lack_the_fix(version, is_old):
-    assert can_end_leases_early(version) == is_old
+    assert is_too_old(version) == is_old
 
 
 def test_an_old_etcd_is_warned_of_unless_it_is_the_local_one(cluster):
     version = cluster.ask_etcd(lambda etcd: etcd.version())
-    if not can_end_leases_early(version):
+    if not is_too_old(version):
         pytest.skip(f"etcd {version} is new enough")
     options = [f"--etcd={cluster.etcd_address}", f"--listen={cluster.free_address()}"]
     command = [sys.executable, "-m", "rjcache_coordinator", *options, "--http-listen=off"]
     cluster.spawn("warned", ["env", "-u", LOCAL_ETCD, *command, "--cluster=other"])
-    wait_until(lambda: f"etcd {version} can end a lease" in cluster.log("warned"), PATIENCE)
+    wait_until(lambda: f"etcd {version} has known faults" in cluster.log("warned"), PATIENCE)
+    assert "at least 3.4.42 or 3.5.28 or 3.6.9" in cluster.log("warned")
     cluster.kill("warned")
-    assert "can end a lease" not in cluster.log(COORDINATOR) + cluster.log(NODE)
+    assert "has known faults" not in cluster.log(COORDINATOR) + cluster.log(NODE)

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from rjcache._core.version import VERSION
+from rjcache._daemon.etcd_health import is_too_old
 from tests.k8s.manifests import (
     OVERLAYS,
     container,
@@ -121,6 +122,12 @@ def test_the_grace_period_covers_a_drain(overlay):
 def test_the_daemons_are_of_this_version(overlay):
     for name in ("rjcache-node", "rjcache-coordinator"):
         assert container(workloads(overlay)[name])["image"] == f"rjcache:{VERSION}"
+
+
+@each_overlay
+def test_etcd_is_new_enough(overlay):
+    image = container(workloads(overlay)["rjcache-etcd"])["image"]
+    assert not is_too_old(re.fullmatch(r"etcd:v(\d+\.\d+\.\d+)", image)[1])
 
 
 def test_the_guide_builds_this_version():
