@@ -3,7 +3,8 @@
 import asyncio
 import math
 import operator
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
+from contextlib import closing
 from time import monotonic
 from typing import Any, cast
 
@@ -95,6 +96,31 @@ def _comparisons(expected: Expected) -> list[api.Compare]:
     return [api.Compare(**test) for test in tests]
 
 
+class _Stream:
+    """A call of one request, whose sending side stays open while its answers are read.
+
+    `etcd grpc-proxy` cancels a stream as soon as that side ends, even with an answer to come.
+    """
+
+    def __init__(self, method: Any, request: Any, **options: Any) -> None:
+        self._may_end = asyncio.Event()
+        # Not `call.write`, which waits for ever if the channel is closed before it has connected.
+        self.call = method(self._requests(request), **options)
+
+    async def finish(self) -> None:
+        """etcd counts a stream that is only cancelled as a failed request, and alerts on those."""
+        self._may_end.set()
+        await self.call.code()
+
+    def close(self) -> None:
+        self._may_end.set()
+        self.call.cancel()
+
+    async def _requests(self, request: Any) -> AsyncIterator[Any]:
+        yield request
+        await self._may_end.wait()
+
+
 class _Endpoint(_Methods):
     def __init__(self, address: str, tls: TLS | None) -> None:
         self.address = address
@@ -114,21 +140,28 @@ class AsyncEtcd:
         self._timeout = timeout
         self._access = access
         self._endpoint = _Endpoint(self._addresses[0], access.tls)
+        self._granted = Lease(0, 0)
 
     async def grant(self, ttl: float) -> Lease:
         request = api.Grant(ttl=math.ceil(ttl))
         granted = await self._call(lambda at, **kw: at.grant(request, **kw))
-        return Lease(granted.id, granted.ttl)
+        self._granted = Lease(granted.id, granted.ttl)
+        return self._granted
 
     async def renew(self, lease: int) -> bool:
         async def keep_alive(at: _Endpoint, **options: Any) -> Any:
-            call = at.keep_alive(iter([api.LeaseId(id=lease)]), **options)
-            return [response async for response in call]
+            with closing(_Stream(at.keep_alive, api.LeaseId(id=lease), **options)) as stream:
+                answer = await stream.call.read()
+                await stream.finish()
+                return answer
 
-        responses = await self._call(keep_alive)
-        if not responses:
+        answer = await self._call(keep_alive)
+        if not isinstance(answer, api.Lease):
             raise EtcdError("etcd closed the stream without renewing the lease")
-        return bool(responses[0].ttl > 0)
+        # A proxy that has given up on the renewal answers with the time that the lease has left.
+        if lease == self._granted.id and 0 < answer.ttl < self._granted.ttl:
+            raise EtcdError(f"etcd did not renew the lease, which has {answer.ttl} s left")
+        return answer.ttl > 0
 
     async def revoke(self, lease: int) -> None:
         request = api.LeaseId(id=lease)
@@ -165,20 +198,17 @@ class AsyncEtcd:
         return str(reply.version)
 
     async def watch(self, prefix: str, on_change: Callable[[], None]) -> None:
-        # etcd keeps a watch going after the requests have ended.
-        requests = iter([api.Watch(create_request=api.Range(**_range(prefix)))])
-        call = self._endpoint.watch(requests, metadata=self._endpoint.metadata)
+        at, request = self._endpoint, api.Watch(create_request=api.Range(**_range(prefix)))
         try:
-            async for response in call:
-                on_change()
-                if response.canceled:
-                    return
+            with closing(_Stream(at.watch, request, metadata=at.metadata)) as stream:
+                async for response in stream.call:
+                    on_change()
+                    if response.canceled:
+                        return
         except grpc.RpcError:
             return
         except asyncio.CancelledError:
             reraise_if_task_cancelled()
-        finally:
-            call.cancel()
 
     async def close(self) -> None:
         await self._endpoint.channel.close()

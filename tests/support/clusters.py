@@ -94,9 +94,9 @@ class Cluster(LocalCluster):
         self.spawn(member.name, [*command, *flags])
         wait_until(lambda: is_healthy(member), PATIENCE, "etcd")
 
-    def ask_etcd(self, question):
+    def ask_etcd(self, question, through=None):
         async def ask():
-            etcd = AsyncEtcd(self._etcd_endpoints(), PATIENCE)
+            etcd = AsyncEtcd([through] if through else self._etcd_endpoints(), PATIENCE)
             try:
                 return await question(etcd)
             finally:
