@@ -9,7 +9,7 @@ COMPILED := $(HEADERS) $(wildcard $(HEADERS:.pxd=.py))
 # The tests start hundreds of processes, and each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help install demo test test-quick test-long test-serial test-upgrade test-django simulation fuzz fuzz-compiled check-wheel check-no-compiler check-oldest bench paper lint format protos check-protos
+.PHONY: help install demo test test-quick test-long test-serial test-upgrade test-django simulation fuzz fuzz-compiled check-wheel check-no-compiler check-oldest check-newest bench paper lint format protos check-protos
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-18s %s\n", $$1, $$2 }' Makefile
@@ -87,6 +87,21 @@ check-no-compiler: $(BUILT) ## Install where there is no C compiler, and try it 
 
 check-oldest: $(BUILT) ## Install with the oldest dependencies that are allowed, and try it there
 	CC=/no/compiler CONSTRAINTS=constraints-oldest.txt .ci/check-package $(BIN)/python "file://$(CURDIR)"
+
+NEWEST := 3.14
+NEWEST_PYTHON ?= $(shell python$(NEWEST) -V >/dev/null 2>&1 && echo python$(NEWEST))
+FETCHED_PYTHON := build/python$(NEWEST)/bin/python
+NEWEST_TESTS := tests/sdk/client/test_decorator*.py tests/sdk/client/test_operations.py tests/sdk/test_codec.py
+check-newest: $(if $(NEWEST_PYTHON),,$(FETCHED_PYTHON)) ## Install on the newest Python, and run the SDK's tests that depend on the language
+	$(or $(NEWEST_PYTHON),$(FETCHED_PYTHON)) -m venv --clear build/newest
+	build/newest/bin/python -m pip install --quiet --disable-pip-version-check --no-compile \
+		--constraint constraints.txt '.[local]' django mypy pydantic pytest pytest-timeout python-dateutil pytz tzdata
+	build/newest/bin/pytest $(or $(ARGS),$(NEWEST_TESTS))
+
+$(FETCHED_PYTHON):
+	@command -v micromamba >/dev/null || \
+		{ echo "Put python$(NEWEST) or micromamba on PATH, or set NEWEST_PYTHON." >&2; exit 1; }
+	micromamba create --quiet --yes --prefix $(CURDIR)/build/python$(NEWEST) --channel conda-forge python=$(NEWEST)
 
 bench: $(BUILT) $(FIRST_RELEASE)/.installed ## Measure beside memcached and Redis; ARGS names the parts
 	-$(BIN)/python -m pip install --quiet --disable-pip-version-check \
