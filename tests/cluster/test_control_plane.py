@@ -5,7 +5,7 @@ import time
 import pytest
 
 from rjcache._tools.chaos import faults
-from rjcache._tools.chaos.cluster import ProxiedCluster
+from rjcache._tools.chaos.cluster import ClusterForLoad
 from rjcache._tools.chaos.run import with_recovery
 from tests.support.checked_load import (
     Probe,
@@ -24,7 +24,7 @@ LEASE_TTL = 2
 
 def test_all_of_etcd_is_frozen_for_five_leases():
     with (
-        ProxiedCluster(3, lease_ttl=LEASE_TTL, etcd_members=3) as cluster,
+        ClusterForLoad(3, lease_ttl=LEASE_TTL, etcd_members=3) as cluster,
         checked_load(cluster) as load,
     ):
         steps = faults.freeze_etcd(cluster, "")
@@ -46,7 +46,7 @@ def test_all_of_etcd_is_frozen_for_five_leases():
 
 def test_a_standby_takes_over_and_no_coordinator_is_needed_meanwhile():
     with (
-        ProxiedCluster(3, lease_ttl=LEASE_TTL, coordinators=2) as cluster,
+        ClusterForLoad(3, lease_ttl=LEASE_TTL, coordinators=2) as cluster,
         checked_load(cluster) as load,
     ):
         first, steps = cluster.leader(), faults.kill_coordinator(cluster, "")

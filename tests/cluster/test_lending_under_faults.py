@@ -3,7 +3,7 @@ import time
 import pytest
 
 from rjcache._tools.chaos import faults
-from rjcache._tools.chaos.cluster import ProxiedCluster
+from rjcache._tools.chaos.cluster import ClusterForLoad
 from rjcache._tools.chaos.load import Load
 from rjcache._tools.chaos.popular import POPULAR, popular_keys
 from rjcache._tools.chaos.redis_load import redis_callers
@@ -42,7 +42,7 @@ def wait_for_new_values_to_be_read(history):
 
 def test_lent_keys_are_never_stale_when_a_borrower_freezes_and_a_lender_dies():
     with (
-        ProxiedCluster(3, epsilon=0, lease_ttl=2) as cluster,
+        ClusterForLoad(3, epsilon=0, lease_ttl=2) as cluster,
         Load(cluster, 200, seed=0) as load,
         popular_keys(cluster, load) as lending,
         redis_callers(cluster, load, seed=0),

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from rjcache._tools.chaos import faults
-from rjcache._tools.chaos.cluster import ProxiedCluster
+from rjcache._tools.chaos.cluster import ClusterForLoad
 from rjcache._tools.chaos.run import with_recovery
 from tests.support import wait_until
 from tests.support.checked_load import Probe, checked_load, finish, homes, lost_keys
@@ -21,7 +21,7 @@ TIMEOUT = 0.5
 
 @pytest.mark.parametrize(("fault", "leases"), [(faults.kill_node, 1), (faults.freeze_node, 2)])
 def test_a_lost_node_costs_only_its_own_keys(fault, leases):
-    with ProxiedCluster(3, lease_ttl=LEASE_TTL) as cluster, checked_load(cluster) as load:
+    with ClusterForLoad(3, lease_ttl=LEASE_TTL) as cluster, checked_load(cluster) as load:
         victim, home = cluster.node_ids[1], homes(cluster, load.resident)
         lost = [key for key in load.resident if home[key] == victim]
         kept = [key for key in load.resident if home[key] != victim]

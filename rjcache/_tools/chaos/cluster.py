@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from rjcache._core.cluster.ring import Ring
 from rjcache._tools.chaos.proxy import CLIENTS, Proxy, Route
+from rjcache._tools.chaos.proxy_process import ProxyProcess
 from rjcache.testing._cluster import _CLUSTER, Addresses, LocalCluster
 from rjcache.testing._etcd import is_healthy, is_leader
 
@@ -17,7 +18,7 @@ _ETCD_TIMEOUT = 10.0
 class ProxiedCluster(LocalCluster):
     """The ends of `proxy`'s links are `CLIENTS`, `ETCD` and the daemons' ids."""
 
-    proxy: Proxy
+    proxy: Proxy | ProxyProcess
 
     def close(self) -> None:
         if self._live is not None and hasattr(self, "proxy"):
@@ -92,8 +93,11 @@ class ProxiedCluster(LocalCluster):
         self._leader()
         self._wait_stable(self._patience, needs=self.node_ids)
 
+    def _new_proxy(self) -> Proxy | ProxyProcess:
+        return Proxy()
+
     def _start_all(self) -> None:
-        self.proxy = Proxy()
+        self.proxy = self._new_proxy()
         self._fronts: dict[Addresses, Addresses] = {}
         self._redis_fronts: dict[Addresses, str] = {}
         self._redis_front_of: dict[str, str] = {}
@@ -116,3 +120,10 @@ class ProxiedCluster(LocalCluster):
         for front, route in routes.items():
             self.proxy.forward(front, route)
         return list(routes)
+
+
+class ClusterForLoad(ProxiedCluster):
+    """Its links keep their pace, however busy this process is."""
+
+    def _new_proxy(self) -> ProxyProcess:
+        return ProxyProcess()

@@ -29,7 +29,7 @@ _CLEARED = [f"cleared:{number}" for number in range(12)]
 TTLS = (None, None, 0.2, 1.0)
 _BATCH = 8
 _TASKS_PER_ASYNC_CLIENT = 2
-# The proxy shares this interpreter, and starving it would be a fault that nobody planned.
+# The daemons share this host, and starving them would be a fault that nobody planned.
 _PAUSE = 0.02
 _NAPPERS = 6
 _NAP = (0.5, 3.0)

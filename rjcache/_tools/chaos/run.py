@@ -4,7 +4,7 @@ import random
 import time
 from collections.abc import Callable
 
-from rjcache._tools.chaos.cluster import ProxiedCluster
+from rjcache._tools.chaos.cluster import ClusterForLoad, ProxiedCluster
 from rjcache._tools.chaos.faults import Steps, schedule
 from rjcache._tools.chaos.load import Load
 from rjcache._tools.chaos.popular import Lending, popular_keys
@@ -16,7 +16,7 @@ _KEYS = 2000
 
 def cluster_for(keys: int) -> ProxiedCluster:
     """One that can take every fault. It has room to spare, but so tight a bound that some spill."""
-    return ProxiedCluster(
+    return ClusterForLoad(
         3, max_items=4 * keys, epsilon=0, lease_ttl=2, etcd_members=3, coordinators=2
     )
 
