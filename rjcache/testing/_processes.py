@@ -59,7 +59,10 @@ class Processes:
     def exit_codes(self) -> dict[str, int | None]:
         """In order of first start. None for those still running. A fork gets the last it knew."""
         if os.getpid() == self._owner:
-            self._exit_codes = self._call("exit_codes")
+            states = self._call("states")
+            self._exit_codes = {name: code for name, (_, code) in states.items()}
+            # An etcd that was restarted has a new one.
+            self.pids.update({name: pid for name, (pid, _) in states.items()})
         return self._exit_codes
 
     def running(self, prefix: str = "") -> list[str]:

@@ -15,19 +15,32 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 _POLL_INTERVAL = 0.1
 _PR_SET_PDEATHSIG = 1
+# The `local` extra's etcd dies with these words if a caller gives up on a read that it has begun,
+# as callers do on a busy host or after a freeze. Its data is whole, so it is started again.
+_ETCD_PANIC = b"\npanic: unexpected error during txn\n"
+
+
+class _Start(NamedTuple):
+    command: list[str]
+    log: str
+    # How much was in the log by then.
+    log_size: int
 
 
 class Supervisor:
     def __init__(self) -> None:
         self.folder = tempfile.mkdtemp(prefix="rjcache-")
         self._children: dict[str, subprocess.Popen[bytes]] = {}
+        # Of the children that nobody has told to end.
+        self._starts: dict[str, _Start] = {}
 
     def spawn(self, name: str, command: list[str], log: str) -> int:
         with open(log, "ab") as output:
+            start = _Start(command, log, output.tell())
             child = subprocess.Popen(
                 command,
                 stdin=subprocess.DEVNULL,
@@ -36,18 +49,22 @@ class Supervisor:
                 process_group=0,
                 preexec_fn=_die_with_parent,
             )
-        self._children[name] = child
+        self._children[name], self._starts[name] = child, start
         return child.pid
 
     def send(self, name: str, number: int) -> None:
-        child = self._children[name]
+        if number in (signal.SIGTERM, signal.SIGKILL):
+            self._starts.pop(name, None)
+        child = self._child(name)
         # Until a child is reaped, no other process can have its id.
         if child.poll() is None:
             with contextlib.suppress(ProcessLookupError, PermissionError):
                 os.killpg(child.pid, number)
 
-    def exit_codes(self) -> dict[str, int | None]:
-        return {name: child.poll() for name, child in self._children.items()}
+    def states(self) -> dict[str, tuple[int, int | None]]:
+        """Each child's process id, and its exit code if it has ended."""
+        children = {name: self._child(name) for name in self._children}
+        return {name: (child.pid, child.returncode) for name, child in children.items()}
 
     def clean_up(self) -> None:
         for name in self._children:
@@ -55,6 +72,15 @@ class Supervisor:
         for child in self._children.values():
             child.wait()
         shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _child(self, name: str) -> "subprocess.Popen[bytes]":
+        """Reaps it if it has ended, and replaces it if that was by etcd's panic."""
+        if self._children[name].poll() is not None and (start := self._starts.pop(name, None)):
+            with contextlib.suppress(OSError), open(start.log, "rb") as log:
+                log.seek(start.log_size)
+                if _ETCD_PANIC in log.read():
+                    self.spawn(name, start.command, start.log)
+        return self._children[name]
 
 
 def _die_with_parent() -> None:
@@ -91,7 +117,7 @@ def main(owner: int) -> None:
         for request in _requests(owner, stop_signals):
             if not request:
                 # Reaps those that something else has killed.
-                supervisor.exit_codes()
+                supervisor.states()
                 continue
             try:
                 result = getattr(supervisor, request["method"])(*request["arguments"])
