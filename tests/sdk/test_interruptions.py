@@ -15,10 +15,11 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
+import rjcache
 from rjcache import AsyncClient, Client
 from rjcache._client import filling
 from rjcache._net.failures import IDLE_CHECK
-from tests.support import ROOT, sockets_open, wait_until
+from tests.support import sockets_open, wait_until
 from tests.support.awaited import keys_by_home
 from tests.support.clusters import LONG_LEASE_TTL, Cluster, connect
 from tests.support.near import hold
@@ -201,7 +202,9 @@ def test_at_every_line_of_the_check_on_an_idle_connection(cluster, namespace, ob
 @pytest.mark.parametrize("kind", [TimeoutError, BaseException])
 def test_at_every_line_of_ours_on_asyncio(url, namespace, observer, keys, kind):
     """The loop logs what is raised in one of its callbacks, so the call may yet succeed."""
-    sweep = Sweep(kind, lambda frame: frame.f_code.co_filename.startswith(f"{ROOT}/rjcache/"))
+    sweep = Sweep(
+        kind, lambda frame: frame.f_code.co_filename.startswith(f"{rjcache.__path__[0]}/")
+    )
     counters, logged = [], []
 
     async def main():
