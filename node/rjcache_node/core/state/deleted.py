@@ -1,7 +1,6 @@
 """Prefixes that were deleted, and whose entries may still be in the store or on their way here."""
 
-from bisect import bisect_left
-from collections import Counter
+from bisect import bisect_left, bisect_right
 
 from rjcache_node.core.store.store import starts_with_any
 
@@ -16,7 +15,7 @@ class DeletedPrefixes:
         self.floors: dict[bytes, int] = {}
         # In order, and without those that start with another. One search rules most keys out.
         self.outermost: list[bytes] = []
-        self._lengths: Counter[int] = Counter()
+        self._lengths: set[int] = set()
         self._bytes = 0
 
     @property
@@ -25,24 +24,32 @@ class DeletedPrefixes:
 
     def add(self, prefix: bytes, floor: int = 1) -> None:
         if prefix not in self.floors:
-            self._lengths[len(prefix)] += 1
+            self._lengths.add(len(prefix))
             self._bytes += len(prefix) + _OVERHEAD
         self.floors[prefix] = floor
         if not starts_with_any(prefix, self.outermost):
-            first = end = bisect_left(self.outermost, prefix)
-            while end < len(self.outermost) and self.outermost[end].startswith(prefix):
-                end += 1
+            first = bisect_left(self.outermost, prefix)
+            end = bisect_right(self.outermost, prefix, first, key=lambda each: each[: len(prefix)])
             self.outermost[first:end] = [prefix]
 
     def covers(self, key: bytes, generation: int = 0) -> bool:
         """Whether an entry of that generation has been deleted."""
-        return starts_with_any(key, self.outermost) and any(
-            generation < self.floors.get(key[:length], 0) for length in self._lengths
-        )
+        at = bisect_right(self.outermost, key)
+        if not at or not key.startswith(outer := self.outermost[at - 1]):
+            return False
+        if generation < self.floors[outer]:
+            return True
+        # A longer prefix may have been deleted since. Try the key's lengths, or the prefixes'.
+        lengths = min(range(len(outer) + 1, len(key) + 1), self._lengths, key=len)
+        return any(generation < self.floors.get(key[:length], 0) for length in lengths)
 
     def above(self, generation: int) -> "DeletedPrefixes":
+        """Built whole, since adding the prefixes one by one would make a long pause."""
         later = DeletedPrefixes()
-        for prefix, floor in self.floors.items():
-            if floor > generation:
-                later.add(prefix, floor)
+        later.floors = {each: floor for each, floor in self.floors.items() if floor > generation}
+        later._lengths = set(map(len, later.floors))
+        later._bytes = sum(map(len, later.floors)) + len(later.floors) * _OVERHEAD
+        for prefix in sorted(later.floors):
+            if not (later.outermost and prefix.startswith(later.outermost[-1])):
+                later.outermost.append(prefix)
         return later

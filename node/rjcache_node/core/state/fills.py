@@ -7,6 +7,7 @@ changed since, a write, a clear or a change of home, ends the right.
 from typing import NamedTuple
 
 from rjcache._core.limits import FILL_LEASE
+from rjcache_node.core.state.sorted_keys import SortedKeys
 from rjcache_node.core.state.watched import Watched
 
 # Past this the oldest is forgotten, and its value is just not stored.
@@ -25,6 +26,7 @@ class Fills(Watched):
     def __init__(self) -> None:
         # Least recently kept first.
         self.by_key: dict[bytes, _Fill] = {}
+        self._in_order = SortedKeys()
 
     def is_taken(self, key: bytes, since: int, now: float) -> bool:
         fill = self.by_key.get(key)
@@ -36,14 +38,18 @@ class Fills(Watched):
         return fill is not None and (fill.token, fill.since) == (token, since)
 
     def grant(self, key: bytes, token: int, since: int, now: float) -> None:
-        self.cancel(key)
+        if self.by_key.pop(key, None) is None:
+            self._in_order.add([key])
         self.by_key[key] = _Fill(token, since, now + FILL_LEASE)
         if len(self.by_key) > _MOST_FILLS:
             self.cancel(next(iter(self.by_key)))
 
     def cancel(self, key: bytes) -> None:
-        self.by_key.pop(key, None)
+        if self.by_key.pop(key, None) is not None:
+            self._in_order.remove([key])
 
     def cancel_under(self, prefix: bytes) -> None:
-        for key in [key for key in self.by_key if key.startswith(prefix)]:
-            self.cancel(key)
+        keys = self._in_order.under(prefix, len(self.by_key))
+        for key in keys:
+            del self.by_key[key]
+        self._in_order.remove(keys)
