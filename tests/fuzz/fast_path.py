@@ -195,7 +195,7 @@ def _the_load_table_changes(node, _runtime, choice):
 
 
 def _near_recalls_end(node, _runtime, _choice):
-    for recall in list(node.near._unfinished):
+    for recall in list(node.near._unfinished.values()):
         node.near._finish(recall)
 
 

@@ -11,9 +11,9 @@ from rjcache._tools.chaos.checker import check
 from rjcache_coordinator.core import load_table
 from rjcache_node.core.handoff import donor
 from rjcache_node.core.keys import batch
-from rjcache_node.core.lending import hot_keys, near_clients, near_lender, near_records
+from rjcache_node.core.lending import hot_keys, near_clients, near_lender, near_records, steps
 from rjcache_node.core.membership import membership
-from rjcache_node.core.state import calls, entries
+from rjcache_node.core.state import calls, entries, sorted_keys
 from rjcache_node.core.store import cachetools_store, shards
 from tests.simulation.cluster import DRIFT, TTL, Cluster
 from tests.simulation.faults import Faults
@@ -89,6 +89,8 @@ def as_if_large(rng, hot, near=False):
             [(near_clients, "_LONGEST_QUEUE", 400)],
             [(near_clients, "_GONE", 0.1)],
             [(near_records, "_OVERHEAD", 10_000)],
+            [(near_lender, "_KEYS_A_STEP", 1), (steps, "_PAUSE", 0.005)],
+            [(sorted_keys, "_LONGEST_RUN", 2)],
         ]
     with contextlib.ExitStack() as stack:
         for changes in sizes:

@@ -12,8 +12,9 @@ from rjcache_node.core.keys.clearing import Clearing
 from rjcache_node.core.keys.home import READS, Home
 from rjcache_node.core.lending import near_records
 from rjcache_node.core.lending.lender import Lender
-from rjcache_node.core.lending.near_clients import NearClients, Recall
+from rjcache_node.core.lending.near_clients import NearClients
 from rjcache_node.core.lending.near_lender import NearLender
+from rjcache_node.core.lending.near_recall import Recall
 from rjcache_node.core.membership import membership
 from rjcache_node.core.membership.following import RingFollower
 from rjcache_node.core.membership.vouching import Vouching
@@ -150,7 +151,7 @@ def without_recalling_near_copies(patch):
 
 
 def without_waiting_for_a_near_recall(patch):
-    patch.setattr(Recall, "is_over", lambda *_: True)
+    patch.setattr(Recall, "has_ended", lambda *_: True)
 
 
 def missing_an_evicted_key_that_is_held(patch):
@@ -164,12 +165,25 @@ def missing_an_evicted_key_that_is_held(patch):
     patch.setattr(Home, "apply", apply)
 
 
+def _recall_nothing(near, *_):
+    return near._recall([], 0)
+
+
+def not_waiting_for_a_recall_to_be_sent(patch):
+    whole = Recall.is_over
+    patch.setattr(Recall, "is_over", lambda each, now: not each.position or whole(each, now))
+
+
+def not_waiting_for_a_recall_that_has_the_key(patch):
+    patch.setattr(Recall, "is_over", Recall.has_ended)
+
+
 def with_near_copies_that_outlast_a_prefix(patch):
-    patch.setattr(NearLender, "recall_under", lambda *_: [])
+    patch.setattr(NearLender, "recall_under", _recall_nothing)
 
 
 def keeping_near_copies_from_lost_cells(patch):
-    patch.setattr(NearLender, "recall_moved", lambda *_: [])
+    patch.setattr(NearLender, "recall_moved", _recall_nothing)
 
 
 def passing_the_barrier_with_near_copies_out(patch):
@@ -182,7 +196,7 @@ def renewing_past_an_unanswered_recall(patch):
 
 def granting_during_a_recall(patch):
     def grant(near, key, *arguments):
-        return whole(near, key, *arguments) or near.records.holders.get(key) == 0
+        return whole(near, key, *arguments) or near.records.holders.get(key, 0) < 0
 
     whole = NearLender.grant
     patch.setattr(NearLender, "grant", grant)
@@ -227,6 +241,8 @@ def with_a_lease_that_outlasts_the_fence(patch):
         (without_recalling_near_copies, ["lossy"]),
         (without_waiting_for_a_near_recall, ["cut_client"]),
         (missing_an_evicted_key_that_is_held, ["lossy"]),
+        (not_waiting_for_a_recall_to_be_sent, ["lossy"]),
+        (not_waiting_for_a_recall_that_has_the_key, ["cut_client", "lossy"]),
         (with_near_copies_that_outlast_a_prefix, ["lossy"]),
         (keeping_near_copies_from_lost_cells, ["join", "drain"]),
         (passing_the_barrier_with_near_copies_out, ["join", "cut_client", "lossy"]),

@@ -48,9 +48,9 @@ def serving_node(
         runtime, network, Registry(None, "still"), None, member("a", max_value=MAX_VALUE), limits
     )
     state = node.state
-    state.fence.lease_holds(runtime.time + 10**6, runtime.time)
+    state.fence.lease_holds(runtime.now() + 10**6, runtime.now())
     state.adopt(Ring.first(CLUSTER, members(names), CELLS), continuous=False)
-    state.fence.start_afresh(runtime.time)
+    state.fence.start_afresh(runtime.now())
     state.open_through = state.confirmed_epoch = state.epoch
     return node
 

@@ -121,11 +121,10 @@ class Waiter:
 
     async def _recall(self, keys: list[bytes], wait: float) -> None:
         """Neither kind of copy goes out again while the other is waited for."""
-        clock, near = self._runtime, self._near
-        deadline = clock.now() + wait
+        deadline = self._runtime.now() + wait
         with self._lender.withholding(keys):
             await self._lender.recall(keys, wait)
-            await near.wait_for(near.recall(keys, clock.now()), deadline)
+            await self._near.wait_to_write(keys, deadline)
 
     async def _turn_to_peer(self, batch: Batch, need: HandOff | Pointer, wait: float) -> None:
         """It gets all the time left, unless half must be kept for other keys or for a delete."""

@@ -5,8 +5,8 @@ from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.handoff.recipient import Recipient
 from rjcache_node.core.keys.everywhere import for_every_member
 from rjcache_node.core.lending.lender import Lender
-from rjcache_node.core.lending.near_clients import Recall
 from rjcache_node.core.lending.near_lender import NearLender
+from rjcache_node.core.lending.near_recall import Recall
 from rjcache_node.core.state.calls import Call, Operations, Response
 from rjcache_node.core.state.entries import Entries
 from rjcache_node.core.state.node_state import NodeState
@@ -37,12 +37,15 @@ class Clearing:
         self._recipient.clear(prefix)
         self._entries.clear(prefix)
         lent = self._lender.keys_out(call.now, lambda key: key.startswith(prefix))
-        recalls = self._near.recall_under(prefix, call.now)
-        return self._recall(call, lent, recalls) if lent or recalls else call.answer()
+        near = self._near.recall_under(prefix)
+        if lent or not near.is_over(call.now):
+            return self._recall(call, lent, near)
+        return call.answer()
 
-    async def _recall(self, call: Call, lent: list[bytes], recalls: list[Recall]) -> pb.Reply:
+    async def _recall(self, call: Call, lent: list[bytes], near: Recall) -> pb.Reply:
         await self._lender.recall(lent, call.deadline - call.now)
-        are_back = await self._near.wait_for(recalls, call.deadline)
-        if not are_back or self._lender.keys_out(self._clock.now(), lent.__contains__):
+        are_back = await self._near.wait_for(near, call.deadline)
+        now = self._clock.now()
+        if not are_back or any(self._lender.is_out(key, now) for key in lent):
             return call.refuse(pb.STATUS_NOT_READY, "copies of its keys are still out")
         return call.answer()

@@ -101,7 +101,11 @@ class Lender(Watched):
         try:
             yield
         finally:
-            self.withheld -= Counter(keys)
+            # Subtracting a Counter would look at every key that any other write withholds.
+            for key in keys:
+                self.withheld[key] -= 1
+                if not self.withheld[key]:
+                    del self.withheld[key]
 
     async def keep_planning(self, rate: Callable[[], float]) -> None:
         clock, then = self._runtime, self._runtime.now()

@@ -1,11 +1,14 @@
 """The near caches that a home knows: each one's lease, and the recalls that it has yet to hear."""
 
+import heapq
 import itertools
 import math
-from collections.abc import Collection, Iterator
+import operator
+from collections.abc import Collection
 
-from rjcache._core.runtime import Runtime, Signal
+from rjcache._core.runtime import Runtime
 from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.lending.near_recall import Recall
 from rjcache_node.core.lending.near_records import NearClient, Records
 
 _MOST_CLIENTS = 4096
@@ -14,36 +17,21 @@ _QUEUED_OVERHEAD = 160
 # A longer queue is cut down to one prefix, so that a reply stays small.
 _LONGEST_QUEUE = 2**20
 _LONGEST_PREFIX = 512
+# When all the queues together are too long, the longest are cut until this share is left.
+_LEFT_BY_CUTS = 0.75
 # Seconds since its lease ended: after the first it may lose its place, after the second it does.
 _IDLE = 2.0
 _GONE = 600.0
+# A search for idle clients looks at them all, so a crowd of newcomers must share one.
+_SEARCH_PAUSE = 0.1
+_FORGOTTEN_A_STEP = 256
+_FEW_HOLDERS = 16
 
 
-def common_prefix(keys: Collection[bytes]) -> bytes:
+def _common_prefix(keys: Collection[bytes]) -> bytes:
     first, last = min(keys), max(keys)
     same = itertools.takewhile(lambda pair: pair[0] == pair[1], zip(first, last, strict=False))
     return bytes(byte for byte, _ in same)
-
-
-class Recall:
-    """Some keys' copies on their way back."""
-
-    __slots__ = ("answered", "began", "keys", "position", "unanswered")
-
-    def __init__(self, keys: list[bytes], position: int, now: float, answered: Signal) -> None:
-        self.keys = keys
-        self.position = position
-        self.began = now
-        # When each one's lease ended as this began. Every renewal since has carried this recall.
-        self.unanswered: dict[NearClient, float] = {}
-        # Notified at the last answer.
-        self.answered = answered
-
-    def is_over(self, now: float) -> bool:
-        return all(until <= now for until in self.unanswered.values())
-
-    def next_lapse(self, now: float) -> float:
-        return min(until for until in self.unanswered.values() if now < until)
 
 
 def tell_recalls(client: NearClient, reply: pb.Reply) -> None:
@@ -69,10 +57,15 @@ class NearClients:
         self.by_id: dict[int, NearClient] = {}
         # By the place of its bit. A place that is used again only brings needless recalls.
         self._places: list[NearClient | None] = []
+        # A heap, since a low place makes for small records.
+        self._free_places: list[int] = []
+        # Of all the clients.
+        self.bits = 0
+        self._next_search = -math.inf
         # The recalls that wait for each one's answer.
         self._awaited: dict[NearClient, dict[Recall, None]] = {}
         # One count for all, so that no acknowledgement from before a client was forgotten counts.
-        self.positions = itertools.count(1)
+        self._positions = itertools.count(1)
         self.arrived = runtime.signal()
         self.takes_listens = True
 
@@ -88,25 +81,26 @@ class NearClients:
             self._acknowledge(client, heard)
         return client
 
-    def among(self, bits: int) -> Iterator[NearClient]:
-        while bits:
-            place = bits.bit_length() - 1
-            bits ^= 1 << place
-            if client := self._places[place]:
-                yield client
-
     def bits_leased_after(self, then: float) -> int:
-        return sum(client.bit for client in self.by_id.values() if client.until > then)
+        digits = ["1" if each and each.until > then else "0" for each in reversed(self._places)]
+        return int("".join(digits) or "0", 2)
 
-    def queue_key(self, client: NearClient, key: bytes, position: int) -> None:
-        self._queue(client, client.keys, key, position)
-
-    def queue_prefix(self, client: NearClient, prefix: bytes, position: int) -> None:
-        self._queue(client, client.prefixes, prefix, position)
-
-    def await_answer(self, client: NearClient, recall: Recall) -> None:
-        recall.unanswered[client] = client.until
-        self._awaited[client][recall] = None
+    def send(self, recall: Recall, now: float, *, by_name: bool) -> None:
+        """Queue it for its holders, and have it wait for those whose copies can still answer."""
+        position, holders = next(self._positions), self._among(recall.all_holders)
+        if by_name:
+            for key, bits in zip(recall.keys, recall.holders, strict=True):
+                for client in holders if bits == recall.all_holders else self._among(bits):
+                    self._queue(client, client.keys, key, position)
+        else:
+            prefix = _common_prefix(recall.extremes)
+            for client in holders:
+                self._queue(client, client.prefixes, prefix, position)
+        for client in holders:
+            client.recalled.notify()
+        recall.note_sent(position, [client for client in holders if now < client.until])
+        for client in recall.unanswered:
+            self._awaited[client][recall] = None
 
     def stop_awaiting(self, recall: Recall) -> None:
         for client in recall.unanswered:
@@ -118,7 +112,10 @@ class NearClients:
         if client := self.by_id.pop(client_id, None):
             self._acknowledge(client, math.inf)
             del self._awaited[client]
-            self._places[client.bit.bit_length() - 1] = None
+            place = client.bit.bit_length() - 1
+            self._places[place] = None
+            heapq.heappush(self._free_places, place)
+            self.bits ^= client.bit
             client.recalled.notify()
 
     def forget_gone(self, now: float) -> None:
@@ -129,17 +126,33 @@ class NearClients:
         for client in self.by_id.values():
             client.recalled.notify()
 
+    def _among(self, bits: int) -> list[NearClient]:
+        if bits.bit_count() > _FEW_HOLDERS:
+            # Taking the bits off one by one would copy the whole number for each.
+            digits = map("1".__eq__, reversed(f"{bits:b}"))
+            return list(filter(None, itertools.compress(self._places, digits)))
+        clients = []
+        while bits:
+            place = bits.bit_length() - 1
+            bits ^= 1 << place
+            if client := self._places[place]:
+                clients.append(client)
+        return clients
+
     def _admit(self, client_id: int, now: float) -> NearClient | None:
-        if len(self.by_id) == self._most:
+        if len(self.by_id) == self._most and now >= self._next_search:
+            self._next_search = now + _SEARCH_PAUSE
             self._forget_lapsed_before(now - _IDLE)
         if len(self.by_id) == self._most:
             return None
-        if len(self.by_id) == len(self._places):
+        if not self._free_places:
+            self._free_places.append(len(self._places))
             self._places.append(None)
             self._records.allow_for(len(self._places))
-        place = self._places.index(None)
+        place = heapq.heappop(self._free_places)
         client = NearClient(1 << place, now, self._runtime.signal())
         self.by_id[client_id] = self._places[place] = client
+        self.bits |= client.bit
         self._awaited[client] = {}
         self._start_over(client)
         self.arrived.notify()
@@ -147,10 +160,11 @@ class NearClients:
 
     def _start_over(self, client: NearClient) -> None:
         """It may have been here before, and have copies that are on no record."""
-        self.queue_prefix(client, b"", next(self.positions))
+        self._queue(client, client.prefixes, b"", next(self._positions))
 
     def _forget_lapsed_before(self, then: float) -> None:
-        for client_id in [each for each, client in self.by_id.items() if client.until < then]:
+        lapsed = [each for each, client in self.by_id.items() if client.until < then]
+        for client_id in lapsed[:_FORGOTTEN_A_STEP]:
             self.forget(client_id)
 
     def _queue(
@@ -160,14 +174,21 @@ class NearClients:
         queue[name] = position
         client.queued_bytes += size
         self._queued_bytes += size
-        client.recalled.notify()
         if client.queued_bytes > _LONGEST_QUEUE:
             self._cut_down(client)
         elif self._queued_bytes > self._most_queued:
-            self._cut_down(max(self.by_id.values(), key=lambda each: each.queued_bytes))
+            self._cut_down_longest()
+
+    def _cut_down_longest(self) -> None:
+        """It frees more than it must, or each key that is queued would bring another search."""
+        length = operator.attrgetter("queued_bytes")
+        for client in sorted(filter(length, self.by_id.values()), key=length, reverse=True):
+            if self._queued_bytes <= self._most_queued * _LEFT_BY_CUTS:
+                break
+            self._cut_down(client)
 
     def _cut_down(self, client: NearClient) -> None:
-        prefix = common_prefix([*client.keys, *client.prefixes])[:_LONGEST_PREFIX]
+        prefix = _common_prefix([*client.keys, *client.prefixes])[:_LONGEST_PREFIX]
         self._replace_queue(client, {}, {prefix: _last_position(client)})
 
     def _acknowledge(self, client: NearClient, heard: float) -> None:
@@ -178,9 +199,8 @@ class NearClients:
         self._replace_queue(client, keys, prefixes)
         awaited = self._awaited[client]
         for recall in [each for each in awaited if each.position <= heard]:
-            del awaited[recall], recall.unanswered[client]
-            if not recall.unanswered:
-                recall.answered.notify()
+            del awaited[recall]
+            recall.note_answer(client)
 
     def _replace_queue(
         self, client: NearClient, keys: dict[bytes, int], prefixes: dict[bytes, int]

@@ -8,32 +8,36 @@ a client without a lease delays nobody, and still keeps its other copies.
 These are the volume leases with delayed invalidation of Yin, Alvisi, Dahlin and Lin (1999).
 """
 
-import functools
 import itertools
 import math
-import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from rjcache._core.cluster.placement import first_jumps
 from rjcache._core.runtime import Runtime
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.lending.lender import LOAN, Lender
-from rjcache_node.core.lending.near_clients import NearClients, Recall, common_prefix, tell_recalls
+from rjcache_node.core.lending.near_clients import NearClients, tell_recalls
+from rjcache_node.core.lending.near_recall import Recall
 from rjcache_node.core.lending.near_records import Records
+from rjcache_node.core.lending.steps import Steps, Work
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.store.store import Store
 
-# Of `max_memory`, and on top of it. A clear or a new ring looks at every record, hence the cap.
+# Of `max_memory`, and on top of it. Python grows the table of records in one step, hence the cap.
 _SHARE_OF_MEMORY = 1 / 16
 _MOST_BYTES = 64 * 2**20
 # More copies than this are recalled by the prefix that their keys share.
 _MOST_NAMED = 8192
-_STEP = 0.1
 _KEYS_A_STEP = 2048
-_STEPS_A_SECOND = round(1 / _STEP)
+_RECALLS_A_STEP = 256
+_TICK = 0.1
+_TICKS_A_SECOND = round(1 / _TICK)
 _LONG_REST = 3600.0
 # For this long after its lease has ended, a client's copies still count as used.
 _IN_USE = 2.0
+
+# Picks the keys to recall from among some.
+_Choice = Callable[[list[bytes]], list[bytes]]
 
 
 class NearLender:
@@ -44,11 +48,12 @@ class NearLender:
         limit = min(int(store.max_memory * _SHARE_OF_MEMORY), _MOST_BYTES)
         self.records = Records(limit - limit // 4, lender.withheld)
         self.clients = NearClients(runtime, self.records, limit // 4)
-        # A key is granted to nobody until its recall has been finished.
-        self._recalling: dict[bytes, Recall] = {}
-        self._unfinished: dict[Recall, None] = {}
-        # The keys that this round of `_note_uses` has yet to see.
-        self._unswept: list[bytes] = []
+        self._steps = Steps(runtime)
+        self._marks = itertools.count(-1, -1)
+        # By mark. A key is granted to nobody until its recall has been finished.
+        self._unfinished: dict[int, Recall] = {}
+        # The last key that this round of `_note_uses` has seen.
+        self._swept: bytes | None = None
         self.keys_recalled = 0
         self.lapses = 0
 
@@ -69,112 +74,175 @@ class NearLender:
         """Begin to recall a key's copies. True once none can answer."""
         if (bits := self.records.holders.get(key)) is None:
             return True
-        if bits:
+        if bits > 0:
             self.records.count_recall(key)
-        return all(recall.is_over(now) for recall in self.recall([key], now))
+        return self._recall([key], now).is_over(now)
 
-    def recall(self, keys: Iterable[bytes], now: float) -> list[Recall]:
-        """Begin to recall these keys' copies. Returns every recall that has some of them."""
-        holders, keys = self.records.holders, dict.fromkeys(keys)
-        recalls = dict.fromkeys(filter(None, map(self._recalling.get, keys)))
-        if held := list(filter(holders.get, keys)):
-            recall = self._begin(held, now)
-            if recall.unanswered:
-                self._recalling.update(dict.fromkeys(held, recall))
-                self._unfinished[recall] = recalls[recall] = None
-                holders.update(dict.fromkeys(held, 0))
-            else:
-                self.records.remove(held)
-        return list(recalls)
+    async def wait_to_write(self, keys: Sequence[bytes], deadline: float) -> None:
+        """Until no copy of these keys can answer, or the deadline. The wait counts against them."""
+        began, held = self._runtime.now(), list(filter(self.records.holders.get, keys))
+        await self.wait_for(self._recall(held, began), deadline)
+        self.records.count_wait(held, began, self._runtime.now())
 
-    def recall_under(self, prefix: bytes, now: float) -> list[Recall]:
-        return self.recall([key for key in self.records.holders if key.startswith(prefix)], now)
+    def recall_under(self, prefix: bytes) -> Recall:
+        """Begin to recall the copies of every key that starts with it."""
+        return self._search(prefix, list)
 
-    def recall_moved(self, had: Sequence[int] | None, now: float) -> list[Recall]:
+    def recall_moved(self, had: Sequence[int] | None, now: float) -> Recall:
         """For a new ring. `had` is what `since` was, or None if no entry counts any more."""
-        keys, since = list(self.records.holders), self._state.since
-        if had is not None:
-            cells = first_jumps(keys, len(since))
-            keys = [key for key, cell in zip(keys, cells, strict=True) if since[cell] != had[cell]]
-        return self.recall(keys, now)
+        if had is None:
+            return self._search(b"", list)
+        is_lost = [0 < old != new for old, new in zip(had, self._state.since, strict=True)]
 
-    async def wait_for(self, recalls: Sequence[Recall], deadline: float = math.inf) -> bool:
-        """False if the deadline came first. Otherwise their keys may be granted again."""
-        for recall in recalls:
-            while not recall.is_over(now := self._runtime.now()):
-                if now >= deadline:
-                    return False
-                await recall.answered.wait(min(recall.next_lapse(now), deadline) - now)
-        for recall in recalls:
-            self._finish(recall)
+        def in_lost_cells(keys: list[bytes]) -> list[bytes]:
+            cells = first_jumps(keys, len(is_lost))
+            return list(itertools.compress(keys, map(is_lost.__getitem__, cells)))
+
+        return self._search(b"", in_lost_cells) if any(is_lost) else self._recall([], now)
+
+    async def wait_for(self, recall: Recall, deadline: float = math.inf) -> bool:
+        """False if the deadline came first. Otherwise its keys may be granted again."""
+        # Its own end comes first: until it has been sent, it may join more.
+        if not await self._wait_for_end(recall, deadline):
+            return False
+        for other in recall.joined:
+            if not await self._wait_for_end(other, deadline):
+                return False
         return True
 
     async def keep_tidy(self) -> None:
-        clock, clients = self._runtime, self.clients
+        clock, clients, records = self._runtime, self.clients, self.records
         while True:
-            if not (clients.by_id or self.records.holders):
+            if not (clients.by_id or records.holders):
                 await clients.arrived.wait(_LONG_REST)
-            for _ in range(_STEPS_A_SECOND):
-                await clock.sleep(_STEP)
-                self._note_uses(clock.now())
-                while self.records.is_crowded:
+            for _ in range(_TICKS_A_SECOND):
+                due = clock.now() + _TICK
+                while records.is_crowded and clock.now() < due:
                     await self._make_room()
-            now = clock.now()
-            self.records.forget_counts()
-            clients.forget_gone(now)
-            # Whoever began these did not stay to finish them.
-            for recall in [each for each in self._unfinished if each.began + 2 * LOAN < now]:
-                self._finish(recall)
+                await clock.sleep(max(due - clock.now(), 0))
+                for _ in records.sort_new_keys(_KEYS_A_STEP):
+                    await clock.sleep(0)
+                self._note_uses(clock.now())
+            records.forget_counts(clock.now())
+            clients.forget_gone(clock.now())
+            await self._finish_abandoned()
 
-    def _begin(self, keys: list[bytes], now: float) -> Recall:
-        clients, bits = self.clients, list(map(self.records.holders.__getitem__, keys))
-        recall = Recall(keys, next(clients.positions), now, self._runtime.signal())
-        holders = list(clients.among(functools.reduce(operator.or_, bits)))
-        if sum(map(int.bit_count, bits)) > _MOST_NAMED:
-            prefix = common_prefix(keys)
-            for client in holders:
-                clients.queue_prefix(client, prefix, recall.position)
-        else:
-            for key, its_bits in zip(keys, bits, strict=True):
-                for client in clients.among(its_bits):
-                    clients.queue_key(client, key, recall.position)
-        for client in holders:
-            if now < client.until:
-                clients.await_answer(client, recall)
-        self.keys_recalled += len(keys)
+    def _recall(self, keys: Iterable[bytes], now: float) -> Recall:
+        """Of no more keys than suit one step."""
+        recall = self._new_recall()
+        self._gather(recall, list(dict.fromkeys(keys)))
+        self._send(recall, now)
         return recall
 
+    def _search(self, prefix: bytes, choose: _Choice) -> Recall:
+        recall = self._new_recall()
+        self._steps.run(self._gather_and_send(recall, prefix, choose))
+        return recall
+
+    def _gather_and_send(self, recall: Recall, prefix: bytes, choose: _Choice) -> Work:
+        """Requests are served between the steps, and that is safe.
+
+        A key that this has yet to reach is still on record, so a write or a miss recalls it as
+        ever. One that it has gathered is granted to nobody, and its writers wait for this recall.
+        """
+        yield from self.records.sort_new_keys(_KEYS_A_STEP)
+        last = None
+        while True:
+            keys = self.records.in_order.under(prefix, _KEYS_A_STEP, last)
+            self._gather(recall, choose(keys))
+            if len(keys) < _KEYS_A_STEP:
+                break
+            last = keys[-1]
+            yield
+        self._send(recall, self._runtime.now())
+
+    def _new_recall(self) -> Recall:
+        recall = Recall(next(self._marks), self._runtime.signal())
+        self._unfinished[recall.mark] = recall
+        return recall
+
+    def _gather(self, recall: Recall, keys: list[bytes]) -> None:
+        holders = self.records.holders
+        held, their_bits = [], []
+        for key in keys:
+            if (bits := holders.get(key, 0)) > 0:
+                held.append(key)
+                their_bits.append(bits)
+            elif other := self._unfinished.get(bits):
+                recall.joined[other] = None
+        if held:
+            marked = dict.fromkeys(held, recall.mark)
+            recall.add(held, their_bits)
+            holders.update(marked)
+
+    def _send(self, recall: Recall, now: float) -> None:
+        self.clients.send(recall, now, by_name=recall.copies <= _MOST_NAMED)
+        self.keys_recalled += len(recall.keys)
+        if not recall.unanswered:
+            self._finish(recall)
+
+    async def _wait_for_end(self, recall: Recall, deadline: float) -> bool:
+        while not recall.has_ended(now := self._runtime.now()):
+            if now >= deadline:
+                return False
+            await recall.changed.wait(min(recall.ends, deadline, now + LOAN) - now)
+        self._finish(recall)
+        return True
+
     def _finish(self, recall: Recall) -> None:
-        if recall not in self._unfinished:
-            return
-        del self._unfinished[recall]
-        self.lapses += bool(recall.unanswered)
-        self.clients.stop_awaiting(recall)
-        for key in recall.keys:
-            del self._recalling[key]
-        self.records.remove(recall.keys)
+        if self._unfinished.pop(recall.mark, None):
+            self.lapses += bool(recall.unanswered)
+            self.clients.stop_awaiting(recall)
+            self._steps.run(self._remove_records(recall.keys))
+
+    async def _finish_abandoned(self) -> None:
+        """Whoever began these gave up waiting, or ran out of memory before sending them."""
+        for count, recall in enumerate(list(self._unfinished.values()), 1):
+            now = self._runtime.now()
+            if not recall.position and self._steps.is_idle:
+                self._send(recall, now)
+            elif recall.has_ended(now):
+                self._finish(recall)
+            if count % _RECALLS_A_STEP == 0:
+                await self._runtime.sleep(0)
+
+    def _remove_records(self, keys: list[bytes]) -> Work:
+        while True:
+            self.records.remove(keys[-_KEYS_A_STEP:])
+            del keys[-_KEYS_A_STEP:]
+            if not keys:
+                break
+            yield
 
     def _note_uses(self, now: float) -> None:
         """The store sees no read of a key that clients hold, and would evict it for that."""
-        holders = self.records.holders
-        self._unswept = self._unswept or list(holders)
-        keys = self._unswept[-_KEYS_A_STEP:]
-        del self._unswept[-_KEYS_A_STEP:]
-        known = self.clients.bits_leased_after(-math.inf)
-        active = self.clients.bits_leased_after(now - _IN_USE)
+        keys = self.records.in_order.under(b"", _KEYS_A_STEP, self._swept)
+        self._swept = keys[-1] if len(keys) == _KEYS_A_STEP else None
+        holders, known = self.records.holders, self.clients.bits
+        active = self.clients.bits_leased_after(now - _IN_USE) if keys else 0
+        unheld = []
         for key in keys:
-            bits = holders.get(key, 0)
+            if (bits := holders.get(key, 0)) <= 0:
+                continue
             if bits & active:
                 self._store.use(key)
-            elif bits and not bits & known:
-                self.records.remove([key])
+            elif not bits & known:
+                unheld.append(key)
+        self.records.remove(unheld)
 
     async def _make_room(self) -> None:
         """Recall the oldest records. Clients do not say what they evict, so many are of no copy."""
-        holders, keys, copies = self.records.holders, [], 0
-        for key in itertools.islice(holders, min(len(holders) // 16 + 1, _KEYS_A_STEP)):
-            if (copies := copies + holders[key].bit_count()) > _MOST_NAMED:
+        holders, copies = self.records.holders, 0
+        # Each set of holders has its own recall, so no write waits for a holder of other keys.
+        groups: dict[int, list[bytes]] = {}
+        for key, bits in itertools.islice(
+            holders.items(), min(len(holders) // 16 + 1, _KEYS_A_STEP)
+        ):
+            copies += max(bits, 0).bit_count()
+            if groups and (copies > _MOST_NAMED or len(groups) == _RECALLS_A_STEP):
                 break
-            keys.append(key)
-        await self.wait_for(self.recall(keys, self._runtime.now()))
+            groups.setdefault(bits, []).append(key)
+        now = self._runtime.now()
+        for recall in [self._recall(keys, now) for keys in groups.values()]:
+            await self.wait_for(recall)
         await self._runtime.sleep(0)

@@ -18,6 +18,9 @@ cdef class NearClient:
 @cython.final
 cdef class Records:
     cdef readonly dict holders
+    cdef readonly object in_order
+    cdef dict _unsorted
+    cdef object _waits
     cdef object _withheld
     cdef bytearray _recall_counts
     cdef bint _is_any_busy

@@ -4,14 +4,17 @@
 Every read by a near cache comes through here, so this is compiled where there is a compiler.
 """
 
+import itertools
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from rjcache._core.runtime import Signal
 from rjcache_node.core.lending.lender import LARGEST_LENT, LOAN
+from rjcache_node.core.lending.near_waits import WriterWaits
+from rjcache_node.core.state.sorted_keys import SortedKeys
 
-# A key's object, its place in a table that has room to grow, and a small integer.
-_OVERHEAD = 200
+# A key's object, its places in a table that has room to grow and in the order, and a small integer.
+_OVERHEAD = 208
 # A Python integer has 30 bits in each 4 bytes.
 _BITS_A_BYTE = 7
 # Above this share of the limit, the oldest records are recalled to make room for new ones.
@@ -48,12 +51,16 @@ class Records:
         self._limit = limit
         self._withheld = withheld
         self._largest = LARGEST_LENT
-        # By key, oldest first: a bit for each client, or 0 while its copies are being recalled.
-        # The fast path reads this very object.
+        # By key, oldest first: a bit for each client, or the negative mark of the recall that has
+        # the key. The fast path reads this very object.
         self.holders: dict[bytes, int] = {}
+        # Each of those keys is in one of these two. A new one is sorted later, to spare the read.
+        self.in_order = SortedKeys()
+        self._unsorted: dict[bytes, None] = {}
         self._key_bytes = 0
+        self._waits = WriterWaits()
         self.allow_for(0)
-        self.forget_counts()
+        self.forget_counts(0.0)
 
     @property
     def used_bytes(self) -> int:
@@ -79,27 +86,59 @@ class Records:
             key_bytes = self._key_bytes + len(key)
             if key_bytes + (len(self.holders) + 1) * self._bytes_each > self._limit:
                 return False
+            # First, so that a lack of memory cannot leave a record that no search finds.
+            self._unsorted[key] = None
             self.holders[key], self._key_bytes = client.bit, key_bytes
             return True
-        if not bits or self._key_bytes + len(self.holders) * self._bytes_each > self._limit:
+        if bits < 0 or self._key_bytes + len(self.holders) * self._bytes_each > self._limit:
             return False
         self.holders[key] = bits | client.bit
         return True
 
-    def remove(self, keys: Iterable[bytes]) -> None:
+    def sort_new_keys(self, a_step: int) -> Iterator[None]:
+        """Yields between steps. At its end, every key that was on record at its start is sorted."""
+        for _ in range(len(self._unsorted) // a_step):
+            self._sort_oldest(a_step)
+            yield
+        self._sort_oldest(a_step)
+
+    def remove(self, keys: list[bytes]) -> None:
         for key in keys:
-            if self.holders.pop(key, None) is not None:
-                self._key_bytes -= len(key)
+            del self.holders[key]
+            self._key_bytes -= len(key)
+            self._unsorted.pop(key, None)
+        self.in_order.remove(keys)
 
     def count_recall(self, key: bytes) -> None:
         at = _counter_for(key)
-        count = self._recall_counts[at] = min(self._recall_counts[at] + 1, _OFTEN)
-        if count == _OFTEN:
-            self._is_any_busy = True
+        self._recall_counts[at] = min(self._recall_counts[at] + 1, _OFTEN)
+        if self._recall_counts[at] == _OFTEN:
+            self._withhold(at)
 
-    def forget_counts(self) -> None:
+    def count_wait(self, keys: Iterable[bytes], began: float, now: float) -> None:
+        """Slow recalls are too few to reach `_OFTEN`, though they can take all a writer's time."""
+        for at in map(_counter_for, keys):
+            if self._waits.note(at, began, now):
+                self._withhold(at)
+
+    def forget_counts(self, now: float) -> None:
         self._recall_counts = bytearray(_COUNTERS)
         self._is_any_busy = False
+        for at in self._waits.too_long(now):
+            self._withhold(at)
+
+    def _withhold(self, counter: int) -> None:
+        self._recall_counts[counter] = _OFTEN
+        self._is_any_busy = True
+
+    def _sort_oldest(self, count: int) -> None:
+        keys = list(itertools.islice(self._unsorted, count))
+        self.in_order.add(keys)
+        for key in keys:
+            del self._unsorted[key]
+        if not self._unsorted:
+            # This gives its table back, which deleting does not.
+            self._unsorted.clear()
 
 
 def _counter_for(key: bytes) -> int:

@@ -9,8 +9,8 @@ from rjcache._core.runtime import Runtime
 from rjcache_node.core.handoff.donor import Donor
 from rjcache_node.core.handoff.recipient import Recipient
 from rjcache_node.core.lending.lender import Lender
-from rjcache_node.core.lending.near_clients import Recall
 from rjcache_node.core.lending.near_lender import NearLender
+from rjcache_node.core.lending.near_recall import Recall
 from rjcache_node.core.state.entries import Entries
 from rjcache_node.core.state.node_state import NodeState
 
@@ -78,7 +78,7 @@ class RingFollower:
     async def stop_serving(self) -> None:
         self._state.fence.shut()
         now = self._runtime.now()
-        await self._recall(self._lender.keys_out(now), self._near.recall_under(b"", now))
+        await self._recall(self._lender.keys_out(now), self._near.recall_under(b""))
         self._near.clients.dismiss_listeners()
 
     def _lent_from_lost_cells(self, now: float) -> list[bytes]:
@@ -119,17 +119,17 @@ class RingFollower:
         state.adopt(ring, continuous=continuous)
         self._donor.follow(ring, had, now)
         self._recipient.follow(ring, continuous=continuous)
-        lent, recalls = self._lent_from_lost_cells(now), self._near.recall_moved(had, now)
-        self._near_recalls += recalls
-        if lent or recalls:
-            self._runtime.spawn(self._recall(lent, recalls))
+        lent, near = self._lent_from_lost_cells(now), self._near.recall_moved(had, now)
+        self._near_recalls.append(near)
+        if lent or not near.is_over(now):
+            self._runtime.spawn(self._recall(lent, near))
         self._clusters.add(ring.id.cluster)
         cells = len(state.since) - state.since.count(0)
         log.info("epoch %d: %d members, %d cells here", ring.id.epoch, len(ring.members), cells)
 
-    async def _recall(self, lent: list[bytes], recalls: list[Recall]) -> None:
+    async def _recall(self, lent: list[bytes], near: Recall) -> None:
         await self._lender.recall(lent)
-        await self._near.wait_for(recalls)
+        await self._near.wait_for(near)
         self._state.on_progress()
 
 

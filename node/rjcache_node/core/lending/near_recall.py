@@ -1,0 +1,62 @@
+"""One recall of near copies: its keys, their holders, and whose answer it waits for."""
+
+import functools
+import math
+import operator
+from collections.abc import Iterable
+
+from rjcache._core.runtime import Signal
+from rjcache_node.core.lending.near_records import NearClient
+
+
+class Recall:
+    """It gathers its keys, perhaps over many steps, and is then sent to their holders."""
+
+    def __init__(self, mark: int, changed: Signal) -> None:
+        # Negative. It stands in the records of its keys, in place of their holders.
+        self.mark = mark
+        # Notified when it may end sooner than its waiters last saw.
+        self.changed = changed
+        self.keys: list[bytes] = []
+        # The bits of each key's holders, and of them all.
+        self.holders: list[int] = []
+        self.all_holders = 0
+        self.copies = 0
+        # The least and the greatest of its keys.
+        self.extremes: list[bytes] = []
+        # Other recalls, which already had some of the keys that this was asked for.
+        self.joined: dict[Recall, None] = {}
+        # Its place among the recalls that clients hear, or 0 until it is sent.
+        self.position = 0
+        # When each one's lease ended as this was sent, soonest first. Every renewal since has
+        # carried this recall.
+        self.unanswered: dict[NearClient, float] = {}
+
+    @property
+    def ends(self) -> float:
+        """When the last copy of its own keys stops answering, unless its holder answers first."""
+        return next(reversed(self.unanswered.values()), -math.inf) if self.position else math.inf
+
+    def has_ended(self, now: float) -> bool:
+        return self.ends <= now
+
+    def is_over(self, now: float) -> bool:
+        """Whether no copy can answer, of any key that it was asked for."""
+        return self.has_ended(now) and all(other.has_ended(now) for other in self.joined)
+
+    def add(self, keys: list[bytes], holders: list[int]) -> None:
+        self.extremes = [min(keys + self.extremes), max(keys + self.extremes)]
+        self.keys += keys
+        self.holders += holders
+        self.all_holders = functools.reduce(operator.or_, holders, self.all_holders)
+        self.copies += sum(map(int.bit_count, holders))
+
+    def note_sent(self, position: int, awaited: Iterable[NearClient]) -> None:
+        self.position, self.holders = position, []
+        by_lease = sorted(awaited, key=operator.attrgetter("until"))
+        self.unanswered = {client: client.until for client in by_lease}
+        self.changed.notify()
+
+    def note_answer(self, client: NearClient) -> None:
+        if self.unanswered.pop(client) > self.ends:
+            self.changed.notify()
