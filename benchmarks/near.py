@@ -15,7 +15,7 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
-from benchmarks import clients, servers
+from benchmarks import clients, near_strain, servers
 from benchmarks.clients import OURS, PYLIBMC, Contender
 from benchmarks.figures import TTL, Effort, Figure, check, key, value
 from rjcache import Client
@@ -35,7 +35,7 @@ _Work = Callable[[Sequence[str]], None]
 
 
 def measure(effort: Effort) -> list[Figure]:
-    return [*_free_to_move(effort), *_on_one_core(effort)]
+    return [*_free_to_move(effort), *_on_one_core(effort), *near_strain.measure(effort)]
 
 
 def _free_to_move(effort: Effort) -> list[Figure]:
