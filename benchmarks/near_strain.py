@@ -57,9 +57,12 @@ def _many_records(effort: Effort) -> Iterator[Figure]:
             longest = _longest_request(cluster, cache.clear)
             yield pause(f"during a clear of {len(keys):,} near records", longest)
         _put(cache, keys)
+        # A join has a pause of its own, to take up the ring.
+        without = _longest_request(cluster, cluster.add_node)
+        cluster.drain(cluster.node_ids[-1])
         with _recorded(cluster, keys):
-            longest = _longest_request(cluster, cluster.add_node)
-            yield pause(f"during a join, with {len(keys):,} near records", longest)
+            name = f"longest request during a join, with {len(keys):,} near records / with none"
+            yield Figure(name, _longest_request(cluster, cluster.add_node) / without, "x")
 
 
 def _put(cache: Client, keys: Sequence[str]) -> None:

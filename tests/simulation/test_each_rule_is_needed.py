@@ -263,7 +263,7 @@ def test_the_checker_objects_when_clients_have_near_caches(take_out, faults):
 
 # Tried first, only to shorten a long search.
 _LIKELY_SEEDS = {
-    passing_the_barrier_with_near_copies_out: [395],
+    passing_the_barrier_with_near_copies_out: [304],
 }
 
 
