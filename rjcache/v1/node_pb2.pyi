@@ -485,6 +485,7 @@ class Write(_message.Message):
     RETURNS_OLD_FIELD_NUMBER: _builtins.int
     KEEP_TTL_FIELD_NUMBER: _builtins.int
     EDIT_FIELD_NUMBER: _builtins.int
+    WARMTH_FIELD_NUMBER: _builtins.int
     value: _builtins.bytes
     encoding: _cache_pb2.Encoding.ValueType
     ttl: _builtins.float
@@ -505,6 +506,8 @@ class Write(_message.Message):
     keep_ttl: _builtins.bool
     edit: Global___Edit.ValueType
     """OP_EDIT."""
+    warmth: _builtins.int
+    """OP_MOVE and OP_HOLD, for a value that comes from another node's store: as in Result."""
     @_builtins.property
     def conditions(self) -> _containers.RepeatedScalarFieldContainer[Global___Condition.ValueType]:
         """OP_SET and OP_EXPIRE."""
@@ -526,10 +529,11 @@ class Write(_message.Message):
         returns_old: _builtins.bool = ...,
         keep_ttl: _builtins.bool = ...,
         edit: Global___Edit.ValueType = ...,
+        warmth: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_initial", b"_initial", "_ttl", b"_ttl", "initial", b"initial", "ttl", b"ttl"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_initial", b"_initial", "_ttl", b"_ttl", "conditions", b"conditions", "delta", b"delta", "edit", b"edit", "encoding", b"encoding", "evict", b"evict", "expect", b"expect", "holder", b"holder", "initial", b"initial", "keep_ttl", b"keep_ttl", "peek", b"peek", "returns_old", b"returns_old", "token", b"token", "ttl", b"ttl", "value", b"value"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_initial", b"_initial", "_ttl", b"_ttl", "conditions", b"conditions", "delta", b"delta", "edit", b"edit", "encoding", b"encoding", "evict", b"evict", "expect", b"expect", "holder", b"holder", "initial", b"initial", "keep_ttl", b"keep_ttl", "peek", b"peek", "returns_old", b"returns_old", "token", b"token", "ttl", b"ttl", "value", b"value", "warmth", b"warmth"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__initial: _TypeAlias = _typing.Literal["initial"]  # noqa: Y015
     _WhichOneofArgType__initial: _TypeAlias = _typing.Literal["_initial", b"_initial"]  # noqa: Y015
@@ -554,6 +558,7 @@ class Result(_message.Message):
     HOLDER_FIELD_NUMBER: _builtins.int
     TOKEN_FIELD_NUMBER: _builtins.int
     SIZE_FIELD_NUMBER: _builtins.int
+    WARMTH_FIELD_NUMBER: _builtins.int
     outcome: Global___Outcome.ValueType
     value: _builtins.bytes
     encoding: _cache_pb2.Encoding.ValueType
@@ -565,6 +570,10 @@ class Result(_message.Message):
     token: _builtins.int
     size: _builtins.int
     """OP_INSPECT: of the value, in bytes."""
+    warmth: _builtins.int
+    """OP_FETCH: how much the entry was used, from 1 for a node's coldest to 255 for its hottest.
+    0 is unknown. It decides only what a full node evicts.
+    """
     def __init__(
         self,
         *,
@@ -576,10 +585,11 @@ class Result(_message.Message):
         holder: _builtins.int = ...,
         token: _builtins.int = ...,
         size: _builtins.int = ...,
+        warmth: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_ttl", b"_ttl", "ttl", b"ttl"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ttl", b"_ttl", "encoding", b"encoding", "holder", b"holder", "outcome", b"outcome", "size", b"size", "token", b"token", "ttl", b"ttl", "value", b"value", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ttl", b"_ttl", "encoding", b"encoding", "holder", b"holder", "outcome", b"outcome", "size", b"size", "token", b"token", "ttl", b"ttl", "value", b"value", "version", b"version", "warmth", b"warmth"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__ttl: _TypeAlias = _typing.Literal["ttl"]  # noqa: Y015
     _WhichOneofArgType__ttl: _TypeAlias = _typing.Literal["_ttl", b"_ttl"]  # noqa: Y015
@@ -918,8 +928,11 @@ class Entries(_message.Message):
     ENCODINGS_FIELD_NUMBER: _builtins.int
     VERSIONS_FIELD_NUMBER: _builtins.int
     TTLS_FIELD_NUMBER: _builtins.int
+    WARMTHS_FIELD_NUMBER: _builtins.int
     encodings: _builtins.bytes
     """A byte for each key, with its Encoding."""
+    warmths: _builtins.bytes
+    """A byte for each key, with its warmth, or none at all."""
     @_builtins.property
     def keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]: ...
     @_builtins.property
@@ -938,10 +951,11 @@ class Entries(_message.Message):
         encodings: _builtins.bytes = ...,
         versions: _abc.Iterable[_builtins.int] | None = ...,
         ttls: _abc.Iterable[_builtins.float] | None = ...,
+        warmths: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["encodings", b"encodings", "keys", b"keys", "ttls", b"ttls", "values", b"values", "versions", b"versions"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["encodings", b"encodings", "keys", b"keys", "ttls", b"ttls", "values", b"values", "versions", b"versions", "warmths", b"warmths"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

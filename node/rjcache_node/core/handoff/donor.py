@@ -81,10 +81,11 @@ class Donor:
         return call.answer_each(lambda at: self._find(keys[at], cells.get(cell_of(keys[at])), now))
 
     def _find(self, key: bytes, since: int | None, now: float) -> pb.Result:
-        entry = self._entries.find(key, since, now) if since else None
+        entry = self._entries.find(key, since, now, is_use=False) if since else None
         if entry is None:
             return pb.Result(outcome=pb.OUTCOME_MISS)
         result = pb.Result(version=entry.version, ttl=time_left(entry.expires, now))
+        (result.warmth,) = self._entries.store.warmths((key,))
         if entry.kind == POINTER:
             result.holder, result.token = entry.pointer
         else:
@@ -101,9 +102,11 @@ class Donor:
         if (outgoing := self._outgoing_for(call)) is None:
             return reply
         if outgoing.cutoff is None:
-            outgoing.cutoff = Cutoff(
-                [LAST_EPOCH * (cell in outgoing.cells) for cell in range(ring.cells)]
-            )
+            # Every recipient's first scan comes at once, so this must not take a step for each cell.
+            epochs = [0] * ring.cells
+            for cell in outgoing.cells:
+                epochs[cell] = LAST_EPOCH
+            outgoing.cutoff = Cutoff(epochs)
         found, reply.cursor = self._entries.store.scan(request.cursor, outgoing.cutoff)
         cells, find = first_jumps([stamp[0] for stamp in found], ring.cells), self._entries.find
         room, listed, sent = BATCH_BYTES if request.with_values else -1, [], {}
@@ -112,7 +115,7 @@ class Donor:
                 continue
             if size > room:
                 listed.append(key)
-            elif entry := find(key, outgoing.cells[cell], now):
+            elif entry := find(key, outgoing.cells[cell], now, is_use=False):
                 if entry.kind == POINTER:
                     listed.append(key)
                 else:
@@ -126,6 +129,7 @@ class Donor:
             reply.entries.encodings = bytes(kinds)
             reply.entries.versions.extend(versions)
             reply.entries.ttls.extend([expires - now for expires in expiries])
+            reply.entries.warmths = self._entries.store.warmths(list(sent))
         return reply
 
     def _end_hand_off(self, call: Call) -> pb.Reply:

@@ -15,17 +15,20 @@ from rjcache._core.routing.router import Router
 from rjcache._core.runtime import Runtime
 from rjcache._errors import Unauthorized
 from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.handoff.guessing import guess_warmths
 from rjcache_node.core.state.deleted import DeletedPrefixes
-from rjcache_node.core.state.entries import Entries
+from rjcache_node.core.state.entries import Entries, Incoming
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.peers import Peers
 from rjcache_node.core.state.timing import expiry, time_left
 from rjcache_node.core.state.watched import Watched
-from rjcache_node.core.store.entry import POINTER, Pointer
+from rjcache_node.core.store.entry import HOTTEST, POINTER, Pointer
 
 log = logging.getLogger("rjcache.node")
 
 _KEYS_A_STEP = 128
+# One scan can bring thousands of entries, and in a full store each of them evicts another.
+_INSTALLED_A_STEP = 512
 _RETRY_PAUSE = 0.05
 
 
@@ -133,8 +136,13 @@ class Recipient(Watched):
         for hand_off in self.hand_offs:
             hand_off.clear(prefix)
 
-    async def fetch(self, hand_off: HandOff, keys: Sequence[bytes], timeout: float) -> bool:
-        """Settle at least some of these keys. False if the donor did not answer."""
+    async def fetch(
+        self, hand_off: HandOff, keys: Sequence[bytes], timeout: float, *, is_awaited: bool = True
+    ) -> bool:
+        """Settle at least some of these keys. False if the donor did not answer.
+
+        What a caller awaits is kept, however cold it is.
+        """
         request = self._request(pb.OP_FETCH, hand_off, timeout)
         request.keys.extend(keys)
         sent = self._runtime.now()
@@ -142,25 +150,38 @@ class Recipient(Watched):
         if reply is None:
             return False
         overflow = []
-        for key, result in zip(keys, reply.results, strict=True):
+        guesses = guess_warmths([result.version for result in reply.results])
+        for key, result, guess in zip(keys, reply.results, guesses, strict=True):
             if result.outcome == pb.OUTCOME_DEFERRED:
                 continue
+            result.warmth = min(result.warmth, HOTTEST) or guess
             is_value = result.outcome == pb.OUTCOME_DONE and not result.holder
             if is_value and self._entries.should_spill(key, result.encoding, len(result.value)):
                 overflow.append((key, result))
             else:
-                self._install(hand_off, key, result, sent)
+                self._install(hand_off, key, result, sent, is_awaited)
         if overflow:
-            await self._spill(hand_off, overflow, sent, sent + timeout)
+            await self._spill(overflow, sent, sent + timeout)
+        for key, result in overflow:
+            if not self._install(hand_off, key, result, sent, is_awaited) and result.holder:
+                self._entries.release(key, Pointer(result.holder, result.token))
         return True
 
     async def _spill(
-        self, hand_off: HandOff, fetched: list[tuple[bytes, pb.Result]], sent: float, ends: float
+        self, fetched: list[tuple[bytes, pb.Result]], sent: float, ends: float
     ) -> None:
-        """A full node can gain cells too, and that should cost no entry while others have room."""
+        """Turn the results that find a holder into pointers.
+
+        A full node can gain cells too, and that should cost no entry while others have room.
+        """
         now = self._runtime.now()
         writes = [
-            pb.Write(value=got.value, encoding=got.encoding, ttl=time_left(expiry(got, sent), now))
+            pb.Write(
+                value=got.value,
+                encoding=got.encoding,
+                ttl=time_left(expiry(got, sent), now),
+                warmth=got.warmth,
+            )
             for _, got in fetched
         ]
         if ring := self._state.ring:
@@ -168,10 +189,8 @@ class Recipient(Watched):
                 await self._router.find_holders(ring, [key for key, _ in fetched], writes, ends)
             except Unauthorized as error:
                 log.warning("could not spill what was handed off: %s", error)
-        for (key, result), write in zip(fetched, writes, strict=True):
+        for (_, result), write in zip(fetched, writes, strict=True):
             result.holder, result.token = write.holder, write.token
-            if not self._install(hand_off, key, result, sent) and write.holder:
-                self._entries.release(key, Pointer(write.holder, write.token))
 
     def _take(self, hand_off: HandOff, keys: Sequence[bytes]) -> list[bool]:
         """For each key, whether the donor's entry counts. It does once, if nothing overtook it."""
@@ -181,31 +200,39 @@ class Recipient(Watched):
             for is_wanted, cell in zip(hand_off.take(keys), cells, strict=True)
         ]
 
-    def _install(self, hand_off: HandOff, key: bytes, result: pb.Result, sent: float) -> bool:
+    def _install(
+        self, hand_off: HandOff, key: bytes, result: pb.Result, sent: float, is_awaited: bool
+    ) -> bool:
         if not self._take(hand_off, (key,))[0]:
             return False
         kind, payload = int(result.encoding), result.value
         if result.holder:
             kind, payload = POINTER, Pointer(result.holder, result.token).pack()
         if result.outcome == pb.OUTCOME_DONE and len(payload) <= self._state.me.max_value:
-            expires, now = expiry(result, sent), self._runtime.now()
-            self._entries.save(key, kind, payload, result.version, expires, now)
+            entry = key, kind, payload, result.version, expiry(result, sent), result.warmth
+            self._entries.adopt((entry,), self._runtime.now(), is_awaited=is_awaited)
             self.keys_received += 1
         return True
 
-    def _install_all(self, hand_off: HandOff, batch: pb.Entries, sent: float) -> list[bytes]:
+    async def _install_all(self, hand_off: HandOff, batch: pb.Entries, sent: float) -> list[bytes]:
         """If some may have to spill, this installs none, and returns their keys for fetching."""
         keys, values, entries = batch.keys[:], batch.values[:], self._entries
         if not (entries.store.has_room(keys, values) or self._state.loads.crowded):
             return keys
-        now, largest, saved = self._runtime.now(), self._state.me.max_value, 0
-        columns = keys, batch.encodings, values, batch.versions[:], batch.ttls[:]
-        rows = compress(zip(*columns, strict=True), self._take(hand_off, keys))
-        for key, encoding, value, version, ttl in rows:
-            if len(value) <= largest:
-                entries.save(key, encoding, value, version, sent + ttl, now)
-                saved += 1
-        self.keys_received += saved
+        versions, expiries = batch.versions[:], [sent + ttl for ttl in batch.ttls[:]]
+        warmths = batch.warmths or guess_warmths(versions)
+        columns = keys, batch.encodings, values, versions, expiries, warmths
+        rows: list[Incoming] = list(zip(*columns, strict=True))
+        largest = self._state.me.max_value
+        for start in range(0, len(rows), _INSTALLED_A_STEP):
+            if start:
+                await self._runtime.sleep(0)
+            # Only now, since a key may have been written or deleted during the last pause.
+            part = slice(start, start + _INSTALLED_A_STEP)
+            wanted = compress(rows[part], self._take(hand_off, keys[part]))
+            fitting = [row for row in wanted if len(row[2]) <= largest]
+            entries.adopt(fitting, self._runtime.now())
+            self.keys_received += len(fitting)
         return []
 
     async def _sweep_all(self, hand_offs: Sequence[HandOff], patience: float) -> None:
@@ -246,12 +273,13 @@ class Recipient(Watched):
             sent = self._runtime.now()
             if (reply := await self._peers.ask(hand_off.donor, request)) is None:
                 return False
-            hand_off.listed = [*reply.keys, *self._install_all(hand_off, reply.entries, sent)]
+            unplaced = await self._install_all(hand_off, reply.entries, sent)
+            hand_off.listed = [*reply.keys, *unplaced]
             hand_off.next_cursor = reply.cursor
-        elif not await self.fetch(hand_off, hand_off.listed[:_KEYS_A_STEP], timeout):
-            return False
         else:
             asked, rest = hand_off.listed[:_KEYS_A_STEP], hand_off.listed[_KEYS_A_STEP:]
+            if not await self.fetch(hand_off, asked, timeout, is_awaited=False):
+                return False
             hand_off.listed = list(filter(hand_off.wants, asked)) + rest
         if not hand_off.listed and not hand_off.advance():
             self._finish(hand_off)

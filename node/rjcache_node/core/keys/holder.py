@@ -10,6 +10,7 @@ from rjcache_node.core.state.entries import Entries, copy_key
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.peers import Peers
 from rjcache_node.core.state.timing import expiry
+from rjcache_node.core.store.entry import HOTTEST
 
 _RELEASES_A_ROUND = min(BATCH_KEYS, BATCH_BYTES // 4096)
 
@@ -60,7 +61,11 @@ class Holder:
             or self._entries.store.pressure(stored, len(value))
         ):
             return pb.Result(outcome=pb.OUTCOME_FULL)
-        self._entries.save(stored, write.encoding, value, 0, expiry(write, now), now)
+        expires = expiry(write, now)
+        if warmth := min(write.warmth, HOTTEST):
+            self._entries.adopt([(stored, write.encoding, value, 0, expires, warmth)], now)
+        else:
+            self._entries.save(stored, write.encoding, value, 0, expires, now)
         return pb.Result()
 
     def _read(self, key: bytes, write: pb.Write, now: float) -> pb.Result:

@@ -16,7 +16,7 @@ from rjcache_node.core.lending.near_lender import NearLender
 from rjcache_node.core.state.entries import Entries
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.timing import expiry, time_left
-from rjcache_node.core.store.entry import POINTER, Entry, Pointer
+from rjcache_node.core.store.entry import HOTTEST, POINTER, Entry, Pointer
 
 
 class AtBarrier:
@@ -52,6 +52,8 @@ TAKE_WRITES = frozenset(
 )
 # The writes that can act on an absent key, which is the only kind that has a fill.
 _END_FILLS = frozenset({pb.OP_PUT, pb.OP_DELETE, pb.OP_ADD, pb.OP_INCR, pb.OP_SET, pb.OP_EDIT})
+# These say nothing of how much callers want a key.
+_NOT_USES = (pb.OP_INSPECT, pb.OP_MOVE)
 # After any other outcome of a store, the router sends it again.
 _FINAL = (pb.OUTCOME_DONE, pb.OUTCOME_TOO_LARGE)
 
@@ -127,7 +129,7 @@ class Home:
         if hand_off and hand_off.wants(key):
             return hand_off
 
-        entry = self._entries.find(key, since, now, is_use=op != pb.OP_INSPECT)
+        entry = self._entries.find(key, since, now, is_use=op not in _NOT_USES)
         if op == pb.OP_MOVE:
             return self._move(key, write, entry, now)
         if entry is None:
@@ -214,7 +216,9 @@ class Home:
 
     def _move(self, key: bytes, write: pb.Write, entry: Entry | None, now: float) -> pb.Result:
         if entry and entry.kind == POINTER and entry.pointer.token == write.expect:
-            return self._store(key, write, now, entry.expires, entry.version)
+            # An older holder sends no warmth, and only the pointer hears of near caches' uses.
+            warmth = min(max(write.warmth, *self._entries.store.warmths((key,))), HOTTEST)
+            return self._store(key, write, now, entry.expires, entry.version, warmth)
         return self._decline(key, write)
 
     def _incr(self, key: bytes, write: pb.Write, found: _Found | None, now: float) -> pb.Result:
@@ -301,8 +305,12 @@ class Home:
         now: float,
         expires: float | None = None,
         version: int = 0,
+        warmth: int = 0,
     ) -> pb.Result:
-        """With the write's expiry and a new version, unless others are given."""
+        """With the write's expiry and a new version, unless others are given.
+
+        A value with a warmth has only changed nodes, and is no reason to evict a warmer one.
+        """
         state, entries = self._state, self._entries
         kind, payload = int(write.encoding), write.value
         expires = expiry(write, now) if expires is None else expires
@@ -316,7 +324,10 @@ class Home:
             return pb.Result(outcome=pb.OUTCOME_TOO_LARGE)
         elif entries.should_spill(key, kind, len(payload)) and not write.evict and now < expires:
             return pb.Result(outcome=pb.OUTCOME_FULL)
-        entries.save(key, kind, payload, version or next(self.versions), expires, now)
+        if warmth:
+            entries.adopt([(key, kind, payload, version, expires, warmth)], now)
+        else:
+            entries.save(key, kind, payload, version or next(self.versions), expires, now)
         return _DONE
 
     def _decline(

@@ -120,15 +120,15 @@ class Drain:
         """Returns those that could not be moved. Sending one twice is harmless."""
         now = self._runtime.now()
         sent, keys, writes = [], [], []
-        for stored in copies:
-            if copy := self._entries.find(stored, 0, now):
+        for stored, warmth in zip(copies, self._entries.store.warmths(copies), strict=True):
+            if copy := self._entries.find(stored, 0, now, is_use=False):
                 key, token = parse_copy_key(stored)
                 sent.append(stored)
                 keys.append(key)
                 ttl = time_left(copy.expires, now)
-                writes.append(
-                    pb.Write(value=copy.payload, encoding=copy.encoding, ttl=ttl, expect=token)
-                )
+                write = pb.Write(value=copy.payload, encoding=copy.encoding, ttl=ttl)
+                write.expect, write.warmth = token, warmth
+                writes.append(write)
         try:
             answers = await self._router.many(pb.OP_MOVE, keys, writes)
         except CacheError as error:

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from rjcache._core.cluster.loads import should_spill
 from rjcache._core.cluster.placement import first_jumps
@@ -14,7 +14,7 @@ from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.settings import Limits
 from rjcache_node.core.state.watched import Watched
 from rjcache_node.core.store.choice import new_store
-from rjcache_node.core.store.entry import POINTER, Entry, Pointer
+from rjcache_node.core.store.entry import POINTER, Arrival, Entry, Pointer
 from rjcache_node.core.store.store import EVERYTHING, LAST_EPOCH, LAST_GENERATION, Cutoff
 
 log = logging.getLogger("rjcache.node")
@@ -32,6 +32,9 @@ _FREED_A_STEP = 16 * 2**20
 _PURGING_SHARE = 0.08
 # A store this small is purged at once.
 _SMALL_STORE = 256 * 2**10
+
+# An entry from another node: its key, kind, payload, version, expiry and warmth.
+Incoming = tuple[bytes, int, bytes, int, float, int]
 
 
 def copy_key(key: bytes, token: int) -> bytes:
@@ -109,6 +112,16 @@ class Entries(Watched):
         else:
             fields = kind, self._state.epoch, self.generation, version, expires, payload
             self.store.put(key, fields, now)
+
+    def adopt(self, incoming: Iterable[Incoming], now: float, *, is_awaited: bool = False) -> None:
+        """As `save`, but each stays as warm as it was. In a full store the coldest may not stay."""
+        epoch, generation, arrivals = self._state.epoch, self.generation, list[Arrival]()
+        for key, kind, payload, version, expires, warmth in incoming:
+            if expires <= now:
+                self.store.remove(key)
+            else:
+                arrivals.append((key, (kind, epoch, generation, version, expires, payload), warmth))
+        self.store.adopt(arrivals, now, is_awaited)
 
     def should_spill(self, key: bytes, encoding: int, size: int) -> bool:
         """Whether a value for this home should go to a holder rather than evict another here."""

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from rjcache._core.cluster.buckets import bucket_of
 from rjcache._core.cluster.loads import Pressure
 from rjcache._core.cluster.placement import jump
-from rjcache_node.core.store.entry import POINTER, Entry, Fields
-from rjcache_node.core.store.shards import EXPIRY, HEADER, SPLIT_ABOVE, Shard, Shards
+from rjcache_node.core.store.entry import HOTTEST, POINTER, Arrival, Entry, Fields
+from rjcache_node.core.store.shards import EXPIRY, HEADER, SPLIT_ABOVE, Shard, Shards, more_crowded
 from rjcache_node.core.store.store import Cutoff, OnPointerDropped, Stamp, starts_with_any
 
 # What cachetools and the allocator spend on an entry, in a shard that has seen many overwrites.
@@ -83,21 +83,40 @@ class CachetoolsStore:
                 shard.overwrite(key, packed)
                 self.used_bytes = grown
                 return
-            del shard.cache[key]
-            same_pointer = old[0] == packed[0] == POINTER and packed.endswith(old[HEADER.size :])
-            self._forget(shard, key, old, report=not same_pointer)
+            self._make_way(shard, key, old, packed)
         is_item, size = packed[0] != POINTER, cost(key, len(packed))
         while self.used_bytes and (
             self.items + is_item > self._item_limit or self.used_bytes + size > self.max_memory
         ):
-            self._evict_one(now, needs_bytes=self.used_bytes + size > self.max_memory)
+            needs_bytes = self.used_bytes + size > self.max_memory
+            self._evict_one(self._shards.next_to_evict(), now, needs_bytes=needs_bytes)
         shard.add(key, packed)
         self.items += is_item
         self.used_bytes += size
-        # Shards fill at the same pace, so one batch could otherwise split a great many of them.
-        if shard.count > SPLIT_ABOVE and now != self._last_split:
-            self._last_split = now
-            self._shards.split(shard)
+        if shard.count > SPLIT_ABOVE:
+            self._split(shard, now)
+
+    def warmths(self, keys: Sequence[bytes]) -> bytes:
+        found, orders = bytearray(len(keys)), dict[Shard, list[bytes]]()
+        for at, key in enumerate(keys):
+            shard = self._shards.at[bucket_of(key)]
+            if shard.peek(key):
+                if shard not in orders:
+                    orders[shard] = list(shard.cache.by_use)
+                found[at] = math.ceil(HOTTEST * (orders[shard].index(key) + 1) / shard.count)
+        return bytes(found)
+
+    def adopt(self, arrivals: Sequence[Arrival], now: float, is_awaited: bool = False) -> None:
+        by_shard: dict[Shard, dict[bytes, Arrival]] = {}
+        for arrival in arrivals:
+            key, entry, _ = arrival
+            if is_awaited:
+                # It is about to be the most recently used.
+                self.put(key, entry, now)
+            else:
+                by_shard.setdefault(self._shards.at[bucket_of(key)], {})[key] = arrival
+        for shard, some in by_shard.items():
+            self._adopt_into(shard, list(some.values()), now)
 
     def remove(self, key: bytes) -> None:
         shard = self._shards.at[bucket_of(key)]
@@ -129,8 +148,38 @@ class CachetoolsStore:
         self._tidy_cursor = shards.at[cursor].next_cursor
         return self._tidy_cursor != 0
 
-    def _evict_one(self, now: float, *, needs_bytes: bool) -> None:
-        shard = self._shards.next_to_evict()
+    def _adopt_into(self, shard: Shard, arrivals: Sequence[Arrival], now: float) -> None:
+        for key, entry, _ in arrivals:
+            packed = HEADER.pack(*entry[:-1]) + entry[-1]
+            if old := shard.peek(key):
+                self._make_way(shard, key, old, packed)
+            shard.add(key, packed)
+            self.items += packed[0] != POINTER
+            self.used_bytes += cost(key, len(packed))
+        shard.rank_arrivals({key: warmth for key, _, warmth in arrivals})
+        # A hand-off fills one shard after another, and each has its own coldest entries to give up.
+        # It gets only so many turns, since it may have nothing but pointers, which free no item.
+        turns = shard.count
+        while self.items > self._item_limit or self.used_bytes > self.max_memory:
+            crowded = self._shards.next_to_evict()
+            if turns:
+                crowded, turns = more_crowded(shard, crowded), turns - 1
+            self._evict_one(crowded, now, needs_bytes=self.used_bytes > self.max_memory)
+        if shard.count > SPLIT_ABOVE:
+            self._split(shard, now)
+
+    def _make_way(self, shard: Shard, key: bytes, old: bytes, new: bytes) -> None:
+        del shard.cache[key]
+        same_pointer = old[0] == new[0] == POINTER and new.endswith(old[HEADER.size :])
+        self._forget(shard, key, old, report=not same_pointer)
+
+    def _split(self, shard: Shard, now: float) -> None:
+        # Shards fill at the same pace, so one batch could otherwise split a great many of them.
+        if now != self._last_split:
+            self._last_split = now
+            self._shards.split(shard)
+
+    def _evict_one(self, shard: Shard, now: float, *, needs_bytes: bool) -> None:
         if not shard.count or self._expire(shard, now):
             return
         key, packed = shard.cache.popitem()

@@ -40,3 +40,9 @@ class Entry(NamedTuple):
 
 # An `Entry`, or a bare tuple of its fields, which costs much less to make.
 Fields = tuple[int, int, int, int, float, bytes]
+
+# An entry's warmth says how much it was used, in a way that both stores understand. It is roughly
+# the entry's rank in its store: from 1 for the first to be evicted, up to this.
+HOTTEST = 255
+# An entry from another node's store: its key, its fields and its warmth there.
+Arrival = tuple[bytes, Fields, int]

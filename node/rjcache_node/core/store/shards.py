@@ -6,13 +6,15 @@ key once, however the shards change under it.
 
 import math
 import struct
-from collections.abc import Callable, Iterator
+from collections import OrderedDict
+from collections.abc import Callable, Iterator, Mapping
 from types import MethodType
 from typing import Any
 
 from cachetools import Cache, TLRUCache
 
 from rjcache._core.cluster.buckets import BUCKETS, bucket_of
+from rjcache_node.core.store.entry import HOTTEST
 
 SPLIT_ABOVE = 512
 MERGE_BELOW = 128
@@ -40,6 +42,12 @@ class _StoppedTimer:
 
 class _Cache(TLRUCache[bytes, bytes, float]):
     timer: Any = _StoppedTimer()
+
+    @property
+    def by_use(self) -> OrderedDict[bytes, object]:
+        """Least recently used first. cachetools has no public way to read or change this order."""
+        order: OrderedDict[bytes, object] = self._TLRUCache__items  # type: ignore[attr-defined]
+        return order
 
     def __missing__(self, key: bytes) -> Any:
         """None, which costs much less than an exception."""
@@ -77,9 +85,25 @@ class Shard:
     def items(self) -> list[tuple[bytes, bytes]]:
         return [(key, _peek(self.cache, key)) for key in Cache.__iter__(self.cache)]
 
+    def rank_arrivals(self, warmths: Mapping[bytes, int]) -> None:
+        """Move the keys that were added last to the places in the order that they have earned."""
+        by_use = self.cache.by_use
+        order = list(by_use)[: -len(warmths)]
+        older = place = len(order)
+        # The warmest go first, so that each leaves the places of the colder ones as they are.
+        for key in sorted(warmths, key=warmths.__getitem__, reverse=True):
+            place = older * warmths[key] // HOTTEST
+            order.insert(place, key)
+        for key in order[place:]:
+            by_use.move_to_end(key)
+
     def take_all(self) -> Iterator[tuple[bytes, bytes]]:
         """Least recently used first."""
         return (self.cache.popitem() for _ in range(self.count))
+
+
+def more_crowded(first: Shard, second: Shard) -> Shard:
+    return first if first.count * second.span >= second.count * first.span else second
 
 
 class Shards:
@@ -115,8 +139,7 @@ class Shards:
 
     def next_to_evict(self) -> Shard:
         """The more crowded of two. Keeping shards even keeps their oldest entries equally old."""
-        first, second = self._next_in_turn(), self._next_in_turn()
-        return first if first.count * second.span >= second.count * first.span else second
+        return more_crowded(self._next_in_turn(), self._next_in_turn())
 
     def _next_in_turn(self) -> Shard:
         # An odd stride near BUCKETS / φ visits every bucket, each far from the last few.

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 from rjcache._core.cluster.loads import Pressure
-from rjcache_node.core.store.entry import Entry, Fields
+from rjcache_node.core.store.entry import Arrival, Entry, Fields
 
 # Every entry was stored before this epoch, and before this generation.
 LAST_EPOCH = LAST_GENERATION = 2**32 - 1
@@ -71,6 +71,16 @@ class Store(Protocol):
 
     def put(self, key: bytes, entry: Fields, now: float) -> None:
         """Evicts what it must, and if the system has no memory to give, this entry too."""
+
+    def warmths(self, keys: Sequence[bytes]) -> bytes:
+        """A byte for each key, with its entry's warmth, or 0 if it has none. This is not a use."""
+
+    def adopt(self, arrivals: Sequence[Arrival], now: float, is_awaited: bool = False) -> None:
+        """Take in entries of distinct keys, each as warm as it was in the store that it left.
+
+        If there is no room, the coldest go, be they old or new, and the rest get no colder for it.
+        Entries that a caller awaits are always stored, and make room as `put` does.
+        """
 
     def remove(self, key: bytes) -> None: ...
 

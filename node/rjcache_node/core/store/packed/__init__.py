@@ -4,6 +4,7 @@ These modules are Cython in its pure-Python syntax, and run only when compiled. 
 its module's header: the C structs, and what other modules may call.
 
     packed_store   the limits, and S3-FIFO eviction
+    warmth         how much each record was used, and the search for a cold one
     contents       the index and the log together: expiry and compaction
     index          from a key to its record's location
     log            the queues of blocks that records lie in

@@ -4,6 +4,7 @@ from rjcache_node.core.store.packed.contents cimport Contents, Usage
 from rjcache_node.core.store.packed.index cimport Key
 from rjcache_node.core.store.packed.pages cimport Pages
 from rjcache_node.core.store.packed.records cimport Bytes, Record
+from rjcache_node.core.store.packed.warmth cimport ColdSearch
 
 
 @cython.final
@@ -13,6 +14,7 @@ cdef class PackedStore:
     cdef readonly size_t max_memory
     cdef readonly object max_items
     cdef readonly size_t evictions
+    cdef ColdSearch _cold_search
     cdef Usage _limit
     cdef double _limit_restored_at
     cdef size_t _least_scanned
@@ -24,6 +26,14 @@ cdef class PackedStore:
 
     cdef void write(self, Key* key, Record header, Bytes payload, double now)
     cdef bint fits(self, size_t items, size_t size) noexcept
+    cdef Key _describe(self, bytes key, object entry, Record header) except *
+    cdef void _adopt(
+        self, Key* key, Record header, Bytes payload, unsigned int warmth, double now, bint is_awaited
+    )
+    cdef bint _evict_colder(self, unsigned int warmth, size_t items, size_t size, double now)
+    cdef void _add(self, unsigned int queue, Key* key, Record header, Bytes payload, double now)
+    cdef void _turn_away(self, Key* key, Record header, Bytes payload)
+    cdef bint _sweep_if_due(self, double now)
     cdef void _make_room(self, size_t items, size_t size, double now)
     cdef void _evict_or_spare(self, bint needs_bytes, double now)
     cdef unsigned int _queue_to_evict_from(self, bint needs_bytes)

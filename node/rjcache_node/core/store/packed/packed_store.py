@@ -44,10 +44,17 @@ from cython.cimports.rjcache_node.core.store.packed.records import (
     key_of,
     note_use,
 )
+from cython.cimports.rjcache_node.core.store.packed.warmth import (
+    ColdSearch,
+    queue_for,
+    rounded,
+    uses_for,
+    warmth_at,
+)
 
 from rjcache._core.cluster import buckets
 from rjcache._core.cluster.loads import Pressure
-from rjcache_node.core.store.entry import POINTER, Entry, Fields
+from rjcache_node.core.store.entry import POINTER, Arrival, Entry, Fields
 from rjcache_node.core.store.store import Cutoff, OnPointerDropped, Stamp
 
 # A block is this share of `max_memory`, within these sizes.
@@ -63,6 +70,10 @@ _BUCKET_SHIFT = cython.declare(uint, buckets.BUCKET_SHIFT)
 # Entries that one write may spare for having been used, and two more for each that it evicts.
 # Without a limit, a store of which everything was read would be copied whole within one request.
 _CHANCES = cython.declare(size_t, 256)
+# The uses that an entry keeps when it goes round the main queue again.
+_MOST_USES_KEPT = cython.declare(uint, 2)
+# A large arrival chooses this many victims with care. The queues give up the rest, which is quicker.
+_MOST_SEARCHES = cython.declare(size_t, 8192)
 # How much one step in the background compacts, and how much it frees, in bytes.
 _COMPACTION_STEP = cython.declare(size_t, 2**19)
 _FREED_A_STEP = cython.declare(size_t, 2**23)
@@ -90,6 +101,7 @@ class PackedStore:
         self.pages = Pages()
         log: Log = Log(self.pages, block_size, 2 * max_memory // block_size + 16)
         self.contents = Contents(log, Index(self.pages, log, secret, SPLIT_ABOVE))
+        self._cold_search = ColdSearch(self.contents)
         self._limit = Usage(items=max_items or max_memory, bytes=max_memory)
         self._limit_restored_at = INFINITY
         self._least_scanned = SPLIT_ABOVE // 4
@@ -137,14 +149,28 @@ class PackedStore:
 
     def put(self, key: bytes, entry: Fields, now: float) -> None:
         header = cython.declare(Header)
-        payload: bytes
-        header.kind, header.epoch, header.generation = entry[0], entry[1], entry[2]
-        header.version, header.expires, payload = entry[3], entry[4], entry[5]
-        header.key_size, header.payload_size = len(key), len(payload)
-        if header.key_size != len(key) or header.payload_size != len(payload):
-            raise ValueError("the key or the value is too long for a record")
-        hashed: Key = self.contents.index.key(key, len(key))
+        hashed: Key = self._describe(key, entry, cython.address(header))
+        payload: bytes = entry[5]
         self.write(cython.address(hashed), cython.address(header), payload, now)
+
+    def warmths(self, keys: Sequence[bytes]) -> bytes:
+        found = bytearray()
+        key: bytes
+        for key in keys:
+            hashed: Key = self.contents.index.key(key, len(key))
+            slot = self.contents.index.find(cython.address(hashed))
+            found.append(warmth_at(self.contents, location_in(slot[0]), -INFINITY) if slot else 0)
+        return bytes(found)
+
+    def adopt(self, arrivals: Sequence[Arrival], now: float, is_awaited: bool = False) -> None:
+        header = cython.declare(Header)
+        key: bytes
+        for key, entry, warmth in arrivals:
+            hashed: Key = self._describe(key, entry, cython.address(header))
+            payload: bytes = entry[5]
+            self._adopt(
+                cython.address(hashed), cython.address(header), payload, warmth, now, is_awaited
+            )
 
     def remove(self, key: bytes) -> None:
         hashed: Key = self.contents.index.key(key, len(key))
@@ -238,9 +264,76 @@ class PackedStore:
             self.contents.drop(key, slot)
         elif self.evictions and self.contents.index.take_ghost(key):
             queue = MAIN
+        self._add(queue, key, header, payload, now)
+
+    @cython.cfunc
+    def _describe(self, key: bytes, entry: Fields, header: Record) -> Key:
+        """Fill in all of a header but its flags, and hash the key."""
+        payload: bytes = entry[5]
+        header.kind, header.epoch, header.generation = entry[0], entry[1], entry[2]
+        header.version, header.expires = entry[3], entry[4]
+        header.key_size, header.payload_size = len(key), len(payload)
+        if header.key_size != len(key) or header.payload_size != len(payload):
+            raise ValueError("the key or the value is too long for a record")
+        return self.contents.index.key(key, len(key))
+
+    @cython.cfunc
+    def _adopt(
+        self,
+        key: cython.pointer[Key],
+        header: Record,
+        payload: Bytes,
+        warmth: uint,
+        now: double,
+        is_awaited: bint,
+    ) -> cython.void:
+        header.flags = LARGE if self.contents.is_large(header.payload_size) else 0
+        header.flags |= uses_for(warmth)
+        slot = self.contents.index.find(key)
+        if slot:
+            # A pointer that replaces itself must not be reported as dropped.
+            if header.kind == _POINTER and self.contents.overwrite(
+                location_in(slot[0]), header, payload
+            ):
+                return
+            self.contents.drop(key, slot)
+        size: size_t = self.contents.charge(header.key_size, header.payload_size)
+        if is_awaited or self._evict_colder(warmth, header.kind != _POINTER, size, now):
+            self._add(queue_for(warmth), key, header, payload, now)
+        else:
+            self.contents.index.add_ghost(key)
+            self._turn_away(key, header, payload)
+            self._report_dropped_pointers()
+
+    @cython.cfunc
+    def _evict_colder(self, warmth: uint, items: size_t, size: size_t, now: double) -> bint:
+        """Make room for an arrival. False if it is itself the one that should go."""
+        _: size_t
+        for _ in range(_MOST_SEARCHES):
+            if self.fits(items, size):
+                break
+            if self._sweep_if_due(now):
+                continue
+            victim: Location = self._cold_search.coldest_of_few(not self.fits(0, size), now)
+            if not victim:
+                break
+            its_warmth: uint = warmth_at(self.contents, victim, now)
+            if its_warmth >= rounded(warmth):
+                return False
+            self.contents.drop_at(victim, its_warmth != 0)
+            if its_warmth:
+                self.evictions += 1
+            else:
+                self.contents.expiries += 1
+        return True
+
+    @cython.cfunc
+    def _add(
+        self, queue: uint, key: cython.pointer[Key], header: Record, payload: Bytes, now: double
+    ) -> cython.void:
+        """Store a key that has no record."""
         if header.kind == _POINTER:
             queue = POINTERS
-
         size: size_t = self.contents.charge(header.key_size, header.payload_size)
         self._make_room(header.kind != _POINTER, size, now)
         is_stored: bint = self.contents.append(queue, key, header, payload)
@@ -251,13 +344,18 @@ class PackedStore:
             self.contents.log.free_spares(_RELIEF)
             is_stored = self.contents.append(queue, key, header, payload)
         if not is_stored:
-            self.evictions += 1
-            if header.kind == _POINTER:
-                self.contents.dropped_pointers.append(
-                    (key.data[: key.size], entry_from(header, payload))
-                )
+            self._turn_away(key, header, payload)
         self._keep_within_limit(size)
         self._report_dropped_pointers()
+
+    @cython.cfunc
+    def _turn_away(self, key: cython.pointer[Key], header: Record, payload: Bytes) -> cython.void:
+        """An entry that is not stored counts as evicted."""
+        self.evictions += 1
+        if header.kind == _POINTER:
+            self.contents.dropped_pointers.append(
+                (key.data[: key.size], entry_from(header, payload))
+            )
 
     @cython.cfunc
     @cython.exceptval(check=False)
@@ -278,14 +376,20 @@ class PackedStore:
     @cython.cfunc
     def _make_room(self, items: size_t, size: size_t, now: double) -> cython.void:
         self._chances = _CHANCES
+        while self.contents.index.count and not self.fits(items, size):
+            if not self._sweep_if_due(now):
+                self._evict_or_spare(not self.fits(0, size), now)
+
+    @cython.cfunc
+    def _sweep_if_due(self, now: double) -> bint:
+        """One step of dropping expired records. False if none is due, or there is no time."""
         # The keys of one request come with one `now`.
         if now != self._sweep_budget_for:
             self._sweep_budget, self._sweep_budget_for = 4 * SWEEP_STEP, now
-        while self.contents.index.count and not self.fits(items, size):
-            if now >= self.contents.sweep_at and self._sweep_budget > 0:
-                self._sweep_budget -= self.contents.sweep(now)
-            else:
-                self._evict_or_spare(not self.fits(0, size), now)
+        if now < self.contents.sweep_at or self._sweep_budget <= 0:
+            return False
+        self._sweep_budget -= self.contents.sweep(now)
+        return True
 
     @cython.cfunc
     def _evict_or_spare(self, needs_bytes: bint, now: double) -> cython.void:
@@ -297,9 +401,11 @@ class PackedStore:
             self.contents.drop_at(location, False)
             self.contents.expiries += 1
             return
-        is_spared: bint = record.flags & USES != 0 and self._chances != 0
+        uses: uint = record.flags & USES
+        is_spared: bint = uses != 0 and self._chances != 0
         if is_spared:
-            record.flags -= record.flags & USES if queue == SMALL else 1
+            record.flags -= uses
+            record.flags += 0 if queue == SMALL else min(uses - 1, _MOST_USES_KEPT)
             self._chances -= 1
         if not (is_spared and self.contents.move(location, MAIN if queue == SMALL else queue)):
             self.contents.drop_at(location, queue == SMALL)

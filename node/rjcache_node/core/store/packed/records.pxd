@@ -18,10 +18,11 @@ cdef packed struct Header:
 ctypedef Header* Record
 
 cdef enum:
-    # The low bits count the hits that eviction has not yet spent.
-    USES = 3
-    LARGE = 4
-    DEAD = 8
+    # The low bits count the hits that eviction has not yet spent. It honours only a few of them.
+    # The rest tell a hot entry from a warm one when a hand-off must choose between the two.
+    USES = 63
+    LARGE = 64
+    DEAD = 128
 
     ALIGNMENT = 8
 
