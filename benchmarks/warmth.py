@@ -16,13 +16,15 @@ HOTTEST = range(1000)
 LEAST_KEPT = 95
 
 _NODES = 3
-_VALUE_SIZE = 300
+_VALUE_SIZE = 1000
 # By store, about what an entry is charged beyond its value.
 _OVERHEADS = {"auto": 72, "cachetools": 488}
 _BATCH = 200
-# For each entry that the cluster has room for: the keys that there are, and the reads to fill it.
-_KEYS_AN_ENTRY = 10
-_MOST_READS_AN_ENTRY = 40
+# For each entry that the cluster has room for, so many keys exist.
+_KEYS_AN_ENTRY = 3
+# A store that has only just filled still has most entries in its small queue, where a hand-off
+# does little harm. After so many reads that queue is down to its tenth, as in a long-running cache.
+_READS_AN_ENTRY = 20
 _PATIENCE = 120
 
 
@@ -47,7 +49,7 @@ def measure(effort: Effort) -> list[Figure]:
                 _kept(f"the drained node's share of them{name}", cache, its_share),
             ]
             join(cluster)
-            reader.fill()
+            reader.fill(_READS_AN_ENTRY // 2)
             with reader.reading():
                 roll(cluster)
             figures.append(_kept(f"the 1,000 hottest keys, after a roll{name}", cache, HOTTEST))
@@ -62,14 +64,10 @@ class ZipfReader:
         self._room = room
         self._rng = random.Random(1)
 
-    def fill(self) -> None:
-        """Until every node has evicted a quarter as many entries as it holds."""
-        for _ in range(_MOST_READS_AN_ENTRY):
-            for _ in range(self._room // _BATCH):
-                self._read(refills_from=0)
-            if all(node.evictions > node.items / 4 for node in self._cache.status().nodes):
-                return
-        raise AssertionError("the reads did not fill the cluster")
+    def fill(self, reads_an_entry: int = _READS_AN_ENTRY) -> None:
+        for _ in range(reads_an_entry * self._room // _BATCH):
+            self._read(refills_from=0)
+        check(all(node.evictions for node in self._cache.status().nodes), True)
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[None]:

@@ -54,12 +54,18 @@ class _Run:
         entry = Entry(kind, tape.below(4), 2**32 - 1, 2**63 + self.versions, expires, payload)
         has_room, before = store.pressure(key, len(payload)) is Pressure.NONE, self._losses()
         failures = store.failed_allocations
-        store.put(key, entry, self.now)
+        # An arrival from another store may be colder than everything here, and be turned away.
+        warmth, is_awaited = tape.pick([0, 0, 0, 1, 63, 128, 255]), tape.one_in(2)
+        if warmth:
+            store.adopt([(key, entry, warmth)], self.now, is_awaited)
+        else:
+            store.put(key, entry, self.now)
         self.model[key] = entry
         if store.failed_allocations == failures:
             assert self._losses() == before or not has_room
         self._account_for_losses(before)
-        assert key in self.model or store.failed_allocations > failures
+        may_be_turned_away = warmth and not (is_awaited or has_room)
+        assert key in self.model or may_be_turned_away or store.failed_allocations > failures
         assert store.used_bytes <= store.max_memory
         assert store.items <= (store.max_items or math.inf)
 

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.cluster
 # Entries for each node. A simulated node's memory holds about so many values of `LARGE` bytes.
 ROOM = 1200
 LARGE = 700
-HOTTEST = [f"key {number}" for number in range(80)]
+HOTTEST = [f"key {number}" for number in range(150)]
 STORES = pytest.mark.parametrize("store", BOTH_STORES)
 
 
@@ -47,11 +47,12 @@ class Site:
         return self.run(self.cache.get_many(keys))
 
     def fill_by_zipf_reads(self):
-        stores = [node.entries.store for _, node in self.cluster.nodes]
-        while not all(store.evictions > store.items / 4 for store in stores):
-            keys = [f"key {int((30 * ROOM) ** self._rng.random()) - 1}" for _ in range(200)]
+        """For long enough that the packed store's small queue is down to its tenth."""
+        for _ in range(60 * ROOM // 400):
+            keys = [f"key {int((9 * ROOM) ** self._rng.random()) - 1}" for _ in range(400)]
             found = self.get(keys)
             self.put([key for key in keys if key not in found])
+        assert all(node.entries.store.evictions for _, node in self.cluster.nodes)
 
     def homed_at(self, node, keys):
         homes = {key: self.cluster.ring.home(qualify(prefix_for(b""), key)) for key in keys}
@@ -209,6 +210,32 @@ def test_keys_that_only_a_near_cache_reads_survive(store):
             cluster.kernel.run_for(0.1)
         assert cluster.near_hits > 15 * len(held)
         assert_a_drain_keeps(site, held, cluster.nodes[0])
+
+
+@STORES
+def test_the_hottest_keys_survive_when_all_reads_go_through_a_near_cache(store):
+    with started(0, max_items=ROOM, store=StoreKind(store)) as cluster:
+        site = Site(cluster)
+        direct, near = site.cache, cluster.near_cache(site.process, size=2**18)
+        site.cache = cluster.connect(site.process, timeout=5, near=near)
+        site.fill_by_zipf_reads()
+        assert cluster.near_hits > 10 * ROOM
+        site.cache = direct
+        assert_a_drain_keeps(site, HOTTEST, cluster.nodes[0])
+
+
+@STORES
+def test_a_lent_key_survives_the_drain_of_its_home(store):
+    with full_cluster(store) as site:
+        cluster, leaving = site.cluster, site.cluster.nodes[0]
+        lent = site.homed_at(leaving, [f"lent {number}" for number in range(30)])[:1]
+        site.put(lent)
+        hits = cluster.lent_hits
+        while cluster.lent_hits < hits + 100:
+            assert cluster.kernel.time < 60
+            site.run(site.cache.get(lent[0], None))
+        site.drain(leaving)
+        site.assert_kept(lent)
 
 
 @STORES

@@ -226,3 +226,68 @@ def test_many_shards_hit_as_often_as_one_exact_lru():
             model.popitem(last=False)
     assert store.items == 6000
     assert abs(hits - exact_hits) < 300
+
+
+def arrivals(name, count, warmth, entry=None):
+    return [(b"%s %d" % (name, number), entry or value(), warmth) for number in range(count)]
+
+
+def keys_of(some):
+    return {key for key, *_ in some}
+
+
+def test_warmth_rises_with_use_and_asking_for_it_is_no_use(make):
+    store, keys = make(), [b"cold", b"warm", b"hot"]
+    for key in reversed(keys):
+        store.put(key, value(), 1)
+    for key in [b"warm"] * 4 + [b"hot"] * 40:
+        store.get(key)
+    absent, cold, warm, hot = warmths = store.warmths([b"absent", *keys])
+    assert 0 == absent < cold < warm < hot
+    assert store.warmths([b"absent", *keys]) == warmths
+
+
+def test_adopted_entries_keep_their_order_of_warmth(make):
+    store, keys = make(), [b"%d" % number for number in range(4)]
+    store.adopt([(keys[at], value(), [1, 100, 160, 255][at]) for at in (2, 0, 3, 1)], 1)
+    warmths = list(store.warmths(keys))
+    assert warmths == sorted(set(warmths))
+
+
+@pytest.mark.parametrize("limits", [{"max_items": 2000}, {"max_memory": 2**18}])
+def test_no_flood_of_cold_arrivals_pushes_out_a_hot_entry(make, limits):
+    store, hot = make(**limits), arrivals(b"hot", 100, 250)
+    store.adopt(arrivals(b"old", 5000, 1), 1)
+    store.adopt(hot, 2)
+    for now in range(3, 40):
+        store.adopt(arrivals(b"cold %d" % now, 500, 1 + now), now)
+        assert store.used_bytes <= store.max_memory
+        assert store.items <= (store.max_items or math.inf)
+    assert keys_in(store) >= keys_of(hot)
+    assert store.items + store.evictions == 5100 + 37 * 500
+
+
+def test_an_awaited_arrival_is_stored_however_cold(make):
+    store, awaited = make(max_items=100), arrivals(b"awaited", 5, 1)
+    store.adopt(arrivals(b"hot", 100, 250), 1)
+    store.adopt(awaited, 2, True)
+    assert keys_in(store) >= keys_of(awaited)
+
+
+def test_an_arrival_that_is_turned_away_leaves_no_older_entry_and_no_copy(make):
+    dropped = []
+    store = make(max_memory=2**15, dropped=dropped)
+    store.put(b"replaced", pointer(1), 1)
+    store.adopt(arrivals(b"hot", 1, 250, value(bytes(20_000))), 1)
+    store.adopt([(b"replaced", value(bytes(20_000)), 1)], 2)
+    assert (keys_in(store), dropped) == ({b"hot 0"}, [b"replaced"])
+    pointers = arrivals(b"pointer", 1000, 1, pointer(2))
+    store.adopt(pointers, 3)
+    assert sorted([*dropped[1:], *keys_in(store)]) == sorted([b"hot 0", *keys_of(pointers)])
+
+
+def test_an_arrival_finds_room_among_many_pointers(make):
+    store = make(max_items=1)
+    store.adopt(arrivals(b"pointer", 5000, 1, pointer(1)), 1)
+    store.adopt(arrivals(b"value", 20, 100), 2)
+    assert (store.items, len(keys_in(store))) == (1, 5001)

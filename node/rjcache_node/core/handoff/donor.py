@@ -102,7 +102,7 @@ class Donor:
         if (outgoing := self._outgoing_for(call)) is None:
             return reply
         if outgoing.cutoff is None:
-            # Every recipient's first scan comes at once, so this must not take a step for each cell.
+            # All the recipients begin at once, so this must not take a step for every cell.
             epochs = [0] * ring.cells
             for cell in outgoing.cells:
                 epochs[cell] = LAST_EPOCH

@@ -72,7 +72,7 @@ _BUCKET_SHIFT = cython.declare(uint, buckets.BUCKET_SHIFT)
 _CHANCES = cython.declare(size_t, 256)
 # The uses that an entry keeps when it goes round the main queue again.
 _MOST_USES_KEPT = cython.declare(uint, 2)
-# A large arrival chooses this many victims with care. The queues give up the rest, which is quicker.
+# A large arrival chooses this many victims with care. The queues are quicker, and give the rest.
 _MOST_SEARCHES = cython.declare(size_t, 8192)
 # How much one step in the background compacts, and how much it frees, in bytes.
 _COMPACTION_STEP = cython.declare(size_t, 2**19)
