@@ -1,5 +1,6 @@
 """The store in plain Python, on cachetools. It evicts the least recently used."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -97,13 +98,13 @@ class CachetoolsStore:
             self._split(shard, now)
 
     def warmths(self, keys: Sequence[bytes]) -> bytes:
-        found, orders = bytearray(len(keys)), dict[Shard, list[bytes]]()
+        found, ranks = bytearray(len(keys)), dict[Shard, dict[bytes, int]]()
         for at, key in enumerate(keys):
             shard = self._shards.at[bucket_of(key)]
-            if shard.peek(key):
-                if shard not in orders:
-                    orders[shard] = list(shard.cache.by_use)
-                found[at] = math.ceil(HOTTEST * (orders[shard].index(key) + 1) / shard.count)
+            if shard not in ranks:
+                ranks[shard] = dict(zip(shard.cache.by_use, itertools.count(1)))
+            if rank := ranks[shard].get(key):
+                found[at] = math.ceil(HOTTEST * rank / shard.count)
         return bytes(found)
 
     def adopt(self, arrivals: Sequence[Arrival], now: float, is_awaited: bool = False) -> None:
