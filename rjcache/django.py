@@ -53,23 +53,20 @@ def _key_required(key: Any) -> Iterator[None]:
         raise ValueError(f"Key '{key}' not found") from None
 
 
-@contextlib.contextmanager
-def _collecting_failures(given: dict[Any, Any]) -> Iterator[list[Any]]:
-    failed: list[Any] = []
-    try:
-        with _pickle_errors_unwrapped():
-            yield failed
-    except (Unavailable, ValueTooLarge) as error:
-        failed.extend(given[key] for key in error.keys or given)
-
-
 class RJCache(BaseCache):
-    """`LOCATION` is the cluster's URL, and `OPTIONS` holds arguments of `rjcache.Client`."""
+    """`LOCATION` is the cluster's URL, and `OPTIONS` holds arguments of `rjcache.Client`.
+
+    With the option `ignore_failed_sets`, a `set`, `add` or `touch` that fails is only logged.
+    """
 
     def __init__(self, location: str, params: dict[str, Any]) -> None:
         super().__init__(params)
         try:
-            self._client, self._async = _shared_clients(location, params.get("OPTIONS", {}))
+            options = dict(params.get("OPTIONS", {}))
+            self._ignores_failed_sets = options.pop("ignore_failed_sets", False)
+            if not isinstance(self._ignores_failed_sets, bool):
+                raise TypeError("ignore_failed_sets must be True or False")
+            self._client, self._async = _shared_clients(location, options)
         except (TypeError, ValueError) as error:
             raise ImproperlyConfigured(f"bad settings for RJCache: {error}") from error
 
@@ -82,26 +79,28 @@ class RJCache(BaseCache):
     def set(
         self, key: Any, value: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
     ) -> None:
-        with _pickle_errors_unwrapped():
+        with self._setting():
             self._client.put(self._key(key, version), value, self._ttl(timeout))
 
     async def aset(
         self, key: Any, value: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
     ) -> None:
-        with _pickle_errors_unwrapped():
+        with self._setting():
             await self._async.put(self._key(key, version), value, self._ttl(timeout))
 
     def add(
         self, key: Any, value: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
     ) -> bool:
-        with _pickle_errors_unwrapped():
+        with self._setting():
             return self._client.add(self._key(key, version), value, self._ttl(timeout))
+        return False
 
     async def aadd(
         self, key: Any, value: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
     ) -> bool:
-        with _pickle_errors_unwrapped():
+        with self._setting():
             return await self._async.add(self._key(key, version), value, self._ttl(timeout))
+        return False
 
     def get_or_set(
         self, key: Any, default: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
@@ -120,12 +119,16 @@ class RJCache(BaseCache):
             )
 
     def touch(self, key: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> bool:
-        return self._client.touch(self._key(key, version), self._ttl(timeout))
+        with self._setting():
+            return self._client.touch(self._key(key, version), self._ttl(timeout))
+        return False
 
     async def atouch(
         self, key: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
     ) -> bool:
-        return await self._async.touch(self._key(key, version), self._ttl(timeout))
+        with self._setting():
+            return await self._async.touch(self._key(key, version), self._ttl(timeout))
+        return False
 
     def delete(self, key: Any, version: int | None = None) -> bool:
         return self._client.delete(self._key(key, version))
@@ -153,7 +156,7 @@ class RJCache(BaseCache):
         self, data: dict[Any, Any], timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
     ) -> list[Any]:
         given = self._given(data, version)
-        with _collecting_failures(given) as failed:
+        with self._setting_many(given) as failed:
             self._client.put_many({key: data[given[key]] for key in given}, self._ttl(timeout))
         return failed
 
@@ -161,7 +164,7 @@ class RJCache(BaseCache):
         self, data: dict[Any, Any], timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
     ) -> list[Any]:
         given = self._given(data, version)
-        with _collecting_failures(given) as failed:
+        with self._setting_many(given) as failed:
             await self._async.put_many({key: data[given[key]] for key in given}, self._ttl(timeout))
         return failed
 
@@ -183,6 +186,29 @@ class RJCache(BaseCache):
 
     async def adelete_prefix(self, prefix: str, version: int | None = None) -> None:
         await self._async.delete_prefix(self._start_of_keys(prefix, version))
+
+    @contextlib.contextmanager
+    def _setting(self) -> Iterator[None]:
+        """With `ignore_failed_sets`, a write that fails ends the block and raises nothing."""
+        try:
+            with _pickle_errors_unwrapped():
+                yield
+        except (Unavailable, ValueTooLarge) as error:
+            if not self._ignores_failed_sets:
+                raise
+            self._client._options.log_dropped_write(error)
+
+    @contextlib.contextmanager
+    def _setting_many(self, given: dict[Any, Any]) -> Iterator[list[Any]]:
+        """Gives a list that gets the keys that failed. Django's `set_many` returns them."""
+        failed: list[Any] = []
+        try:
+            with _pickle_errors_unwrapped():
+                yield failed
+        except (Unavailable, ValueTooLarge) as error:
+            failed.extend(given[key] for key in error.keys or given)
+            if self._ignores_failed_sets:
+                self._client._options.log_dropped_write(error)
 
     def _start_of_keys(self, prefix: str, version: int | None) -> str:
         if not isinstance(prefix, str):

@@ -12,7 +12,7 @@ from rjcache._codec import Codec
 from rjcache._core.keys import qualify
 from rjcache._core.limits import FILL_LEASE
 from rjcache._core.routing.delivery import Answer
-from rjcache._errors import CacheError, Unavailable
+from rjcache._errors import CacheError, Unavailable, ValueTooLarge
 from rjcache._net.clocks import run_blocking
 from rjcache.v1 import node_pb2 as pb
 
@@ -194,12 +194,10 @@ class Fill:
             raise
         write = pb.Write(value=data, encoding=encoding, ttl=self._ttl, expect=token)
         answer = await self._operations.send(pb.OP_FILL, self._key, write)
-        if isinstance(answer, Unavailable):
-            self._options.counters.failed_writes += 1
-        elif answer.outcome == pb.OUTCOME_TOO_LARGE:
-            log.warning(
-                "the value for %.60r is %d bytes, too large to cache", self._given, len(data)
-            )
+        try:
+            self._operations.check(answer, self._given, self._key, len(data))
+        except (Unavailable, ValueTooLarge) as error:
+            self._options.log_dropped_write(error)
 
 
 def _token_in(claim: Answer) -> int | None:

@@ -164,8 +164,15 @@ class Operations:
         answers = await self._router.fast_path.put_many(keys, values, bytes(encodings), lasts)
         if answers.count(STORED) == len(answers):
             return
-        outcomes = [result.outcome for result in self._check_all(given, answers)]
-        if large := [at for at, outcome in enumerate(outcomes) if outcome == pb.OUTCOME_TOO_LARGE]:
+        large = [at for at, answer in enumerate(answers) if _is_too_large(answer)]
+        self._counters.failed_writes += len(large)
+        try:
+            self._check_all(given, answers)
+        except Unavailable as error:
+            # Only one error can be raised, and its keys must be all that were not stored.
+            error.keys += [given[index] for index in large]
+            raise
+        if large:
             size = len(values[large[0]])
             raise self._router.too_large(keys[large[0]], size, [given[index] for index in large])
 
@@ -239,7 +246,8 @@ class Operations:
             self._counters.failed_writes += 1
             # Merged calls share one error, and each needs its own traceback.
             raise Unavailable(str(answer), [key], maybe_applied=answer.maybe_applied)
-        if answer.outcome == pb.OUTCOME_TOO_LARGE:
+        if _is_too_large(answer):
+            self._counters.failed_writes += 1
             raise self._router.too_large(qualified, size, [key])
         return answer
 
@@ -254,6 +262,10 @@ class Operations:
 
 def _done(result: pb.Result) -> bool:
     return result.outcome == pb.OUTCOME_DONE
+
+
+def _is_too_large(answer: Answer) -> bool:
+    return not isinstance(answer, Unavailable) and answer.outcome == pb.OUTCOME_TOO_LARGE
 
 
 def _listed(keys: Iterable[K]) -> list[K]:

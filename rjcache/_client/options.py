@@ -17,7 +17,7 @@ from rjcache._client.url import parse_url
 from rjcache._codec import Codec, Serializer
 from rjcache._core.keys import prefix_for
 from rjcache._core.routing.seeds import Identity
-from rjcache._errors import Unavailable
+from rjcache._errors import Unavailable, ValueTooLarge
 from rjcache._net import clocks
 from rjcache._net.access import TLS, Access, check_token, read_tokens, tls_from_environment
 
@@ -25,6 +25,8 @@ log = logging.getLogger("rjcache")
 
 # Failures closer together than this are one outage, and get one line in the log.
 _OUTAGE_GAP = 60.0
+# Seconds between two lines in the log about writes that were dropped for the same cause.
+_DROPPED_WRITES_GAP = 60.0
 # A whole number of seconds below this needs no further look.
 _LONG_TTL = 10**9
 
@@ -170,6 +172,7 @@ class Options:
         self._default_ttl = seconds(default_ttl)
         self.strict = strict
         self._failed_at = -math.inf
+        self._drop_logged_at: dict[type, float] = {}
 
     def ttl(self, ttl: Ttl | Default) -> float | None:
         return self._default_ttl if ttl is Default.TTL else seconds(ttl)
@@ -182,6 +185,18 @@ class Options:
         if now - self._failed_at > _OUTAGE_GAP:
             log.warning("reads that fail are counted as misses: %s", error)
         self._failed_at = now
+
+    def log_dropped_write(self, error: Unavailable | ValueTooLarge) -> None:
+        """For a failure that is already counted, and is not raised to the caller."""
+        now, cause = clocks.now(), type(error)
+        if now - self._drop_logged_at.get(cause, -math.inf) > _DROPPED_WRITES_GAP:
+            self._drop_logged_at[cause] = now
+            log.warning(
+                "a value %s was not cached (failed writes: %d so far): %s",
+                "that is too large" if cause is ValueTooLarge else "whose node is unavailable",
+                self.counters.failed_writes,
+                error,
+            )
 
 
 def _access(token: str | None, tls: TLS | bool | None) -> Access:

@@ -79,6 +79,7 @@ class Counters:
     misses: int = 0
     # Reads that could not reach a node. They are not among the misses.
     failed_reads: int = 0
+    # Writes that could not reach a node, or were too large.
     failed_writes: int = 0
     # Those of the hits that the near cache answered.
     near_hits: int = 0
