@@ -5,6 +5,7 @@ import enum
 import hashlib
 import inspect
 import json
+import sys
 from collections.abc import Callable
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
@@ -12,7 +13,11 @@ from pathlib import PurePath
 from typing import Any
 from uuid import UUID
 
+from rjcache._client.function_names import own_name
 from rjcache._codec.classes import full_name
+
+if sys.version_info >= (3, 14):
+    from annotationlib import Format
 
 _READABLE_LENGTH = 200
 # Values within a value.
@@ -41,24 +46,25 @@ class _NoStableForm(Exception):
 
 
 class CallKeys:
-    def __init__(self, function: Callable[..., Any], key: Callable[..., object] | None) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        key: Callable[..., object] | None,
+        name: str | None = None,
+    ) -> None:
         if not hasattr(function, "__qualname__"):
             raise TypeError(f"cached takes a function, not a {type(function).__name__}")
-        self._name = full_name(function)
-        if key is None and (inspect.ismethod(function) or function.__name__ == "<lambda>"):
-            raise TypeError(
-                f"the name {self._name} does not tell one lambda or bound method from another: "
-                "decorate a def, or pass a key= that does"
-            )
-        # The colon keeps it from being the start of another function's.
-        self.prefix = f"{self._name[:_READABLE_LENGTH]}:"
-        self._signature = inspect.signature(function)
+        self.name = name or own_name(function, has_key=key is not None)
+        # Its only colon is at its end, so that it is not the start of another function's prefix.
+        readable = name.replace(":", "%3A") if name else self.name
+        self.prefix = f"{readable[:_READABLE_LENGTH]}:"
+        self._signature = _signature(function, follow_wrapped=True)
         self._key = key
         # A wrapper may supply some of the arguments that the signature shows, or take others.
         self._wrapper_signature = self._key_signature = None
         if hasattr(function, "__wrapped__"):
-            self._wrapper_signature = _signature_of(function)
-            self._key_signature = key and _signature_of(key)
+            self._wrapper_signature = _own_signature(function)
+            self._key_signature = key and _own_signature(key)
 
     def of(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str:
         if self._key is None:
@@ -67,7 +73,7 @@ class CallKeys:
         else:
             args, kwargs = self._arguments_for_key(args, kwargs)
             forms = [self._form("the result of key=", self._key(*args, **kwargs))]
-        return self.prefix + _digest([self._name, forms])
+        return self.prefix + _digest([self.name, forms])
 
     def _bind(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> inspect.BoundArguments:
         try:
@@ -121,7 +127,7 @@ class CallKeys:
         except RecursionError:
             cause = "it contains itself, or is nested too deeply"
         raise TypeError(
-            f"cannot make a key for {self._name} from {what}: {cause}. "
+            f"cannot make a key for {self.name} from {what}: {cause}. "
             "Give cached a key= that returns plain values, such as an id"
         )
 
@@ -152,10 +158,19 @@ def _digest(form: list[Any]) -> str:
     return hashlib.sha256(json.dumps(form).encode()).hexdigest()
 
 
-def _signature_of(function: Callable[..., Any]) -> inspect.Signature | None:
+def _signature(function: Callable[..., Any], *, follow_wrapped: bool) -> inspect.Signature:
+    if sys.version_info >= (3, 14):
+        # By default this evaluates the annotations, and raises if a name is not yet defined.
+        return inspect.signature(
+            function, follow_wrapped=follow_wrapped, annotation_format=Format.FORWARDREF
+        )
+    return inspect.signature(function, follow_wrapped=follow_wrapped)
+
+
+def _own_signature(function: Callable[..., Any]) -> inspect.Signature | None:
     """Its own, and not that of what it wraps."""
     try:
-        return inspect.signature(function, follow_wrapped=False)
+        return _signature(function, follow_wrapped=False)
     except ValueError:
         return None
 

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any
 
 from rjcache._client.call_keys import digest_of
-from rjcache._codec.classes import full_name
 
 
 def captured_by(function: Any) -> dict[str, Any]:
@@ -26,11 +25,11 @@ class Closures:
     def __init__(self) -> None:
         self._first: dict[str, dict[str, Callable[[object], bool]]] = {}
 
-    def differences(self, function: Callable[..., Any]) -> list[str]:
+    def differences(self, function: Callable[..., Any], name: str) -> list[str]:
         """The variables in which this function differs from the first of its name."""
         if "<locals>" not in function.__qualname__ and not hasattr(function, "__wrapped__"):
             return []
-        captured, name = _hidden_inputs(function), full_name(function)
+        captured = _hidden_inputs(function)
         if (is_same := self._first.get(name)) is None:
             self._first[name] = {each: _recognizer(value) for each, value in captured.items()}
             return []

@@ -12,6 +12,7 @@ from rjcache._client.annotations import returned_classes
 from rjcache._client.call_keys import CallKeys
 from rjcache._client.closures import Closures
 from rjcache._client.filling import DEFAULT_WAIT, Fill, check_wait
+from rjcache._client.function_names import check_name, script_warning
 from rjcache._client.options import Configured, Default, Key, Ttl, seconds
 from rjcache._codec import Codec
 
@@ -34,13 +35,13 @@ class _Memo:
         self,
         store: "Memoizing",
         function: Function,
-        key: KeyFunction | None,
+        keys: CallKeys,
         ttl: Ttl | Default,
         wait: float,
     ) -> None:
         self._store = store
         self._function = function
-        self._keys = CallKeys(function, key)
+        self._keys = keys
         self._ttl = ttl
         self._wait = wait
         self._codec: Codec | None = None
@@ -173,35 +174,45 @@ class Memoizing(Configured, ABC):
         *,
         key: KeyFunction | None = None,
         wait: float = DEFAULT_WAIT,
+        name: str | None = None,
     ) -> Decorator: ...
 
     def cached(
-        self, ttl: Any = Default.TTL, *, key: KeyFunction | None = None, wait: float = DEFAULT_WAIT
+        self,
+        ttl: Any = Default.TTL,
+        *,
+        key: KeyFunction | None = None,
+        wait: float = DEFAULT_WAIT,
+        name: str | None = None,
     ) -> Any:
         """Memoise a function, method or coroutine function across the cluster.
 
         `key` takes the function's arguments, and returns what identifies the call. `wait` is as
-        for `get_or_compute`. Classes in the return annotation count as `types` for this function.
+        for `get_or_compute`. `name` stands for the function's module and qualified name in its
+        keys. Classes in the return annotation count as `types` for this function.
         """
         if key is not None and not callable(key):
             raise TypeError(f"key must be a function of the arguments, not {type(key).__name__}")
         check_wait(wait)
+        check_name(name)
         is_bare = callable(ttl) or isinstance(ttl, classmethod)
         lasts = Default.TTL if is_bare or ttl is Default.TTL else seconds(ttl)
 
         def decorate(function: Function) -> Function:
             _check_cacheable(function)
             store = self._store_for(coroutines=inspect.iscoroutinefunction(function))
-            memo = _Memo(store, function, key, lasts, wait)
-            if key is None and (differing := self._closures.differences(function)):
+            keys, stacklevel = CallKeys(function, key, name), 3 if is_bare else 2
+            if name is None and (warning := script_warning(function)):
+                warnings.warn(warning, RuntimeWarning, stacklevel=stacklevel)
+            if key is None and (differing := self._closures.differences(function, keys.name)):
                 warnings.warn(
                     f"{function.__qualname__} shares its cached results with an earlier function "
                     f"of that name, which captured another {' and '.join(differing)}: "
-                    "give cached a key= that includes what tells them apart",
+                    "give cached a key= or name= that includes what tells them apart",
                     RuntimeWarning,
-                    stacklevel=3 if is_bare else 2,
+                    stacklevel=stacklevel,
                 )
-            return Cached(function, memo)
+            return Cached(function, _Memo(store, function, keys, lasts, wait))
 
         return decorate(ttl) if is_bare else decorate
 

@@ -46,7 +46,7 @@ def plain(a: int) -> str: return ""
 async def later(a: int) -> str: return ""
 
 class Shop:
-    @Client().cached(key=lambda self, a: a)
+    @Client().cached(key=lambda self, a: a, name="shop.price")
     def price(self, a: int) -> float: return 1
 
     @classmethod
