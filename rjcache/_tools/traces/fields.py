@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from typing import NamedTuple
 
+from rjcache._tools.traces.choices import choices
 from rjcache._tools.traces.model import Layout, Request, TraceError, excerpt, key_bytes
 from rjcache._tools.traces.times import Times
 
@@ -29,11 +30,13 @@ _TIME_NAMES = (
     {"date"},
 )
 _USUAL_NAMES = frozenset[str]().union(*_KEY_NAMES, *_SIZE_NAMES, *_TIME_NAMES)
-_NO_SIZE = frozenset({"", "-", "na", "n/a", "null", "none", "nan"})
+_NO_NUMBER = frozenset({"", "-", "na", "n/a", "null", "none", "nan"})
 _THOUSANDS = re.compile(r"\d{1,3}([\s',])\d{3}(?:\1\d{3})*")
 # Not three zeros: 1.000 may be a thousand.
 _WHOLE = re.compile(r"\+?(\d{1,18})(?:[.,]00?)?")
 _EXPONENT = re.compile(r"\d(?:\.\d+)?[eE]\+?\d\d?")
+# CacheLib keeps a row's count in 32 bits.
+_MOST_REPEATS = 2**32 - 1
 _STARTS_WITH_CLOCK = re.compile(r"\s*\d\d?:")
 
 
@@ -100,15 +103,15 @@ def find_columns(names: Sequence[str], layout: Layout, number: int) -> Columns:
             found = [at for at, name in enumerate(names) if plain_name(name) in group]
             if len(found) > 1:
                 spelt = " or ".join(sorted({excerpt(names[at].lower()) for at in found}))
-                raise refusal(f"{len(found)} columns named {spelt}", option)
+                raise refusal(f"{len(found)} columns named {spelt}", option, chosen)
             if found:
                 return found[0]
         if chosen:
-            raise refusal(f"no column named {chosen!r}", option)
+            raise refusal(f"no column named {chosen!r}", option, chosen)
         return None
 
-    def refusal(what: str, option: str) -> TraceError:
-        among = excerpt(", ".join(names))
+    def refusal(what: str, option: str, chosen: str | None = None) -> TraceError:
+        among = choices(names, option, chosen)
         return TraceError(f"line {number} has {what}: choose among {among} with {option}")
 
     key = find(layout.key_column, _KEY_NAMES, "--key-column")
@@ -123,18 +126,36 @@ def find_columns(names: Sequence[str], layout: Layout, number: int) -> Columns:
     return Columns(key, size, time, None if time in (None, date) else date, query)
 
 
+def repeats(cell: str, number: int, decimal_comma: bool) -> int:
+    """How many requests a row stands for, by its `op_count`."""
+    if cell.strip().casefold() in _NO_NUMBER:
+        return 1
+    if (count := _whole_number(cell, decimal_comma)) is None or count > _MOST_REPEATS:
+        raise TraceError(
+            f"line {number} has the op_count {excerpt(cell)}: write how many requests the row "
+            "stands for, or rename the column to read each row once"
+        )
+    return count
+
+
 def _size(cell: str, number: int, decimal_comma: bool) -> int | None:
-    cell = cell.strip()
-    if cell.casefold() in _NO_SIZE:
+    if cell.strip().casefold() in _NO_NUMBER:
         return None
+    if (size := _whole_number(cell, decimal_comma)) is None:
+        raise TraceError(
+            f"line {number} has the size {excerpt(cell)}: write a whole number of bytes in plain "
+            "digits, or ignore sizes with --size-column ''"
+        )
+    return size
+
+
+def _whole_number(cell: str, decimal_comma: bool) -> int | None:
+    cell = cell.strip()
     if whole := _WHOLE.fullmatch(cell):
         return int(whole[1])
-    if _EXPONENT.fullmatch(cell) and (size := Decimal(cell)) == int(size):
-        return int(size)
+    if _EXPONENT.fullmatch(cell) and (value := Decimal(cell)) == int(value):
+        return int(value)
     grouped = _THOUSANDS.fullmatch(cell)
     if grouped and not (decimal_comma and grouped[1] == ","):
         return int(cell.replace(grouped[1], ""))
-    raise TraceError(
-        f"line {number} has the size {excerpt(cell)}: write a whole number of bytes in plain "
-        "digits, or ignore sizes with --size-column ''"
-    )
+    return None

@@ -1,11 +1,12 @@
 """CSV and its relatives: a header that names the columns, then one request a row."""
 
+import itertools
 from collections.abc import Iterator
 
 from rjcache._tools.traces import shapes
-from rjcache._tools.traces.fields import count_usual, find_columns, plain_name
+from rjcache._tools.traces.fields import Columns, count_usual, find_columns, plain_name, repeats
 from rjcache._tools.traces.headers import Header, find_header
-from rjcache._tools.traces.model import Layout, Request, Text, TraceError, excerpt
+from rjcache._tools.traces.model import Layout, PassedOver, Request, Text, TraceError, excerpt
 from rjcache._tools.traces.rows import DELIMITERS, RARE_DELIMITERS, bare_rows, quoted_rows, split
 from rjcache._tools.traces.times import Times
 
@@ -32,11 +33,15 @@ def parse(text: Text, layout: Layout) -> Iterator[Request]:
     columns = find_columns(header.names, layout, header.number)
     if header.number != text.head[0][0]:
         text.note(f"the header is on line {header.number}; what is above it was passed over")
-    text.describe(f"{_kind(header.delimiter, header.names)}, with {columns.describe(header.names)}")
+    used, count_at = columns.describe(header.names), _count_column(header, columns)
+    if count_at is not None:
+        used += f", repeats from {excerpt(header.names[count_at])}"
+    text.describe(f"{_kind(header.delimiter, header.names)}, with {used}")
 
     rows = _rows(text, header, columns.key)
     times = Times(layout, text.note)
     width, least_width = len(header.names), max(at or 0 for at in columns) + 1
+    uncounted = PassedOver("rows with an op_count of 0")
     # Where semicolons part the fields, a comma is a decimal point.
     decimal_comma = header.delimiter == ";"
     number, request = 0, Request(b"")
@@ -47,9 +52,21 @@ def parse(text: Text, layout: Layout) -> Iterator[Request]:
                 f"complete the row, or quote any field that has a {header.delimiter!r} in it"
             )
         request = columns.request(row, number, times, decimal_comma=decimal_comma)
-        yield request
+        if count_at is None or count_at >= len(row):
+            yield request
+        elif count := repeats(row[count_at], number, decimal_comma):
+            yield from itertools.repeat(request, count)
+        else:
+            uncounted.add(number)
+    uncounted.report(text)
     if request.key.lower() in (b"total", b"sum"):
         text.note(f"line {number} looks like a row of totals, but was read as a request")
+
+
+def _count_column(header: Header, columns: Columns) -> int | None:
+    """CacheLib's traces fold a run of equal requests into one row, and count them in `op_count`."""
+    unused = (at for at in range(len(header.names)) if at not in columns)
+    return next((at for at in unused if plain_name(header.names[at]) == "opcount"), None)
 
 
 def _rows(text: Text, header: Header, key_at: int) -> Iterator[tuple[int, list[str]]]:
