@@ -10,9 +10,11 @@ import typer
 
 from benchmarks import (
     cpu,
+    failure,
     limit,
     memory,
     near,
+    overload,
     prefixes,
     redis_protocol,
     report,
@@ -20,6 +22,7 @@ from benchmarks import (
     servers,
     skew,
     speed,
+    warmth,
 )
 from benchmarks.figures import FULL, QUICK, Figure
 from rjcache import _command
@@ -38,6 +41,9 @@ class Part(StrEnum):
     PREFIXES = auto()
     SCALE = auto()
     SKEW = auto()
+    FAILURE = auto()
+    OVERLOAD = auto()
+    WARMTH = auto()
 
 
 _MEASURES = {
@@ -50,6 +56,9 @@ _MEASURES = {
     Part.PREFIXES: prefixes.measure,
     Part.SCALE: scale.measure,
     Part.SKEW: skew.measure,
+    Part.FAILURE: failure.measure,
+    Part.OVERLOAD: overload.measure,
+    Part.WARMTH: warmth.measure,
 }
 
 
@@ -59,7 +68,8 @@ def bench(
     quick: Annotated[bool, typer.Option("--quick", help="Only check that it runs.")] = False,
     out: Annotated[Path, typer.Option(help="For the JSON and the chart.")] = Path("build/bench"),
     released: Annotated[
-        Path | None, typer.Option(exists=True, help="A Python that has the last release installed.")
+        Path | None,
+        typer.Option(exists=True, help="A Python that has the first release installed."),
     ] = None,
 ) -> None:
     """Measure rjcache beside memcached and Redis. Run nothing else on the machine meanwhile."""

@@ -22,7 +22,10 @@ class Effort(NamedTuple):
     stand_in_lease_ttl: float
     # For how long a ring of that many is watched while nothing changes.
     steady_seconds: float
-    # One that has the last release installed, to compare with.
+    # Of a crowd that only greets, and of one that asks for large values.
+    connections: int
+    herd: int
+    # One that has the first release installed, to compare with.
     released_python: str | None = None
 
 
@@ -38,6 +41,8 @@ FULL = Effort(
     members=1000,
     stand_in_lease_ttl=15,
     steady_seconds=15,
+    connections=10_000,
+    herd=300,
 )
 # Enough to show that everything runs. Its figures mean nothing.
 QUICK = Effort(
@@ -52,6 +57,8 @@ QUICK = Effort(
     members=10,
     stand_in_lease_ttl=2,
     steady_seconds=0.5,
+    connections=40,
+    herd=3,
 )
 
 

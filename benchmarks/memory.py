@@ -39,7 +39,7 @@ def measure_hand_off(effort: Effort) -> Iterator[Figure]:
     """From starting a second node until both have settled, while one caller keeps reading."""
     gc.freeze()
     seconds = {}
-    for name, python in (("now", None), ("last release", effort.released_python)):
+    for name, python in (("now", None), ("first release", effort.released_python)):
         if name == "now" or python:
             with _roomy_node(python=python) as cluster, _patient(cluster) as cache:
                 _fill(cache.put_many, range(effort.entries))
@@ -48,8 +48,8 @@ def measure_hand_off(effort: Effort) -> Iterator[Figure]:
             if not python:
                 yield pause(f"handing off half of {effort.entries:,}", longest)
     if effort.released_python:
-        speed = seconds["last release"] / seconds["now"]
-        yield Figure("speed of that hand-off, now / last release", speed, "x", at_least=5)
+        speed = seconds["first release"] / seconds["now"]
+        yield Figure("speed of that hand-off, now / first release", speed, "x", at_least=5)
 
 
 def _life_of_a_store(few: int, entries: int) -> Generator[Figure, None, float]:

@@ -31,6 +31,7 @@ LAYERS = {
         "daemon",
         "servers outgoing allocator garbage_collection",
         "metrics redis",
+        "sharing",
         "core __init__",
     ],
     "node/rjcache_node/redis": [
@@ -38,7 +39,7 @@ LAYERS = {
         "commands",
         "steps session parser",
         "cluster",
-        "globs inline outlet replies room __init__",
+        "globs inline outlet replies __init__",
     ],
     "node/rjcache_node/core": [
         "node",

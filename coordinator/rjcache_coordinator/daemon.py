@@ -10,6 +10,7 @@ from typing import Any
 
 from rjcache._core.cluster.registry import Registry
 from rjcache._daemon.etcd_health import Alarms, warn_of_an_old_version
+from rjcache._daemon.health import Health
 from rjcache._daemon.options import Common
 from rjcache._daemon.servers import MAX_GRPC_CALLS, HttpServer, Reading, Readings, new_grpc_server
 from rjcache._net.direct_async import AsyncDirect
@@ -60,8 +61,9 @@ async def serve(config: Config, runtime: AsyncRuntime, stopping: asyncio.Event) 
             """From when it has first used etcd. A standby is ready too: being there is its job."""
             return coordinator.snapshot is not None
 
+        health = Health([pb.DESCRIPTOR.services_by_name["Coordinator"].full_name], is_ready)
         server = new_grpc_server(
-            config.listen, config.common.guard, is_ready, _MAX_MESSAGE, MAX_GRPC_CALLS
+            config.listen, config.common.guard, health, _MAX_MESSAGE, MAX_GRPC_CALLS
         )
         control_pb2_grpc.add_CoordinatorServicer_to_server(ReportService(coordinator), server)
         await server.start()

@@ -16,6 +16,7 @@ from rjcache._net.clocks import random_id
 from rjcache_node.core.state.settings import Limits, check_seconds, memory_within
 from rjcache_node.core.store.choice import check_available
 from rjcache_node.daemon import Config, serve
+from rjcache_node.redis.cluster import FailedReads
 from rjcache_node.servers.limits import DEFAULT_MAX_CONNECTIONS
 
 _HTTP_PORT = 7402
@@ -35,6 +36,10 @@ def node(
     redis_listen: Annotated[
         str | None, option("redis-listen", "For the Redis protocol.", show_default="off")
     ] = None,
+    redis_failed_reads: Annotated[
+        FailedReads,
+        option("redis-failed-reads", "What a Redis read gets if its key is out of reach."),
+    ] = FailedReads.MISS,
     advertise: Annotated[
         str | None, option("advertise", "Where others reach --listen: a host, or host:port.")
     ] = None,
@@ -97,6 +102,7 @@ def node(
         listen=listen,
         grpc_listen=grpc_listen,
         redis_listen=redis_listen or None,
+        redis_failed_reads=redis_failed_reads,
         drain_timeout=check_seconds("--drain-timeout", drain_timeout),
     )
     run_daemon(functools.partial(serve, config), common.log_format)

@@ -4,7 +4,7 @@ import contextlib
 import ctypes
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-_KEPT = 16 * 2**20
+_KEPT = 8 * 2**20
 _LARGEST_KEPT = 4 * 2**20
 
 

@@ -13,6 +13,7 @@ from rjcache._core.sizes import format_size
 from rjcache._core.stores import StoreKind
 from rjcache._core.version import VERSION
 from rjcache._daemon.etcd_health import warn_of_an_old_version
+from rjcache._daemon.health import Health
 from rjcache._daemon.options import Common
 from rjcache._daemon.servers import HttpServer, Readings, new_grpc_server
 from rjcache._net.failures import LINGER
@@ -24,9 +25,13 @@ from rjcache_node.core.state.settings import Limits, memory_warning
 from rjcache_node.core.store.choice import NOT_COMPILED, is_compiled
 from rjcache_node.garbage_collection import keep_collections_short
 from rjcache_node.outgoing import LoadReporter, PeerNetwork
+from rjcache_node.redis.cluster import FailedReads
 from rjcache_node.servers.direct import DirectServer
-from rjcache_node.servers.grpc_services import add_services
+from rjcache_node.servers.grpc_replies import GrpcReplies
+from rjcache_node.servers.grpc_services import SERVICES, add_services
 from rjcache_node.servers.redis import RedisServer
+from rjcache_node.sharing.commons import Commons
+from rjcache_node.sharing.turns import Turns
 
 log = logging.getLogger("rjcache.node")
 
@@ -39,6 +44,7 @@ class Config:
     listen: str
     grpc_listen: str
     redis_listen: str | None
+    redis_failed_reads: FailedReads
     http_listen: str | None
     max_connections: int
     drain_timeout: float
@@ -49,28 +55,32 @@ async def serve(config: Config, runtime: AsyncRuntime, stopping: asyncio.Event) 
     me, guard, latency = config.me, config.common.guard, metrics.Latency()
     async with contextlib.AsyncExitStack() as stack:
         etcd, access = config.common.connect_to_etcd(), guard.access(me.id)
-        network, reporter = PeerNetwork(access, me), LoadReporter(access)
+        turns = Turns()
+        network, reporter = PeerNetwork(access, me, turns), LoadReporter(access)
         for closing in (etcd, network, reporter, runtime):
             stack.push_async_callback(closing.close)
         registry = Registry(etcd, config.common.cluster)
         node = Node(runtime, network, registry, reporter, me, config.limits)
         network.handler = node.handler
+        commons = Commons.of(node, turns)
 
         # Every port is bound before the node registers, so a failure here disturbs nobody.
         sizes = max_frame(config.limits.max_value), config.max_connections
-        direct = DirectServer(node, guard, latency, *sizes)
+        direct = DirectServer(node, guard, latency, commons, *sizes)
         await direct.listen(config.listen)
         stack.push_async_callback(direct.close)
-        server = new_grpc_server(config.grpc_listen, guard, node.is_ready, *sizes)
-        add_services(server, node, guard, latency)
+        server = new_grpc_server(config.grpc_listen, guard, Health(SERVICES, node.is_ready), *sizes)
+        replies = GrpcReplies(commons.room, turns, config.grpc_listen)
+        add_services(server, node, guard, latency, commons.gets, replies)
         await server.start()
         stack.push_async_callback(server.stop, grace=1)
-        redis = RedisServer(node, guard, *sizes)
+        redis = RedisServer(node, guard, commons, *sizes, config.redis_failed_reads)
         if config.redis_listen:
             await redis.listen(config.redis_listen)
             runtime.spawn(redis.keep_deadlines())
         readings = Readings(
-            "rjcache_node_", lambda: metrics.read(node, len(direct.connections), redis.figures())
+            "rjcache_node_",
+            lambda: metrics.read(node, len(direct.connections), redis.figures(), commons.room),
         )
         http = HttpServer(readings, node.is_ready)
         http.metrics.register(latency)

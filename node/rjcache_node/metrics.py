@@ -12,6 +12,7 @@ from rjcache._core.cluster.buckets import BUCKETS
 from rjcache._daemon.servers import Reading
 from rjcache._net import clocks
 from rjcache_node.core.node import Node
+from rjcache_node.sharing.room import Room
 
 # Timing every request would cost a tenth of its time.
 TIMED_ONE_IN = 16
@@ -56,7 +57,7 @@ class RedisFigures(NamedTuple):
     cut_off: int
 
 
-def read(node: Node, connections: int, redis: RedisFigures) -> Iterator[Reading]:
+def read(node: Node, connections: int, redis: RedisFigures, room: Room) -> Iterator[Reading]:
     state, store, hand_offs = node.describe(), node.entries.store, node.recipient.hand_offs
     reporting, near = node.reporting, node.near
     by_bytes = store.used_bytes / (state.byte_bound or store.max_memory)
@@ -96,6 +97,9 @@ def read(node: Node, connections: int, redis: RedisFigures) -> Iterator[Reading]
         node.state.is_serving(clocks.now()),
     )
     yield "connections", "Open connections on the direct transport.", connections
+    yield "buffer_bytes", "Memory held by requests under way and replies not yet read.", room.held
+    yield "buffer_waiters", "Callers that are waiting for such memory.", room.waiting
+    yield "buffer_evictions_total", "Callers that were cut off to free it.", room.evictions
     yield "redis_connections", "Open connections of Redis clients.", redis.connections
     yield "redis_commands_total", "Commands that Redis clients have sent.", redis.commands
     yield "redis_cut_off_total", "Redis connections that were ended at a limit.", redis.cut_off

@@ -1,7 +1,6 @@
 """The node's outgoing connections: to other nodes, and to the leading coordinator."""
 
 import asyncio
-import math
 from typing import Any
 
 import grpc
@@ -9,7 +8,6 @@ import grpc
 from rjcache._core.cluster.ring import Member
 from rjcache._core.routing.network import Failure, Sendable
 from rjcache._errors import CacheError, Unauthorized, Unavailable
-from rjcache._net import clocks
 from rjcache._net.access import Access
 from rjcache._net.channels import async_channel, metadata_for, reraise_if_task_cancelled
 from rjcache._net.direct_async import AsyncDirect
@@ -17,8 +15,8 @@ from rjcache.v1 import control_pb2
 from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.control_pb2_grpc import CoordinatorStub
 from rjcache_node.core.handler import Handler
+from rjcache_node.sharing.turns import Turns
 
-_LONGEST_TURN = 0.005
 _REPORT_TIMEOUT = 2.0
 _REPORT = f"/{control_pb2.DESCRIPTOR.services_by_name['Coordinator'].full_name}/Report"
 
@@ -26,31 +24,21 @@ _REPORT = f"/{control_pb2.DESCRIPTOR.services_by_name['Coordinator'].full_name}/
 class PeerNetwork(AsyncDirect):
     """The direct transport, but a node calls itself without a socket."""
 
-    def __init__(self, access: Access, me: Member) -> None:
+    def __init__(self, access: Access, me: Member, turns: Turns) -> None:
         super().__init__(access)
         self._me = me
         self.handler: Handler | None = None
-        self._turn_ends = math.inf
+        self._turns = turns
 
     async def call(self, member: Member, request: Sendable) -> pb.Reply | Failure:
         if member.incarnation != self._me.incarnation or self.handler is None:
             return await super().call(member, request)
         if not isinstance(request, pb.Request):
             request = pb.Request.FromString(request.message)
-        await self._take_turn()
+        # With no socket to wait for, a run of these calls would hold up the lease's renewal.
+        await self._turns.give_way()
         reply = self.handler.handle(request)
         return reply if isinstance(reply, pb.Reply) else await reply
-
-    async def _take_turn(self) -> None:
-        """With no socket to wait for, a run of these calls would hold up the lease's renewal."""
-        while clocks.now() > self._turn_ends:
-            await asyncio.sleep(0)
-        if self._turn_ends == math.inf:
-            self._turn_ends = clocks.now() + _LONGEST_TURN
-            asyncio.get_running_loop().call_soon(self._end_turn)
-
-    def _end_turn(self) -> None:
-        self._turn_ends = math.inf
 
 
 class LoadReporter:

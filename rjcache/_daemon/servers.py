@@ -9,10 +9,11 @@ from typing import Any
 
 import grpc
 import prometheus_client
-from grpc_health.v1 import health_pb2, health_pb2_grpc
+from grpc_health.v1 import health_pb2_grpc
 from prometheus_client.metrics_core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from rjcache._daemon.guard import WRONG_TOKEN, Guard
+from rjcache._daemon.health import Health, IsReady
 from rjcache._net.addresses import split_address
 from rjcache._net.channels import pem_files
 
@@ -20,13 +21,11 @@ HANDSHAKE_WITHIN = 5.0
 MAX_GRPC_CALLS = 4096
 _MAX_HTTP_CONNECTIONS = 64
 _MAX_HTTP_HEAD = 8192
-_HEALTH_POLL = 0.25
 # A caller whose host has vanished is dropped after this much idleness, and then these probes.
 _KEEPALIVE_IDLE, _KEEPALIVE_INTERVAL, _KEEPALIVE_PROBES = 60, 10, 3
 # Greet has the token in its message.
 _OPEN_METHODS = ("/grpc.health.v1.Health/", "/rjcache.v1.Node/Greet")
 
-IsReady = Callable[[], bool]
 # A name, a line of help and a value. A name that ends in _total is a counter's.
 Reading = tuple[str, str, float]
 
@@ -57,7 +56,7 @@ def keep_alive(transport: asyncio.BaseTransport) -> None:
 
 
 def new_grpc_server(
-    address: str, guard: Guard, is_ready: IsReady, max_message: int, max_connections: int
+    address: str, guard: Guard, health: Health, max_message: int, max_connections: int
 ) -> grpc.aio.Server:
     server = grpc.aio.server(
         interceptors=[_TokenCheck(guard)] if guard.tokens else [],
@@ -77,7 +76,7 @@ def new_grpc_server(
             ("grpc.so_reuseport", 0),
         ],
     )
-    health_pb2_grpc.add_HealthServicer_to_server(_Health(is_ready), server)
+    health_pb2_grpc.add_HealthServicer_to_server(health, server)
     try:
         if guard.tls is None:
             server.add_insecure_port(address)
@@ -112,22 +111,6 @@ async def _refuse(_requests: Any, context: Any) -> None:
     # Not `abort`, which leaves a cycle behind.
     context.set_code(grpc.StatusCode.UNAUTHENTICATED)
     context.set_details(WRONG_TOKEN)
-
-
-class _Health(health_pb2_grpc.HealthServicer):  # type: ignore[misc]
-    def __init__(self, is_ready: IsReady) -> None:
-        self._is_ready = is_ready
-
-    async def Check(self, _request: Any, _context: Any) -> Any:
-        status = "SERVING" if self._is_ready() else "NOT_SERVING"
-        return health_pb2.HealthCheckResponse(status=status)
-
-    async def Watch(self, request: Any, context: Any) -> Any:
-        last = None
-        while True:
-            if (answer := await self.Check(request, context)) != last:
-                yield (last := answer)
-            await asyncio.sleep(_HEALTH_POLL)
 
 
 class Readings:

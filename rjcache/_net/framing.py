@@ -38,6 +38,14 @@ class FrameReader:
     def buffered(self) -> int:
         return len(self._buffer) - self._start
 
+    @property
+    def lacking(self) -> int:
+        """What the next message still lacks, once its length has come and is within the limit."""
+        if self.buffered < LENGTH_SIZE:
+            return 0
+        length: int = _LENGTH.unpack_from(self._buffer, self._start)[0]
+        return max(LENGTH_SIZE + length - self.buffered, 0) if length <= self.limit else 0
+
     def feed(self, data: bytes) -> None:
         if not self._buffer:
             self._buffer = data

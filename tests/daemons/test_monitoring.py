@@ -4,7 +4,9 @@ import os
 import re
 import signal
 
+import grpc
 import pytest
+from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from rjcache import Client
 from rjcache._core.sizes import format_size
@@ -136,3 +138,19 @@ def test_a_nodes_first_line_names_its_cluster_store_and_memory(cluster, cache):
     first = cluster.messages(NODE)[0]
     assert f"the cluster default, version {node.version}, with the {node.store} store" in first
     assert f"{format_size(node.max_memory)} for entries" in first
+
+
+def test_grpc_health_knows_only_the_daemons_own_services(cluster):
+    with grpc.insecure_channel(cluster.addresses(NODE).grpc) as channel:
+        health, answer = health_pb2_grpc.HealthStub(channel), health_pb2.HealthCheckResponse
+
+        def ask(method, service):
+            return method(health_pb2.HealthCheckRequest(service=service), 10)
+
+        for service in ("", "rjcache.v1.Cache", "rjcache.v1.Node"):
+            assert ask(health.Check, service).status == answer.SERVING
+            assert next(ask(health.Watch, service)).status == answer.SERVING
+        with pytest.raises(grpc.RpcError) as caught:
+            ask(health.Check, "rjcache.v1.Coordinator")
+        assert caught.value.code() == grpc.StatusCode.NOT_FOUND
+        assert next(ask(health.Watch, "unknown")).status == answer.SERVICE_UNKNOWN

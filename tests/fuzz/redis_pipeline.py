@@ -87,7 +87,7 @@ async def _compare(stream, rng):
     server.node.fast_path, network.turns = NoFastPath(), lambda: 0
     calm = _Peer(server, lambda: False)
     for command in commands:
-        calm.connection.data_received(encode(*command))
+        calm.send(encode(*command))
         await calm.settle()
     if last_words and not calm.connection.pipeline.has_ended:
         calm.written += last_words
@@ -97,7 +97,7 @@ async def _compare(stream, rng):
     rushed, at = _Peer(server, lambda: rng.random() < 0.2), 0
     while at < len(stream):
         size = rng.choice([1, 7, 100, 5000, 2**18])
-        rushed.connection.data_received(stream[at : at + size])
+        rushed.send(stream[at : at + size])
         at += size
         if rng.random() < 0.5:
             await rushed.take_turn()
@@ -142,6 +142,13 @@ class _Peer:
         self.connection = _Connection(server)
         self.connection.connection_made(self)
 
+    def send(self, data):
+        while data:
+            buffer = self.connection.get_buffer(-1)
+            size = min(len(buffer), len(data))
+            buffer[:size], data = data[:size], data[size:]
+            self.connection.buffer_updated(size)
+
     async def take_turn(self):
         if self._is_stalled and not self._stalls():
             self._is_stalled = False
@@ -150,8 +157,9 @@ class _Peer:
 
     async def settle(self):
         for _ in range(_MOST_TURNS):
-            if not self.connection.pipeline.is_busy():
-                assert self._server.room.used == self.connection.pipeline.input_size()
+            if not (self.connection.pipeline.is_busy() or self.connection._put_off_input):
+                pipeline = self.connection.pipeline
+                assert self._server.cluster.room.held == pipeline.input_size() + pipeline.lacking()
                 return
             await self.take_turn()
         raise AssertionError("a command was never answered")
@@ -160,7 +168,7 @@ class _Peer:
         await self.settle()
         self.connection.connection_lost(None)
         server, store = self._server, self._server.node.entries.store
-        assert not (server.room.used or server.deadlines or server.connections)
+        assert not (server.cluster.room.held or server.deadlines or server.connections)
         for key in keys_in(store):
             store.remove(key)
 

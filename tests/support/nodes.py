@@ -65,7 +65,13 @@ def receive(node, data):
     """What the compiled receiver writes for these bytes, and what it leaves to the general path."""
     written, left = [], []
     module = importlib.import_module("rjcache_node.servers.receiver")
-    receiver = module.Receiver(node.fast_path, node._runtime.now, left.append, lambda _time: None)
+    receiver = module.Receiver(
+        node.fast_path,
+        node._runtime.now,
+        left.append,
+        lambda _request, reply: written.append(reply),
+        lambda _time: None,
+    )
     receiver.connection_made(
         SimpleNamespace(
             write=written.append,

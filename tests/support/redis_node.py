@@ -7,6 +7,8 @@ from rjcache._daemon.guard import Guard
 from rjcache._net.runtime import AsyncClock, AsyncSignal
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.servers.redis import RedisServer
+from rjcache_node.sharing.commons import Commons
+from rjcache_node.sharing.turns import Turns
 from tests.support.nodes import serving_node
 
 
@@ -46,4 +48,4 @@ def lone_server(max_frame, store=StoreKind.AUTO):
     network = _Loopback()
     node = serving_node(_Runtime(), max_memory=2**24, store=store, network=network)
     network.handler = node.handler
-    return RedisServer(node, Guard(), max_frame, max_connections=1000)
+    return RedisServer(node, Guard(), Commons.of(node, Turns()), max_frame, max_connections=1000)

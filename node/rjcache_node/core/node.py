@@ -133,6 +133,25 @@ class Node:
         """From when it has first settled until it drains. An outage must not unlist every node."""
         return self._has_served and not self.state.leaving
 
+    async def answer(self, message: bytes) -> bytes:
+        """An encoded request's encoded reply, by whichever path. Raises `DecodeError`."""
+        if encoded := self.fast_path.answer(message):
+            return encoded
+        reply = self.handler.handle(pb.Request.FromString(message))
+        return (reply if isinstance(reply, pb.Reply) else await reply).SerializeToString()
+
+    @property
+    def hits(self) -> int:
+        return self.home.hits + self.fast_path.hits + self.borrower.hits
+
+    @property
+    def misses(self) -> int:
+        return self.home.misses + self.fast_path.misses
+
+    @property
+    def uptime(self) -> float:
+        return self._runtime.now() - self._started_at
+
     def describe(self) -> pb.NodeState:
         state, store = self.state, self.entries.store
         return pb.NodeState(
@@ -143,13 +162,13 @@ class Node:
             item_bound=state.allowance.item_bound,
             byte_bound=state.allowance.byte_bound,
             requests=self._count_requests(),
-            hits=self.home.hits + self.fast_path.hits + self.borrower.hits,
+            hits=self.hits,
             lent=len(self.lender.lent),
             borrowed=len(self.borrower.copies),
-            misses=self.home.misses + self.fast_path.misses,
+            misses=self.misses,
             store=store.name,
             version=VERSION,
-            uptime=self._runtime.now() - self._started_at,
+            uptime=self.uptime,
             evictions=store.evictions,
         )
 

@@ -1,26 +1,30 @@
 """The whole cache, as this node reaches it for its Redis callers."""
 
 import asyncio
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from enum import StrEnum, auto
 from typing import NamedTuple
 
-from rjcache._client.merging import Merger
 from rjcache._core.limits import BATCH_KEYS
-from rjcache._core.routing.delivery import Got, OverBudget
+from rjcache._core.routing.delivery import Budget
 from rjcache._core.routing.router import Router
-from rjcache._errors import Unavailable
-from rjcache._net import clocks
-from rjcache._net.runtime import AsyncLoop
+from rjcache._errors import CacheError
+from rjcache_node.redis import replies
 from rjcache_node.redis.globs import Glob, compile_glob
-from rjcache_node.redis.room import Room
+from rjcache_node.sharing.commons import Commons
+from rjcache_node.sharing.parcels import Parcel, Parcels
+from rjcache_node.sharing.room import LARGE, Claim, ClaimBudget
 
-# The values that all merged gets may be gathering. Past it, gets are made again one at a time.
-_MERGED_VALUES = 16 * 2**20
-# Their answer. An exception would leave the values in a cycle, through its traceback.
-ASK_ALONE = Unavailable("the values are too large to be read together")
 _PAGES_AT_ONCE = 4
-# Seconds for which matching keys may keep everything else waiting.
-_LONGEST_TURN = 0.002
+
+Reply = bytes | Parcel
+
+
+class FailedReads(StrEnum):
+    """What a read gets when its key cannot be reached."""
+
+    MISS = auto()
+    ERROR = auto()
 
 
 class Page(NamedTuple):
@@ -31,18 +35,54 @@ class Page(NamedTuple):
 
 
 class Cluster:
-    def __init__(self, router: Router, room: Room) -> None:
+    def __init__(
+        self, router: Router, commons: Commons, largest_reply: int, failed_reads: FailedReads
+    ) -> None:
         self.router = router
-        self.room = room
-        # Commands on single keys, from all connections, share one message to each home.
-        self.merged = Merger(AsyncLoop(), router, router.sender.timeout, _Reads(router)).singles
+        self.room, self.turns, self.gets = commons
+        self.parcels = Parcels(self.room)
+        self.failed_reads_miss = failed_reads is FailedReads.MISS
+        # From all connections so far.
+        self.commands = 0
+        self._largest_reply = largest_reply
         self._scans = asyncio.Semaphore(_PAGES_AT_ONCE)
 
+    def check_read(self, answer: object) -> None:
+        """Raises `Refusal` if it is a failure that may not pass for a miss."""
+        if isinstance(answer, CacheError) and not self.failed_reads_miss:
+            raise replies.Refusal(failed_read(answer))
+
+    def pack_value(self, value: bytes, claim: Claim | None = None) -> Reply:
+        """Raises `NoRoom`."""
+        if len(value) <= LARGE:
+            return replies.bulk(value)
+        return self.parcels.pack(value, replies.bulk_header(len(value)), replies.END, claim)
+
+    async def get_alone(self, key: bytes, nil: bytes, size: int = 0) -> Reply:
+        """It waits for room for its value. `size` is that value's, if it is known."""
+
+        async def attempt(claim: Claim) -> Reply:
+            if isinstance(got := await self.gets.get(key, is_alone=True), tuple):
+                return self.pack_value(got[0], claim)
+            self.check_read(got)
+            return nil
+
+        return await self.parcels.read(attempt, size)
+
+    async def gather(self, read: Callable[[Budget], Awaitable[bytearray]]) -> Reply:
+        """A reply that may be large. `read` may be called again, once there is more room."""
+
+        async def attempt(claim: Claim) -> Reply:
+            reply = await read(ClaimBudget(claim, self._largest_reply))
+            return self.parcels.pack(reply, claim=claim) if len(reply) > LARGE else bytes(reply)
+
+        return await self.parcels.read(attempt)
+
     async def in_turns(self, keys: Sequence[bytes]) -> AsyncIterator[slice]:
-        """Parts of a long list. A node answers for its own keys without letting others in."""
+        """Parts of a long list, with a chance for other callers in between."""
         for start in range(0, len(keys), BATCH_KEYS):
             if start:
-                await asyncio.sleep(0)
+                await self.turns.give_way()
             yield slice(start, start + BATCH_KEYS)
 
     async def pages(self, namespace: bytes, pattern: bytes, cursor: int) -> AsyncIterator[Page]:
@@ -51,36 +91,24 @@ class Cluster:
             async with self._scans:
                 glob = glob or compile_glob(pattern)
                 page = await self._page(namespace, glob, cursor)
-                await asyncio.sleep(0)
+                await self.turns.give_way()
             yield page
+            # Or each caller would keep a page, uncounted, while it waits for its next.
+            page.matching.clear()
             if not (cursor := page.cursor):
                 return
 
     async def _page(self, namespace: bytes, glob: Glob, cursor: int) -> Page:
         keys, following = await self.router.broadcast.list_keys(namespace, glob.prefix, cursor)
-        matching, turn_ends = [], clocks.now() + _LONGEST_TURN
+        matching = []
         for qualified in keys:
             if glob.matches(key := qualified[len(namespace) + 1 :]):
                 matching.append(key)
-            if clocks.now() > turn_ends:
-                await asyncio.sleep(0)
-                turn_ends = clocks.now() + _LONGEST_TURN
+            # After each, since a long key can take milliseconds to match.
+            if self.turns.is_over():
+                await self.turns.give_way()
         return Page(matching, len(keys), following)
 
 
-class _Reads:
-    def __init__(self, router: Router) -> None:
-        self._fast_path = router.fast_path
-        self._room = Room(_MERGED_VALUES)
-
-    async def get(self, key: bytes) -> Got:
-        return await self._fast_path.get(key)
-
-    async def get_many(self, keys: Sequence[bytes], deadline: float | None = None) -> list[Got]:
-        if len(keys) == 1:
-            return await self._fast_path.get_many(keys, deadline)
-        try:
-            with self._room.budget() as budget:
-                return await self._fast_path.get_many(keys, deadline, budget=budget)
-        except OverBudget:
-            return [ASK_ALONE] * len(keys)
+def failed_read(error: CacheError) -> str:
+    return f"{error}; the key could not be read"

@@ -47,6 +47,11 @@ class Parser:
     def buffered(self) -> int:
         return len(self._data) - self._at + len(self._later) + self._size
 
+    def lacking(self) -> int:
+        """What the argument that has begun is known to lack."""
+        at_hand = len(self._data) - self._at + len(self._later)
+        return max(self._wanted - at_hand, 0) if self._missing else 0
+
     def feed(self, data: bytes) -> None:
         if self._at == len(self._data) and not self._later:
             self._data, self._at = data, 0
@@ -73,7 +78,9 @@ class Parser:
         if not self._later or len(self._later) < lacking:
             return False
         step = max(lacking, _STEP)
-        self._data, self._at = self._data[self._at :] + self._later[:step], 0
+        # Through a view, as a slice would be one more copy of a large argument.
+        with memoryview(self._later) as later:
+            self._data, self._at = self._data[self._at :] + later[:step], 0
         del self._later[:step]
         return True
 

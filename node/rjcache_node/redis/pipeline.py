@@ -7,6 +7,7 @@ each key's commands in order. When all of a wave is answered, its replies are wr
 """
 
 import asyncio
+import contextlib
 import logging
 import math
 from collections.abc import Awaitable, Callable
@@ -19,18 +20,25 @@ from rjcache._errors import CacheError, Unavailable
 from rjcache._net import clocks
 from rjcache.v1.cache_pb2 import ENCODING_BYTES
 from rjcache_node.core.keys.choice import Declined, FastPath
-from rjcache_node.redis import replies, room, steps
-from rjcache_node.redis.cluster import ASK_ALONE, Cluster
+from rjcache_node.redis import replies, steps
+from rjcache_node.redis.cluster import Cluster, Reply, failed_read
 from rjcache_node.redis.commands.table import plan
 from rjcache_node.redis.outlet import Outlet
 from rjcache_node.redis.parser import ARGUMENT_OVERHEAD, Parser, ProtocolError
 from rjcache_node.redis.session import Arguments, Session
+from rjcache_node.sharing import room
+from rjcache_node.sharing.gets import ASK_ALONE
 
 log = logging.getLogger("rjcache.node")
 
 _WAVE_COMMANDS = limits.BATCH_KEYS
 _WAVES_A_TURN = 2
-_SMALL = room.SMALL
+# A wave takes no further command once it holds this many bytes.
+WAVE_SIZE = 2**16
+_MOST_GATHERED = 4 * 2**20
+_REFUSED_A_TURN = 4096
+# The header makes C variables of these.
+_SMALL, _FREE, _LARGE = WAVE_SIZE, room.FREE, room.LARGE
 _MAX_KEY = limits.MAX_KEY
 _OK = replies.OK
 _ASK_ALONE = ASK_ALONE
@@ -38,7 +46,6 @@ _DECLINED = Declined.DECLINED
 _FOR_EVER = math.inf
 _now = clocks.now
 _bulk = replies.bulk
-_NO_ROOM = replies.error(f"the command was carried out, and its reply dropped: {room.CROWDED}")
 _CANCELLED = Unavailable(
     "the node is stopping; the write may or may not have been applied", maybe_applied=True
 )
@@ -55,6 +62,8 @@ class _Pending:
         # Only a get has these. It can be made again, and shared with the next get of its key.
         self.key: bytes | None = None
         self.nil = b""
+        # Of its value, if that had to be dropped for lack of room.
+        self.size = 0
 
 
 class Pipeline:
@@ -64,7 +73,7 @@ class Pipeline:
         self._parser = parser
         self._session = session
         self._cluster = cluster
-        self._merged = cluster.merged
+        self._merged, self._start_get = cluster.gets.merged, cluster.gets.start
         self._get_here, self._put_here = local.get, local.put
         self._outlet = outlet
         self._write = outlet.write
@@ -88,6 +97,9 @@ class Pipeline:
         self.is_watched = False
         # It will take no further command.
         self.has_ended = False
+        # Once it is set, this is the reply to every command that has not begun.
+        self._refusal = b""
+        self._refused = 0
         self._follow_session()
 
     def receive(self, data: bytes) -> None:
@@ -96,22 +108,25 @@ class Pipeline:
 
     def run(self) -> None:
         """Go on as far as can be done without waiting."""
-        waves = 0
+        self._run(_WAVES_A_TURN)
+
+    def _run(self, waves: int) -> None:
+        if self._refusal and not self._awaits_turn:
+            self._count_refused()
         while not (self._unanswered or self._awaits_turn or self.is_peer_slow):
             if self._wave:
                 self._write_replies()
-            elif waves == _WAVES_A_TURN:
-                self._awaits_turn = True
-                asyncio.get_running_loop().call_soon(self._take_turn)
+            elif not waves:
+                self._await_turn()
             elif self._start_wave():
-                waves += 1
+                waves -= 1
             else:
                 break
         # The usual connection has nothing buffered, and so no limit or deadline to see to.
         is_quiet = self._is_plain and not (
             self._parser.buffered()
             or self._queued_size
-            or self._wave_size + self._held_size > _SMALL
+            or self._wave_size + self._held_size > _FREE
             or self.is_peer_slow
             or self.is_watched
             or self.has_ended
@@ -124,18 +139,45 @@ class Pipeline:
         """Whether some command that it has read is still to be answered."""
         return bool(self._wave) or self._awaits_turn or self.is_peer_slow
 
+    def takes_backlog(self) -> bool:
+        """Whether more should be read, even though much is waiting already.
+
+        Many clients write a whole pipeline before they read. Such a one would wait for ever.
+        """
+        return not self.is_busy() or (self.is_peer_slow and not self._awaits_turn)
+
     def input_size(self) -> int:
         return self._parser.buffered() + self._queued_size
+
+    def lacking(self) -> int:
+        return self._parser.lacking()
 
     def size(self) -> int:
         """Of all that it holds."""
         # A wave's size includes the command that could not join it.
         return self.input_size() + max(self._wave_size, self._held_size)
 
+    def drop_transaction(self, cause: str) -> None:
+        if self._session.queued:
+            self._session.doom_transaction(cause)
+            self._follow_session()
+
+    def refuse_the_rest(self, refusal: bytes) -> bool:
+        """False if it does so already.
+
+        A client raises a pipeline's first error only once it has a reply to each of its commands.
+        """
+        if self._refusal:
+            return self._awaits_turn
+        self._refusal, self._session.queued = refusal, None
+        self._follow_session()
+        self._await_turn()
+        return True
+
     def end(self, last_words: bytes) -> None:
         """Answer the commands that have started, and then say this."""
         self.has_ended, self._held = True, None
-        self._held_size = self._queued_size = 0
+        self._held_size = self._queued_size = self._refused = 0
         self._parser = Parser(0)
         self._session.queued = None
         self._session.released.clear()
@@ -150,7 +192,7 @@ class Pipeline:
         self._outlet = self._write = self._on_answer = cast(Any, None)
 
     def _start_wave(self) -> bool:
-        count, now = 0, _now()
+        count, now, counted = 0, _now(), self.commands
         while count < _WAVE_COMMANDS and self._wave_size < _SMALL and self._job is None:
             command = self._next_command()
             if command is None:
@@ -160,6 +202,7 @@ class Pipeline:
                 self._held = command
                 self._held_size = sum(map(len, command)) + ARGUMENT_OVERHEAD * len(command)
                 break
+        self._cluster.commands += self.commands - counted
         if self._wave:
             return True
         # Blank lines have no reply, whose writing would have cleared their size.
@@ -177,6 +220,11 @@ class Pipeline:
             self._follow_session()
         if self.has_ended:
             return None
+        if self._refusal:
+            if refused := min(self._refused, _WAVE_COMMANDS):
+                self._refused -= refused
+                self._add(self._refusal * refused)
+            return None
         try:
             taken = self._parser.take(self._is_trusted)
         except ProtocolError as error:
@@ -186,6 +234,19 @@ class Pipeline:
             self.commands += 1
             self._wave_size += self._parser.last_size
         return taken
+
+    def _count_refused(self) -> None:
+        """So that a backlog takes no memory."""
+        for _ in range(_REFUSED_A_TURN):
+            try:
+                command = self._parser.take(self._is_trusted)
+            except ProtocolError:
+                self.end(self._refusal)
+                return
+            if command is None:
+                return
+            self._refused += len(command) > 0
+        self._await_turn()
 
     def _start(self, command: Arguments, now: float) -> bool:
         """False if it must wait for the next wave."""
@@ -213,7 +274,8 @@ class Pipeline:
         if isinstance(step, steps.Call):
             if step.key in self._by_key:
                 return False
-            self._await(step.key, self._merged.one(step.op, step.key, step.write), step.reply_to)
+            reply_to = step.reply_or_miss if self._cluster.failed_reads_miss else step.reply_to
+            self._await(step.key, self._merged.one(step.op, step.key, step.write), reply_to)
         elif self._wave:
             return False
         else:
@@ -241,10 +303,17 @@ class Pipeline:
             return True
         value = self._get_here(key, now)
         if value is _DECLINED:
-            pending = self._await(key, self._merged.get(key), None)
-            pending.key, pending.nil = key, self._nil
-        else:
+            pending = self._await(key, self._start_get(key), None)
+        elif value is None or len(value) <= _LARGE:
             self._add(self._nil if value is None else _bulk(value))
+            return True
+        else:
+            # It needs room, and may have to be read again when there is some.
+            pending = self._by_key[key] = _Pending(None)
+            pending.answer = value, ENCODING_BYTES
+            self._wave.append(pending)
+            self._keep_value(pending, len(value))
+        pending.key, pending.nil = key, self._nil
         return True
 
     def _put(self, key: bytes, value: bytes, ttl: float | None, now: float) -> bool:
@@ -279,18 +348,36 @@ class Pipeline:
         if pending.key is not None and isinstance(pending.answer, tuple):
             self._keep_value(pending, len(pending.answer[0]))
         if not self._unanswered:
-            self.run()
+            self._go_on()
+        elif self._wave_size > _FREE:
+            self._is_counted = True
+            self._outlet.review()
+
+    def _go_on(self) -> None:
+        """One reply from a home can end the waves of thousands of connections."""
+        self._run(0 if self._cluster.turns.is_over() else _WAVES_A_TURN)
 
     def _keep_value(self, pending: _Pending, size: int) -> None:
         """A slow home can keep the wave waiting, with the values that the others have sent."""
-        before, after = self._wave_size, self._wave_size + size
-        if after // _SMALL == before // _SMALL or not self._unanswered:
-            self._wave_size = after
-        elif self._cluster.room.is_crowded or after > self._cluster.room.share // 4:
+        has_room = self._wave_size + size <= _MOST_GATHERED and (
+            size <= _FREE or self._cluster.room.fits(size)
+        )
+        if self._unanswered and not has_room:
             pending.answer = _ASK_ALONE
         else:
-            self._wave_size, self._is_counted = after, True
-            self._outlet.review()
+            self._wave_size += size
+
+    def _drop_values(self) -> None:
+        """Those that must wait behind another reply can be read again when their turn comes."""
+        for pending in self._by_key.values():
+            if pending.key is not None and isinstance(pending.answer, tuple):
+                self._wave_size -= len(pending.answer[0])
+                pending.answer = _ASK_ALONE
+
+    def _await_turn(self) -> None:
+        if not self._awaits_turn:
+            self._awaits_turn = True
+            self._cluster.turns.put_off(self._take_turn)
 
     def _take_turn(self) -> None:
         self._awaits_turn = False
@@ -302,12 +389,12 @@ class Pipeline:
         self._unanswered += 1
         self._job = asyncio.ensure_future(_carry_out(job, self._cluster, self._finish_job))
 
-    def _finish_job(self, reply: bytes) -> None:
+    def _finish_job(self, reply: Reply) -> None:
         """Within the job's own turn, so that large replies cannot pile up uncounted."""
         if self._outlet is not None:
             self._wave[0], self._job = reply, None
             self._unanswered -= 1
-            self.run()
+            self._go_on()
 
     def _write_replies(self) -> None:
         ready: list[bytes] = []
@@ -315,43 +402,83 @@ class Pipeline:
         while len(ready) < len(self._wave) and size < _SMALL:
             reply = self._reply_in(self._wave[len(ready)])
             if reply is None:
-                # Only once all before it is written, as that may show the caller to be slow.
-                if not ready:
-                    pending: _Pending = self._wave[0]
-                    self._start_job(steps.get_alone(cast(bytes, pending.key), pending.nil))
                 break
-            if len(reply) > _SMALL and self._cluster.room.is_crowded:
-                reply = _NO_ROOM
             ready.append(reply)
             size += len(reply)
-        if len(ready) == len(self._wave):
+        if not ready:
+            # Only once all before it is written, as that may show the caller to be slow.
+            self._write_large()
+        else:
+            self._forget(len(ready))
+            if size > _FREE:
+                self._outlet.send(b"".join(ready))
+            elif size:
+                self._write(b"".join(ready))
+        is_held_up = self.is_peer_slow or self._job is not None
+        if is_held_up and self._wave_size > _FREE and not self._cluster.room.fits(self._wave_size):
+            self._drop_values()
+
+    def _write_large(self) -> None:
+        """The next reply needs room, or has to be asked for again."""
+        reply = self._wave[0]
+        if isinstance(reply, _Pending):
+            pending: _Pending = reply
+            reply = self._pack(pending)
+            if reply is None:
+                job = steps.get_alone(cast(bytes, pending.key), pending.nil, pending.size)
+                self._start_job(job)
+                return
+        elif isinstance(reply, bytes):
+            # Its command may have changed something, so it goes out whether or not there is room.
+            with contextlib.suppress(room.NoRoom):
+                reply = self._cluster.parcels.pack(reply)
+        self._forget(1)
+        self._outlet.send(reply)
+
+    def _pack(self, pending: _Pending) -> Reply | None:
+        """A get's reply. If the wave has that get twice, it is made again for the second."""
+        answer, pending.answer = pending.answer, _ASK_ALONE
+        if answer is _ASK_ALONE:
+            return None
+        self._wave_size -= len(answer[0])
+        try:
+            return self._cluster.pack_value(answer[0])
+        except room.NoRoom as lack:
+            pending.size = lack.size
+            return None
+
+    def _forget(self, written: int) -> None:
+        if written == len(self._wave):
             self._wave, self._wave_size = [], 0
             self._by_key.clear()
         else:
-            del self._wave[: len(ready)]
-        if size > _SMALL:
-            self._outlet.write_large(b"".join(ready))
-        elif size:
-            self._write(b"".join(ready))
+            del self._wave[:written]
 
     def _reply_in(self, place: Any) -> bytes | None:
-        """None if it has to be asked for again."""
+        """None if it is for `_write_large`."""
         if isinstance(place, bytes):
-            return place
+            return place if len(place) <= _LARGE else None
+        if not isinstance(place, _Pending):
+            return None
         pending: _Pending = place
         answer = pending.answer
         if pending.key is None:
             is_answer = not isinstance(answer, Exception) or isinstance(answer, Unavailable)
             return cast(bytes, pending.reply_to(answer)) if is_answer else _reply_to_error(answer)
         if isinstance(answer, tuple):
-            return _bulk(answer[0])
+            return _bulk(answer[0]) if len(answer[0]) <= _LARGE else None
+        if answer is None:
+            return pending.nil
         if answer is _ASK_ALONE:
             return None
-        is_miss = answer is None or isinstance(answer, CacheError)
-        return pending.nil if is_miss else _reply_to_error(answer)
+        if not isinstance(answer, CacheError):
+            return _reply_to_error(answer)
+        return (
+            pending.nil if self._cluster.failed_reads_miss else replies.error(failed_read(answer))
+        )
 
 
-async def _carry_out(job: steps.Job, cluster: Cluster, finish: Callable[[bytes], None]) -> None:
+async def _carry_out(job: steps.Job, cluster: Cluster, finish: Callable[[Reply], None]) -> None:
     try:
         reply = await job(cluster)
     except Exception as error:
@@ -360,6 +487,8 @@ async def _carry_out(job: steps.Job, cluster: Cluster, finish: Callable[[bytes],
 
 
 def _reply_to_error(error: BaseException) -> bytes:
+    if isinstance(error, replies.Refusal):
+        return error.reply
     if isinstance(error, NodeTooOld):
         # It fails a whole merged group, some of which a new ring may have sent elsewhere.
         return replies.error(f"{error}; a write may or may not have been applied")

@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 
 OK = b"+OK\r\n"
+END = b"\r\n"
 NIL = {2: b"$-1\r\n", 3: b"_\r\n"}
 
 # Formatting a length would take longer than finding the value did.
@@ -39,8 +40,18 @@ def integer(number: int) -> bytes:
 
 def bulk(value: bytes) -> bytes:
     size = len(value)
-    header = _BULK_HEADERS[size] if size < len(_BULK_HEADERS) else b"$%d\r\n" % size
+    header = _BULK_HEADERS[size] if size < len(_BULK_HEADERS) else bulk_header(size)
     return b"".join((header, value, b"\r\n"))
+
+
+def bulk_header(size: int) -> bytes:
+    return b"$%d\r\n" % size
+
+
+def append_bulk(reply: bytearray, value: bytes) -> None:
+    reply += bulk_header(len(value))
+    reply += value
+    reply += END
 
 
 def array_header(length: int) -> bytes:

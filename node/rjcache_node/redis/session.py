@@ -19,8 +19,8 @@ class Host(NamedTuple):
     """The node, as commands about the connection and the server see it."""
 
     guard: Guard
-    # INFO's fields, by section.
-    describe: Callable[[], Mapping[str, Mapping[str, object]]]
+    # The text of each section of INFO, by its name in capitals.
+    describe: Callable[[], Mapping[bytes, str]]
 
 
 class Session:
@@ -33,7 +33,8 @@ class Session:
         self.has_quit = False
         # From MULTI until EXEC, the commands that wait. None otherwise.
         self.queued: deque[Arguments] | None = None
-        self.is_doomed = False
+        # Why EXEC will run none of them, or "".
+        self.doom = ""
         # From EXEC on, those that have yet to start.
         self.released: deque[Arguments] = deque()
         self.select(0)
@@ -46,8 +47,17 @@ class Session:
     def speak(self, protocol: int) -> None:
         self.protocol, self.nil = protocol, replies.NIL[protocol]
 
+    def doom_transaction(self, cause: str) -> None:
+        if self.queued is not None:
+            self.queued.clear()
+            self.doom = self.doom or cause
+
     def key(self, given: bytes) -> bytes:
-        try:
-            return qualify(self.prefix, given)
-        except (ValueError, KeyTooLarge) as error:
-            raise replies.Refusal(str(error)) from None
+        return qualified(self.prefix, given)
+
+
+def qualified(prefix: bytes, given: bytes) -> bytes:
+    try:
+        return qualify(prefix, given)
+    except (ValueError, KeyTooLarge) as error:
+        raise replies.Refusal(str(error)) from None

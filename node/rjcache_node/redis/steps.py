@@ -3,11 +3,11 @@
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
-from rjcache._core.routing.delivery import READS, Answer, Got
+from rjcache._core.routing.delivery import READS, Answer
 from rjcache._errors import Unavailable
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.redis import replies
-from rjcache_node.redis.cluster import Cluster
+from rjcache_node.redis.cluster import Cluster, Reply, failed_read
 
 TOO_LARGE = (
     "the value is over its node's limit, and was not stored: "
@@ -36,14 +36,19 @@ class Call(NamedTuple):
 
     def reply_to(self, answer: Answer) -> bytes:
         if isinstance(answer, Unavailable) and self.op in READS:
-            answer = _MISS
+            return replies.error(failed_read(answer))
         if isinstance(answer, Unavailable) or answer.outcome == pb.OUTCOME_TOO_LARGE:
             return replies.error(cause_of_failure(answer))
         return self.reply(answer)
 
+    def reply_or_miss(self, answer: Answer) -> bytes:
+        """As `reply_to`, but a read that fails finds its key absent."""
+        has_missed = isinstance(answer, Unavailable) and self.op in READS
+        return self.reply_to(_MISS if has_missed else answer)
+
 
 # It has many keys or a large reply, so nothing else of its connection's runs beside it.
-Job = Callable[[Cluster], Awaitable[bytes]]
+Job = Callable[[Cluster], Awaitable[Reply]]
 # Bytes are a reply that needs nothing of the cluster.
 Step = bytes | Get | Put | Call | Job
 
@@ -55,16 +60,8 @@ def alone(call: Call) -> Job:
     return job
 
 
-def get_alone(key: bytes, nil: bytes) -> Job:
-    async def job(cluster: Cluster) -> bytes:
-        return reply_to_get(await cluster.router.fast_path.get(key), nil)
-
-    return job
-
-
-def reply_to_get(got: Got, nil: bytes) -> bytes:
-    """A read that fails is a miss."""
-    return replies.bulk(got[0]) if isinstance(got, tuple) else nil
+def get_alone(key: bytes, nil: bytes, size: int) -> Job:
+    return lambda cluster: cluster.get_alone(key, nil, size)
 
 
 def reply_to_put(answer: Answer) -> bytes:

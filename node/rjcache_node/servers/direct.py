@@ -2,50 +2,59 @@
 
 import asyncio
 import logging
+from collections.abc import Coroutine
+from functools import partial
 from time import monotonic, perf_counter
-from typing import cast
+from typing import Any
 
 from google.protobuf.message import DecodeError
 
 from rjcache._daemon.guard import Guard
-from rjcache._daemon.servers import HANDSHAKE_WITHIN, keep_alive
+from rjcache._daemon.servers import HANDSHAKE_WITHIN
 from rjcache._net.failures import LINGER
-from rjcache._net.framing import (
-    MAX_HELLO,
-    FrameReader,
-    FrameTooLarge,
-    frame,
-)
+from rjcache._net.framing import MAX_HELLO, FrameReader, FrameTooLarge, frame, pack_length
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.node import Node
-from rjcache_node.core.state.calls import Later
+from rjcache_node.core.state.calls import Later, longest_wait
 from rjcache_node.metrics import Latency
 from rjcache_node.servers import limits
-from rjcache_node.servers.listening import DEADLINE_CHECK, listen
+from rjcache_node.servers.link import Link
+from rjcache_node.servers.listening import keep_deadlines, listen
 from rjcache_node.servers.receiving import new_receiver
+from rjcache_node.sharing.commons import Commons
+from rjcache_node.sharing.parcels import Parcel, Parcels
+from rjcache_node.sharing.room import LARGE, Claim, Lane, NoRoom
 
 log = logging.getLogger("rjcache.node")
 
 _LONGEST_GOODBYE = 2.0
-_SMALL_FRAME = 2**16
 _NOT_A_MESSAGE = "a frame is not a message of the direct protocol"
-# Seconds for which one connection's backlog may keep the rest, and the lease, waiting.
+_TOO_SLOW = "the caller took too long to send a frame or read a reply"
+# Seconds for which one connection's backlog may keep the rest waiting.
 _LONGEST_TURN = 0.001
 
 
 class DirectServer:
     def __init__(
-        self, node: Node, guard: Guard, latency: Latency, max_frame: int, max_connections: int
+        self,
+        node: Node,
+        guard: Guard,
+        latency: Latency,
+        commons: Commons,
+        max_frame: int,
+        max_connections: int,
     ) -> None:
         self.node = node
         self.guard = guard
         self.latency = latency
+        self.turns = commons.turns
+        self.requests = Lane(commons.room)
+        self.replies = Parcels(commons.room)
         self.max_frame = max_frame
         self.max_connections = max_connections
         self.connections: set[_Connection] = set()
         # Those that owe a greeting, the rest of a frame or a read, and by when.
         self.deadlines: dict[_Connection, float] = {}
-        self.buffered = 0
         self.waiting: set[asyncio.Task[None]] = set()
         self.emptied = asyncio.Event()
         self._listener: asyncio.Server | None = None
@@ -54,11 +63,7 @@ class DirectServer:
         self._listener = await listen(address, self.guard, lambda: _Connection(self))
 
     async def keep_deadlines(self) -> None:
-        while True:
-            await asyncio.sleep(DEADLINE_CHECK)
-            now = monotonic()
-            for connection in [each for each, due in self.deadlines.items() if due < now]:
-                connection.say_goodbye("the caller took too long to send a frame or read a reply")
+        await keep_deadlines(self.deadlines, _Connection.time_out, self.turns)
 
     async def close(self) -> None:
         if self._listener:
@@ -73,29 +78,27 @@ class DirectServer:
                 log.warning("%d connections had requests still waiting", len(self.connections))
 
 
-class _Connection(asyncio.Protocol):
+class _Connection(Link):
     def __init__(self, server: DirectServer) -> None:
         self._server = server
         self._handle = server.node.handler.handle
         self._fast_path = server.node.fast_path
-        self._receiver = new_receiver(self._fast_path, self._receive, server.latency.record)
-        # The event loop calls the receiver itself, with no Python in between.
-        self.data_received = self._receiver.data_received  # type: ignore[method-assign]
-        self._write = self._receiver.write
+        self._receiver = new_receiver(
+            self._fast_path, self._take_in, self._send_framed, server.latency.record
+        )
+        super().__init__(server.requests, server.turns, self._receiver.data_received)
         self._reader = FrameReader(MAX_HELLO)
-        self._waiting: set[asyncio.Task[None]] = set()
-        self._buffered = 0
+        # The requests that have to wait, and the size of each.
+        self._waiting: dict[asyncio.Task[None], int] = {}
+        self._waiting_size = 0
         self._is_sampled = server.latency.is_sampled
         self._greeted = False
-        self._peer_is_slow = False
-        self._paused = False
         self._awaiting_turn = False
         self._last_words: pb.Reply | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport = cast(asyncio.Transport, transport)
+        self._open(transport, self._receiver.write)
         self._receiver.connection_made(self._transport)
-        keep_alive(transport)
         server = self._server
         server.connections.add(self)
         server.deadlines[self] = monotonic() + HANDSHAKE_WITHIN
@@ -103,25 +106,37 @@ class _Connection(asyncio.Protocol):
             self.say_goodbye(f"it has its limit of {server.max_connections:,} connections")
 
     def connection_lost(self, exc: Exception | None) -> None:
+        super().connection_lost(exc)
         self._receiver.connection_lost()
         self._server.connections.discard(self)
         self._drop_input()
         if not self._server.connections:
             self._server.emptied.set()
 
-    def pause_writing(self) -> None:
-        self._peer_is_slow, self._receiver.is_clear = True, False
-        self._server.deadlines.setdefault(self, monotonic() + limits.FRAME_WITHIN)
-
-    def resume_writing(self) -> None:
-        self._peer_is_slow = False
-        self._server.deadlines.pop(self, None)
-        self._serve()
-
     def say_goodbye(self, cause: str = "it is shutting down") -> None:
         self._end_with(pb.Reply(status=pb.STATUS_GOODBYE, error=cause))
 
-    def _receive(self, data: bytes) -> None:
+    def time_out(self) -> None:
+        if self._is_kept_waiting():
+            self._server.deadlines[self] = monotonic() + limits.FRAME_WITHIN
+        else:
+            self.say_goodbye(_TOO_SLOW)
+
+    def evict(self) -> None:
+        if self._is_peer_slow:
+            super().evict()
+        else:
+            self.say_goodbye(limits.STALLED)
+
+    def _on_slow_peer(self) -> None:
+        self._receiver.is_clear = False
+        self._server.deadlines.setdefault(self, monotonic() + limits.FRAME_WITHIN)
+
+    def _on_peer_caught_up(self) -> None:
+        self._server.deadlines.pop(self, None)
+        self._serve()
+
+    def _take_in(self, data: bytes) -> None:
         if self._last_words is None:
             self._reader.feed(data)
             self._serve()
@@ -130,14 +145,10 @@ class _Connection(asyncio.Protocol):
         """A caller that does not read its replies is not read either, so nothing piles up."""
         turn_ends, self._receiver.is_clear = monotonic() + _LONGEST_TURN, False
         try:
-            while self._last_words is None and not self._transport.is_closing():
-                if (
-                    self._peer_is_slow
-                    or self._awaiting_turn
-                    or len(self._waiting) >= limits.MAX_WAITING
-                ):
-                    self._pause(True)
-                    self._count_buffered()
+            while self._last_words is None and not self._is_closing():
+                if self._is_held_up():
+                    self._want_input(False)
+                    self._count_input(owes_input=False)
                     return
                 if (message := self._reader.take()) is None:
                     self._receiver.is_clear = self._greeted and not self._reader.buffered
@@ -149,57 +160,54 @@ class _Connection(asyncio.Protocol):
                     self._answer(message)
                 if self._reader.buffered and monotonic() > turn_ends:
                     self._awaiting_turn = True
-                    asyncio.get_running_loop().call_soon(self._take_turn)
+                    self._turns.put_off(self._take_turn)
         except FrameTooLarge as error:
             self.say_goodbye(str(error))
         except DecodeError:
             self.say_goodbye(_NOT_A_MESSAGE)
-        if self._paused:
-            self._pause(False)
-        self._count_buffered()
-        if self._reader.buffered:
+        self._want_input(True)
+        self._count_input(owes_input=self._reader.buffered > 0)
+        if self._reader.buffered and not self._is_lost:
             self._server.deadlines.setdefault(self, monotonic() + limits.FRAME_WITHIN)
 
-    def _count_buffered(self) -> None:
-        server, grown = self._server, self._reader.buffered - self._buffered
-        server.buffered += grown
-        self._buffered += grown
-        is_large = grown > 0 and self._buffered > _SMALL_FRAME
-        if is_large and server.buffered > limits.FRAMES_BUFFERED * server.max_frame:
-            self.say_goodbye("too many large frames are arriving at once")
+    def _is_held_up(self) -> bool:
+        return (
+            self._is_peer_slow
+            or self._awaiting_turn
+            or len(self._waiting) >= limits.MAX_WAITING
+            or self._waiting_size > self._server.max_frame
+        )
+
+    def _count_input(self, *, owes_input: bool) -> None:
+        reader = self._reader
+        lacking = reader.lacking if owes_input else 0
+        self._hold(reader.buffered + self._waiting_size, lacking, owes_input=owes_input)
 
     def _drop_input(self) -> None:
         self._reader = FrameReader(0)
-        self._count_buffered()
+        self._count_input(owes_input=False)
         self._server.deadlines.pop(self, None)
 
     def _answer(self, message: bytes) -> None:
         start = perf_counter() if self._is_sampled() else 0.0
         if reply := self._fast_path.answer(message):
-            self._write(frame(reply))
+            self._send_reply(message, reply, pack_length(len(reply)))
             if start:
                 self._server.latency.observe(start)
         else:
-            self._answer_in_full(pb.Request.FromString(message), start)
+            self._answer_in_full(pb.Request.FromString(message), len(message), start)
 
-    def _answer_in_full(self, request: pb.Request, start: float) -> None:
+    def _answer_in_full(self, request: pb.Request, size: int, start: float) -> None:
         """`start` is 0 unless this request is timed."""
-        server, task = self._server, None
-        # Waiting is all that a listen is for, and the node bounds their number itself.
-        is_work = request.op != pb.OP_LISTEN
-        if is_work and len(server.waiting) >= limits.MAX_WAITING_IN_ALL:
+        task = None
+        if request.op != pb.OP_LISTEN and len(self._server.waiting) >= limits.MAX_WAITING_IN_ALL:
             request.timeout = 0
         if isinstance(reply := self._handle(request), pb.Reply):
-            self._write(frame(reply.SerializeToString()))
+            self._send_message(request, reply)
         else:
-            self._receiver.is_clear = False
-            task = asyncio.create_task(self._answer_later(reply))
-            self._waiting.add(task)
-            task.add_done_callback(self._answered)
-            if is_work:
-                server.waiting.add(task)
-        if start and is_work:
-            server.latency.observe(start, task)
+            task = self._wait(request, size, self._answer_later(request, reply))
+        if start and request.op != pb.OP_LISTEN:
+            self._server.latency.observe(start, task)
 
     def _take_turn(self) -> None:
         self._awaiting_turn = False
@@ -213,13 +221,65 @@ class _Connection(asyncio.Protocol):
             return
         self._greeted = True
         self._reader.limit = self._server.max_frame
-        self._send(reply)
+        self.send(frame(reply.SerializeToString()))
 
-    async def _answer_later(self, later: Later) -> None:
-        self._send(await later)
+    def _wait(
+        self, request: pb.Request, size: int, answer: Coroutine[Any, Any, None]
+    ) -> "asyncio.Task[None]":
+        self._receiver.is_clear = False
+        task = asyncio.create_task(answer)
+        self._waiting[task] = size
+        self._waiting_size += size
+        task.add_done_callback(self._answered)
+        # Waiting is all that a listen is for, and the node bounds their number itself.
+        if request.op != pb.OP_LISTEN:
+            self._server.waiting.add(task)
+        return task
+
+    async def _answer_later(self, request: pb.Request, later: Later) -> None:
+        self._send_message(request, await later)
+
+    def _send_framed(self, request: bytes, framed: bytes) -> None:
+        self._send_reply(request, framed, b"")
+
+    def _send_message(self, request: pb.Request, reply: pb.Reply) -> None:
+        encoded = reply.SerializeToString()
+        self._send_reply(request, encoded, pack_length(len(encoded)))
+
+    def _send_reply(self, request: pb.Request | bytes, reply: bytes, head: bytes) -> None:
+        if len(reply) <= LARGE:
+            self.send(head + reply)
+            return
+        try:
+            self.send(self._server.replies.pack(reply, head))
+        except NoRoom as lack:
+            request = pb.Request.FromString(request) if isinstance(request, bytes) else request
+            if request.op in limits.REPEATABLE:
+                self._wait(request, request.ByteSize(), self._read_again(request, lack.size))
+            else:
+                self.send(head + reply)
+
+    async def _read_again(self, request: pb.Request, size: int) -> None:
+        """The first reply was dropped for lack of room. Other requests go on meanwhile."""
+        server = self._server
+        is_waited_for = len(server.waiting) <= limits.MAX_WAITING_IN_ALL
+        try:
+            async with asyncio.timeout(longest_wait(request) if is_waited_for else 0):
+                self.send(await server.replies.read(partial(self._read, request), size))
+        except TimeoutError:
+            refusal = pb.Reply(id=request.id, status=pb.STATUS_NOT_READY, error=limits.NO_ROOM)
+            self.send(frame(refusal.SerializeToString()))
+
+    async def _read(self, request: pb.Request, claim: Claim) -> bytes | Parcel:
+        if self._is_closing():
+            return b""
+        reply = await self._server.node.answer(request.SerializeToString())
+        if len(reply) <= LARGE:
+            return frame(reply)
+        return self._server.replies.pack(reply, pack_length(len(reply)), claim=claim)
 
     def _answered(self, task: "asyncio.Task[None]") -> None:
-        self._waiting.discard(task)
+        self._waiting_size -= self._waiting.pop(task)
         self._server.waiting.discard(task)
         if task.cancelled() or task.exception():
             # Its outcome is unknown, which a goodbye would deny.
@@ -239,16 +299,8 @@ class _Connection(asyncio.Protocol):
                 self._hang_up(last_words)
 
     def _hang_up(self, last_words: pb.Reply) -> None:
-        self._send(last_words)
+        self.send(frame(last_words.SerializeToString()))
+        self._count_input(owes_input=False)
         # Closing on unread data would reset the connection, and the caller could lose the goodbye.
-        self._pause(False)
+        self._want_input(True)
         asyncio.get_running_loop().call_later(LINGER, self._transport.abort)
-
-    def _send(self, reply: pb.Reply) -> None:
-        if not self._transport.is_closing():
-            self._write(frame(reply.SerializeToString()))
-
-    def _pause(self, paused: bool) -> None:
-        if paused != self._paused and not self._transport.is_closing():
-            self._paused = paused
-            (self._transport.pause_reading if paused else self._transport.resume_reading)()

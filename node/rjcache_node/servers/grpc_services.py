@@ -6,28 +6,44 @@ from time import perf_counter
 from typing import Any
 
 import grpc
-from google.protobuf.message import DecodeError
+from google.protobuf.message import DecodeError, Message
+from google.protobuf.message_factory import GetMessageClass
 from grpc_reflection.v1alpha import reflection
 
 from rjcache._core.keys import prefix_for, qualify
 from rjcache._core.limits import MAX_KEY
 from rjcache._core.routing.delivery import Answer, Budget, Got, OverBudget
 from rjcache._core.routing.network import NodeTooOld
+from rjcache._core.routing.plain_messages import with_bytes
 from rjcache._core.routing.router import Router
 from rjcache._core.sizes import format_size
 from rjcache._daemon.guard import Guard
 from rjcache._errors import CacheError, Unavailable, list_keys
-from rjcache.v1 import cache_pb2, cache_pb2_grpc
+from rjcache.v1 import cache_pb2
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.keys.validation import error_in_items
 from rjcache_node.core.node import Node
 from rjcache_node.metrics import Latency
-from rjcache_node.servers.limits import welcome
+from rjcache_node.servers.grpc_replies import GrpcReplies
+from rjcache_node.servers.limits import REPEATABLE, welcome
+from rjcache_node.sharing.gets import SharedGets
+from rjcache_node.sharing.room import FREE, Claim, ClaimBudget, NoRoom
 
 Context = grpc.aio.ServicerContext[Any, Any]
 
 # A GetMany's reply is one message, so the node holds all of its values at once.
 MAX_GET_MANY_BYTES = 64 * 2**20
+_TOO_MANY_VALUES = (
+    f"the values come to more than {format_size(MAX_GET_MANY_BYTES)}, "
+    "the limit of one GetMany: ask for fewer keys"
+)
+SERVICES = [
+    service.full_name
+    for module in (cache_pb2, pb)
+    for service in module.DESCRIPTOR.services_by_name.values()
+]
+# Until a reply has been read, grpcio keeps both the bytes that it was given and a copy of its own.
+_COPIES = 2
 
 
 class _Refusal(Exception):
@@ -50,21 +66,24 @@ def _refusing(method: Callable[[Any, Any, Context], Awaitable[Any]]) -> Any:
     return serve
 
 
-def add_services(server: grpc.aio.Server, node: Node, guard: Guard, latency: Latency) -> None:
-    NodeService(node, guard, latency).add_to(server)
-    cache_pb2_grpc.add_CacheServicer_to_server(CacheService(node.router), server)
-    names = [
-        service.full_name
-        for module in (cache_pb2, pb)
-        for service in module.DESCRIPTOR.services_by_name.values()
-    ]
-    reflection.enable_server_reflection([*names, reflection.SERVICE_NAME], server)
+def add_services(
+    server: grpc.aio.Server,
+    node: Node,
+    guard: Guard,
+    latency: Latency,
+    gets: SharedGets,
+    replies: GrpcReplies,
+) -> None:
+    NodeService(node, guard, latency, replies).add_to(server)
+    CacheService(node.router, gets, replies).add_to(server)
+    reflection.enable_server_reflection([*SERVICES, reflection.SERVICE_NAME], server)
 
 
 class NodeService:
     """Not on the generated base, since the fast path takes a call as the bytes that came."""
 
-    def __init__(self, node: Node, guard: Guard, latency: Latency) -> None:
+    def __init__(self, node: Node, guard: Guard, latency: Latency, replies: GrpcReplies) -> None:
+        self._replies = replies
         self._guard = guard
         self._latency = latency
         self._node = node
@@ -85,57 +104,84 @@ class NodeService:
     @_refusing
     async def Call(self, message: bytes, context: Context) -> bytes:
         start = perf_counter()
-        encoded = self._node.fast_path.answer(message) or await self._in_general(message)
+        try:
+            encoded = await self._replies.read(functools.partial(self._answer, message, context))
+        except DecodeError:
+            raise _Refusal(grpc.StatusCode.INTERNAL, "the message is not a Request") from None
         if self._latency.is_sampled():
             self._latency.observe(start)
         return encoded
 
-    async def _in_general(self, message: bytes) -> bytes:
-        try:
-            request = pb.Request.FromString(message)
-        except DecodeError:
-            raise _Refusal(grpc.StatusCode.INTERNAL, "the message is not a Request") from None
-        reply = self._node.handler.handle(request)
-        return (reply if isinstance(reply, pb.Reply) else await reply).SerializeToString()
+    async def _answer(self, message: bytes, context: Context, claim: Claim) -> bytes:
+        encoded = await self._node.answer(message)
+        if (size := len(encoded) * _COPIES) > FREE:
+            if not claim.grow(size) and pb.Request.FromString(message).op in REPEATABLE:
+                raise NoRoom(size)
+            self._replies.hold(claim, size, context.peer())
+        return encoded
 
 
-class CacheService(cache_pb2_grpc.CacheServicer):
+class CacheService:
     """Each call goes through this node's own router, and so has the same promise as the SDK's."""
 
-    def __init__(self, router: Router) -> None:
+    def __init__(self, router: Router, gets: SharedGets, replies: GrpcReplies) -> None:
         self._router = router
+        self._gets = gets
+        self._replies = replies
+
+    def add_to(self, server: grpc.aio.Server) -> None:
+        """Not by the generated function, since replies with values are already encoded."""
+        service = cache_pb2.DESCRIPTOR.services_by_name["Cache"]
+        methods: dict[str, grpc.RpcMethodHandler[Any, Any]] = {
+            method.name: grpc.unary_unary_rpc_method_handler(
+                getattr(self, method.name), GetMessageClass(method.input_type).FromString, _encoded
+            )
+            for method in service.methods
+        }
+        handler = grpc.method_handlers_generic_handler(service.full_name, methods)
+        server.add_generic_rpc_handlers([handler])
 
     @_refusing
-    async def Get(self, request: cache_pb2.GetRequest, context: Context) -> cache_pb2.GetReply:
-        (result,) = await self._route(pb.OP_GET, request.namespace, [request.key])
-        return cache_pb2.GetReply(found=_done(result), value=result.value, encoding=result.encoding)
+    async def Get(self, request: cache_pb2.GetRequest, context: Context) -> bytes:
+        (key,) = _checked(pb.OP_GET, request.namespace, [request.key])
+
+        async def read(_: Budget) -> bytes:
+            if (found := _found(await self._gets.get(key))) is None:
+                return b""
+            rest = cache_pb2.GetReply(found=True, encoding=cache_pb2.Encoding.ValueType(found[1]))
+            return with_bytes(rest.SerializeToString(), rest.VALUE_FIELD_NUMBER, found[0])
+
+        return await self._reply_with(read, context)
 
     @_refusing
     async def Put(self, request: cache_pb2.PutRequest, context: Context) -> cache_pb2.PutReply:
         write = pb.Write(value=request.value, encoding=request.encoding, ttl=_ttl(request))
-        await self._route(pb.OP_PUT, request.namespace, [request.key], [write])
+        await self._write(pb.OP_PUT, request.namespace, [request.key], [write])
         return cache_pb2.PutReply()
 
     @_refusing
     async def Delete(
         self, request: cache_pb2.DeleteRequest, context: Context
     ) -> cache_pb2.DeleteReply:
-        (result,) = await self._route(pb.OP_DELETE, request.namespace, [request.key])
+        (result,) = await self._write(pb.OP_DELETE, request.namespace, [request.key])
         return cache_pb2.DeleteReply(found=_done(result))
 
     @_refusing
-    async def GetMany(
-        self, request: cache_pb2.GetManyRequest, context: Context
-    ) -> cache_pb2.GetManyReply:
-        budget = Budget(MAX_GET_MANY_BYTES)
-        results = await self._route(pb.OP_GET, request.namespace, request.keys, (), budget)
-        return cache_pb2.GetManyReply(
-            items=[
-                cache_pb2.Item(key=key, value=result.value, encoding=result.encoding)
-                for key, result in zip(request.keys, results, strict=True)
-                if _done(result)
-            ]
-        )
+    async def GetMany(self, request: cache_pb2.GetManyRequest, context: Context) -> bytes:
+        keys = _checked(pb.OP_GET, request.namespace, request.keys)
+
+        async def read(budget: Budget) -> bytes:
+            # Only this way do reads of hot keys take turns among their borrowers.
+            answers = await self._router.fast_path.get_many(keys, budget=budget)
+            reply = cache_pb2.GetManyReply()
+            for key, found in zip(request.keys, map(_found, answers), strict=True):
+                if found:
+                    encoding = cache_pb2.Encoding.ValueType(found[1])
+                    reply.items.add(key=key, value=found[0], encoding=encoding)
+            answers.clear()
+            return reply.SerializeToString()
+
+        return await self._reply_with(read, context)
 
     @_refusing
     async def PutMany(
@@ -145,14 +191,14 @@ class CacheService(cache_pb2_grpc.CacheServicer):
         writes = [
             pb.Write(value=item.value, encoding=item.encoding, ttl=ttl) for item in request.items
         ]
-        await self._route(pb.OP_PUT, request.namespace, keys, writes)
+        await self._write(pb.OP_PUT, request.namespace, keys, writes)
         return cache_pb2.PutManyReply()
 
     @_refusing
     async def DeleteMany(
         self, request: cache_pb2.DeleteManyRequest, context: Context
     ) -> cache_pb2.DeleteManyReply:
-        results = await self._route(pb.OP_DELETE, request.namespace, request.keys)
+        results = await self._write(pb.OP_DELETE, request.namespace, request.keys)
         return cache_pb2.DeleteManyReply(deleted=sum(map(_done, results)))
 
     @_refusing
@@ -173,53 +219,45 @@ class CacheService(cache_pb2_grpc.CacheServicer):
             raise _Refusal(grpc.StatusCode.UNAVAILABLE, str(error)) from None
         return cache_pb2.DeletePrefixReply()
 
-    async def _route(
+    async def _reply_with(
+        self, read: Callable[[Budget], Awaitable[bytes]], context: Context
+    ) -> bytes:
+        """`read` may be called again, once there is room for its reply."""
+
+        async def attempt(claim: Claim) -> bytes:
+            encoded = await read(ClaimBudget(claim, MAX_GET_MANY_BYTES))
+            if (size := len(encoded) * _COPIES) > FREE:
+                claim.take(size)
+                self._replies.hold(claim, size, context.peer())
+            return encoded
+
+        try:
+            return await self._replies.read(attempt)
+        except OverBudget:
+            code, cause = grpc.StatusCode.RESOURCE_EXHAUSTED, _TOO_MANY_VALUES
+        except CacheError as error:
+            code, cause = grpc.StatusCode.INTERNAL, str(error)
+        # Outside the handlers, so that no traceback keeps the gathered values alive.
+        raise _Refusal(code, cause)
+
+    async def _write(
         self,
         op: pb.Op.ValueType,
         namespace: str,
         given: Sequence[bytes],
         writes: Sequence[pb.Write] = (),
-        budget: Budget | None = None,
     ) -> list[pb.Result]:
+        keys = _checked(op, namespace, given, writes)
         try:
-            prefix = prefix_for(namespace.encode())
-            keys = [qualify(prefix, key) for key in given]
-        except (ValueError, CacheError) as error:
-            raise _Refusal(grpc.StatusCode.INVALID_ARGUMENT, str(error)) from None
-        if cause := error_in_items(op, keys, writes):
-            raise _Refusal(grpc.StatusCode.INVALID_ARGUMENT, cause)
-        try:
-            answers = await self._answers(op, keys, writes, budget)
-        except OverBudget:
-            answers = None
+            answers = await self._router.many(op, keys, writes)
         except CacheError as error:
             raise _Refusal(grpc.StatusCode.INTERNAL, str(error)) from None
-        # Outside the handler, so that no traceback keeps the gathered values alive.
-        if answers is None:
-            raise _Refusal(
-                grpc.StatusCode.RESOURCE_EXHAUSTED,
-                f"the values come to more than {format_size(MAX_GET_MANY_BYTES)}, "
-                "the limit of one GetMany: ask for fewer keys",
-            )
         if any(map(_has_failed, answers)):
-            raise _Refusal(*self._explain(op, given, keys, writes, answers))
+            raise _Refusal(*self._explain(given, keys, writes, answers))
         return [answer for answer in answers if isinstance(answer, pb.Result)]
-
-    async def _answers(
-        self,
-        op: pb.Op.ValueType,
-        keys: list[bytes],
-        writes: Sequence[pb.Write],
-        budget: Budget | None,
-    ) -> list[Answer]:
-        if op != pb.OP_GET:
-            return await self._router.many(op, keys, writes)
-        # Only this way do reads of hot keys take turns among their borrowers.
-        return list(map(_as_answer, await self._router.fast_path.get_many(keys, budget=budget)))
 
     def _explain(
         self,
-        op: pb.Op.ValueType,
         given: Sequence[bytes],
         keys: Sequence[bytes],
         writes: Sequence[pb.Write],
@@ -231,7 +269,7 @@ class CacheService(cache_pb2_grpc.CacheServicer):
         if not isinstance(answers[index], Unavailable):
             large = self._router.too_large(keys[index], len(writes[index].value), [given[index]])
             code, cause = grpc.StatusCode.RESOURCE_EXHAUSTED, str(large)
-        if op != pb.OP_GET and len(keys) > 1:
+        if len(keys) > 1:
             cause = (
                 f"of {len(keys)} keys, {len(keys) - len(failed)} were applied and "
                 f"{sum(map(_is_in_doubt, answers))} more may have been. "
@@ -240,10 +278,28 @@ class CacheService(cache_pb2_grpc.CacheServicer):
         return code, cause
 
 
-def _as_answer(got: Got) -> Answer:
-    if isinstance(got, tuple):
-        return pb.Result(value=got[0], encoding=cache_pb2.Encoding.ValueType(got[1]))
-    return got or pb.Result(outcome=pb.OUTCOME_MISS)
+def _checked(
+    op: pb.Op.ValueType, namespace: str, given: Sequence[bytes], writes: Sequence[pb.Write] = ()
+) -> list[bytes]:
+    """The keys as they go on the wire."""
+    try:
+        prefix = prefix_for(namespace.encode())
+        keys = [qualify(prefix, key) for key in given]
+    except (ValueError, CacheError) as error:
+        raise _Refusal(grpc.StatusCode.INVALID_ARGUMENT, str(error)) from None
+    if cause := error_in_items(op, keys, writes):
+        raise _Refusal(grpc.StatusCode.INVALID_ARGUMENT, cause)
+    return keys
+
+
+def _found(got: Got) -> tuple[bytes, int] | None:
+    if isinstance(got, Unavailable):
+        raise _Refusal(grpc.StatusCode.UNAVAILABLE, str(got))
+    return got
+
+
+def _encoded(reply: Message | bytes) -> bytes:
+    return reply if isinstance(reply, bytes) else reply.SerializeToString()
 
 
 def _has_failed(answer: Answer) -> bool:

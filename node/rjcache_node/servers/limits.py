@@ -1,6 +1,7 @@
 """What a node allows its callers, and its answer to their first message."""
 
 from rjcache._core.limits import PROTOCOL
+from rjcache._core.routing.delivery import READS
 from rjcache._daemon.guard import WRONG_TOKEN, Guard
 from rjcache.v1 import node_pb2 as pb
 
@@ -11,8 +12,15 @@ MAX_WAITING = 256
 MAX_WAITING_IN_ALL = 4096
 # Seconds for a frame to arrive once it has begun, and for a caller to read a reply.
 FRAME_WITHIN = 10.0
-# Half-sent frames may take this many times the largest frame, on all connections together.
-FRAMES_BUFFERED = 8
+# One Redis connection's commands, or one reply, may come to this many times the largest frame.
+FRAMES_A_REDIS_CALLER = 4
+# Operations that do no harm if their reply is dropped and they are served again.
+REPEATABLE = READS | {
+    *(pb.OP_GET_NEAR, pb.OP_BORROW, pb.OP_READ_COPY),
+    *(pb.OP_FETCH, pb.OP_SCAN, pb.OP_LIST, pb.OP_VIEW),
+}
+NO_ROOM = "too many large replies are under way at once"
+STALLED = "the caller stalled while others were waiting for memory"
 
 
 def welcome(hello: pb.Hello, guard: Guard, *, lacks_certificate: bool = False) -> pb.Reply:

@@ -12,9 +12,10 @@ cdef class Receiver:
     cdef bint _may_have_unsent
     cdef object _now
     cdef object _in_general
+    cdef object _send_large
     cdef object _on_timed
     cdef object _transport
 
-    cpdef void write(self, bytes data)
+    cpdef void write(self, object data)
     cdef void _write_at_once(self, bytes data)
     cdef double _time(self)

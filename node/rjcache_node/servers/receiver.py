@@ -17,10 +17,13 @@ from cython.cimports.rjcache_node.core.store.packed.records import Bytes
 
 from rjcache._net import clocks
 from rjcache_node import metrics
+from rjcache_node.sharing import room
 
 # Past this many bytes in and out, the server takes over. It gives other connections their turn, and
 # sees whether the caller reads its replies.
 _BYTES_A_TURN = cython.declare(size_t, 2**16)
+_FREE = cython.declare(Py_ssize_t, room.FREE)
+_LARGE = cython.declare(Py_ssize_t, room.LARGE)
 _TIMED_ONE_IN = cython.declare(uint, metrics.TIMED_ONE_IN)
 _answered = cython.declare(uint, 0)
 
@@ -33,13 +36,16 @@ class Receiver:
         fast_path: FastPath,
         now: Callable[[], float],
         in_general: Callable[[bytes], None],
+        send_large: Callable[[bytes, bytes], None],
         on_timed: Callable[[float], None],
     ) -> None:
+        """`send_large` gets a request and its framed reply, which may need room."""
         self.is_clear = False
         self._fast_path = fast_path
         self._now = now
         self._clock = clocks.CLOCK if now is clocks.now else -1
         self._in_general = in_general
+        self._send_large = send_large
         self._on_timed = on_timed
         self._socket = -1
         self._may_have_unsent = False
@@ -52,7 +58,7 @@ class Receiver:
 
     def connection_lost(self) -> None:
         self.is_clear = False
-        self._in_general = None  # type: ignore[assignment]
+        self._in_general = self._send_large = None  # type: ignore[assignment]
 
     def data_received(self, data: bytes) -> None:
         """Answer the frames that the fast path can, up to the first that it cannot."""
@@ -72,10 +78,12 @@ class Receiver:
                 break
             used += LENGTH_SIZE + length
             sent += len(reply)
-            if used == size:
+            if used == size and self._socket >= 0 and len(reply) <= _LARGE:
                 self._write_at_once(reply)
-            else:
+            elif len(reply) <= _FREE:
                 self.write(reply)
+            else:
+                self._send_large(data[used - length : used], reply)
             _answered += 1
             if _answered % _TIMED_ONE_IN == 0:
                 self._on_timed(self._time() - now)
@@ -83,7 +91,7 @@ class Receiver:
             self._in_general(data[used:])
 
     @cython.ccall
-    def write(self, data: bytes) -> cython.void:
+    def write(self, data: bytes | memoryview) -> cython.void:
         """Everything for this connection goes through here, so that nothing overtakes it."""
         self._may_have_unsent = True
         self._transport.write(data)

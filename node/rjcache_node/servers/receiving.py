@@ -19,7 +19,7 @@ class Receiver(Protocol):
 
     def data_received(self, data: bytes) -> None: ...
 
-    def write(self, data: bytes) -> None: ...
+    def write(self, data: bytes | memoryview) -> None: ...
 
 
 class _PassingOn:
@@ -37,15 +37,18 @@ class _PassingOn:
     def data_received(self, data: bytes) -> None:
         self._in_general(data)
 
-    def write(self, data: bytes) -> None:
+    def write(self, data: bytes | memoryview) -> None:
         self._transport.write(data)
 
 
 def new_receiver(
-    fast_path: FastPath, in_general: Callable[[bytes], None], on_timed: Callable[[float], None]
+    fast_path: FastPath,
+    in_general: Callable[[bytes], None],
+    send_large: Callable[[bytes, bytes], None],
+    on_timed: Callable[[float], None],
 ) -> Receiver:
     if isinstance(fast_path, NoFastPath):
         return _PassingOn(in_general)
     from rjcache_node.servers import receiver
 
-    return receiver.Receiver(fast_path, clocks.now, in_general, on_timed)
+    return receiver.Receiver(fast_path, clocks.now, in_general, send_large, on_timed)

@@ -8,19 +8,22 @@ from collections.abc import Callable
 from time import monotonic
 from typing import cast
 
+from rjcache._core.sizes import format_size
 from rjcache._daemon.guard import Guard
-from rjcache._daemon.servers import HANDSHAKE_WITHIN, keep_alive
+from rjcache._daemon.servers import HANDSHAKE_WITHIN
 from rjcache_node.core.node import Node
 from rjcache_node.metrics import RedisFigures
 from rjcache_node.redis import replies
-from rjcache_node.redis.cluster import Cluster
+from rjcache_node.redis.cluster import Cluster, FailedReads
 from rjcache_node.redis.info import describe
 from rjcache_node.redis.parser import Parser
-from rjcache_node.redis.pipeline import Pipeline
-from rjcache_node.redis.room import SMALL, Room
+from rjcache_node.redis.pipeline import WAVE_SIZE, Pipeline
 from rjcache_node.redis.session import Host, Session
 from rjcache_node.servers import limits
-from rjcache_node.servers.listening import DEADLINE_CHECK, listen
+from rjcache_node.servers.link import Link
+from rjcache_node.servers.listening import keep_deadlines, listen
+from rjcache_node.sharing.commons import Commons
+from rjcache_node.sharing.room import Lane, Room
 
 log = logging.getLogger("rjcache.node")
 
@@ -32,47 +35,45 @@ _TO_FINISH = 3.0
 _STOPPING = replies.error("the node is stopping, and has run no command from this one on")
 # Seconds for a caller to hang up once it has had its last reply.
 _TO_HANG_UP = 1.0
-_PIECE = 2**18
-_LOBBY = 8 * 2**20
+_LOBBY = 4 * 2**20
 
 
 class RedisServer:
-    def __init__(self, node: Node, guard: Guard, max_frame: int, max_connections: int) -> None:
+    def __init__(
+        self,
+        node: Node,
+        guard: Guard,
+        commons: Commons,
+        max_frame: int,
+        max_connections: int,
+        failed_reads: FailedReads = FailedReads.MISS,
+    ) -> None:
         self.node = node
         self.max_frame = max_frame
         self.max_connections = max_connections
-        self.room = Room(limits.FRAMES_BUFFERED * max_frame)
+        self.most_held = limits.FRAMES_A_REDIS_CALLER * max_frame
+        self.requests = Lane(commons.room)
         # So that callers with no token cannot crowd the others out.
-        self.lobby = Room(_LOBBY)
-        self.cluster = Cluster(node.router, self.room)
-        self.host = Host(guard, lambda: describe(node, len(self.connections), self.commands))
+        self.lobby = Lane(Room(_LOBBY))
+        self.cluster = cluster = Cluster(node.router, commons, self.most_held, failed_reads)
+        self.host = Host(guard, lambda: describe(node, len(self.connections), cluster.commands))
         self.ids = itertools.count(1)
         self.connections: set[_Connection] = set()
         # Those that owe the token, the rest of a command, a read or a hang-up, and by when.
         self.deadlines: dict[_Connection, float] = {}
-        self.commands_of_the_departed = 0
         self.cut_off = 0
         self.is_stopping = False
         self.emptied = asyncio.Event()
         self._listener: asyncio.Server | None = None
 
-    @property
-    def commands(self) -> int:
-        current = sum(connection.pipeline.commands for connection in self.connections)
-        return self.commands_of_the_departed + current
-
     def figures(self) -> RedisFigures:
-        return RedisFigures(len(self.connections), self.commands, self.cut_off)
+        return RedisFigures(len(self.connections), self.cluster.commands, self.cut_off)
 
     async def listen(self, address: str) -> None:
         self._listener = await listen(address, self.host.guard, lambda: _Connection(self))
 
     async def keep_deadlines(self) -> None:
-        while True:
-            await asyncio.sleep(DEADLINE_CHECK)
-            now = monotonic()
-            for connection in [each for each, due in self.deadlines.items() if due < now]:
-                connection.time_out()
+        await keep_deadlines(self.deadlines, _Connection.time_out, self.cluster.turns)
 
     async def close(self) -> None:
         """A connection that closes between commands leaves its client in no doubt."""
@@ -94,32 +95,26 @@ class RedisServer:
                 await asyncio.wait_for(self.emptied.wait(), patience)
 
 
-class _Connection(asyncio.Protocol):
+class _Connection(Link):
     def __init__(self, server: RedisServer) -> None:
         self._server = server
         self._session = Session(server.host, next(server.ids))
-        # Where it has been counted, and as how much.
-        self._room, self._size = server.lobby, 0
+        self._is_in_lobby = not self._session.is_trusted
+        lane = server.lobby if self._is_in_lobby else server.requests
+        super().__init__(lane, server.cluster.turns, self._take_in)
         self._commands_at_deadline = 0
-        # The rest of a large reply.
-        self._unsent = memoryview(b"")
-        self._is_writable = True
         self._must_read_by = 0.0
         self._is_cut_off = False
-        self._is_paused = False
         self._takes_input = True
         self._has_hung_up = False
         self._has_peer_hung_up = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         server = self._server
-        self._transport = cast(asyncio.Transport, transport)
-        self.write: Callable[[bytes], None] = self._transport.write
+        self._open(transport, cast(asyncio.Transport, transport).write)
+        self.write: Callable[[bytes], None] = self._write
         parser, local = Parser(server.max_frame), server.node.fast_path
         self.pipeline = Pipeline(parser, self._session, server.cluster, local, self)
-        keep_alive(transport)
-        # TLS would buffer far more, uncounted, before it said that the peer is slow.
-        self._transport.set_write_buffer_limits(SMALL)
         server.connections.add(self)
         if not self._session.is_trusted:
             server.deadlines[self] = monotonic() + HANDSHAKE_WITHIN
@@ -132,44 +127,25 @@ class _Connection(asyncio.Protocol):
             self.close_when_answered()
 
     def connection_lost(self, exc: Exception | None) -> None:
+        super().connection_lost(exc)
         server = self._server
         self._takes_input, self._has_hung_up = False, True
         self.pipeline.abandon()
-        server.commands_of_the_departed += self.pipeline.commands
-        self._room.used -= self._size
         server.deadlines.pop(self, None)
         server.connections.discard(self)
         if not server.connections:
             server.emptied.set()
 
-    def data_received(self, data: bytes) -> None:
-        if self._takes_input:
-            self.pipeline.receive(data)
-
     def eof_received(self) -> bool:
+        super().eof_received()
         self._has_peer_hung_up = True
         if self._has_hung_up or not self._transport.can_write_eof():
             return False
         self.close_when_answered()
         return True
 
-    def pause_writing(self) -> None:
-        self._is_writable = False
-        if not self.pipeline.is_peer_slow:
-            self.pipeline.is_peer_slow = True
-            self._must_read_by = monotonic() + limits.FRAME_WITHIN
-            if self._session.is_trusted:
-                self._server.deadlines[self] = self._must_read_by
-
-    def resume_writing(self) -> None:
-        self._is_writable = True
-        # Not from within the transport, which is in the middle of a write.
-        asyncio.get_running_loop().call_soon(self._go_on)
-
-    def write_large(self, data: bytes) -> None:
-        """TLS passes on all that it is given, to a buffer whose size it does not tell."""
-        self._unsent = memoryview(data)
-        self._write_pieces()
+    def evict(self) -> None:
+        self._cut_off(f"{limits.STALLED}; no command was run from this one on")
 
     def close_when_idle(self) -> None:
         self.pipeline.is_watched = True
@@ -189,6 +165,8 @@ class _Connection(asyncio.Protocol):
             is_reading = self._transport.get_write_buffer_size() > 0
             if not is_reading or monotonic() > self._server.deadlines[self] + limits.FRAME_WITHIN:
                 self._transport.abort()
+        elif self._put_off_input or (self._session.is_trusted and self._is_kept_waiting()):
+            self._server.deadlines[self] = monotonic() + limits.FRAME_WITHIN
         elif not self._session.is_trusted:
             self._cut_off("the token did not come in time", "NOAUTH")
         else:
@@ -198,9 +176,13 @@ class _Connection(asyncio.Protocol):
         if self._is_closing():
             return
         pipeline, session = self.pipeline, self._session
-        if obstacle := self._count_size():
-            self._cut_off(f"{obstacle}; no command was run from this one on")
+        if pipeline.size() > self._server.most_held and not self._shed_input():
             return
+        if self._is_in_lobby and session.is_trusted:
+            self._is_in_lobby = False
+            self._move_to(self._server.requests)
+        owes_input = not pipeline.is_busy()
+        self._hold(pipeline.size(), pipeline.lacking() if owes_input else 0, owes_input=owes_input)
         if pipeline.has_ended and self._takes_input:
             self._takes_input = False
             if not session.has_quit or (session.wrong_tokens and not session.is_trusted):
@@ -211,47 +193,47 @@ class _Connection(asyncio.Protocol):
             self._hang_up()
         else:
             self._renew_deadline()
-        # Many clients write a whole pipeline before they read, so a slow reader is still read,
-        # unless it has yet to give the token.
-        is_behind = pipeline.is_busy() and not (pipeline.is_peer_slow and session.is_trusted)
-        self._pause(self._takes_input and is_behind and pipeline.input_size() > SMALL)
+        takes_backlog = pipeline.takes_backlog() if session.is_trusted else not pipeline.is_busy()
+        is_behind = pipeline.input_size() > WAVE_SIZE and not takes_backlog
+        self._want_input(not (self._takes_input and is_behind))
 
-    def _is_closing(self) -> bool:
-        return self._transport.is_closing() or self not in self._server.connections
+    def _take_in(self, data: bytes) -> None:
+        if self._takes_input:
+            self.pipeline.receive(data)
 
-    def _go_on(self) -> None:
-        self._write_pieces()
-        if self._is_writable and self.pipeline.is_peer_slow and not self._is_closing():
-            self.pipeline.is_peer_slow = False
-            if self._session.is_trusted and not self._has_hung_up:
-                self._server.deadlines.pop(self, None)
-            self.pipeline.run()
+    def _on_slow_peer(self) -> None:
+        self.pipeline.is_peer_slow = True
+        self._must_read_by = monotonic() + limits.FRAME_WITHIN
+        if self._session.is_trusted:
+            self._server.deadlines[self] = self._must_read_by
 
-    def _write_pieces(self) -> None:
-        while self._unsent and self._is_writable and not self._is_closing():
-            # An empty view would still hold the whole reply.
-            piece, self._unsent = self._unsent[:_PIECE], self._unsent[_PIECE:] or memoryview(b"")
-            self._transport.write(bytes(piece))
+    def _on_peer_caught_up(self) -> None:
+        self.pipeline.is_peer_slow = False
+        if self._session.is_trusted and not self._has_hung_up:
+            self._server.deadlines.pop(self, None)
+        self.pipeline.run()
 
-    def _count_size(self) -> str:
-        """Returns why the connection may not hold what it now does, or ""."""
-        room = self._server.room if self._session.is_trusted else self._server.lobby
-        held = self.pipeline.size()
-        unsent = len(cast(bytes, self._unsent.obj))
-        if self.pipeline.is_peer_slow:
-            unsent += self._transport.get_write_buffer_size()
-        has_grown = held + unsent > self._size
-        self._room.used -= self._size
-        self._room, self._size = room, held + unsent
-        room.used += self._size
-        return room.obstacle_to(held) if has_grown else ""
+    def _shed_input(self) -> bool:
+        """It holds too much. Tell it so in a way that its client shows. False if it is cut off."""
+        pipeline, most = self.pipeline, self._server.most_held
+        limit = f"one connection may hold {format_size(most)} of commands"
+        pipeline.drop_transaction(limit)
+        if pipeline.size() <= most:
+            return True
+        cause = f"{limit}; no command was run from this one on"
+        if pipeline.is_busy() and pipeline.refuse_the_rest(replies.error(cause)):
+            self._count_cut_off()
+            pipeline.is_watched = True
+            return True
+        self._cut_off(cause)
+        return False
 
     def _renew_deadline(self) -> None:
         pipeline, deadlines = self.pipeline, self._server.deadlines
         if pipeline.is_peer_slow or self._has_hung_up or not self._session.is_trusted:
             return
         # A person may take their time over a small transaction.
-        owes_input = pipeline.input_size() > (0 if self._session.queued is None else SMALL)
+        owes_input = pipeline.input_size() > (0 if self._session.queued is None else WAVE_SIZE)
         if pipeline.is_busy() or not owes_input:
             deadlines.pop(self, None)
         elif self not in deadlines or pipeline.commands != self._commands_at_deadline:
@@ -261,7 +243,7 @@ class _Connection(asyncio.Protocol):
     def _cut_off(self, cause: str, kind: str = "ERR") -> None:
         self._count_cut_off()
         if self.pipeline.is_peer_slow or self.pipeline.has_ended:
-            self._transport.abort()
+            super().evict()
         else:
             self.pipeline.end(replies.error(cause, kind))
             self.pipeline.run()
@@ -282,8 +264,3 @@ class _Connection(asyncio.Protocol):
         else:
             # Closing on unread data would reset the connection, and lose the last replies.
             self._transport.write_eof()
-
-    def _pause(self, is_paused: bool) -> None:
-        if is_paused != self._is_paused and not self._transport.is_closing():
-            self._is_paused = is_paused
-            (self._transport.pause_reading if is_paused else self._transport.resume_reading)()

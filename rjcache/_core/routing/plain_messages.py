@@ -83,6 +83,11 @@ def header(op: pb.Op.ValueType, member: int, ring: RingId, loads: int, timeout: 
     return new_request(op, member, ring, loads, timeout).SerializeToString()
 
 
+def with_bytes(message: bytes, field_number: int, value: bytes) -> bytes:
+    """This copies a value once, where a message object would copy it three times."""
+    return b"".join((message, _varint(field_number << 3 | _BYTES), _varint(len(value)), value))
+
+
 def with_id(message: bytes, id_: int) -> bytes:
     return b"%b%c%b" % (message, ID, _varint(id_))
 

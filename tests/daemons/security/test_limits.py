@@ -3,6 +3,7 @@
 import contextlib
 import select
 import socket
+from concurrent.futures import ThreadPoolExecutor
 
 import grpc
 import msgpack
@@ -156,12 +157,18 @@ def test_grpc_connections(cluster, stack):
 
 
 def test_half_sent_frames_share_a_budget(connect, bystander):
-    wires = [connect() for _ in range(limits.FRAMES_BUFFERED + 1)]
-    for wire in wires:
-        wire.socket.sendall(frame(bytes(MAX_FRAME))[:-10])
-    refused = wait_until(lambda: readable(wires), what="a refusal")
-    assert "too many large frames" in goodbye(refused[0])
-    assert is_served(bystander)
+    def offer(wire):
+        with contextlib.suppress(OSError):
+            wire.socket.sendall(frame(bytes(MAX_FRAME))[:-10])
+
+    # More than a sixth of the default --max-memory.
+    wires = [connect() for _ in range(20)]
+    with ThreadPoolExecutor(len(wires)) as pool:
+        pool.map(offer, wires)
+        refused = wait_until(lambda: readable(wires), what="a refusal")
+        assert goodbye(refused[0]) == limits.STALLED
+        assert is_served(bystander)
+        bystander.put("large", bytes(MAX_VALUE))
 
 
 def test_callers_that_stall_are_dropped_and_idle_ones_are_not(

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from rjcache_node.servers.limits import STALLED
 from tests.daemons.security.secured import (
     SECOND_TOKEN,
     SERVER_NAME,
@@ -78,9 +79,11 @@ def test_strangers_crowd_only_each_other(plain, keep):
     strangers = [keep(plain.stranger()) for _ in range(60)]
     for stranger in strangers:
         stranger.offer(encode(*[bytes(2**14)] * 10)[:-1])
-    wait_until(lambda: plain.figure("cut_off_total") > before, what="a stranger to be cut off")
+    assert keep(plain.caller()).ask("PING") == "PONG"
+    assert plain.metrics("node-0")["buffer_bytes"] == 0
     assert owner.ask_all([["SET", "large", large], ["GET", "large"]]) == ["OK", large]
-    assert "too many large commands" in "".join(each.receive() for each in strangers[-5:])
+    wait_until(lambda: plain.figure("cut_off_total") > before, what="a stranger to be cut off")
+    assert STALLED in "".join(each.receive() for each in strangers)
 
 
 def test_mutual_tls_takes_a_certificate_from_the_clusters_authority(mutual, authority, tmp_path):

@@ -108,3 +108,22 @@ def test_with_a_home_lost_a_read_is_nil_and_a_write_says_what_is_known(keep):
         count = wait_until(lambda: caller.ask("GET", frozen[2]), PATIENCE, "the home to answer")
         assert count in ([b"1"] if replies[2].endswith("was not applied") else [b"1", b"2"])
         cluster.assert_no_failure_was_logged()
+
+
+def test_with_failed_reads_as_errors_an_unreachable_key_is_never_absent(keep):
+    with RedisCluster(2, {"RJCACHE_REDIS_FAILED_READS": "error"}) as cluster:
+        (near, absent), (lost,) = cluster.keys_at(FRONT, 2), cluster.keys_at("node-1", 1)
+        caller = keep(cluster.caller())
+        assert caller.ask("MSET", near, 1, lost, 1) == "OK"
+        cluster.kill("node-1")
+        reads = [
+            [name, lost]
+            for name in ["GET", "GETEX", "EXISTS", "TOUCH", "TYPE", "TTL", "PTTL", "STRLEN"]
+        ]
+        reads += [["MGET", near, lost], ["EXISTS", near, lost]]
+        *replies, (in_transaction,) = caller.ask_all([*reads, ["MULTI"], ["GET", lost], ["EXEC"]])
+        for reply in [*replies[: len(reads)], in_transaction]:
+            assert isinstance(reply, Error) and reply.startswith("ERR node node-1: ")
+            assert reply.endswith("the key could not be read")
+        assert caller.ask("MGET", near, absent) == [b"1", None]
+        assert caller.ask("GET", absent) is None

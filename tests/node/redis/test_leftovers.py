@@ -10,7 +10,7 @@ import uvloop
 from rjcache._core.stores import StoreKind
 from rjcache._net.addresses import split_address
 from rjcache.testing._ports import Ports
-from rjcache_node.redis import cluster
+from rjcache_node.sharing import gets
 from tests.support.redis_node import lone_server
 from tests.support.resp import encode
 
@@ -40,7 +40,7 @@ async def come_and_go(server, address):
         writer.write(stream)
         writer.write(encode("PING"))
         await reader.readuntil(b"+PONG\r\n")
-        assert (server.room.used, server.deadlines) == (0, {})
+        assert (server.cluster.room.held, server.deadlines) == (0, {})
         writer.close()
         await until(lambda: not server.connections)
     for stream in WHOLE + CUT_SHORT:
@@ -49,12 +49,12 @@ async def come_and_go(server, address):
         await reader.read(1)
         writer.transport.abort()
         await until(lambda: not server.connections and len(asyncio.all_tasks()) == 1)
-        assert (server.room.used, server.deadlines) == (0, {})
+        assert (server.cluster.room.held, server.deadlines) == (0, {})
 
 
 @pytest.mark.parametrize("store", [StoreKind.AUTO, StoreKind.CACHETOOLS])
 def test_no_room_stays_taken_and_no_cycle_is_left(store, monkeypatch):
-    monkeypatch.setattr(cluster, "_MERGED_VALUES", 6 * len(VALUE))
+    monkeypatch.setattr(gets, "_MERGED_VALUES", 6 * len(VALUE))
 
     async def garbage_left(address):
         server = lone_server(2**20, store)

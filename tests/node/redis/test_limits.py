@@ -3,14 +3,16 @@
 import contextlib
 import select
 import socket
+from concurrent.futures import ThreadPoolExecutor, as_completed
 
 import pytest
+import redis
 
 from rjcache._core.limits import max_frame
 from rjcache._net.addresses import split_address
 from rjcache_node.redis.commands.table import MAX_QUEUED
-from rjcache_node.redis.room import CROWDED
-from rjcache_node.servers.limits import FRAMES_BUFFERED
+from rjcache_node.servers.limits import FRAMES_A_REDIS_CALLER, STALLED
+from tests.daemons.security.secured import TOKEN
 from tests.node.redis.nodes import FRONT, MIB
 from tests.support import wait_until
 from tests.support.resp import encode
@@ -20,10 +22,11 @@ pytestmark = pytest.mark.cluster
 MAX_CONNECTIONS = 64
 LARGE = bytes(2 * MIB)
 MAX_FRAME = max_frame(len(LARGE))
-ROOM = FRAMES_BUFFERED * MAX_FRAME
-SHARE = ROOM // 2
+SHARE = FRAMES_A_REDIS_CALLER * MAX_FRAME
+# A sixth of the default --max-memory.
+ROOM = 256 * MIB // 6
 # A reply is copied a few times as it is put together, and freed memory is not given back at once.
-BOUND = 3 * ROOM
+BOUND = 96 * MIB
 
 
 @pytest.fixture
@@ -32,6 +35,14 @@ def bystander(cluster, keep):
     assert caller.ask("SET", "bystander", "served") == "OK"
     yield caller
     assert is_served(caller)
+
+
+@pytest.fixture
+def redis_py(plain):
+    plain.wait_for("connections", 0)
+    address = split_address(plain._redis_address(FRONT))
+    with redis.Redis(*address, password=TOKEN, socket_timeout=30) as client:
+        yield client
 
 
 def is_served(caller):
@@ -84,14 +95,36 @@ def test_a_value_just_over_the_limit_leaves_the_connection_open(cluster, bystand
         assert bystander.ask("GET", key) is None
 
 
-@pytest.mark.parametrize("start", [b"*99\r\n", encode("MULTI")], ids=["command", "transaction"])
-def test_what_one_connection_holds(plain, keep, start):
+def test_a_command_that_is_too_long(plain, keep):
     caller, growth = keep(plain.caller()), plain.watch_memory()
-    part = encode("SET", "held", LARGE)
-    caller.offer(start + (part if b"MULTI" in start else part.removeprefix(b"*3\r\n")) * 30)
+    caller.offer(b"*99\r\n" + encode("SET", "held", LARGE).removeprefix(b"*3\r\n") * 30)
     assert "one connection may hold 16" in caller.rest()[-1]
-    assert growth() < ROOM
+    assert growth() < 2 * SHARE
     assert keep(plain.caller()).ask("EXISTS", "held") == 0
+
+
+def test_redis_py_is_told_the_limit_of_a_transaction(plain, redis_py):
+    growth, batch = plain.watch_memory(), redis_py.pipeline(transaction=True)
+    for number in range(600):
+        batch.set(f"held:{number}", bytes(100_000))
+    with pytest.raises(redis.ResponseError, match="one connection may hold 16"):
+        batch.execute()
+    assert growth() < 2 * SHARE
+    assert redis_py.keys("held:*") == []
+
+
+def test_redis_py_is_told_where_a_pipeline_was_cut(plain, redis_py):
+    batch, value = redis_py.pipeline(transaction=False), bytes(100_000)
+    for number in range(600):
+        batch.set("piped", value).get("piped").set("last", number)
+    replies = batch.execute(raise_on_error=False)
+    cut = next(at for at, reply in enumerate(replies) if isinstance(reply, Exception))
+    assert replies[:cut] == ([True, value, True] * 600)[:cut]
+    assert {str(reply) for reply in replies[cut:]} == {
+        "one connection may hold 16 MiB of commands; no command was run from this one on"
+    }
+    plain.wait_for("connections", 0)
+    assert int(redis_py.get("last")) == cut // 3 - 1
 
 
 def test_queued_commands(plain, keep):
@@ -106,15 +139,27 @@ def test_queued_commands(plain, keep):
 def test_half_sent_commands_share_the_room(cluster, bystander, keep):
     callers, growth = [keep(cluster.caller()) for _ in range(40)], cluster.watch_memory()
     command = encode("ECHO", bytes(MAX_FRAME))
-    for caller in callers:
+
+    def stall(caller):
         caller.offer(command[:-1])
-    assert callers[-1].rest() == [f"ERR {CROWDED}; no command was run from this one on"]
-    assert is_served(bystander)
-    assert growth() < BOUND
+        return caller.rest()
+
+    with ThreadPoolExecutor(len(callers)) as pool:
+        stalling = [pool.submit(stall, caller) for caller in callers]
+        wait_until(lambda: cluster.metrics(FRONT)["buffer_waiters"], what="the room to fill")
+        # A command of middling size waits for no eviction.
+        assert bystander.ask("ECHO", bytes(100_000)) == bytes(100_000)
+        assert not any(each.done() for each in stalling)
+        assert bystander.ask("ECHO", LARGE) == LARGE
+        first = next(as_completed(stalling)).result()
+        assert first == [f"ERR {STALLED}; no command was run from this one on"]
+        assert growth() < BOUND
+        for caller in callers:
+            with contextlib.suppress(OSError):
+                socket.socket.shutdown(caller.socket, socket.SHUT_RDWR)
     for caller in callers:
-        caller.close()
+        caller.reset()
     cluster.wait_for("connections", 1)
-    assert bystander.ask("ECHO", LARGE) == LARGE
 
 
 @pytest.mark.parametrize(
@@ -138,15 +183,16 @@ def test_callers_that_never_read(cluster, bystander, keep, kind):
 
 def test_callers_that_stop_in_the_middle_of_a_reply(cluster, bystander, keep):
     keys = large_keys(cluster, bystander, FRONT, 7)
-    growth, lines = cluster.watch_memory(), []
-    for _ in range(16):
+    growth, before = cluster.watch_memory(), cluster.figure("cut_off_total")
+    # Each asks for other values, or they would share one reply.
+    for number in range(1, len(keys) + 1):
+        assert bystander.ask("SET", keys[-1], bytes([number]) * len(LARGE)) == "OK"
         caller = keep(cluster.caller())
         caller.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2**16)
         caller.send(encode("MGET", *keys))
-        lines.append(caller.stream.readline())
-        if lines[-1] == b"*7\r\n":
-            caller.stream.read(5 * MIB)
-    assert lines[0] == b"*7\r\n" and CROWDED.encode() in lines[-1]
+        assert caller.stream.readline() == b"*7\r\n"
+        caller.stream.read(MIB)
+    assert cluster.figure("cut_off_total") > before
     assert growth() < BOUND
 
 
@@ -183,11 +229,13 @@ def test_a_pipeline_may_be_written_whole_before_any_of_it_is_read(cluster, bysta
     assert bystander.ask_all([["ECHO", value] for value in values]) == values
 
 
-def test_but_not_one_without_end(cluster, bystander, keep):
+def test_but_only_so_much_of_it_is_run(cluster, bystander, keep):
     caller, growth = keep(cluster.caller()), cluster.watch_memory()
     commands = encode("ECHO", bytes(999)) * 1000
-    assert not all(caller.offer(commands) for _ in range(200))
+    assert all(caller.offer(commands) for _ in range(120))
     assert growth() < BOUND
+    replies = caller.rest()
+    assert len(replies) == 120_000 and "one connection may hold" in replies[-1]
 
 
 def test_idle_connections_take_no_room(cluster, bystander, keep):

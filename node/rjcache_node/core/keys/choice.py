@@ -27,6 +27,8 @@ class FastPath(Protocol):
 
     def get(self, key: bytes, now: float) -> bytes | Declined | None: ...
 
+    def get_with_encoding(self, key: bytes, now: float) -> tuple[bytes, int] | Declined | None: ...
+
     def put(self, key: bytes, value: bytes, ttl: float, now: float) -> bool: ...
 
 
@@ -40,6 +42,8 @@ class NoFastPath:
 
     def get(self, key: bytes, now: float) -> Declined:
         return Declined.DECLINED
+
+    get_with_encoding = get
 
     def put(self, key: bytes, value: bytes, ttl: float, now: float) -> bool:
         return False

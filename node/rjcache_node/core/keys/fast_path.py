@@ -35,7 +35,7 @@ from rjcache.v1.cache_pb2 import ENCODING_BYTES, ENCODING_INTEGER
 from rjcache_node.core.handoff.recipient import Recipient
 from rjcache_node.core.keys import validation
 from rjcache_node.core.keys.choice import Declined
-from rjcache_node.core.lending.lender import Lender
+from rjcache_node.core.lending.lender import LARGEST_LENT, Lender
 from rjcache_node.core.lending.near_lender import NearLender
 from rjcache_node.core.state.entries import Entries
 from rjcache_node.core.state.node_state import NodeState
@@ -52,6 +52,7 @@ _LAST_ENCODING = cython.declare(uchar, validation.LAST_ENCODING)
 _MAX_KEY = cython.declare(size_t, limits.MAX_KEY)
 _MAX_NAMESPACE = cython.declare(size_t, limits.MAX_NAMESPACE)
 _BATCH_BYTES = cython.declare(size_t, limits.BATCH_BYTES)
+_LARGEST_LENT = cython.declare(size_t, LARGEST_LENT)
 _LONGEST_VALUE = cython.declare(size_t, plain_messages.LONGEST_VALUE)
 
 
@@ -100,7 +101,7 @@ class FastPath:
             return None
         if request.op not in (_GET, _PUT, _GET_NEAR):
             return None
-        if not (self._is_serving(now) and self._has_current_view() and self._are_usual()):
+        if not (self._is_serving(now) and self._has_current_view() and self._are_at_home()):
             return None
         reply: bytes
         if request.op == _PUT:
@@ -124,11 +125,15 @@ class FastPath:
     def get(self, key: bytes, now: double) -> bytes | Declined | None:
         """For a caller in this process. None is a miss."""
         self._begin_with(key)
-        if not (self._is_serving(now) and self._are_usual() and self._find_all(now)):
+        if not (self._is_serving(now) and self._are_at_home() and self._find_all(now)):
             return _DECLINED  # type: ignore[return-value]
         self._use_all(now)
         record: Record = self._request.items[0].found
         return payload_of(record)[: record.payload_size] if record else None
+
+    def get_with_encoding(self, key: bytes, now: double) -> tuple[bytes, int] | Declined | None:
+        value = self.get(key, now)
+        return (value, self._request.items[0].found.kind) if isinstance(value, bytes) else value
 
     def put(self, key: bytes, value: bytes, ttl: double, now: double) -> bool:
         """Of bytes, for a caller in this process. False if it is for the general path."""
@@ -137,7 +142,7 @@ class FastPath:
         request.items[0].value = Span(data=value, size=len(value))
         request.encodings = Span(data=_AS_BYTES, size=1)
         request.value_count, request.ttl = 1, ttl
-        if not (self._is_serving(now) and self._are_usual() and self._may_store(now)):
+        if not (self._is_serving(now) and self._are_at_home() and self._may_store(now)):
             return False
         self._store_all(now)
         return True
@@ -192,10 +197,6 @@ class FastPath:
         return is_current
 
     @cython.cfunc
-    def _are_usual(self) -> bint:
-        return self._are_at_home() and not (self._cached.is_sampling and self._any_lent())
-
-    @cython.cfunc
     def _are_at_home(self) -> bint:
         """Whether each key is well formed, and in a cell that is past the barrier and hand-off.
 
@@ -216,10 +217,15 @@ class FastPath:
         return True
 
     @cython.cfunc
-    def _any_lent(self) -> bint:
+    def _any_lent(self, now: double, are_found: bint) -> bint:
         lent, out = self._lender.lent, self._lender.out
         at: size_t
         for at in range(self._request.key_count if lent or out else 0):
+            found: Record = self._request.items[at].found if are_found else cython.NULL
+            # However hot it is, no borrower gets so large a value.
+            is_hit: bint = found != cython.NULL and now < found.expires
+            if is_hit and found.payload_size > _LARGEST_LENT:
+                continue
             key = self._key_at(at)
             if key in lent or key in out:
                 return True
@@ -274,7 +280,7 @@ class FastPath:
             if record.kind == _POINTER or record.payload_size > _LONGEST_VALUE:
                 return False
             size += record.payload_size
-        return True
+        return not (self._cached.is_sampling and self._any_lent(now, True))
 
     @cython.cfunc
     def _use_all(self, now: double) -> cython.void:
@@ -297,6 +303,8 @@ class FastPath:
         request = cython.address(self._request)
         count: size_t = request.key_count
         if not (now < now + request.ttl and count == request.value_count == request.encodings.size):
+            return False
+        if self._cached.is_sampling and self._any_lent(now, False):
             return False
         size: size_t = 0
         at: size_t

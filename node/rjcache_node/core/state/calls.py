@@ -23,6 +23,11 @@ _SHARE_OF_TIMEOUT = 0.8
 _LONGEST_WAIT = 30.0
 
 
+def longest_wait(request: pb.Request) -> float:
+    timeout = request.timeout
+    return min(timeout * _SHARE_OF_TIMEOUT, _LONGEST_WAIT) if timeout > 0 else 0
+
+
 class Call:
     __slots__ = ("_clock", "_state", "keys", "now", "op", "request", "writes")
 
@@ -49,8 +54,7 @@ class Call:
 
     @property
     def deadline(self) -> float:
-        timeout = self.request.timeout
-        return self.now + (min(timeout * _SHARE_OF_TIMEOUT, _LONGEST_WAIT) if timeout > 0 else 0)
+        return self.now + longest_wait(self.request)
 
     async def once(
         self, is_ready: Callable[[], bool], serve: Callable[["Call"], Response]

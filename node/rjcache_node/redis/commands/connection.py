@@ -110,12 +110,10 @@ def client_setinfo(session: Session, command: Arguments) -> bytes:
 
 def info(session: Session, command: Arguments) -> bytes:
     wanted = set(map(arguments.option, command[1:])) or _EVERY_SECTION
-    sections = [
-        f"# {title}\r\n" + "".join(f"{name}:{value}\r\n" for name, value in fields.items())
-        for title, fields in session.host.describe().items()
-        if wanted & {title.upper().encode(), *_EVERY_SECTION}
-    ]
-    return replies.text("\r\n".join(sections).encode(), session.protocol)
+    sections = session.host.describe()
+    if wanted.isdisjoint(_EVERY_SECTION):
+        sections = {title: text for title, text in sections.items() if title in wanted}
+    return replies.text("\r\n".join(sections.values()).encode(), session.protocol)
 
 
 def time_(session: Session, command: Arguments) -> bytes:
@@ -126,15 +124,15 @@ def time_(session: Session, command: Arguments) -> bytes:
 def multi(session: Session, command: Arguments) -> bytes:
     if session.queued is not None:
         raise Refusal("MULTI calls can not be nested")
-    session.queued, session.is_doomed = deque(), False
+    session.queued, session.doom = deque(), ""
     return OK
 
 
 def exec_(session: Session, command: Arguments) -> bytes:
     """The array's header. Its elements are the replies of the commands that now follow."""
     queued = _end_transaction(session, "EXEC")
-    if session.is_doomed:
-        raise Refusal("Transaction discarded because of previous errors.", "EXECABORT")
+    if session.doom:
+        raise Refusal(f"Transaction discarded because {session.doom}", "EXECABORT")
     session.released = queued
     return replies.array_header(len(queued))
 

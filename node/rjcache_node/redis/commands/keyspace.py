@@ -2,13 +2,14 @@
 
 import asyncio
 import re
+from functools import partial
 
 from rjcache._core.limits import MAX_KEY
+from rjcache._core.routing.delivery import Budget
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.redis import replies
 from rjcache_node.redis.cluster import Cluster
 from rjcache_node.redis.commands import arguments
-from rjcache_node.redis.parser import ARGUMENT_OVERHEAD
 from rjcache_node.redis.replies import Refusal
 from rjcache_node.redis.session import NAMESPACES, Arguments, Session
 from rjcache_node.redis.steps import Call, Job, Step, is_done
@@ -18,6 +19,8 @@ _CURSORS = 2**64
 _DEFAULT_COUNT = 10
 # One SCAN ends after this many steps, whatever its COUNT.
 _MOST_STEPS = 16
+# Bytes, for the lines that come before a list of keys.
+_LONGEST_HEAD = 64
 _FLUSH_OPTIONS = {b"SYNC", b"ASYNC"}
 
 
@@ -31,11 +34,7 @@ def type_(session: Session, command: Arguments) -> Step:
 def keys(session: Session, command: Arguments) -> Step:
     namespace, pattern = session.namespace, _checked(command[1])
 
-    async def job(cluster: Cluster) -> bytes:
-        found, _ = await _list(cluster, namespace, pattern, 0, None)
-        return found
-
-    return job
+    return _list(namespace, pattern, 0, None)
 
 
 def scan(session: Session, command: Arguments) -> Step:
@@ -52,11 +51,9 @@ def scan(session: Session, command: Arguments) -> Step:
         elif option != b"COUNT" or (count := arguments.integer(argument)) < 1:
             raise Refusal(arguments.SYNTAX_ERROR)
 
-    async def job(cluster: Cluster) -> bytes:
-        found, following = await _list(cluster, namespace, pattern, cursor, count)
-        return replies.array([replies.bulk(b"%d" % following), found])
-
-    return job if wants_strings else replies.array([replies.bulk(b"0"), replies.array([])])
+    if not wants_strings:
+        return replies.array([replies.bulk(b"0"), replies.array([])])
+    return _list(namespace, pattern, cursor, count)
 
 
 def dbsize(session: Session, command: Arguments) -> Step:
@@ -106,17 +103,26 @@ def _checked(pattern: bytes) -> bytes:
     return pattern
 
 
-async def _list(
-    cluster: Cluster, namespace: bytes, pattern: bytes, cursor: int, count: int | None
-) -> tuple[bytes, int]:
-    """An array of keys, and the next cursor. With no `count`, it goes to the end."""
-    found: list[bytes] = []
-    examined = steps = 0
-    with cluster.room.budget() as budget:
-        async for page in cluster.pages(namespace, pattern, cursor):
-            budget.spend(sum(map(len, page.matching)) + ARGUMENT_OVERHEAD * len(page.matching))
-            found += map(replies.bulk, page.matching)
-            cursor, examined, steps = page.cursor, examined + page.examined, steps + 1
+def _list(namespace: bytes, pattern: bytes, start: int, count: int | None) -> Job:
+    """With a `count`, it is SCAN's. With none, it is KEYS's, and goes to the end."""
+
+    async def gather(cluster: Cluster, budget: Budget) -> bytearray:
+        # The head is known last. Its place is kept, so that the rest need not be copied.
+        reply, cursor = bytearray(_LONGEST_HEAD), start
+        found = examined = steps = 0
+        async for page in cluster.pages(namespace, pattern, start):
+            before = len(reply)
+            reply += b"".join(map(replies.bulk, page.matching))
+            budget.spend(len(reply) - before)
+            found, examined = found + len(page.matching), examined + page.examined
+            cursor, steps = page.cursor, steps + 1
             if count is not None and (examined >= count or steps == _MOST_STEPS):
                 break
-    return replies.array(found), cursor
+        head = replies.array_header(found)
+        if count is not None:
+            head = replies.array_header(2) + replies.bulk(b"%d" % cursor) + head
+        del reply[: _LONGEST_HEAD - len(head)]
+        reply[: len(head)] = head
+        return reply
+
+    return lambda cluster: cluster.gather(partial(gather, cluster))

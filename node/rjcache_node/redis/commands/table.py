@@ -83,7 +83,7 @@ def plan(session: Session, command: Arguments) -> Step:
     except Refusal as refusal:
         return _reject(session, command, refusal)
     if session.queued is not None and name not in _NEVER_QUEUED:
-        if not session.is_doomed:
+        if not session.doom:
             session.queued.append(command)
         return b"+QUEUED\r\n"
     try:
@@ -118,7 +118,5 @@ def _reject(session: Session, command: Arguments, refusal: Refusal) -> bytes:
         session.queued = None
         cause = str(refusal) if refusal.kind == "ERR" else f"{refusal.kind} {refusal}"
         return replies.error(f"Transaction discarded because of: {cause}", "EXECABORT")
-    if session.queued is not None:
-        session.queued.clear()
-        session.is_doomed = True
+    session.doom_transaction("of previous errors.")
     return refusal.reply

@@ -1,0 +1,298 @@
+"""A small, full node under crowds of callers: its memory, its ring, and a healthy caller beside."""
+
+import contextlib
+import itertools
+import resource
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import grpc
+import redis
+from redis.backoff import NoBackoff
+from redis.retry import Retry
+
+from benchmarks import crowds, servers
+from benchmarks.crowds import PATIENCE, Crowd, Dialect
+from benchmarks.figures import Effort, Figure, check, key, pause, value
+from rjcache import Client
+from rjcache._core.cluster.ring import Ring
+from rjcache._daemon.running import allow_many_files
+from rjcache._net.addresses import split_address
+from rjcache.testing import LocalCluster
+from rjcache.v1 import cache_pb2, cache_pb2_grpc
+
+MIB = 2**20
+MAX_MEMORY = 64 * MIB
+# What `--memory-limit` would give that `--max-memory` for.
+CONTAINER = 100 * MIB + MAX_MEMORY * 3 // 2
+LISTENERS = ["direct", "Redis", "gRPC"]
+_LARGE, _MEDIUM, _HEALTHY = 8 * MIB, 60_000, 100_000
+_LARGE_VALUES = 5
+_GRPC_PIPELINES = 100
+
+
+class Outcome(NamedTuple):
+    unserved: int
+    peak: int
+    # Seconds, for the healthy caller's slowest get of 100 kB.
+    longest_wait: float
+    ring_changes: int
+
+
+class Stage:
+    """A crowd calls the first of two nodes, which is full, and may not grow past `CONTAINER`."""
+
+    def __init__(self, cluster: LocalCluster, cache: Client) -> None:
+        self._cluster, self._cache = cluster, cache
+        self._node, self._other = cluster.node_ids
+        self._pid = cluster.pid(self._node)
+        self._ring = _ring_of(cache)
+        self.dialects = _dialects(cluster, cache)
+
+    def herd(
+        self, listener: str, count: int, values: int = 1, *, forwarded: bool = False
+    ) -> Outcome:
+        dialect, keys = self.dialects[listener], self._store(values, _LARGE, forwarded=forwarded)
+        requests = [[dialect.gets([each])] for each in keys]
+        return self._watch(
+            listener,
+            count,
+            lambda crowd: count - crowd.ask(requests, lambda size, _: size > _LARGE),
+        )
+
+    def writers(self, listener: str, count: int) -> Outcome:
+        dialect, (key,) = self.dialects[listener], self._store(1, _LARGE)
+        assert dialect.put is not None
+        before, after = dialect.put(key, _LARGE)
+
+        def is_answered(size: int, last: bytes) -> bool:
+            return size > len(dialect.welcome) if listener == "direct" else last == dialect.stored
+
+        request = [before, bytes(_LARGE), after]
+        return self._watch(listener, count, lambda crowd: count - crowd.ask([request], is_answered))
+
+    def slow_readers(
+        self, listener: str, count: int, linger: Callable[[], object], *, are_large: bool
+    ) -> Outcome:
+        dialect = self.dialects[listener]
+        keys = self._store(_LARGE_VALUES, _LARGE) if are_large else self._store(1, _MEDIUM)
+        requests = [[dialect.gets([each] * (1 if are_large else 20))] for each in keys]
+
+        def never_read(crowd: Crowd) -> int:
+            crowd.ask(requests)
+            linger()
+            return 0
+
+        return self._watch(listener, count, never_read)
+
+    def evictions(self) -> float:
+        return servers.node_metric(self._cluster, "buffer_evictions_total")
+
+    def _store(self, count: int, size: int, *, forwarded: bool = False) -> list[bytes]:
+        names = (key(number).encode() for number in itertools.count(size * 100))
+        home = self._other if forwarded else self._node
+        keys = [
+            *itertools.islice((k for k in names if self._ring.home(b"\0" + k).id == home), count)
+        ]
+        # Those just put may be evicted at once from a full cache, until they have been read.
+        while unstored := [each for each in keys if self._cache.get(each) is None]:
+            for each in unstored:
+                self._cache.put(each, value(int(each[4:]), size))
+                self._cache.get(each)
+        return keys
+
+    def _watch(self, listener: str, count: int, act: Callable[[Crowd], int]) -> Outcome:
+        (healthy,), epoch = self._store(1, _HEALTHY), self._cache.status().epoch
+        Path(f"/proc/{self._pid}/clear_refs").write_text("5")
+        with (
+            self._healthy_caller(listener) as get,
+            _timing(lambda: check(len(get(healthy)), _HEALTHY)) as waits,
+            Crowd(self.dialects[listener].address, count) as crowd,
+        ):
+            unserved = act(crowd)
+        peak = servers.resident_bytes(self._pid, peak=True)
+        return Outcome(unserved, peak, max(waits), self._cache.status().epoch - epoch)
+
+    @contextlib.contextmanager
+    def _healthy_caller(self, listener: str) -> Iterator[Callable[[bytes], Any]]:
+        address = self.dialects[listener].address
+        if listener == "direct":
+            with Client(self._cluster.url, strict=True, timeout=PATIENCE) as cache:
+                yield cache.get
+        elif listener == "Redis":
+            with redis.Redis(
+                *split_address(address), socket_timeout=PATIENCE, retry=Retry(NoBackoff(), 0)
+            ) as client:
+                yield client.get
+        else:
+            with grpc.insecure_channel(address) as channel:
+                stub = cache_pb2_grpc.CacheStub(channel)
+                yield lambda key: stub.Get(cache_pb2.GetRequest(key=key), PATIENCE).value
+
+
+@contextlib.contextmanager
+def stage(store: str = "auto") -> Iterator[Stage]:
+    allow_many_files()
+    with (
+        LocalCluster(2, max_memory=MAX_MEMORY, store=store) as cluster,
+        Client(cluster.url, strict=True, timeout=PATIENCE) as cache,
+    ):
+        pid = cluster.pid(cluster.node_ids[0])
+        # The limit counts what is mapped and never touched, such as the stacks of threads.
+        status = Path(f"/proc/{pid}/status").read_text()
+        mapped = int(status.partition("VmData:")[2].split()[0]) * 1024
+        cap = mapped - servers.resident_bytes(pid) + CONTAINER
+        resource.prlimit(pid, resource.RLIMIT_DATA, (cap, cap))
+        for first in range(0, 3 * MAX_MEMORY // 10_000, 100):
+            cache.put_many({key(number): bytes(10_000) for number in range(first, first + 100)})
+        view = cache._operations._router.view
+        servers.wait_for(lambda: cache.get_many(["any"]) == {} and view.loads.crowded, "full nodes")
+        yield Stage(cluster, cache)
+
+
+class Greeting(NamedTuple):
+    unserved: int
+    cpu_seconds: float
+    ring_changes: int
+
+
+def greet(listener: str, count: int) -> Greeting:
+    """All connect, and then all greet, on a new node."""
+    allow_many_files()
+    with LocalCluster(1) as cluster, Client(cluster.url, timeout=PATIENCE) as cache:
+        pids, epoch = servers.node_pids(cluster), cache.status().epoch
+        cache.get("any")
+        dialect = _dialects(cluster, cache)[listener]
+        before = servers.cpu_seconds(pids)
+        with Crowd(dialect.address, count) as crowd:
+            served = crowd.ask([[dialect.greeting]], lambda _, last: dialect.welcome in last)
+            spent = servers.cpu_seconds(pids) - before
+        return Greeting(count - served, spent, cache.status().epoch - epoch)
+
+
+def measure(effort: Effort) -> Iterator[Figure]:
+    yield from _greetings(effort.connections)
+    yield from _crowds(effort)
+    yield from _long_commands(effort)
+
+
+def _greetings(count: int) -> Iterator[Figure]:
+    for listener in LISTENERS:
+        few, many = greet(listener, count // 10), greet(listener, count)
+        work = f"{count:,} {listener} connections that greet at once"
+        yield Figure(f"changes of ring, {work}", many.ring_changes, "", at_most=0)
+        yield Figure(f"not answered, {work}", many.unserved, "", at_most=0)
+        yield Figure(f"node CPU for each, {work}", many.cpu_seconds / count * 1e6, "µs")
+        growth = many.cpu_seconds / few.cpu_seconds / 10
+        yield Figure(
+            f"that over the CPU for each of a tenth as many, {listener}", growth, "x", at_most=1.5
+        )
+
+
+def _crowds(effort: Effort) -> Iterator[Figure]:
+    herd, many = effort.herd, effort.connections // 2
+    linger = partial(time.sleep, effort.steady_seconds / 3)
+    for listener in LISTENERS:
+        with stage() as node:
+            outcomes = {
+                f"{herd} get one 8 MiB value": node.herd(listener, herd),
+                f"{herd} get five such values": node.herd(listener, herd, _LARGE_VALUES),
+            }
+            if listener != "direct":
+                outcome = node.herd(listener, herd, forwarded=True)
+                outcomes[f"{herd} get one from another node"] = outcome
+            if listener != "gRPC":
+                outcomes[f"{herd} put 8 MiB"] = node.writers(listener, herd)
+            outcome = node.slow_readers(listener, herd, linger, are_large=True)
+            outcomes[f"{herd} do not read 8 MiB"] = outcome
+            # Past its limit on calls in flight, gRPC refuses everyone's.
+            count = min(many, _GRPC_PIPELINES) if listener == "gRPC" else many
+            outcome = node.slow_readers(listener, count, linger, are_large=False)
+            outcomes[f"{count:,} do not read 20 times 60 kB"] = outcome
+        for name, outcome in outcomes.items():
+            work = f"{listener}: {name}"
+            yield Figure(f"peak memory, {work}", outcome.peak / MIB, "MiB", at_most=CONTAINER / MIB)
+            yield Figure(f"a healthy caller's longest wait, {work}", outcome.longest_wait, "s")
+        unserved = sum(outcome.unserved for outcome in outcomes.values())
+        yield Figure(f"not served in those herds, {listener}", unserved, "", at_most=0)
+        changes = sum(outcome.ring_changes for outcome in outcomes.values())
+        yield Figure(f"changes of ring under those crowds, {listener}", changes, "", at_most=0)
+
+
+def _long_commands(effort: Effort) -> Iterator[Figure]:
+    with (
+        LocalCluster(1, max_memory="1GiB") as cluster,
+        Client(cluster.url, strict=True, timeout=PATIENCE) as cache,
+    ):
+        for first in range(0, effort.entries, 1000):
+            cache.put_many({key(number): b"v" for number in range(first, first + 1000)})
+        (pid,), address = servers.node_pids(cluster), cluster._redis_address(cluster.node_ids[0])
+        keys = [key(number).encode() for number in range(min(effort.entries, 260_000))]
+        pairs = [word for each in keys[: len(keys) // 2] for word in (each, b"v")]
+        listed = effort.entries * len(b"$20\r\n%b\r\n" % keys[0])
+        for words, least in (
+            ([b"KEYS", b"*"], listed),
+            ([b"MGET", *keys], len(keys) * len(b"$1\r\nv\r\n")),
+            ([b"EXISTS", *keys], 0),
+            ([b"MSET", *pairs], 0),
+            ([b"DEL", *keys], 0),
+        ):
+            name, idle = words[0].decode(), servers.resident_bytes(pid)
+            parts = [b"*%d\r\n" % len(words), *(b"$%d\r\n%b\r\n" % (len(w), w) for w in words)]
+            command = b"".join(parts)
+            Path(f"/proc/{pid}/clear_refs").write_text("5")
+            with Crowd(address, 1) as crowd, _timing(lambda: cache.get("other")) as waits:
+                served = crowd.ask([[command]], partial(_is_whole_reply, least))
+            check(served, 1)
+            yield pause(f"beside a long {name}", max(waits))
+            if name == "KEYS":
+                grown = servers.resident_bytes(pid, peak=True) - idle
+                yield Figure("memory for KEYS, over the size of its reply", grown / listed, "x")
+
+
+def _is_whole_reply(least: int, size: int, last: bytes) -> bool:
+    return size > least and not last.startswith(b"-")
+
+
+def _ring_of(cache: Client) -> Ring:
+    ring = cache._operations._router.view.ring
+    assert ring is not None, "the client has made no call"
+    return ring
+
+
+def _dialects(cluster: LocalCluster, cache: Client) -> dict[str, Dialect]:
+    """For the first node's listeners."""
+    ring, node = _ring_of(cache), cluster.node_ids[0]
+    member = next(each for each in ring.members if each.id == node)
+    return {
+        "direct": crowds.direct(ring, member, cache._operations._router.view.loads.version),
+        "Redis": crowds.redis(cluster._redis_address(node)),
+        "gRPC": crowds.grpc(member.grpc_address),
+    }
+
+
+@contextlib.contextmanager
+def _timing(call: Callable[[], object]) -> Iterator[list[float]]:
+    """How long each call takes, when another thread keeps making it during this block."""
+    waits: list[float] = []
+    is_over = threading.Event()
+
+    def keep_calling() -> None:
+        while not (waits and is_over.wait(0.005)):
+            start = time.perf_counter()
+            call()
+            waits.append(time.perf_counter() - start)
+
+    call()
+    with ThreadPoolExecutor(1) as pool:
+        calling = pool.submit(keep_calling)
+        try:
+            yield waits
+        finally:
+            is_over.set()
+        calling.result()

@@ -1,0 +1,80 @@
+"""gRPC's replies, within the node's room.
+
+grpcio keeps a reply until its caller has read it, and has no call that drops one. So a caller that
+stalls is evicted by shutting its socket down, which grpcio takes for a hang-up.
+"""
+
+import asyncio
+import contextlib
+import ipaddress
+import os
+import socket
+from time import monotonic
+from urllib.parse import unquote
+
+from rjcache._net.addresses import split_address
+from rjcache_node.sharing.room import Claim, Lane, Room
+from rjcache_node.sharing.turns import Turns
+
+# Bytes a second. grpcio does not say how much of a reply has been read, so this much is assumed.
+_SLOWEST_READER = 16 * 2**20
+
+_Peer = tuple[ipaddress.IPv4Address | ipaddress.IPv6Address, int]
+
+
+class GrpcReplies(Lane):
+    def __init__(self, room: Room, turns: Turns, address: str) -> None:
+        super().__init__(room)
+        self._turns = turns
+        self._port = split_address(address)[1]
+        self._to_hang_up_on: set[_Peer] = set()
+        self._hanging_up: asyncio.Task[None] | None = None
+
+    def hold(self, claim: Claim, size: int, peer: str) -> None:
+        """Keep the claim at this size until the present call has ended."""
+        claim.resize(size)
+        if call := asyncio.current_task():
+            reader = _Reader(self, claim, peer)
+            self.room.note_stall(reader, monotonic() + size / _SLOWEST_READER)
+            call.add_done_callback(reader.finish)
+
+    def hang_up_on(self, peer: str) -> None:
+        """`peer` is as grpcio spells it, such as `ipv4:10.0.0.1:4000`."""
+        self._to_hang_up_on.add(_peer(*split_address(unquote(peer.partition(":")[2]))))
+        if self._hanging_up is None or self._hanging_up.done():
+            self._hanging_up = asyncio.create_task(self._hang_up())
+
+    async def _hang_up(self) -> None:
+        while peers := self._to_hang_up_on:
+            self._to_hang_up_on = set()
+            for descriptor in os.listdir("/dev/fd"):
+                await self._turns.give_way()
+                # Most are not connected sockets, and any may have been closed since.
+                with contextlib.suppress(OSError):
+                    self._shut_down_if_among(int(descriptor), peers)
+
+    def _shut_down_if_among(self, descriptor: int, peers: set[_Peer]) -> None:
+        # A duplicate, since grpcio's threads may close the socket and reuse its number meanwhile.
+        with socket.fromfd(descriptor, socket.AF_INET6, socket.SOCK_STREAM) as connection:
+            ours, theirs = connection.getsockname(), connection.getpeername()
+            if isinstance(ours, tuple) and ours[1] == self._port and _peer(*theirs[:2]) in peers:
+                connection.shutdown(socket.SHUT_RDWR)
+
+
+class _Reader:
+    def __init__(self, replies: GrpcReplies, claim: Claim, peer: str) -> None:
+        self._replies = replies
+        self._claim = claim
+        self._peer = peer
+
+    def evict(self) -> None:
+        self._replies.hang_up_on(self._peer)
+
+    def finish(self, _call: object) -> None:
+        self._replies.room.note_stall(self, None)
+        self._claim.resize(0)
+
+
+def _peer(host: str, port: int) -> _Peer:
+    address = ipaddress.ip_address(host.partition("%")[0])
+    return getattr(address, "ipv4_mapped", None) or address, port

@@ -1,0 +1,63 @@
+# cython: annotation_typing=False
+"""How much a connection reads at a time. Every read comes through here, so this is compiled.
+
+The event loop would read 256 KiB from each connection before it could be paused. With thousands of
+them, that alone would be far more than the node has room for.
+"""
+
+from collections.abc import Callable
+
+from rjcache._net import clocks
+from rjcache_node.sharing.room import FREE, LARGE, Room
+from rjcache_node.sharing.turns import Turns
+
+# What is read at a time while the room is full, from a caller that has been given some of it.
+LARGE_READ = 2**16
+
+# All connections read into this, since each read is copied out before the next.
+_BUFFER = bytearray(LARGE)
+_WHOLE, _PART, _SIP = (memoryview(_BUFFER)[:size] for size in (LARGE, LARGE_READ, FREE))
+_now = clocks.now
+
+
+class Intake:
+    def __init__(
+        self,
+        room: Room,
+        turns: Turns,
+        receive: Callable[[bytes], None],
+        put_off: Callable[[bytes], None],
+    ) -> None:
+        self.room = room
+        self._turns = turns
+        self._receive = receive
+        self._put_off = put_off
+        self._start = _BUFFER
+        self.has_room = False
+        # Some of its input waits for a later turn, and the rest must follow that.
+        self.is_behind = False
+        self._is_late = False
+
+    def get_buffer(self, sizehint: int) -> memoryview:
+        turns = self._turns
+        self._is_late = self.is_behind or (_now() >= turns.slice_ends and turns.is_over())
+        if self._is_late:
+            return _SIP
+        if self.room.is_full:
+            return _PART if self.has_room else _SIP
+        return _WHOLE
+
+    def buffer_updated(self, nbytes: int) -> None:
+        data = bytes(self._start[:nbytes])
+        if self._is_late:
+            self._put_off(data)
+        else:
+            self._receive(data)
+
+    def close(self) -> None:
+        """Let go of the connection, so that it is freed without a collection."""
+        self._receive = self._put_off = _ignore
+
+
+def _ignore(data: bytes) -> None:
+    pass

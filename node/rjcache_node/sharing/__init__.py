@@ -1,0 +1,1 @@
+"""What the callers of all listeners share: memory, time, and gets of the same key."""

@@ -1,0 +1,23 @@
+"""All that a node's listeners share, in one place."""
+
+from typing import NamedTuple
+
+from rjcache_node.core.node import Node
+from rjcache_node.sharing.gets import SharedGets
+from rjcache_node.sharing.room import Lane, Room
+from rjcache_node.sharing.turns import Turns
+
+_LEAST_ROOM = 10 * 2**20
+# `--memory-limit` leaves half of `--max-memory` spare. This is what callers get of it.
+_SHARE_OF_MEMORY = 1 / 6
+
+
+class Commons(NamedTuple):
+    room: Room
+    turns: Turns
+    gets: SharedGets
+
+    @classmethod
+    def of(cls, node: Node, turns: Turns) -> "Commons":
+        room = Room(max(_LEAST_ROOM, int(node.entries.store.max_memory * _SHARE_OF_MEMORY)))
+        return cls(room, turns, SharedGets(node, Lane(room)))

@@ -1,0 +1,105 @@
+"""Gets that a node makes for its callers. Those of one key share a request, and so one value.
+
+A get may share only a request that is sent after it began, or it could miss a write that came in
+between. So while one is under way for a key, later gets gather for the next.
+"""
+
+import asyncio
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, cast
+
+from rjcache._client.merging import Merger
+from rjcache._core.routing.delivery import Got, OverBudget, abandoned
+from rjcache._errors import Unavailable
+from rjcache._net.runtime import AsyncLoop
+from rjcache_node.core.keys.choice import Declined
+from rjcache_node.core.node import Node
+from rjcache_node.sharing.room import Claim, ClaimBudget, Lane, NoRoom
+
+# What the gets in one message may gather. Past it, each is made again by itself.
+_MERGED_VALUES = 16 * 2**20
+# A sentinel: make this get again, alone. An exception would leave the values in a cycle.
+ASK_ALONE = Unavailable("the values are too large to be read together")
+
+Pending = asyncio.Future[Got]
+
+
+class SharedGets:
+    def __init__(self, node: Node, lane: Lane) -> None:
+        self._node, router = node, node.router
+        self._fast_path = router.fast_path
+        self._lane = lane
+        self._loop = AsyncLoop()
+        # Calls on single keys, from all callers, share one message to each home.
+        self.merged = Merger(self._loop, router, router.sender.timeout, self).singles
+        self._view = router.view
+        # By key: the request that a new get may share.
+        self._next: dict[bytes, Pending] = {}
+        self._under_way: set[bytes] = set()
+
+    def start(self, key: bytes, *, is_alone: bool = False) -> Pending:
+        """Others may wait for the same future, so it must not be cancelled."""
+        if (pending := self._next.get(key)) is not None and not pending.done():
+            return pending
+        if key in self._under_way or is_alone or self._view.ring is None:
+            pending = self._next[key] = cast(Pending, self._loop.new_waiter())
+            if key not in self._under_way:
+                self._send_alone(key)
+        else:
+            pending = self._next[key] = cast(Pending, self.merged.get(key))
+        return pending
+
+    async def get(self, key: bytes, *, is_alone: bool = False) -> Got:
+        got = self._node.fast_path.get_with_encoding(key, self._loop.now())
+        if not isinstance(got, Declined):
+            return got
+        while (shared := await asyncio.shield(self.start(key, is_alone=is_alone))) is ASK_ALONE:
+            is_alone = True
+        return shared
+
+    async def get_many(self, keys: Sequence[bytes], deadline: float | None = None) -> list[Got]:
+        """The merger's way of sending a group."""
+        for key in keys:
+            del self._next[key]
+        self._under_way.update(keys)
+        try:
+            budget = ClaimBudget(Claim(self._lane), _MERGED_VALUES) if len(keys) > 1 else None
+            return await self._fast_path.get_many(keys, deadline, budget=budget)
+        except (OverBudget, NoRoom):
+            return [ASK_ALONE] * len(keys)
+        finally:
+            self._under_way.difference_update(keys)
+            for key in self._next.keys() & keys:
+                self._send_next(key, is_alone=len(keys) == 1)
+
+    def _send_next(self, key: bytes, *, is_alone: bool) -> None:
+        if is_alone:
+            self._send_alone(key)
+        else:
+            sent = cast(Pending, self.merged.get(key))
+            sent.add_done_callback(partial(_pass_on, self._next[key]))
+
+    def _send_alone(self, key: bytes) -> None:
+        pending = self._next[key]
+
+        async def send() -> None:
+            # This task inherits the merger's, which would take the key's earlier get for this one.
+            abandoned.set(frozenset)
+            pending.set_result((await self.get_many([key]))[0])
+
+        self._loop.start(send(), partial(_fail, pending))
+
+
+def _pass_on(pending: Pending, sent: "asyncio.Future[Any]") -> None:
+    if error := asyncio.CancelledError() if sent.cancelled() else sent.exception():
+        _fail(pending, error)
+    else:
+        pending.set_result(sent.result())
+
+
+def _fail(pending: Pending, error: BaseException | None) -> None:
+    if isinstance(error, Exception):
+        pending.set_exception(error)
+    elif error is not None:
+        pending.cancel()

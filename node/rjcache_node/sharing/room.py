@@ -1,0 +1,266 @@
+"""The one budget for what callers make a node hold: requests under way, and replies not yet read.
+
+A caller that finds no room waits for it. Those that hold room and have stalled are then evicted, so
+the limit is paid by whoever does not send or read.
+"""
+
+import asyncio
+import contextlib
+import itertools
+from collections.abc import Awaitable, Callable
+from time import monotonic
+from typing import Protocol, TypeVar
+
+from rjcache._core.routing.delivery import Budget, OverBudget
+from rjcache._core.sizes import format_size
+
+# A connection may always hold this much.
+FREE = 2**13
+# A reply up to this size never waits, since a socket nearly always takes it at once.
+LARGE = 2**18
+# Seconds for which a caller that holds room may stall while others wait.
+PATIENCE = 1.0
+# A queue that moves more often than this is only busy, and nobody is evicted for it.
+_STUCK = 0.25
+_SWEEP_INTERVAL = 0.1
+_EVICTIONS_A_SWEEP = 512
+
+_T = TypeVar("_T")
+
+
+class NoRoom(Exception):
+    """A read came to more than there is room for just now. It can wait, and be made again."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+
+
+class Caller(Protocol):
+    def evict(self) -> None:
+        """Close its connection, and give back what it holds."""
+
+
+class Room:
+    def __init__(self, size: int) -> None:
+        self.size = size
+        # Without the overdrafts.
+        self.used = 0
+        self.is_full = False
+        self.evictions = 0
+        self.lanes: list[Lane] = []
+        # Those that the node is waiting for, and since when.
+        self._stalled: dict[Caller, float] = {}
+        # Replies that went out with no claim and were not all taken, the longest unread first.
+        self._unread: dict[Caller, int] = {}
+        self._unread_size = 0
+        self._is_admitting = False
+        self._is_sweeping = False
+
+    @property
+    def held(self) -> int:
+        return self.used + sum(lane.overdraft or 0 for lane in self.lanes)
+
+    @property
+    def waiting(self) -> int:
+        return sum(len(lane.waiters) for lane in self.lanes)
+
+    @property
+    def has_slack(self) -> bool:
+        """Whether small requests may still be read, beyond the room's size."""
+        return self.used < 2 * self.size
+
+    def fits(self, size: int) -> bool:
+        return self.used + size <= self.size
+
+    def charge(self, size: int) -> None:
+        self.used += size
+        self.is_full = self.used >= self.size
+        if size < 0:
+            self.admit_soon()
+
+    def note_stall(self, caller: Caller, since: float | None) -> None:
+        """None if the node no longer waits for it."""
+        if since is None:
+            self._stalled.pop(caller, None)
+        else:
+            self._stalled[caller] = since
+
+    def note_unread(self, caller: Caller, size: int) -> None:
+        """Nothing held these replies back, so too many of them are met by evicting at once."""
+        grown = size - self._unread.get(caller, 0)
+        if size:
+            self._unread[caller] = size
+        else:
+            self._unread.pop(caller, None)
+        self._unread_size += grown
+        self.charge(grown)
+        slack = self.size // 2
+        while grown > 0 and self.used > self.size + slack and self._unread_size > slack:
+            if (longest_unread := next(iter(self._unread))) is caller and len(self._unread) == 1:
+                break
+            self._evict(longest_unread)
+
+    def admit_soon(self) -> None:
+        if not self._is_admitting and self.waiting:
+            self._is_admitting = True
+            asyncio.get_running_loop().call_soon(self._admit)
+
+    def sweep_soon(self) -> None:
+        if not self._is_sweeping:
+            self._is_sweeping = True
+            asyncio.get_running_loop().call_later(_SWEEP_INTERVAL, self._sweep)
+
+    def _admit(self) -> None:
+        self._is_admitting = False
+        for lane in self.lanes:
+            lane.admit()
+
+    def _sweep(self) -> None:
+        self._is_sweeping = False
+        if self.waiting:
+            self.sweep_soon()
+        now = monotonic()
+        if any(lane.waiters and now - lane.moved_at > _STUCK for lane in self.lanes):
+            cutoff = now - PATIENCE
+            overdue = (caller for caller, since in self._stalled.items() if since < cutoff)
+            for caller in list(itertools.islice(overdue, _EVICTIONS_A_SWEEP)):
+                self._evict(caller)
+
+    def _evict(self, caller: Caller) -> None:
+        self.evictions += 1
+        caller.evict()
+        self.note_stall(caller, None)
+        self.note_unread(caller, 0)
+
+
+class Lane:
+    """One listener's requests, or its replies. One claim in each may overdraw the room.
+
+    Without that, half-read requests could fill the room and all wait for each other. A Redis
+    command may also be waiting for another node's direct listener, or for room for its own reply,
+    which is why they do not share one overdraft.
+    """
+
+    def __init__(self, room: Room) -> None:
+        self.room = room
+        room.lanes.append(self)
+        # The size of the claim that is overdrawn, if one is.
+        self.overdraft: int | None = None
+        self.waiters: dict[Claim, tuple[int, Callable[[], None]]] = {}
+        self._takes_newest = False
+        # When it last let a waiter in, or had none.
+        self.moved_at = 0.0
+
+    def admit(self) -> None:
+        """From both ends in turn: nobody starves, and a new caller is not behind a whole flood."""
+        while self.waiters:
+            claim = next(reversed(self.waiters) if self._takes_newest else iter(self.waiters))
+            size, wake = self.waiters[claim]
+            if not claim.grow(size, is_its_turn=True):
+                return
+            del self.waiters[claim]
+            self._takes_newest, self.moved_at = not self._takes_newest, monotonic()
+            wake()
+
+    async def read(self, attempt: Callable[["Claim"], Awaitable[_T]], wanted: int = 0) -> _T:
+        """Nobody knows a reply's size beforehand. So try, and after `NoRoom`, wait and try again.
+
+        `wanted` is the size, if a first try has already shown it.
+        """
+        while True:
+            claim = Claim(self)
+            if wanted:
+                await claim.wait_for(wanted)
+            try:
+                return await attempt(claim)
+            except NoRoom as lack:
+                wanted = max(lack.size, 2 * wanted)
+
+
+class Claim:
+    """Room that is taken for as long as this object is kept."""
+
+    __slots__ = ("is_overdrawn", "lane", "size")
+
+    def __init__(self, lane: Lane) -> None:
+        self.lane = lane
+        self.size = 0
+        self.is_overdrawn = False
+
+    def __del__(self) -> None:
+        # With no loop left to wake the waiters, the process is ending.
+        with contextlib.suppress(RuntimeError):
+            self.resize(0)
+
+    def grow(self, size: int, *, is_its_turn: bool = False) -> bool:
+        """To this size in all. False, with nothing changed, if there is no room."""
+        lane = self.lane
+        if not (size <= self.size or self.is_overdrawn or lane.room.fits(size - self.size)):
+            if lane.overdraft is not None or (lane.waiters and not is_its_turn):
+                return False
+            lane.room.charge(-self.size)
+            self.is_overdrawn = True
+        self.resize(max(size, self.size))
+        return True
+
+    def take(self, size: int) -> None:
+        """As `grow`, for a try within `Lane.read`."""
+        if not self.grow(size):
+            raise NoRoom(size)
+
+    def resize(self, size: int) -> None:
+        """For what is already held, whether or not there is room."""
+        before, self.size = self.size, size
+        if not self.is_overdrawn:
+            self.lane.room.charge(size - before)
+        elif size and not self.lane.room.fits(size):
+            self.lane.overdraft = size
+        else:
+            self.end_overdraft()
+
+    def end_overdraft(self) -> None:
+        if self.is_overdrawn:
+            self.is_overdrawn, self.lane.overdraft = False, None
+            self.lane.room.charge(self.size)
+            self.lane.room.admit_soon()
+
+    def wait(self, size: int, wake: Callable[[], None]) -> None:
+        """`wake` is called once it has grown to this size."""
+        if not self.lane.waiters:
+            self.lane.moved_at = monotonic()
+        self.lane.waiters[self] = size, wake
+        self.lane.room.admit_soon()
+        self.lane.room.sweep_soon()
+
+    def stop_waiting(self) -> None:
+        if self.lane.waiters.pop(self, None):
+            self.lane.room.admit_soon()
+
+    async def wait_for(self, size: int) -> None:
+        if not self.grow(size):
+            admitted = asyncio.Event()
+            self.wait(size, admitted.set)
+            try:
+                await admitted.wait()
+            finally:
+                self.stop_waiting()
+
+
+class ClaimBudget(Budget):
+    """Charges a claim for a reply that is gathered piece by piece, up to `most` bytes."""
+
+    def __init__(self, claim: Claim, most: int) -> None:
+        self._claim = claim
+        self._most = most
+        self.spent = 0
+
+    def spend(self, size: int) -> None:
+        self.spent += size
+        if self.spent > self._most:
+            raise OverBudget(
+                f"the reply is over the limit of {format_size(self._most)}: ask for less"
+            )
+        if self.spent > LARGE:
+            self._claim.take(self.spent)
+        elif self.spent > self._claim.size:
+            self._claim.resize(self.spent)

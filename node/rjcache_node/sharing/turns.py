@@ -1,0 +1,76 @@
+"""Keeping each turn of the event loop short, however many callers have work for it.
+
+Renewing the lease takes several turns. Were every connection served in each, a flood would make
+them so long that a healthy node was thrown out of the ring.
+"""
+
+import asyncio
+import math
+from collections import deque
+from collections.abc import Callable
+
+from rjcache._net import clocks
+
+# Seconds. Callers get at most two slices in a turn, and each queue below gets one more.
+_SLICE = 0.005
+# A task does its work after it is woken, where it cannot be timed. So they are counted.
+_TASKS_A_TURN = 16
+
+
+class Turns:
+    def __init__(self) -> None:
+        # Until then there is no need to ask `is_over`.
+        self.slice_ends = -math.inf
+        self._has_begun_a_slice = False
+        self._is_scheduled = False
+        # Apart, so that a caller with one request does not queue behind all the backlogs.
+        self._arrivals: deque[Callable[[], None]] = deque()
+        self._backlogs: deque[Callable[[], None]] = deque()
+        self._tasks: deque[asyncio.Event] = deque()
+
+    def is_over(self) -> bool:
+        """Whether callers have had their share of this turn."""
+        if (now := clocks.now()) < self.slice_ends:
+            return False
+        if self._has_begun_a_slice:
+            return True
+        # A slice may span many short turns, so that those cost nothing here.
+        self._has_begun_a_slice, self.slice_ends = True, now + _SLICE
+        self._schedule()
+        return False
+
+    def put_off(self, step: Callable[[], None], *, is_backlog: bool = True) -> None:
+        (self._backlogs if is_backlog else self._arrivals).append(step)
+        self._schedule()
+
+    async def give_way(self) -> None:
+        """For a task, between the steps of long work."""
+        if self.is_over():
+            self._tasks.append(its_turn := asyncio.Event())
+            self._schedule()
+            await its_turn.wait()
+
+    def _schedule(self) -> None:
+        if not self._is_scheduled:
+            self._is_scheduled = True
+            asyncio.get_running_loop().call_soon(self._next_turn)
+
+    def _next_turn(self) -> None:
+        self._is_scheduled = False
+        try:
+            for _ in range(min(len(self._tasks), _TASKS_A_TURN)):
+                self._tasks.popleft().set()
+            _serve(self._arrivals)
+            _serve(self._backlogs)
+        finally:
+            self._has_begun_a_slice = False
+            if self._arrivals or self._backlogs or self._tasks:
+                self._schedule()
+
+
+def _serve(steps: deque[Callable[[], None]]) -> None:
+    ends = clocks.now() + _SLICE if steps else 0
+    for _ in range(len(steps)):
+        steps.popleft()()
+        if clocks.now() > ends:
+            return

@@ -1,0 +1,69 @@
+"""Crowds of callers on a small, full node whose memory is capped at the size that is advised."""
+
+import pytest
+
+from benchmarks import overload
+from benchmarks.crowds import Crowd
+from benchmarks.overload import CONTAINER, LISTENERS
+from rjcache import Client
+from rjcache._daemon.running import allow_many_files
+from tests.support import wait_until
+from tests.support.clusters import Cluster
+from tests.support.stores import needs_compiled
+
+pytestmark = [pytest.mark.cluster, pytest.mark.serial]
+
+# Their replies would take 480 MiB.
+HERD = 60
+
+
+@pytest.fixture(scope="module", params=LISTENERS)
+def listener(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def node(listener):
+    with overload.stage() as stage:
+        yield stage
+
+
+def assert_bore_it(outcome):
+    assert (outcome.unserved, outcome.ring_changes) == (0, 0)
+    assert outcome.peak <= CONTAINER
+
+
+@needs_compiled
+@pytest.mark.parametrize("values", [1, 5])
+def test_a_herd_on_large_values_is_served(node, listener, values):
+    assert_bore_it(node.herd(listener, HERD, values))
+
+
+@needs_compiled
+def test_a_herd_that_is_forwarded_or_that_writes_is_served(node, listener):
+    if listener != "direct":
+        assert_bore_it(node.herd(listener, HERD, forwarded=True))
+    if listener != "gRPC":
+        assert_bore_it(node.writers(listener, HERD))
+
+
+@needs_compiled
+def test_those_that_do_not_read_are_evicted_and_others_are_served(node, listener):
+    before = node.evictions()
+
+    def until_some_are_evicted():
+        wait_until(lambda: node.evictions() > before, 30, "an eviction")
+
+    assert_bore_it(node.slow_readers(listener, HERD, until_some_are_evicted, are_large=True))
+
+
+def test_a_flood_of_requests_does_not_starve_the_lease():
+    """Each connection's turn is short. All of them together would last longer than the lease."""
+    allow_many_files()
+    with Cluster(1, lease_ttl=2) as cluster, Client(cluster.url, timeout=30) as cache:
+        cache.put("kept", 1)
+        epoch, flood = cache.status().epoch, b"INFO none\r\n" * 200 + b"PING\r\n"
+        with Crowd(cluster._redis_address("node-0"), 2000) as crowd:
+            assert crowd.ask([[flood]], lambda _, last: last.endswith(b"+PONG\r\n")) == 2000
+        assert (cache.status().epoch, cache.get("kept")) == (epoch, 1)
+        assert "WARNING etcd" not in cluster.log("node-0")

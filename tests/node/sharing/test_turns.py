@@ -1,0 +1,43 @@
+import asyncio
+from types import SimpleNamespace
+
+import pytest
+
+from rjcache_node.sharing import turns as turns_module
+from rjcache_node.sharing.turns import Turns
+
+STEP = 0.001
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(turns_module, "clocks", SimpleNamespace(now=lambda: now[0]))
+    return now
+
+
+def test_no_turn_is_long_however_many_have_work_and_a_newcomer_goes_first(clock):
+    async def scenario():
+        turns, done, longest = Turns(), [], 0.0
+
+        def work(name):
+            clock[0] += STEP
+            done.append(name)
+
+        async def task():
+            await turns.give_way()
+            work("task")
+
+        for _ in range(1000):
+            turns.put_off(lambda: work("backlog"))
+        tasks = asyncio.gather(*(task() for _ in range(1000)))
+        turns.put_off(lambda: work("newcomer"), is_backlog=False)
+        while len(done) < 2001:
+            began = clock[0]
+            await asyncio.sleep(0)
+            longest = max(longest, clock[0] - began)
+        await tasks
+        assert done[0] == "newcomer"
+        assert longest < 40 * STEP
+
+    asyncio.run(scenario())
