@@ -58,6 +58,8 @@ def keep_alive(transport: asyncio.BaseTransport) -> None:
 def new_grpc_server(
     address: str, guard: Guard, health: Health, max_message: int, max_connections: int
 ) -> grpc.aio.Server:
+    # Enough for every connection to greet at once.
+    max_pending = max(2 * MAX_GRPC_CALLS, max_connections)
     server = grpc.aio.server(
         interceptors=[_TokenCheck(guard)] if guard.tokens else [],
         maximum_concurrent_rpcs=MAX_GRPC_CALLS,
@@ -66,8 +68,8 @@ def new_grpc_server(
             ("grpc.max_allowed_incoming_connections", max_connections),
             ("grpc.server_handshake_timeout_ms", int(HANDSHAKE_WITHIN * 1000)),
             # Or gRPC's core would cancel calls at random in a burst, well below the limit above.
-            ("grpc.server.max_pending_requests", 2 * MAX_GRPC_CALLS),
-            ("grpc.server.max_pending_requests_hard_limit", 2 * MAX_GRPC_CALLS),
+            ("grpc.server.max_pending_requests", max_pending),
+            ("grpc.server.max_pending_requests_hard_limit", max_pending),
             ("grpc.keepalive_time_ms", _KEEPALIVE_IDLE * 1000),
             ("grpc.keepalive_timeout_ms", _KEEPALIVE_INTERVAL * _KEEPALIVE_PROBES * 1000),
             ("grpc.keepalive_permit_without_calls", 1),

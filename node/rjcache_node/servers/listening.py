@@ -6,7 +6,8 @@ from time import monotonic
 from typing import TypeVar
 
 from rjcache._daemon.guard import Guard
-from rjcache._daemon.servers import HANDSHAKE_WITHIN, listening_on
+from rjcache._daemon.servers import listening_on
+from rjcache_node.servers.handshakes import Handshakes
 from rjcache_node.sharing.turns import Turns
 
 # Seconds between looks for connections that are past their deadlines.
@@ -20,15 +21,11 @@ _Connection = TypeVar("_Connection")
 async def listen(
     address: str, guard: Guard, new_connection: Callable[[], asyncio.BaseProtocol]
 ) -> asyncio.Server:
-    context = guard.ssl_context()
+    context, loop = guard.ssl_context(), asyncio.get_running_loop()
+    handshakes = context and Handshakes(context, new_connection)
     with listening_on(address) as (host, port):
-        return await asyncio.get_running_loop().create_server(
-            new_connection,
-            host,
-            port,
-            backlog=_BACKLOG,
-            ssl=context,
-            ssl_handshake_timeout=HANDSHAKE_WITHIN if context else None,
+        return await loop.create_server(
+            lambda: handshakes or new_connection(), host, port, backlog=_BACKLOG
         )
 
 

@@ -1,5 +1,7 @@
 """Crowds of callers on a small, full node whose memory is capped at the size that is advised."""
 
+import ssl
+
 import pytest
 
 from benchmarks import overload
@@ -7,6 +9,8 @@ from benchmarks.crowds import Crowd
 from benchmarks.overload import CONTAINER, LISTENERS
 from rjcache import Client
 from rjcache._daemon.running import allow_many_files
+from tests.daemons.security.secured import SERVER_NAME, Authority
+from tests.node.redis.nodes import RedisCluster
 from tests.support import wait_until
 from tests.support.clusters import Cluster
 from tests.support.stores import needs_compiled
@@ -66,4 +70,20 @@ def test_a_flood_of_requests_does_not_starve_the_lease():
         with Crowd(cluster._redis_address("node-0"), 2000) as crowd:
             assert crowd.ask([[flood]], lambda _, last: last.endswith(b"+PONG\r\n")) == 2000
         assert (cache.status().epoch, cache.get("kept")) == (epoch, 1)
+        assert "WARNING etcd" not in cluster.log("node-0")
+
+
+def test_a_burst_of_tls_handshakes_does_not_starve_the_lease(tmp_path):
+    allow_many_files()
+    authority, sent = Authority(tmp_path, SERVER_NAME), ssl.MemoryBIO()
+    with pytest.raises(ssl.SSLWantReadError):
+        ssl.create_default_context().wrap_bio(ssl.MemoryBIO(), sent, False, "any").do_handshake()
+    with RedisCluster(1, authority.variables(), authority.tls(), lease_ttl=2) as cluster:
+        epoch = cluster.ring().id.epoch
+        with Crowd(cluster._redis_address("node-0"), 1500) as crowd:
+            # By then the node has accepted the others, and they can all begin at once.
+            with cluster.caller() as caller:
+                assert caller.ask("PING") == "PONG"
+            assert crowd.ask([[sent.read()]], lambda _size, _last: True) == 1500
+        assert cluster.ring().id.epoch == epoch
         assert "WARNING etcd" not in cluster.log("node-0")
