@@ -161,3 +161,37 @@ def test_only_the_troubled_homes_keys_leave_the_fast_path(trouble):
             return bool(router.fast_path.ask_to_put(wire(key), b"", b"\0", None, process.now()))
 
         assert list(filter(is_fast, KEPT)) == others
+
+
+def test_a_node_notices_a_return_with_no_caller_asking():
+    with started(seed=0) as cluster:
+        home = home_of(cluster, "key")
+        process, front = next(node for node in cluster.nodes if node is not home)
+        keep_in_ring(cluster)
+        home.process.freeze()
+        for _ in range(2):
+            run(cluster, process, front.router.one(pb.OP_DELETE, wire("key")))
+        assert front.router.view.is_down(home.daemon.state.me)
+        home.process.thaw()
+        cluster.kernel.run_for(2 * TTL)
+        assert not front.router.view.suspects
+
+
+def test_a_frozen_home_does_not_fail_a_batchs_keys_at_a_full_one():
+    with started(seed=0, nodes=3) as cluster:
+        process, (frozen, full, _) = Process(cluster.kernel, "caller"), cluster.nodes
+        cache = cluster.connect(process, TIMEOUT)
+        run(cluster, process, cache.locate("key"))
+        keep_in_ring(cluster)
+        cache._router.view.loads.full[full.daemon.state.me.incarnation] = 1
+        frozen.process.freeze()
+
+        async def put():
+            with pytest.raises(Unavailable) as caught:
+                await cache.put_many(KEPT, None)
+            return caught.value.keys
+
+        failed = run(cluster, process, put())
+        assert failed == [
+            key for key in KEPT if cluster.ring.home(wire(key)).id == frozen.process.name
+        ]

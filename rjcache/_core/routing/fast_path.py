@@ -120,7 +120,8 @@ class FastPath:
         if rider:
             rider.take(keys, tries, found)
         if unusual:
-            answers = await self._general(pb.OP_GET, [keys[at] for at in unusual], (), ends, budget)
+            some = [keys[at] for at in unusual]
+            answers = await self._general(pb.OP_GET, some, (), deadline, budget)
             for index, answer in zip(unusual, answers, strict=True):
                 found[index] = got_from(answer)
         return found
@@ -158,7 +159,9 @@ class FastPath:
             writes = plain_writes(
                 [values[at] for at in unusual], bytes([encodings[at] for at in unusual]), ttl
             )
-            rest = await self._general(pb.OP_PUT, [keys[at] for at in unusual], writes, ends, None)
+            # With a timeout of their own, since a silent home may have used up the others'.
+            some = [keys[at] for at in unusual]
+            rest = await self._general(pb.OP_PUT, some, writes, deadline, None)
             for index, answer in zip(unusual, rest, strict=True):
                 answers[index] = answer
         return answers

@@ -139,10 +139,6 @@ class View:
         if now < suspicion.next_probe:
             return suspicion.cause
         if suspicion.is_down:
-            if self._spawn:
-                self.suspects[member.incarnation] = suspicion._replace(next_probe=math.inf)
-                self._spawn(self._keep_probing(member))
-                return suspicion.cause
             # So that other callers do not wait for probes of their own meanwhile.
             next_probe = now + _PROBE_INTERVAL
             self.suspects[member.incarnation] = suspicion._replace(next_probe=next_probe)
@@ -171,15 +167,24 @@ class View:
         rest = (self._clock.now() - began) * _REST_FOR_EACH_SECOND_PROBED
         await self.refresh(ring, deadline)
         # A probe that was cut short by one caller's deadline must not speak for the next caller.
-        if left >= wait and (suspicion := self.suspects.get(member.incarnation)):
-            now = self._clock.now()
-            # A fence may be closed for only a moment, so that takes a second probe.
+        if left >= wait:
             is_fenced = not isinstance(reply, Failure) and reply.status == pb.STATUS_FENCED
-            self.suspects[member.incarnation] = suspicion._replace(
-                next_probe=now + min(max(rest, _PROBE_INTERVAL), _LONGEST_PROBE_INTERVAL),
-                is_down=not is_fenced or now - suspicion.since >= _PROBE_INTERVAL,
-            )
+            self._note_failed_probe(member, rest, is_fenced=is_fenced)
         return False
+
+    def _note_failed_probe(self, member: Member, rest: float, *, is_fenced: bool) -> None:
+        now, suspicion = self._clock.now(), self.suspects.get(member.incarnation)
+        if suspicion is None or suspicion.next_probe == math.inf:
+            return
+        # A fence may be closed for only a moment, so that takes a second probe.
+        is_down = not is_fenced or now - suspicion.since >= _PROBE_INTERVAL
+        next_probe = now + min(max(rest, _PROBE_INTERVAL), _LONGEST_PROBE_INTERVAL)
+        if is_down and self._spawn:
+            next_probe = math.inf
+            self._spawn(self._keep_probing(member))
+        self.suspects[member.incarnation] = suspicion._replace(
+            next_probe=next_probe, is_down=is_down
+        )
 
     async def _keep_probing(self, member: Member) -> None:
         """Until it serves or leaves the ring. Each probe gets a whole timeout."""
