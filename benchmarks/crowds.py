@@ -16,6 +16,7 @@ from rjcache.v1 import cache_pb2
 from rjcache.v1 import node_pb2 as pb
 
 PATIENCE = 60.0
+_SEGMENT = 1448
 _DATA, _HEADERS, _SETTINGS, _WINDOW_UPDATE = 0, 1, 4, 8
 _END_STREAM, _ACK, _END_HEADERS = 1, 1, 4
 _INITIAL_WINDOW_SIZE = 4
@@ -118,6 +119,9 @@ class Crowd:
         with self._stack:
             for _ in range(self._count):
                 caller = self._stack.enter_context(socket.socket())
+                # As on Ethernet. With loopback's own size, the kernel would take megabytes of a
+                # reply at once, and the node would have little to hold.
+                caller.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, _SEGMENT)
                 caller.setblocking(False)
                 caller.connect_ex(self._address)
                 self._sockets.append(caller)

@@ -55,14 +55,20 @@ class Stage:
         self.dialects = _dialects(cluster, cache)
 
     def herd(
-        self, listener: str, count: int, values: int = 1, *, forwarded: bool = False
+        self,
+        listener: str,
+        count: int,
+        values: int = 1,
+        size: int = _LARGE,
+        *,
+        forwarded: bool = False,
     ) -> Outcome:
-        dialect, keys = self.dialects[listener], self._store(values, _LARGE, forwarded=forwarded)
+        dialect, keys = self.dialects[listener], self._store(values, size, forwarded=forwarded)
         requests = [[dialect.gets([each])] for each in keys]
         return self._watch(
             listener,
             count,
-            lambda crowd: count - crowd.ask(requests, lambda size, _: size > _LARGE),
+            lambda crowd: count - crowd.ask(requests, lambda received, _: received > size),
         )
 
     def writers(self, listener: str, count: int) -> Outcome:

@@ -13,7 +13,7 @@ from rjcache_node.redis import replies
 from rjcache_node.redis.globs import Glob, compile_glob
 from rjcache_node.sharing.commons import Commons
 from rjcache_node.sharing.parcels import Parcel, Parcels
-from rjcache_node.sharing.room import LARGE, Claim, ClaimBudget
+from rjcache_node.sharing.room import Claim, ClaimBudget
 
 _PAGES_AT_ONCE = 4
 
@@ -54,7 +54,7 @@ class Cluster:
 
     def pack_value(self, value: bytes, claim: Claim | None = None) -> Reply:
         """Raises `NoRoom`."""
-        if len(value) <= LARGE:
+        if len(value) <= self.room.largest_unclaimed:
             return replies.bulk(value)
         return self.parcels.pack(value, replies.bulk_header(len(value)), replies.END, claim)
 
@@ -74,7 +74,9 @@ class Cluster:
 
         async def attempt(claim: Claim) -> Reply:
             reply = await read(ClaimBudget(claim, self._largest_reply))
-            return self.parcels.pack(reply, claim=claim) if len(reply) > LARGE else bytes(reply)
+            if len(reply) <= self.room.largest_unclaimed:
+                return bytes(reply)
+            return self.parcels.pack(reply, claim=claim)
 
         return await self.parcels.read(attempt)
 

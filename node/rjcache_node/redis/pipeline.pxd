@@ -50,6 +50,7 @@ cdef class Pipeline:
     cdef bint _get(self, bytes key, object now)
 
     cdef bint _put(self, bytes key, bytes value, object ttl, object now)
+    cdef bint _needs_no_claim(self, Py_ssize_t size)
     cdef _add(self, bytes reply)
     cdef _Pending _await(self, bytes key, object answer, object reply_to)
 

@@ -304,7 +304,7 @@ class Pipeline:
         value = self._get_here(key, now)
         if value is _DECLINED:
             pending = self._await(key, self._start_get(key), None)
-        elif value is None or len(value) <= _LARGE:
+        elif value is None or self._needs_no_claim(len(value)):
             self._add(self._nil if value is None else _bulk(value))
             return True
         else:
@@ -324,6 +324,9 @@ class Pipeline:
         else:
             self._await(key, self._merged.put(key, value, ENCODING_BYTES, ttl), steps.reply_to_put)
         return True
+
+    def _needs_no_claim(self, size: int) -> bool:
+        return size <= _FREE or size <= self._cluster.room.largest_unclaimed
 
     def _add(self, reply: bytes) -> None:
         self._wave.append(reply)
@@ -466,7 +469,7 @@ class Pipeline:
             is_answer = not isinstance(answer, Exception) or isinstance(answer, Unavailable)
             return cast(bytes, pending.reply_to(answer)) if is_answer else _reply_to_error(answer)
         if isinstance(answer, tuple):
-            return _bulk(answer[0]) if len(answer[0]) <= _LARGE else None
+            return _bulk(answer[0]) if self._needs_no_claim(len(answer[0])) else None
         if answer is None:
             return pending.nil
         if answer is _ASK_ALONE:

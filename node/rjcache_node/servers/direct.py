@@ -23,7 +23,7 @@ from rjcache_node.servers.listening import keep_deadlines, listen
 from rjcache_node.servers.receiving import new_receiver
 from rjcache_node.sharing.commons import Commons
 from rjcache_node.sharing.parcels import Parcel, Parcels
-from rjcache_node.sharing.room import LARGE, Claim, Lane, NoRoom
+from rjcache_node.sharing.room import Claim, Lane, NoRoom
 
 log = logging.getLogger("rjcache.node")
 
@@ -48,7 +48,11 @@ class DirectServer:
         self.guard = guard
         self.latency = latency
         self.turns = commons.turns
+        self.room = commons.room
         self.requests = Lane(commons.room)
+        # One of these connections carries all of another node's callers, who must not queue behind
+        # a stalled client.
+        self.peers_requests = Lane(commons.room)
         self.replies = Parcels(commons.room)
         self.max_frame = max_frame
         self.max_connections = max_connections
@@ -84,7 +88,7 @@ class _Connection(Link):
         self._handle = server.node.handler.handle
         self._fast_path = server.node.fast_path
         self._receiver = new_receiver(
-            self._fast_path, self._take_in, self._send_framed, server.latency.record
+            self._fast_path, server.room, self._take_in, self._send_framed, server.latency.record
         )
         super().__init__(server.requests, server.turns, self._receiver.data_received)
         self._reader = FrameReader(MAX_HELLO)
@@ -220,6 +224,8 @@ class _Connection(Link):
             self._end_with(reply)
             return
         self._greeted = True
+        if hello.caller:
+            self._move_to(self._server.peers_requests)
         self._reader.limit = self._server.max_frame
         self.send(frame(reply.SerializeToString()))
 
@@ -247,7 +253,7 @@ class _Connection(Link):
         self._send_reply(request, encoded, pack_length(len(encoded)))
 
     def _send_reply(self, request: pb.Request | bytes, reply: bytes, head: bytes) -> None:
-        if len(reply) <= LARGE:
+        if len(reply) <= self._server.room.largest_unclaimed:
             self.send(head + reply)
             return
         try:
@@ -274,7 +280,7 @@ class _Connection(Link):
         if self._is_closing():
             return b""
         reply = await self._server.node.answer(request.SerializeToString())
-        if len(reply) <= LARGE:
+        if len(reply) <= self._server.room.largest_unclaimed:
             return frame(reply)
         return self._server.replies.pack(reply, pack_length(len(reply)), claim=claim)
 

@@ -18,8 +18,8 @@ from rjcache_node.sharing.turns import Turns
 _PIECE, _TLS_PIECE = 2**18, 2**14
 # Less input than this is no progress, or a trickle could keep its room for ever.
 _PROGRESS = 2**16
-# Seconds more for a caller that owes input. TCP may have backed off while the node did not read.
-_SENDERS_GRACE = 2.0
+# Seconds more for a caller that the node has kept waiting, since its TCP may have backed off.
+_GRACE = 2.0
 
 
 class Link(asyncio.BufferedProtocol):
@@ -151,7 +151,7 @@ class Link(asyncio.BufferedProtocol):
         return False
 
     def _move_to(self, requests: Lane) -> None:
-        """To another room. Its input is counted there from the next `_hold`."""
+        """To another lane. Its input is counted there from the next `_hold`."""
         self._leave_room()
         self._claim, self._intake.room = Claim(requests), requests.room
         self._count_unread()
@@ -224,11 +224,18 @@ class Link(asyncio.BufferedProtocol):
         self._claim.lane.room.note_unread(self, unread)
 
     def _note_stall(self, *, has_progressed: bool = False) -> None:
-        is_awaited = self._owes_input or not self._is_writable
-        is_stalled = is_awaited and not (self._awaits_room or self._put_off_input or self._is_lost)
+        is_put_off = self._awaits_room or bool(self._put_off_input)
+        if self._is_writable:
+            is_stalled = self._owes_input and not is_put_off
+        else:
+            # One that writes all before it reads cannot read until the node has read. It is
+            # excused, unless others may be waiting for the room that its reply has.
+            is_stalled = not is_put_off or any(body for _, body in self._outbox or ())
+        is_stalled = is_stalled and not self._is_lost
         if is_stalled != self._is_stalled or (is_stalled and has_progressed):
-            self._is_stalled = is_stalled
-            since = monotonic() + (_SENDERS_GRACE if self._is_writable else 0)
+            self._is_stalled, now = is_stalled, monotonic()
+            was_paused = is_put_off or now < self._got_room_at + FRAME_WITHIN
+            since = now + (_GRACE if was_paused else 0)
             self._claim.lane.room.note_stall(self, since if is_stalled else None)
 
     def _leave_room(self) -> None:

@@ -8,7 +8,7 @@ import asyncio
 from collections.abc import Callable
 
 import cython
-from cython import Py_ssize_t, double, size_t, uint
+from cython import Py_ssize_t, bint, double, size_t, uint
 from cython.cimports.posix.time import clock_gettime, timespec
 from cython.cimports.posix.unistd import write
 from cython.cimports.rjcache_node.core.keys.fast_path import FastPath
@@ -17,13 +17,12 @@ from cython.cimports.rjcache_node.core.store.packed.records import Bytes
 
 from rjcache._net import clocks
 from rjcache_node import metrics
-from rjcache_node.sharing import room
+from rjcache_node.sharing.room import FREE, Room
 
 # Past this many bytes in and out, the server takes over. It gives other connections their turn, and
 # sees whether the caller reads its replies.
 _BYTES_A_TURN = cython.declare(size_t, 2**16)
-_FREE = cython.declare(Py_ssize_t, room.FREE)
-_LARGE = cython.declare(Py_ssize_t, room.LARGE)
+_FREE = cython.declare(Py_ssize_t, FREE)
 _TIMED_ONE_IN = cython.declare(uint, metrics.TIMED_ONE_IN)
 _answered = cython.declare(uint, 0)
 
@@ -34,6 +33,7 @@ class Receiver:
     def __init__(
         self,
         fast_path: FastPath,
+        room: Room,
         now: Callable[[], float],
         in_general: Callable[[bytes], None],
         send_large: Callable[[bytes, bytes], None],
@@ -42,6 +42,7 @@ class Receiver:
         """`send_large` gets a request and its framed reply, which may need room."""
         self.is_clear = False
         self._fast_path = fast_path
+        self._room = room
         self._now = now
         self._clock = clocks.CLOCK if now is clocks.now else -1
         self._in_general = in_general
@@ -78,7 +79,8 @@ class Receiver:
                 break
             used += LENGTH_SIZE + length
             sent += len(reply)
-            if used == size and self._socket >= 0 and len(reply) <= _LARGE:
+            needs_no_claim: bint = len(reply) <= _FREE or len(reply) <= self._room.largest_unclaimed
+            if used == size and self._socket >= 0 and needs_no_claim:
                 self._write_at_once(reply)
             elif len(reply) <= _FREE:
                 self.write(reply)

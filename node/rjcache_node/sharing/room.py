@@ -16,12 +16,16 @@ from rjcache._core.sizes import format_size
 
 # A connection may always hold this much.
 FREE = 2**13
-# A reply up to this size never waits, since a socket nearly always takes it at once.
+# A reply up to this size seldom waits, since a socket usually takes it at once.
 LARGE = 2**18
 # Seconds for which a caller that holds room may stall while others wait.
 PATIENCE = 1.0
 # A queue that moves more often than this is only busy, and nobody is evicted for it.
 _STUCK = 0.25
+# In times the room's size. Past the first, replies of middling size wait too, and those who leave
+# them unread get little patience. Past the second, requests of that size wait. Past the third, no
+# caller with an unread reply gets any patience.
+_OVERFULL, _SLACK, _BURSTING = 1.5, 2.0, 2.5
 _SWEEP_INTERVAL = 0.1
 _EVICTIONS_A_SWEEP = 512
 
@@ -46,6 +50,8 @@ class Room:
         # Without the overdrafts.
         self.used = 0
         self.is_full = False
+        # A reply up to this size needs no claim.
+        self.largest_unclaimed = LARGE
         self.evictions = 0
         self.lanes: list[Lane] = []
         # Those that the node is waiting for, and since when.
@@ -67,7 +73,7 @@ class Room:
     @property
     def has_slack(self) -> bool:
         """Whether small requests may still be read, beyond the room's size."""
-        return self.used < 2 * self.size
+        return self.used < _SLACK * self.size
 
     def fits(self, size: int) -> bool:
         return self.used + size <= self.size
@@ -75,6 +81,7 @@ class Room:
     def charge(self, size: int) -> None:
         self.used += size
         self.is_full = self.used >= self.size
+        self.largest_unclaimed = FREE if self.used > _OVERFULL * self.size else LARGE
         if size < 0:
             self.admit_soon()
 
@@ -86,7 +93,7 @@ class Room:
             self._stalled[caller] = since
 
     def note_unread(self, caller: Caller, size: int) -> None:
-        """Nothing held these replies back, so too many of them are met by evicting at once."""
+        """Not every reply can be held back, so as a last resort this evicts at once."""
         grown = size - self._unread.get(caller, 0)
         if size:
             self._unread[caller] = size
@@ -94,8 +101,7 @@ class Room:
             self._unread.pop(caller, None)
         self._unread_size += grown
         self.charge(grown)
-        slack = self.size // 2
-        while grown > 0 and self.used > self.size + slack and self._unread_size > slack:
+        while grown > 0 and self.used > _BURSTING * self.size and self._unread_size > self.size:
             if (longest_unread := next(iter(self._unread))) is caller and len(self._unread) == 1:
                 break
             self._evict(longest_unread)
@@ -121,8 +127,12 @@ class Room:
             self.sweep_soon()
         now = monotonic()
         if any(lane.waiters and now - lane.moved_at > _STUCK for lane in self.lanes):
-            cutoff = now - PATIENCE
-            overdue = (caller for caller, since in self._stalled.items() if since < cutoff)
+            hurried = self._unread if self.used > _OVERFULL * self.size else {}
+            overdue = (
+                caller
+                for caller, since in self._stalled.items()
+                if now - since > (_STUCK if caller in hurried else PATIENCE)
+            )
             for caller in list(itertools.islice(overdue, _EVICTIONS_A_SWEEP)):
                 self._evict(caller)
 

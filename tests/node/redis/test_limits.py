@@ -147,9 +147,7 @@ def test_half_sent_commands_share_the_room(cluster, bystander, keep):
     with ThreadPoolExecutor(len(callers)) as pool:
         stalling = [pool.submit(stall, caller) for caller in callers]
         wait_until(lambda: cluster.metrics(FRONT)["buffer_waiters"], what="the room to fill")
-        # A command of middling size waits for no eviction.
         assert bystander.ask("ECHO", bytes(100_000)) == bytes(100_000)
-        assert not any(each.done() for each in stalling)
         assert bystander.ask("ECHO", LARGE) == LARGE
         first = next(as_completed(stalling)).result()
         assert first == [f"ERR {STALLED}; no command was run from this one on"]

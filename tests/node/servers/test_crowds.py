@@ -1,5 +1,7 @@
 """Crowds of callers on a small, full node whose memory is capped at the size that is advised."""
 
+import contextlib
+import select
 import ssl
 
 import pytest
@@ -13,7 +15,9 @@ from tests.daemons.security.secured import SERVER_NAME, Authority
 from tests.node.redis.nodes import RedisCluster
 from tests.support import wait_until
 from tests.support.clusters import Cluster
+from tests.support.resp import encode
 from tests.support.stores import needs_compiled
+from tests.support.wire import Wire
 
 pytestmark = [pytest.mark.cluster, pytest.mark.serial]
 
@@ -41,6 +45,11 @@ def assert_bore_it(outcome):
 @pytest.mark.parametrize("values", [1, 5])
 def test_a_herd_on_large_values_is_served(node, listener, values):
     assert_bore_it(node.herd(listener, HERD, values))
+
+
+@needs_compiled
+def test_a_herd_on_values_of_middling_size_is_served(node, listener):
+    assert_bore_it(node.herd(listener, 400, 20, 250_000))
 
 
 @needs_compiled
@@ -87,3 +96,19 @@ def test_a_burst_of_tls_handshakes_does_not_starve_the_lease(tmp_path):
             assert crowd.ask([[sent.read()]], lambda _size, _last: True) == 1500
         assert cluster.ring().id.epoch == epoch
         assert "WARNING etcd" not in cluster.log("node-0")
+
+
+def test_slow_uploads_at_a_home_do_not_hold_up_what_other_nodes_forward():
+    with RedisCluster(2, max_memory="32MiB") as cluster, contextlib.ExitStack() as stack:
+        (key,), caller = cluster.keys_at("node-1", 1), stack.enter_context(cluster.caller())
+        # One takes the room, and the other the overdraft.
+        wires = [stack.enter_context(Wire(cluster.addresses("node-1").direct)) for _ in range(2)]
+        for wire in wires:
+            wire.socket.sendall((10 * 2**20 - 4).to_bytes(4))
+        wait_until(lambda: cluster.metrics("node-1")["buffer_bytes"] >= 20 * 2**20, what="claims")
+        caller.send(encode("SET", key, bytes(400_000)))
+        while not select.select([caller.socket], [], [], 0.1)[0]:
+            # Just enough not to be evicted.
+            for wire in wires:
+                wire.socket.sendall(bytes(2**16))
+        assert caller.receive() == "OK"

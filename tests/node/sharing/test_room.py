@@ -77,11 +77,11 @@ def test_only_those_that_have_stalled_are_evicted_and_only_for_a_waiter(clock):
 
 
 def test_too_many_small_replies_evict_the_longest_unread_at_once():
-    room, readers = Room(100), [Holder() for _ in range(20)]
+    room, readers = Room(100), [Holder() for _ in range(30)]
     for reader in readers:
         room.note_unread(reader, 10)
-    assert [reader.is_evicted for reader in readers] == [True] * 5 + [False] * 15
-    assert room.held == 150
+    assert [reader.is_evicted for reader in readers] == [True] * 5 + [False] * 25
+    assert room.held == 250
 
 
 def test_replies_of_one_value_share_its_room():
