@@ -10,7 +10,9 @@ from rjcache._core.routing import plain_messages
 from rjcache._core.stores import StoreKind
 from rjcache_node.core.node import Node
 from rjcache_node.core.state.settings import Limits
+from rjcache_node.sharing.commons import Commons
 from rjcache_node.sharing.room import Room
+from rjcache_node.sharing.turns import Turns
 from tests.support.rings import CLUSTER, member, members
 
 CELLS = 12
@@ -68,7 +70,7 @@ def receive(node, data):
     module = importlib.import_module("rjcache_node.servers.receiver")
     receiver = module.Receiver(
         node.fast_path,
-        Room(2**20),
+        Commons(Room(2**20), Turns(), None),
         node._runtime.now,
         left.append,
         lambda _request, reply: written.append(reply),

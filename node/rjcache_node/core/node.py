@@ -16,7 +16,7 @@ from rjcache_node.core.handler import Handler
 from rjcache_node.core.handoff.donor import Donor
 from rjcache_node.core.handoff.recipient import Recipient
 from rjcache_node.core.keys.batch import Waiter
-from rjcache_node.core.keys.choice import new_fast_path
+from rjcache_node.core.keys.choice import OnLarge, new_fast_path
 from rjcache_node.core.keys.clearing import Clearing
 from rjcache_node.core.keys.holder import Holder
 from rjcache_node.core.keys.home import Home
@@ -133,9 +133,9 @@ class Node:
         """From when it has first settled until it drains. An outage must not unlist every node."""
         return self._has_served and not self.state.leaving
 
-    async def answer(self, message: bytes) -> bytes:
+    async def answer(self, message: bytes, on_large: OnLarge = None) -> bytes:
         """An encoded request's encoded reply, by whichever path. Raises `DecodeError`."""
-        if encoded := self.fast_path.answer(message):
+        if encoded := self.fast_path.answer(message, on_large):
             return encoded
         reply = self.handler.handle(pb.Request.FromString(message))
         return (reply if isinstance(reply, pb.Reply) else await reply).SerializeToString()

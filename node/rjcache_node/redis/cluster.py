@@ -62,6 +62,7 @@ class Cluster:
         """It waits for room for its value. `size` is that value's, if it is known."""
 
         async def attempt(claim: Claim) -> Reply:
+            await self.turns.give_way()
             if isinstance(got := await self.gets.get(key, is_alone=True), tuple):
                 return self.pack_value(got[0], claim)
             self.check_read(got)

@@ -21,7 +21,7 @@ cdef class _Pending:
 cdef class Pipeline:
     cdef Parser _parser
     cdef object _session, _cluster, _merged, _get_here, _put_here, _outlet, _write, _on_answer, _job
-    cdef object _start_get
+    cdef object _start_get, _on_large
     cdef list _wave, _held
     cdef dict _by_key
     cdef Py_ssize_t _wave_size, _unanswered, _queued_size, _held_size, _refused
@@ -51,6 +51,10 @@ cdef class Pipeline:
 
     cdef bint _put(self, bytes key, bytes value, object ttl, object now)
     cdef bint _needs_no_claim(self, Py_ssize_t size)
+
+    @cython.locals(pending=_Pending)
+    cdef _Pending _add_large(self, bytes key, object answer)
+
     cdef _add(self, bytes reply)
     cdef _Pending _await(self, bytes key, object answer, object reply_to)
 

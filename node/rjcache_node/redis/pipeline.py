@@ -75,6 +75,7 @@ class Pipeline:
         self._cluster = cluster
         self._merged, self._start_get = cluster.gets.merged, cluster.gets.start
         self._get_here, self._put_here = local.get, local.put
+        self._on_large = cluster.turns.check_time_for
         self._outlet = outlet
         self._write = outlet.write
         self._on_answer = self._answered
@@ -301,20 +302,26 @@ class Pipeline:
                 return False
             self._wave.append(pending)
             return True
-        value = self._get_here(key, now)
+        try:
+            value = self._get_here(key, now, self._on_large)
+        except room.NoRoom as lack:
+            self._add_large(key, _ASK_ALONE).size = lack.size
+            return True
         if value is _DECLINED:
             pending = self._await(key, self._start_get(key), None)
+            pending.key, pending.nil = key, self._nil
         elif value is None or self._needs_no_claim(len(value)):
             self._add(self._nil if value is None else _bulk(value))
-            return True
         else:
-            # It needs room, and may have to be read again when there is some.
-            pending = self._by_key[key] = _Pending(None)
-            pending.answer = value, ENCODING_BYTES
-            self._wave.append(pending)
-            self._keep_value(pending, len(value))
-        pending.key, pending.nil = key, self._nil
+            self._keep_value(self._add_large(key, (value, ENCODING_BYTES)), len(value))
         return True
+
+    def _add_large(self, key: bytes, answer: Any) -> _Pending:
+        """A get whose value needs room, and may have to be read again when there is some."""
+        pending = self._by_key[key] = _Pending(None)
+        pending.key, pending.nil, pending.answer = key, self._nil, answer
+        self._wave.append(pending)
+        return pending
 
     def _put(self, key: bytes, value: bytes, ttl: float | None, now: float) -> bool:
         if self._by_key and key in self._by_key:

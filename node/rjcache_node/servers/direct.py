@@ -32,6 +32,8 @@ _NOT_A_MESSAGE = "a frame is not a message of the direct protocol"
 _TOO_SLOW = "the caller took too long to send a frame or read a reply"
 # Seconds for which one connection's backlog may keep the rest waiting.
 _LONGEST_TURN = 0.001
+# With so many replies waiting for room, a client is not read.
+_AWAITED_REPLIES = 2
 
 
 class DirectServer:
@@ -48,6 +50,7 @@ class DirectServer:
         self.guard = guard
         self.latency = latency
         self.turns = commons.turns
+        self.commons = commons
         self.room = commons.room
         self.requests = Lane(commons.room)
         # One of these connections carries all of another node's callers, who must not queue behind
@@ -88,13 +91,15 @@ class _Connection(Link):
         self._handle = server.node.handler.handle
         self._fast_path = server.node.fast_path
         self._receiver = new_receiver(
-            self._fast_path, server.room, self._take_in, self._send_framed, server.latency.record
+            self._fast_path, server.commons, self._take_in, self._send_framed, server.latency.record
         )
         super().__init__(server.requests, server.turns, self._receiver.data_received)
         self._reader = FrameReader(MAX_HELLO)
         # The requests that have to wait, and the size of each.
         self._waiting: dict[asyncio.Task[None], int] = {}
         self._waiting_size = 0
+        # Those of them that wait for room for their replies, and how many may.
+        self._awaited_replies, self._most_awaited_replies = 0, _AWAITED_REPLIES
         self._is_sampled = server.latency.is_sampled
         self._greeted = False
         self._awaiting_turn = False
@@ -179,6 +184,7 @@ class _Connection(Link):
             self._is_peer_slow
             or self._awaiting_turn
             or len(self._waiting) >= limits.MAX_WAITING
+            or self._awaited_replies >= self._most_awaited_replies
             or self._waiting_size > self._server.max_frame
         )
 
@@ -194,7 +200,12 @@ class _Connection(Link):
 
     def _answer(self, message: bytes) -> None:
         start = perf_counter() if self._is_sampled() else 0.0
-        if reply := self._fast_path.answer(message):
+        try:
+            reply = self._fast_path.answer(message, self._turns.check_time_for)
+        except NoRoom as lack:
+            self._wait_for_room(pb.Request.FromString(message), lack.size)
+            return
+        if reply:
             self._send_reply(message, reply, pack_length(len(reply)))
             if start:
                 self._server.latency.observe(start)
@@ -226,6 +237,7 @@ class _Connection(Link):
         self._greeted = True
         if hello.caller:
             self._move_to(self._server.peers_requests)
+            self._most_awaited_replies = limits.MAX_WAITING
         self._reader.limit = self._server.max_frame
         self.send(frame(reply.SerializeToString()))
 
@@ -261,9 +273,13 @@ class _Connection(Link):
         except NoRoom as lack:
             request = pb.Request.FromString(request) if isinstance(request, bytes) else request
             if request.op in limits.REPEATABLE:
-                self._wait(request, request.ByteSize(), self._read_again(request, lack.size))
+                self._wait_for_room(request, lack.size)
             else:
                 self.send(head + reply)
+
+    def _wait_for_room(self, request: pb.Request, size: int) -> None:
+        self._awaited_replies += 1
+        self._wait(request, request.ByteSize(), self._read_again(request, size))
 
     async def _read_again(self, request: pb.Request, size: int) -> None:
         """The first reply was dropped for lack of room. Other requests go on meanwhile."""
@@ -275,8 +291,11 @@ class _Connection(Link):
         except TimeoutError:
             refusal = pb.Reply(id=request.id, status=pb.STATUS_NOT_READY, error=limits.NO_ROOM)
             self.send(frame(refusal.SerializeToString()))
+        finally:
+            self._awaited_replies -= 1
 
     async def _read(self, request: pb.Request, claim: Claim) -> bytes | Parcel:
+        await self._turns.give_way()
         if self._is_closing():
             return b""
         reply = await self._server.node.answer(request.SerializeToString())

@@ -12,7 +12,7 @@ from grpc_reflection.v1alpha import reflection
 
 from rjcache._core.keys import prefix_for, qualify
 from rjcache._core.limits import MAX_KEY
-from rjcache._core.routing.delivery import Answer, Budget, Got, OverBudget
+from rjcache._core.routing.delivery import Answer, Got, OverBudget
 from rjcache._core.routing.network import NodeTooOld
 from rjcache._core.routing.plain_messages import with_bytes
 from rjcache._core.routing.router import Router
@@ -113,7 +113,7 @@ class NodeService:
         return encoded
 
     async def _answer(self, message: bytes, context: Context, claim: Claim) -> bytes:
-        encoded = await self._node.answer(message)
+        encoded = await self._node.answer(message, functools.partial(_take_room, claim))
         if (size := len(encoded) * _COPIES) > FREE:
             if not claim.grow(size) and pb.Request.FromString(message).op in REPEATABLE:
                 raise NoRoom(size)
@@ -145,9 +145,11 @@ class CacheService:
     async def Get(self, request: cache_pb2.GetRequest, context: Context) -> bytes:
         (key,) = _checked(pb.OP_GET, request.namespace, [request.key])
 
-        async def read(_: Budget) -> bytes:
-            if (found := _found(await self._gets.get(key))) is None:
+        async def read(claim: Claim) -> bytes:
+            got = await self._gets.get(key, functools.partial(_take_room, claim))
+            if (found := _found(got)) is None:
                 return b""
+            _take_room(claim, len(found[0]))
             rest = cache_pb2.GetReply(found=True, encoding=cache_pb2.Encoding.ValueType(found[1]))
             return with_bytes(rest.SerializeToString(), rest.VALUE_FIELD_NUMBER, found[0])
 
@@ -170,7 +172,8 @@ class CacheService:
     async def GetMany(self, request: cache_pb2.GetManyRequest, context: Context) -> bytes:
         keys = _checked(pb.OP_GET, request.namespace, request.keys)
 
-        async def read(budget: Budget) -> bytes:
+        async def read(claim: Claim) -> bytes:
+            budget = ClaimBudget(claim, MAX_GET_MANY_BYTES)
             # Only this way do reads of hot keys take turns among their borrowers.
             answers = await self._router.fast_path.get_many(keys, budget=budget)
             reply = cache_pb2.GetManyReply()
@@ -220,12 +223,12 @@ class CacheService:
         return cache_pb2.DeletePrefixReply()
 
     async def _reply_with(
-        self, read: Callable[[Budget], Awaitable[bytes]], context: Context
+        self, read: Callable[[Claim], Awaitable[bytes]], context: Context
     ) -> bytes:
         """`read` may be called again, once there is room for its reply."""
 
         async def attempt(claim: Claim) -> bytes:
-            encoded = await read(ClaimBudget(claim, MAX_GET_MANY_BYTES))
+            encoded = await read(claim)
             if (size := len(encoded) * _COPIES) > FREE:
                 claim.take(size)
                 self._replies.hold(claim, size, context.peer())
@@ -276,6 +279,12 @@ class CacheService:
                 f"For {list_keys([given[index]])}: {cause}"
             )
         return code, cause
+
+
+def _take_room(claim: Claim, size: int) -> None:
+    """Before a value is copied, since that is wasted if there is no room for its reply."""
+    if size * _COPIES > FREE:
+        claim.take(size * _COPIES)
 
 
 def _checked(

@@ -12,11 +12,11 @@ from rjcache_node.sharing.room import FREE, LARGE, Room
 from rjcache_node.sharing.turns import Turns
 
 # What is read at a time while the room is full, from a caller that has been given some of it.
-LARGE_READ = 2**16
+GULP = 2**16
 
 # All connections read into this, since each read is copied out before the next.
 _BUFFER = bytearray(LARGE)
-_WHOLE, _PART, _SIP = (memoryview(_BUFFER)[:size] for size in (LARGE, LARGE_READ, FREE))
+_WHOLE, _PART, _SIP = (memoryview(_BUFFER)[:size] for size in (LARGE, GULP, FREE))
 _now = clocks.now
 
 

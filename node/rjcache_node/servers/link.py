@@ -8,7 +8,7 @@ from time import monotonic
 from typing import cast
 
 from rjcache._daemon.servers import keep_alive
-from rjcache_node.servers.intake import LARGE_READ, Intake
+from rjcache_node.servers.intake import GULP, Intake
 from rjcache_node.servers.limits import FRAME_WITHIN
 from rjcache_node.sharing.parcels import Body, Parcel
 from rjcache_node.sharing.room import FREE, LARGE, Claim, Lane
@@ -125,11 +125,11 @@ class Link(asyncio.BufferedProtocol):
         if self._is_lost or not (size or lacking or self._claim.size or self._awaits_room):
             return
         before, self._held = self._held, size
-        if size < before and size <= LARGE_READ:
+        if size < before and size <= GULP:
             self._claim.resize(size)
             self._claim.end_overdraft()
         self._awaits_room = not self._claim_room(size, lacking)
-        self._intake.has_room = self._claim.is_overdrawn or lacking >= LARGE_READ
+        self._intake.has_room = self._claim.is_overdrawn or lacking >= GULP
         self._owes_input = owes_input and size + lacking > FREE
         has_progressed = not before <= size < self._held_at_last_progress + _PROGRESS
         if has_progressed:

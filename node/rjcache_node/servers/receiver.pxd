@@ -11,6 +11,7 @@ cdef class Receiver:
     cdef int _socket
     cdef bint _may_have_unsent
     cdef object _room
+    cdef object _on_large
     cdef object _now
     cdef object _in_general
     cdef object _send_large

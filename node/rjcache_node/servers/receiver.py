@@ -17,7 +17,8 @@ from cython.cimports.rjcache_node.core.store.packed.records import Bytes
 
 from rjcache._net import clocks
 from rjcache_node import metrics
-from rjcache_node.sharing.room import FREE, Room
+from rjcache_node.sharing.commons import Commons
+from rjcache_node.sharing.room import FREE, NoRoom
 
 # Past this many bytes in and out, the server takes over. It gives other connections their turn, and
 # sees whether the caller reads its replies.
@@ -33,7 +34,7 @@ class Receiver:
     def __init__(
         self,
         fast_path: FastPath,
-        room: Room,
+        commons: Commons,
         now: Callable[[], float],
         in_general: Callable[[bytes], None],
         send_large: Callable[[bytes, bytes], None],
@@ -42,7 +43,8 @@ class Receiver:
         """`send_large` gets a request and its framed reply, which may need room."""
         self.is_clear = False
         self._fast_path = fast_path
-        self._room = room
+        self._room = commons.room
+        self._on_large = commons.turns.check_time_for
         self._now = now
         self._clock = clocks.CLOCK if now is clocks.now else -1
         self._in_general = in_general
@@ -74,7 +76,11 @@ class Receiver:
                 break
             now: double = self._time()
             message: Span = Span(data=start + used + LENGTH_SIZE, size=length)
-            reply: bytes | None = self._fast_path.reply_to(message, now, True)
+            reply: bytes | None
+            try:
+                reply = self._fast_path.reply_to(message, now, True, self._on_large)
+            except NoRoom:
+                break
             if reply is None:
                 break
             used += LENGTH_SIZE + length

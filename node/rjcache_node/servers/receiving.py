@@ -6,7 +6,7 @@ from typing import Protocol
 
 from rjcache._net import clocks
 from rjcache_node.core.keys.choice import FastPath, NoFastPath
-from rjcache_node.sharing.room import Room
+from rjcache_node.sharing.commons import Commons
 
 
 class Receiver(Protocol):
@@ -44,7 +44,7 @@ class _PassingOn:
 
 def new_receiver(
     fast_path: FastPath,
-    room: Room,
+    commons: Commons,
     in_general: Callable[[bytes], None],
     send_large: Callable[[bytes, bytes], None],
     on_timed: Callable[[float], None],
@@ -53,4 +53,4 @@ def new_receiver(
         return _PassingOn(in_general)
     from rjcache_node.servers import receiver
 
-    return receiver.Receiver(fast_path, room, clocks.now, in_general, send_large, on_timed)
+    return receiver.Receiver(fast_path, commons, clocks.now, in_general, send_large, on_timed)

@@ -13,7 +13,7 @@ from rjcache._client.merging import Merger
 from rjcache._core.routing.delivery import Got, OverBudget, abandoned
 from rjcache._errors import Unavailable
 from rjcache._net.runtime import AsyncLoop
-from rjcache_node.core.keys.choice import Declined
+from rjcache_node.core.keys.choice import Declined, OnLarge
 from rjcache_node.core.node import Node
 from rjcache_node.sharing.room import Claim, ClaimBudget, Lane, NoRoom
 
@@ -50,8 +50,8 @@ class SharedGets:
             pending = self._next[key] = cast(Pending, self.merged.get(key))
         return pending
 
-    async def get(self, key: bytes, *, is_alone: bool = False) -> Got:
-        got = self._node.fast_path.get_with_encoding(key, self._loop.now())
+    async def get(self, key: bytes, on_large: OnLarge = None, *, is_alone: bool = False) -> Got:
+        got = self._node.fast_path.get_with_encoding(key, self._loop.now(), on_large)
         if not isinstance(got, Declined):
             return got
         while (shared := await asyncio.shield(self.start(key, is_alone=is_alone))) is ASK_ALONE:

@@ -13,11 +13,12 @@ from typing import Protocol, TypeVar
 
 from rjcache._core.routing.delivery import Budget, OverBudget
 from rjcache._core.sizes import format_size
+from rjcache_node.core.keys.choice import LARGE_READ
 
 # A connection may always hold this much.
 FREE = 2**13
 # A reply up to this size seldom waits, since a socket usually takes it at once.
-LARGE = 2**18
+LARGE = LARGE_READ
 # Seconds for which a caller that holds room may stall while others wait.
 PATIENCE = 1.0
 # A queue that moves more often than this is only busy, and nobody is evicted for it.

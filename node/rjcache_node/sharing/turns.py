@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Callable
 
 from rjcache._net import clocks
+from rjcache_node.sharing.room import NoRoom
 
 # Seconds. Callers get at most two slices in a turn, and each queue below gets one more.
 _SLICE = 0.005
@@ -38,6 +39,11 @@ class Turns:
         self._has_begun_a_slice, self.slice_ends = True, now + _SLICE
         self._schedule()
         return False
+
+    def check_time_for(self, size: int) -> None:
+        """Copying a large value takes milliseconds. If others are in line, it waits for a claim."""
+        if self._arrivals:
+            raise NoRoom(size)
 
     def put_off(self, step: Callable[[], None], *, is_backlog: bool = True) -> None:
         (self._backlogs if is_backlog else self._arrivals).append(step)

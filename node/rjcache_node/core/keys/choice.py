@@ -11,6 +11,11 @@ from rjcache_node.core.lending.near_lender import NearLender
 from rjcache_node.core.state.entries import Entries
 from rjcache_node.core.state.node_state import NodeState
 
+# The fast path calls such a function before it copies out values of more than `LARGE_READ` bytes.
+# It is given their size, and may raise, in which case nothing has changed.
+OnLarge = Callable[[int], object] | None
+LARGE_READ = 2**18
+
 
 class Declined(Enum):
     """The general path must see to it."""
@@ -23,11 +28,13 @@ class FastPath(Protocol):
     hits: int
     misses: int
 
-    def answer(self, message: bytes) -> bytes | None: ...
+    def answer(self, message: bytes, on_large: OnLarge = None) -> bytes | None: ...
 
-    def get(self, key: bytes, now: float) -> bytes | Declined | None: ...
+    def get(self, key: bytes, now: float, on_large: OnLarge = None) -> bytes | Declined | None: ...
 
-    def get_with_encoding(self, key: bytes, now: float) -> tuple[bytes, int] | Declined | None: ...
+    def get_with_encoding(
+        self, key: bytes, now: float, on_large: OnLarge = None
+    ) -> tuple[bytes, int] | Declined | None: ...
 
     def put(self, key: bytes, value: bytes, ttl: float, now: float) -> bool: ...
 
@@ -37,10 +44,10 @@ class NoFastPath:
 
     requests = hits = misses = 0
 
-    def answer(self, message: bytes) -> None:
+    def answer(self, message: bytes, on_large: OnLarge = None) -> None:
         return None
 
-    def get(self, key: bytes, now: float) -> Declined:
+    def get(self, key: bytes, now: float, on_large: OnLarge = None) -> Declined:
         return Declined.DECLINED
 
     get_with_encoding = get

@@ -42,7 +42,7 @@ cdef class FastPath:
     cdef list _deleted
     cdef Request _request
 
-    cdef bytes reply_to(self, Span message, double now, bint framed)
+    cdef bytes reply_to(self, Span message, double now, bint framed, object on_large)
     cdef void _read_state(self)
     cdef void _begin_with(self, bytes key)
     cdef bint _is_serving(self, double now)
@@ -51,7 +51,7 @@ cdef class FastPath:
     cdef bint _any_lent(self, double now, bint are_found)
     cdef bint _is_held(self, size_t at)
     cdef double _grant(self, double now)
-    cdef bint _find_all(self, double now)
+    cdef bint _find_all(self, double now, object on_large)
     cdef void _use_all(self, double now)
     cdef bint _may_store(self, double now)
     cdef void _store_all(self, double now)

@@ -34,7 +34,7 @@ from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.cache_pb2 import ENCODING_BYTES, ENCODING_INTEGER
 from rjcache_node.core.handoff.recipient import Recipient
 from rjcache_node.core.keys import validation
-from rjcache_node.core.keys.choice import Declined
+from rjcache_node.core.keys.choice import LARGE_READ, Declined, OnLarge
 from rjcache_node.core.lending.lender import LARGEST_LENT, Lender
 from rjcache_node.core.lending.near_lender import NearLender
 from rjcache_node.core.state.entries import Entries
@@ -52,6 +52,7 @@ _LAST_ENCODING = cython.declare(uchar, validation.LAST_ENCODING)
 _MAX_KEY = cython.declare(size_t, limits.MAX_KEY)
 _MAX_NAMESPACE = cython.declare(size_t, limits.MAX_NAMESPACE)
 _BATCH_BYTES = cython.declare(size_t, limits.BATCH_BYTES)
+_LARGE_READ = cython.declare(size_t, LARGE_READ)
 _LARGEST_LENT = cython.declare(size_t, LARGEST_LENT)
 _LONGEST_VALUE = cython.declare(size_t, plain_messages.LONGEST_VALUE)
 
@@ -90,12 +91,12 @@ class FastPath:
         for part in (state, state.fence, entries, entries.fills, recipient, lender):
             part.watch(self._forget_state)
 
-    def answer(self, message: bytes) -> bytes | None:
+    def answer(self, message: bytes, on_large: OnLarge = None) -> bytes | None:
         """The encoded reply, or None for the general path."""
-        return self.reply_to(Span(data=message, size=len(message)), self._now(), False)
+        return self.reply_to(Span(data=message, size=len(message)), self._now(), False, on_large)
 
     @cython.cfunc
-    def reply_to(self, message: Span, now: double, framed: bint) -> bytes | None:
+    def reply_to(self, message: Span, now: double, framed: bint, on_large: OnLarge) -> bytes | None:
         request = cython.address(self._request)
         if not parse(message, request) or not request.key_count:
             return None
@@ -111,7 +112,7 @@ class FastPath:
             reply = stored_reply(request, framed)
             self._store_all(now)
             return reply
-        if not self._find_all(now):
+        if not self._find_all(now, on_large):
             return None
         lease: double = 0
         if request.op == _GET_NEAR:
@@ -122,17 +123,19 @@ class FastPath:
         reply = found_reply(request, lease, framed)
         return reply
 
-    def get(self, key: bytes, now: double) -> bytes | Declined | None:
+    def get(self, key: bytes, now: double, on_large: OnLarge = None) -> bytes | Declined | None:
         """For a caller in this process. None is a miss."""
         self._begin_with(key)
-        if not (self._is_serving(now) and self._are_at_home() and self._find_all(now)):
+        if not (self._is_serving(now) and self._are_at_home() and self._find_all(now, on_large)):
             return _DECLINED  # type: ignore[return-value]
         self._use_all(now)
         record: Record = self._request.items[0].found
         return payload_of(record)[: record.payload_size] if record else None
 
-    def get_with_encoding(self, key: bytes, now: double) -> tuple[bytes, int] | Declined | None:
-        value = self.get(key, now)
+    def get_with_encoding(
+        self, key: bytes, now: double, on_large: OnLarge = None
+    ) -> tuple[bytes, int] | Declined | None:
+        value = self.get(key, now, on_large)
         return (value, self._request.items[0].found.kind) if isinstance(value, bytes) else value
 
     def put(self, key: bytes, value: bytes, ttl: double, now: double) -> bool:
@@ -256,7 +259,7 @@ class FastPath:
         return lease
 
     @cython.cfunc
-    def _find_all(self, now: double) -> bint:
+    def _find_all(self, now: double, on_large: OnLarge) -> bint:
         """False if some key needs the general path."""
         request = cython.address(self._request)
         size: size_t = 0
@@ -280,7 +283,11 @@ class FastPath:
             if record.kind == _POINTER or record.payload_size > _LONGEST_VALUE:
                 return False
             size += record.payload_size
-        return not (self._cached.is_sampling and self._any_lent(now, True))
+        if self._cached.is_sampling and self._any_lent(now, True):
+            return False
+        if size > _LARGE_READ and on_large is not None:
+            on_large(size)
+        return True
 
     @cython.cfunc
     def _use_all(self, now: double) -> cython.void:
