@@ -1,11 +1,12 @@
 """Gets that a node makes for its callers. Those of one key share a request, and so one value.
 
 A get may share only a request that is sent after it began, or it could miss a write that came in
-between. So while one is under way for a key, later gets gather for the next.
+between. So a key may have two requests under way, and later gets then gather for a third. With only
+one, many a pipeline would wait for two round trips.
 """
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, cast
 
@@ -36,18 +37,22 @@ class SharedGets:
         self._view = router.view
         # By key: the request that a new get may share.
         self._next: dict[bytes, Pending] = {}
-        self._under_way: set[bytes] = set()
+        # The keys that have a request under way, and those that have two.
+        self._asked: set[bytes] = set()
+        self._asked_twice: set[bytes] = set()
+        self._merge: Callable[[bytes], Any] = self.merged.get
 
     def start(self, key: bytes, *, is_alone: bool = False) -> Pending:
         """Others may wait for the same future, so it must not be cancelled."""
-        if (pending := self._next.get(key)) is not None and not pending.done():
-            return pending
-        if key in self._under_way or is_alone or self._view.ring is None:
+        if key in self._next and not self._next[key].done():
+            return self._next[key]
+        pending: Pending
+        if key in self._asked_twice or is_alone or self._view.ring is None:
             pending = self._next[key] = cast(Pending, self._loop.new_waiter())
-            if key not in self._under_way:
+            if key not in self._asked_twice:
                 self._send_alone(key)
         else:
-            pending = self._next[key] = cast(Pending, self.merged.get(key))
+            pending = self._next[key] = self._merge(key)
         return pending
 
     async def get(self, key: bytes, on_large: OnLarge = None, *, is_alone: bool = False) -> Got:
@@ -62,23 +67,26 @@ class SharedGets:
         """The merger's way of sending a group."""
         for key in keys:
             del self._next[key]
-        self._under_way.update(keys)
+        self._asked_twice |= self._asked.intersection(keys)
+        self._asked.update(keys)
         try:
             budget = ClaimBudget(Claim(self._lane), _MERGED_VALUES) if len(keys) > 1 else None
             return await self._fast_path.get_many(keys, deadline, budget=budget)
         except (OverBudget, NoRoom):
             return [ASK_ALONE] * len(keys)
         finally:
-            self._under_way.difference_update(keys)
-            for key in self._next.keys() & keys:
+            still_asked = self._asked_twice.intersection(keys)
+            self._asked.difference_update(keys)
+            self._asked |= still_asked
+            self._asked_twice -= still_asked
+            for key in filter(self._next.__contains__, still_asked):
                 self._send_next(key, is_alone=len(keys) == 1)
 
     def _send_next(self, key: bytes, *, is_alone: bool) -> None:
         if is_alone:
             self._send_alone(key)
         else:
-            sent = cast(Pending, self.merged.get(key))
-            sent.add_done_callback(partial(_pass_on, self._next[key]))
+            self._merge(key).add_done_callback(partial(_pass_on, self._next[key]))
 
     def _send_alone(self, key: bytes) -> None:
         pending = self._next[key]

@@ -11,7 +11,6 @@ def test_a_get_shares_only_a_request_that_is_sent_after_it_began():
         router, gets = server.node.router, server.cluster.gets
         network, asked, may_reply = router.sender.network, [], asyncio.Event()
         call = network.call
-        await router.fast_path.put(KEY, b"old", 0, None)
 
         async def call_and_hold_the_reply(member, request):
             reply = await call(member, request)
@@ -21,14 +20,16 @@ def test_a_get_shares_only_a_request_that_is_sent_after_it_began():
             return reply
 
         network.call = call_and_hold_the_reply
-        early = [gets.start(KEY) for _ in range(50)]
-        while not asked:
-            await asyncio.sleep(0)
-        await router.fast_path.put(KEY, b"new", 0, None)
-        late = [gets.start(KEY) for _ in range(50)]
+        gets_after = {}
+        for value in (b"first", b"second", b"third", b"third"):
+            await router.fast_path.put(KEY, value, 0, None)
+            gets_after.setdefault(value, []).extend(gets.start(KEY) for _ in range(50))
+            while len(asked) < min(len(gets_after), 2):
+                await asyncio.sleep(0)
+        assert asked == [b"first", b"second"]
         may_reply.set()
-        assert set(await asyncio.gather(*early)) == {(b"old", 0)}
-        assert set(await asyncio.gather(*late)) == {(b"new", 0)}
-        assert asked == [b"old", b"new"]
+        for value, started in gets_after.items():
+            assert set(await asyncio.gather(*started)) == {(value, 0)}
+        assert asked == list(gets_after)
 
     asyncio.run(scenario())
