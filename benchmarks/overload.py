@@ -34,6 +34,9 @@ LISTENERS = ["direct", "Redis", "gRPC"]
 _LARGE, _MEDIUM, _HEALTHY = 8 * MIB, 60_000, 100_000
 _LARGE_VALUES = 5
 _GRPC_PIPELINES = 100
+# Under load grpcio starts more threads. Their stacks and heaps count towards the cap on mapped
+# memory, though they are not resident and a container would not count them.
+_GRPC_MAPPINGS = 48 * MIB
 
 
 class Outcome(NamedTuple):
@@ -142,10 +145,10 @@ class Stage:
 
 
 @contextlib.contextmanager
-def stage(store: str = "auto") -> Iterator[Stage]:
+def stage(listener: str) -> Iterator[Stage]:
     allow_many_files()
     with (
-        LocalCluster(2, max_memory=MAX_MEMORY, store=store) as cluster,
+        LocalCluster(2, max_memory=MAX_MEMORY) as cluster,
         Client(cluster.url, strict=True, timeout=PATIENCE) as cache,
     ):
         pid = cluster.pid(cluster.node_ids[0])
@@ -153,6 +156,7 @@ def stage(store: str = "auto") -> Iterator[Stage]:
         status = Path(f"/proc/{pid}/status").read_text()
         mapped = int(status.partition("VmData:")[2].split()[0]) * 1024
         cap = mapped - servers.resident_bytes(pid) + CONTAINER
+        cap += _GRPC_MAPPINGS if listener == "gRPC" else 0
         resource.prlimit(pid, resource.RLIMIT_DATA, (cap, cap))
         for first in range(0, 3 * MAX_MEMORY // 10_000, 100):
             cache.put_many({key(number): bytes(10_000) for number in range(first, first + 100)})
@@ -204,7 +208,7 @@ def _crowds(effort: Effort) -> Iterator[Figure]:
     herd, many = effort.herd, effort.connections // 2
     linger = partial(time.sleep, effort.steady_seconds / 3)
     for listener in LISTENERS:
-        with stage() as node:
+        with stage(listener) as node:
             outcomes = {
                 f"{herd} get one 8 MiB value": node.herd(listener, herd),
                 f"{herd} get five such values": node.herd(listener, herd, _LARGE_VALUES),

@@ -12,6 +12,7 @@ pytestmark = [pytest.mark.cluster, pytest.mark.long]
 
 
 @pytest.mark.skipif(not all(map(shutil.which, PACKAGES)), reason=f"needs {list(PACKAGES)}")
+@pytest.mark.timeout(600)
 def test_the_benchmark_runs(tmp_path):
     command = [sys.executable, "-m", "benchmarks", "--quick", "--out", tmp_path]
     table = subprocess.check_output(command, cwd=ROOT, text=True)

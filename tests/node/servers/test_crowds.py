@@ -32,7 +32,7 @@ def listener(request):
 
 @pytest.fixture(scope="module")
 def node(listener):
-    with overload.stage() as stage:
+    with overload.stage(listener) as stage:
         yield stage
 
 
