@@ -160,9 +160,9 @@ def test_every_command_finds_a_value_that_has_spilled():
                 other.set(key, "10", ex=1000)
             places = {key: sdk.locate(key) for key in keys}
             found = [key for key, place in places.items() if place.holder not in (None, place.home)]
-            return len(found) >= 8 and found
+            return len(found) >= 9 and found
 
-        a, b, c, d, e, f, g, h, *_ = wait_until(spilled, PATIENCE, "values to spill")
+        a, b, c, d, e, f, g, h, unread, *_ = wait_until(spilled, PATIENCE, "values to spill")
         assert (other.strlen(a), other.type(a), other.append(a, "0")) == (2, b"string", 3)
         assert (other.incr(b), other.incrbyfloat(c, 0.5)) == (11, 10.5)
         assert other.set(d, "new", keepttl=True, get=True) == b"10"
@@ -175,7 +175,8 @@ def test_every_command_finds_a_value_that_has_spilled():
         assert (thousands, other.ttl(f)) == ([1000, 1000, 1000, 1000, 5000, 1000], -1)
 
         # A write that waits for its holder must not land on a put that came after it.
-        holder, key = sdk.locate(h).holder, on_the_wire(h)
+        # A value that has been read may have come home, if the bound has risen meanwhile.
+        holder, key = sdk.locate(unread).holder, on_the_wire(unread)
         with Wire(cluster.addresses("node-1").direct) as wire:
             first = wire.request(pb.OP_SET, keys=[key], writes=[pb.Write(value=b"1", evict=True)])
             first.timeout = PATIENCE
@@ -185,4 +186,4 @@ def test_every_command_finds_a_value_that_has_spilled():
             assert wire.ask(then).results[0].outcome == pb.OUTCOME_DONE
             cluster.thaw(holder)
             assert wire.receive().results[0].outcome == pb.OUTCOME_NOT_HOME
-        assert other.get(h) == b"2"
+        assert other.get(unread) == b"2"
