@@ -1,5 +1,6 @@
 """A Django site under `cache_page`. A page costs a wait for its database, and a template."""
 
+import os
 import time
 
 from django.conf import settings
@@ -15,7 +16,7 @@ _ROWS = 100
 settings.configure(
     ALLOWED_HOSTS=["127.0.0.1"],
     CACHES={
-        "default": {"BACKEND": "rjcache.django.RJCache", "OPTIONS": {"ignore_failed_sets": True}}
+        "default": {"BACKEND": os.environ["CACHE_BACKEND"], "OPTIONS": {"ignore_failed_sets": True}}
     },
     MIDDLEWARE=[
         "django.middleware.security.SecurityMiddleware",
