@@ -76,7 +76,8 @@ class Stage:
 
     def writers(self, listener: str, count: int) -> Outcome:
         dialect, (key,) = self.dialects[listener], self._store(1, _LARGE)
-        assert dialect.put is not None
+        if dialect.put is None:
+            return self._watch(listener, 0, lambda _: _put_by_grpcio(dialect.address, key, count))
         before, after = dialect.put(key, _LARGE)
 
         def is_answered(size: int, last: bytes) -> bool:
@@ -216,8 +217,7 @@ def _crowds(effort: Effort) -> Iterator[Figure]:
             if listener != "direct":
                 outcome = node.herd(listener, herd, forwarded=True)
                 outcomes[f"{herd} get one from another node"] = outcome
-            if listener != "gRPC":
-                outcomes[f"{herd} put 8 MiB"] = node.writers(listener, herd)
+            outcomes[f"{herd} put 8 MiB"] = node.writers(listener, herd)
             outcome = node.slow_readers(listener, herd, linger, are_large=True)
             outcomes[f"{herd} do not read 8 MiB"] = outcome
             # Past its limit on calls in flight, gRPC refuses everyone's.
@@ -263,6 +263,18 @@ def _long_commands(effort: Effort) -> Iterator[Figure]:
             if name == "KEYS":
                 grown = servers.resident_bytes(pid, peak=True) - idle
                 yield Figure("memory for KEYS, over the size of its reply", grown / listed, "x")
+
+
+def _put_by_grpcio(address: str, key: bytes, count: int) -> int:
+    """On a connection each, since bare sockets keep no flow control. Returns how many failed."""
+    request = cache_pb2.PutRequest(key=key, value=bytes(_LARGE)).SerializeToString()
+    with contextlib.ExitStack() as stack:
+        puts: list[grpc.UnaryUnaryMultiCallable[bytes, bytes]] = []
+        for _ in range(count):
+            channel = grpc.insecure_channel(address, [("grpc.use_local_subchannel_pool", 1)])
+            puts.append(stack.enter_context(channel).unary_unary("/rjcache.v1.Cache/Put"))
+        calls = [put.future(request, PATIENCE) for put in puts]
+        return sum(call.exception() is not None for call in calls)
 
 
 def _is_whole_reply(least: int, size: int, last: bytes) -> bool:

@@ -19,7 +19,7 @@ from rjcache._daemon.servers import HttpServer, Readings, new_grpc_server
 from rjcache._net.failures import LINGER
 from rjcache._net.runtime import AsyncRuntime
 from rjcache_node import metrics
-from rjcache_node.allocator import keep_freed_buffers
+from rjcache_node.allocator import keep_freed_buffers, share_one_heap
 from rjcache_node.core.node import Node
 from rjcache_node.core.state.settings import Limits, memory_warning
 from rjcache_node.core.store.choice import NOT_COMPILED, is_compiled
@@ -28,7 +28,8 @@ from rjcache_node.outgoing import LoadReporter, PeerNetwork
 from rjcache_node.redis.cluster import FailedReads
 from rjcache_node.servers.direct import DirectServer
 from rjcache_node.servers.grpc_replies import GrpcReplies
-from rjcache_node.servers.grpc_services import SERVICES, add_services
+from rjcache_node.servers.grpc_services import SERVICES, CacheService, NodeService, add_services
+from rjcache_node.servers.grpc_uploads import GrpcUploads
 from rjcache_node.servers.redis import RedisServer
 from rjcache_node.sharing.commons import Commons
 from rjcache_node.sharing.turns import Turns
@@ -52,6 +53,7 @@ class Config:
 
 
 async def serve(config: Config, runtime: AsyncRuntime, stopping: asyncio.Event) -> None:
+    share_one_heap()
     me, guard, latency = config.me, config.common.guard, metrics.Latency()
     async with contextlib.AsyncExitStack() as stack:
         etcd, access = config.common.connect_to_etcd(), guard.access(me.id)
@@ -71,7 +73,12 @@ async def serve(config: Config, runtime: AsyncRuntime, stopping: asyncio.Event) 
         stack.push_async_callback(direct.close)
         server = new_grpc_server(config.grpc_listen, guard, Health(SERVICES, node.is_ready), *sizes)
         replies = GrpcReplies(commons.room, turns, config.grpc_listen)
-        add_services(server, node, guard, latency, commons.gets, replies)
+        uploads = GrpcUploads(commons.room, direct.max_frame)
+        add_services(
+            server,
+            NodeService(node, guard, latency, uploads, replies),
+            CacheService(node, commons.gets, uploads, replies),
+        )
         await server.start()
         stack.push_async_callback(server.stop, grace=1)
         redis = RedisServer(node, guard, commons, *sizes, config.redis_failed_reads)

@@ -74,6 +74,12 @@ def new_grpc_server(
             ("grpc.keepalive_timeout_ms", _KEEPALIVE_INTERVAL * _KEEPALIVE_PROBES * 1000),
             ("grpc.keepalive_permit_without_calls", 1),
             ("grpc.http2.max_pings_without_data", 0),
+            # A message that is not being read yet stays with its sender, but for its first 16 KiB.
+            # By default gRPC widens that window to megabytes.
+            ("grpc.http2.bdp_probe", 0),
+            ("grpc.http2.lookahead_bytes", 2**14),
+            # Or a connection keeps a buffer of megabytes once it has had a large message.
+            ("grpc.experimental.tcp_max_read_buffer_size", 2**13),
             # Two daemons on one port would silently share its callers.
             ("grpc.so_reuseport", 0),
         ],

@@ -1,6 +1,7 @@
 """The node's gRPC services: `Node` for routers, and `Cache` for callers that know no ring."""
 
 import functools
+import math
 from collections.abc import Awaitable, Callable, Sequence
 from time import perf_counter
 from typing import Any
@@ -15,21 +16,24 @@ from rjcache._core.limits import MAX_KEY
 from rjcache._core.routing.delivery import Answer, Got, OverBudget
 from rjcache._core.routing.network import NodeTooOld
 from rjcache._core.routing.plain_messages import with_bytes
-from rjcache._core.routing.router import Router
 from rjcache._core.sizes import format_size
 from rjcache._daemon.guard import Guard
 from rjcache._errors import CacheError, Unavailable, list_keys
+from rjcache._net import clocks
 from rjcache.v1 import cache_pb2
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.keys.validation import error_in_items
 from rjcache_node.core.node import Node
 from rjcache_node.metrics import Latency
 from rjcache_node.servers.grpc_replies import GrpcReplies
+from rjcache_node.servers.grpc_uploads import GrpcUploads
 from rjcache_node.servers.limits import REPEATABLE, welcome
 from rjcache_node.sharing.gets import SharedGets
 from rjcache_node.sharing.room import FREE, Claim, ClaimBudget, NoRoom
 
 Context = grpc.aio.ServicerContext[Any, Any]
+# A namespace, keys and writes. They outlast the message that they came in, which may be large.
+_Puts = tuple[str, list[bytes], list[pb.Write]]
 
 # A GetMany's reply is one message, so the node holds all of its values at once.
 MAX_GET_MANY_BYTES = 64 * 2**20
@@ -37,6 +41,7 @@ _TOO_MANY_VALUES = (
     f"the values come to more than {format_size(MAX_GET_MANY_BYTES)}, "
     "the limit of one GetMany: ask for fewer keys"
 )
+_NO_MESSAGE = "the request did not arrive whole in time, and was not applied"
 SERVICES = [
     service.full_name
     for module in (cache_pb2, pb)
@@ -44,6 +49,8 @@ SERVICES = [
 ]
 # Until a reply has been read, grpcio keeps both the bytes that it was given and a copy of its own.
 _COPIES = 2
+# These are served as streams of one message, since grpcio would read a plain call's at once.
+_UPLOADS = ("Put", "PutMany")
 
 
 class _Refusal(Exception):
@@ -66,23 +73,19 @@ def _refusing(method: Callable[[Any, Any, Context], Awaitable[Any]]) -> Any:
     return serve
 
 
-def add_services(
-    server: grpc.aio.Server,
-    node: Node,
-    guard: Guard,
-    latency: Latency,
-    gets: SharedGets,
-    replies: GrpcReplies,
-) -> None:
-    NodeService(node, guard, latency, replies).add_to(server)
-    CacheService(node.router, gets, replies).add_to(server)
+def add_services(server: grpc.aio.Server, node: "NodeService", cache: "CacheService") -> None:
+    node.add_to(server)
+    cache.add_to(server)
     reflection.enable_server_reflection([*SERVICES, reflection.SERVICE_NAME], server)
 
 
 class NodeService:
     """Not on the generated base, since the fast path takes a call as the bytes that came."""
 
-    def __init__(self, node: Node, guard: Guard, latency: Latency, replies: GrpcReplies) -> None:
+    def __init__(
+        self, node: Node, guard: Guard, latency: Latency, uploads: GrpcUploads, replies: GrpcReplies
+    ) -> None:
+        self._uploads = uploads
         self._replies = replies
         self._guard = guard
         self._latency = latency
@@ -93,7 +96,7 @@ class NodeService:
             "Greet": grpc.unary_unary_rpc_method_handler(
                 self.Greet, pb.Hello.FromString, pb.Reply.SerializeToString
             ),
-            "Call": grpc.unary_unary_rpc_method_handler(self.Call),
+            "Call": grpc.stream_unary_rpc_method_handler(self.Call),
         }
         service = pb.DESCRIPTOR.services_by_name["Node"].full_name
         server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(service, methods)])
@@ -102,7 +105,8 @@ class NodeService:
         return welcome(request, self._guard)
 
     @_refusing
-    async def Call(self, message: bytes, context: Context) -> bytes:
+    async def Call(self, _stream: object, context: Context) -> bytes:
+        message = await _receive(self._uploads, context)
         start = perf_counter()
         try:
             encoded = await self._replies.read(functools.partial(self._answer, message, context))
@@ -124,20 +128,26 @@ class NodeService:
 class CacheService:
     """Each call goes through this node's own router, and so has the same promise as the SDK's."""
 
-    def __init__(self, router: Router, gets: SharedGets, replies: GrpcReplies) -> None:
-        self._router = router
+    def __init__(
+        self, node: Node, gets: SharedGets, uploads: GrpcUploads, replies: GrpcReplies
+    ) -> None:
+        self._router = node.router
+        self._put_here = node.fast_path.put
+        self._uploads = uploads
         self._gets = gets
         self._replies = replies
 
     def add_to(self, server: grpc.aio.Server) -> None:
         """Not by the generated function, since replies with values are already encoded."""
         service = cache_pb2.DESCRIPTOR.services_by_name["Cache"]
-        methods: dict[str, grpc.RpcMethodHandler[Any, Any]] = {
-            method.name: grpc.unary_unary_rpc_method_handler(
-                getattr(self, method.name), GetMessageClass(method.input_type).FromString, _encoded
+        methods: dict[str, grpc.RpcMethodHandler[Any, Any]] = {}
+        for method in service.methods:
+            serve, parse = getattr(self, method.name), GetMessageClass(method.input_type).FromString
+            methods[method.name] = (
+                grpc.stream_unary_rpc_method_handler(serve, None, _encoded)
+                if method.name in _UPLOADS
+                else grpc.unary_unary_rpc_method_handler(serve, parse, _encoded)
             )
-            for method in service.methods
-        }
         handler = grpc.method_handlers_generic_handler(service.full_name, methods)
         server.add_generic_rpc_handlers([handler])
 
@@ -156,9 +166,9 @@ class CacheService:
         return await self._reply_with(read, context)
 
     @_refusing
-    async def Put(self, request: cache_pb2.PutRequest, context: Context) -> cache_pb2.PutReply:
-        write = pb.Write(value=request.value, encoding=request.encoding, ttl=_ttl(request))
-        await self._write(pb.OP_PUT, request.namespace, [request.key], [write])
+    async def Put(self, _stream: object, context: Context) -> cache_pb2.PutReply:
+        if unstored := self._try_to_put_here(await _receive(self._uploads, context)):
+            await self._write(pb.OP_PUT, *unstored)
         return cache_pb2.PutReply()
 
     @_refusing
@@ -187,14 +197,8 @@ class CacheService:
         return await self._reply_with(read, context)
 
     @_refusing
-    async def PutMany(
-        self, request: cache_pb2.PutManyRequest, context: Context
-    ) -> cache_pb2.PutManyReply:
-        keys, ttl = [item.key for item in request.items], _ttl(request)
-        writes = [
-            pb.Write(value=item.value, encoding=item.encoding, ttl=ttl) for item in request.items
-        ]
-        await self._write(pb.OP_PUT, request.namespace, keys, writes)
+    async def PutMany(self, _stream: object, context: Context) -> cache_pb2.PutManyReply:
+        await self._write(pb.OP_PUT, *_parse_put_many(await _receive(self._uploads, context)))
         return cache_pb2.PutManyReply()
 
     @_refusing
@@ -221,6 +225,15 @@ class CacheService:
         except CacheError as error:
             raise _Refusal(grpc.StatusCode.UNAVAILABLE, str(error)) from None
         return cache_pb2.DeletePrefixReply()
+
+    def _try_to_put_here(self, message: bytes) -> _Puts | None:
+        """The fast path makes far fewer copies of a value. Returns what is left for the router."""
+        request = cache_pb2.PutRequest.FromString(message)
+        (key,) = _checked(pb.OP_PUT, request.namespace, [request.key])
+        value, ttl, encoding = request.value, _ttl(request), request.encoding
+        if self._put_here(key, value, math.inf if ttl is None else ttl, clocks.now(), encoding):
+            return None
+        return request.namespace, [request.key], [pb.Write(value=value, encoding=encoding, ttl=ttl)]
 
     async def _reply_with(
         self, read: Callable[[Claim], Awaitable[bytes]], context: Context
@@ -279,6 +292,19 @@ class CacheService:
                 f"For {list_keys([given[index]])}: {cause}"
             )
         return code, cause
+
+
+async def _receive(uploads: GrpcUploads, context: Context) -> bytes:
+    if (message := await uploads.receive(context.read, context.peer())) is None:
+        raise _Refusal(grpc.StatusCode.UNAVAILABLE, _NO_MESSAGE)
+    return message
+
+
+def _parse_put_many(message: bytes) -> _Puts:
+    request = cache_pb2.PutManyRequest.FromString(message)
+    items, ttl = request.items, _ttl(request)
+    writes = [pb.Write(value=item.value, encoding=item.encoding, ttl=ttl) for item in items]
+    return request.namespace, [item.key for item in items], writes
 
 
 def _take_room(claim: Claim, size: int) -> None:

@@ -56,8 +56,7 @@ def test_a_herd_on_values_of_middling_size_is_served(node, listener):
 def test_a_herd_that_is_forwarded_or_that_writes_is_served(node, listener):
     if listener != "direct":
         assert_bore_it(node.herd(listener, HERD, forwarded=True))
-    if listener != "gRPC":
-        assert_bore_it(node.writers(listener, HERD))
+    assert_bore_it(node.writers(listener, HERD))
 
 
 @needs_compiled

@@ -36,7 +36,7 @@ class FastPath(Protocol):
         self, key: bytes, now: float, on_large: OnLarge = None
     ) -> tuple[bytes, int] | Declined | None: ...
 
-    def put(self, key: bytes, value: bytes, ttl: float, now: float) -> bool: ...
+    def put(self, key: bytes, value: bytes, ttl: float, now: float, encoding: int = 0) -> bool: ...
 
 
 class NoFastPath:
@@ -52,7 +52,7 @@ class NoFastPath:
 
     get_with_encoding = get
 
-    def put(self, key: bytes, value: bytes, ttl: float, now: float) -> bool:
+    def put(self, key: bytes, value: bytes, ttl: float, now: float, encoding: int = 0) -> bool:
         return False
 
 

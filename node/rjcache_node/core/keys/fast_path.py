@@ -46,7 +46,6 @@ _GET_NEAR = cython.declare(uint, pb.OP_GET_NEAR)
 _PUT = cython.declare(uint, pb.OP_PUT_PLAIN)
 _POINTER = cython.declare(uchar, POINTER)
 _INTEGER = cython.declare(uchar, ENCODING_INTEGER)
-_AS_BYTES = cython.declare(bytes, bytes([ENCODING_BYTES]))
 _DECLINED = cython.declare(object, Declined.DECLINED)
 _LAST_ENCODING = cython.declare(uchar, validation.LAST_ENCODING)
 _MAX_KEY = cython.declare(size_t, limits.MAX_KEY)
@@ -138,12 +137,22 @@ class FastPath:
         value = self.get(key, now, on_large)
         return (value, self._request.items[0].found.kind) if isinstance(value, bytes) else value
 
-    def put(self, key: bytes, value: bytes, ttl: double, now: double) -> bool:
-        """Of bytes, for a caller in this process. False if it is for the general path."""
+    def put(
+        self,
+        key: bytes,
+        value: bytes,
+        ttl: double,
+        now: double,
+        encoding: cython.int = ENCODING_BYTES,
+    ) -> bool:
+        """For a caller in this process. False if it is for the general path."""
+        if not 0 <= encoding <= _LAST_ENCODING:
+            return False
+        kind: uchar = encoding
         self._begin_with(key)
         request = cython.address(self._request)
         request.items[0].value = Span(data=value, size=len(value))
-        request.encodings = Span(data=_AS_BYTES, size=1)
+        request.encodings = Span(data=cython.address(kind), size=1)
         request.value_count, request.ttl = 1, ttl
         if not (self._is_serving(now) and self._are_at_home() and self._may_store(now)):
             return False
