@@ -181,6 +181,20 @@ def test_a_new_ring_is_not_acknowledged_until_the_copies_from_lost_cells_are_bac
     assert not follower.lends_from_lost_cells(home.runtime.now())
 
 
+@pytest.mark.parametrize("names", ["ab", "b"], ids=["some cells lost", "removed"])
+@pytest.mark.usefixtures("short_steps")
+def test_no_lease_is_renewed_until_a_new_rings_recall_is_queued(new_home, names):
+    """A home that was frozen hears of the ring after others have written its keys."""
+    home = home_with_records(new_home, 10 * STEP)
+    home.follow(names)
+    for keys in [[], *([key] for key in numbered(8, b"\0absent:"))]:
+        assert not home.read(1, *keys).lease
+    home.run_for(0.01)
+    renewal = home.read(1)
+    assert renewal.lease
+    assert renewal.recalls.keys
+
+
 def test_a_recall_that_found_no_memory_is_sent_later(new_home, monkeypatch):
     def fail(*_, **__):
         raise MemoryError

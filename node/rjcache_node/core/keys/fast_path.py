@@ -251,10 +251,10 @@ class FastPath:
 
     @cython.cfunc
     def _grant(self, now: double) -> double:
-        """The client's new lease, or 0 if the client is new, or has recalls to hear."""
+        """The client's new lease, or 0 if the client is new, or may have recalls to hear."""
         request = cython.address(self._request)
         client: NearClient | None = self._near_clients.get(request.client)
-        if client is None or client.queued_bytes:
+        if client is None or client.queued_bytes or self._near_records.ring_searches:
             return 0
         at: size_t
         for at in range(request.key_count):

@@ -68,7 +68,8 @@ class NearLender:
     def renew(self, client_id: int, reply: pb.Reply, now: float) -> None:
         if client := self.clients.by_id.get(client_id):
             tell_recalls(client, reply)
-            reply.lease = client.renew(now, self._state.fence.open_until)
+            if not self.records.ring_searches:
+                reply.lease = client.renew(now, self._state.fence.open_until)
 
     def call_in(self, key: bytes, now: float) -> bool:
         """Begin to recall a key's copies. True once none can answer."""
@@ -86,19 +87,21 @@ class NearLender:
 
     def recall_under(self, prefix: bytes) -> Recall:
         """Begin to recall the copies of every key that starts with it."""
-        return self._search(prefix, list)
+        recall = self._new_recall()
+        self._steps.run(self._gather_and_send(recall, prefix, list))
+        return recall
 
     def recall_moved(self, had: Sequence[int] | None, now: float) -> Recall:
         """For a new ring. `had` is what `since` was, or None if no entry counts any more."""
         if had is None:
-            return self._search(b"", list)
+            return self._search_for_ring(list)
         is_lost = [0 < old != new for old, new in zip(had, self._state.since, strict=True)]
 
         def in_lost_cells(keys: list[bytes]) -> list[bytes]:
             cells = first_jumps(keys, len(is_lost))
             return list(itertools.compress(keys, map(is_lost.__getitem__, cells)))
 
-        return self._search(b"", in_lost_cells) if any(is_lost) else self._recall([], now)
+        return self._search_for_ring(in_lost_cells) if any(is_lost) else self._recall([], now)
 
     async def wait_for(self, recall: Recall, deadline: float = math.inf) -> bool:
         """False if the deadline came first. Otherwise its keys may be granted again."""
@@ -134,9 +137,20 @@ class NearLender:
         self._send(recall, now)
         return recall
 
-    def _search(self, prefix: bytes, choose: _Choice) -> Recall:
+    def _search_for_ring(self, choose: _Choice) -> Recall:
+        """No lease is renewed until it has been sent.
+
+        The barrier does not wait for a home that was frozen or cut off. So its keys may have been
+        written elsewhere already, and a renewal without this recall would revive their old copies.
+        """
         recall = self._new_recall()
-        self._steps.run(self._gather_and_send(recall, prefix, choose))
+
+        def search() -> Work:
+            self.records.ring_searches += 1
+            yield from self._gather_and_send(recall, b"", choose)
+            self.records.ring_searches -= 1
+
+        self._steps.run(search())
         return recall
 
     def _gather_and_send(self, recall: Recall, prefix: bytes, choose: _Choice) -> Work:

@@ -20,6 +20,7 @@ cdef class Records:
     cdef readonly dict holders
     cdef readonly object in_order
     cdef dict _unsorted
+    cdef public Py_ssize_t ring_searches
     cdef object _waits
     cdef object _withheld
     cdef bytearray _recall_counts

@@ -57,6 +57,8 @@ class Records:
         # Each of those keys is in one of these two. A new one is sorted later, to spare the read.
         self.in_order = SortedKeys()
         self._unsorted: dict[bytes, None] = {}
+        # Under way, for the keys of lost cells. While there are any, no lease is renewed.
+        self.ring_searches = 0
         self._key_bytes = 0
         self._waits = WriterWaits()
         self.allow_for(0)
