@@ -9,11 +9,12 @@ import contextlib
 import ipaddress
 import os
 import socket
+from collections.abc import Callable
 from time import monotonic
 from urllib.parse import unquote
 
 from rjcache._net.addresses import split_address
-from rjcache_node.sharing.room import Claim, Lane, Room
+from rjcache_node.sharing.room import FREE, Claim, Lane, Room
 from rjcache_node.sharing.turns import Turns
 
 # Bytes a second. grpcio does not say how much of a reply has been read, so this much is assumed.
@@ -30,11 +31,11 @@ class GrpcReplies(Lane):
         self._to_hang_up_on: set[_Peer] = set()
         self._hanging_up: asyncio.Task[None] | None = None
 
-    def hold(self, claim: Claim, size: int, peer: str) -> None:
-        """Keep the claim at this size until the present call has ended."""
-        claim.resize(size)
-        if call := asyncio.current_task():
-            reader = _Reader(self, claim, peer)
+    def hold(self, claim: Claim, size: int, peer: Callable[[], str]) -> None:
+        """Keep the claim at this size until the present call has ended, unless it is small."""
+        if size > FREE and (call := asyncio.current_task()):
+            claim.resize(size)
+            reader = _Reader(self, claim, peer())
             self.room.note_stall(reader, monotonic() + size / _SLOWEST_READER)
             call.add_done_callback(reader.finish)
 

@@ -29,7 +29,7 @@ from rjcache_node.servers.grpc_replies import GrpcReplies
 from rjcache_node.servers.grpc_uploads import GrpcUploads
 from rjcache_node.servers.limits import REPEATABLE, welcome
 from rjcache_node.sharing.gets import SharedGets
-from rjcache_node.sharing.room import FREE, Claim, ClaimBudget, NoRoom
+from rjcache_node.sharing.room import Claim, ClaimBudget, NoRoom
 
 Context = grpc.aio.ServicerContext[Any, Any]
 # A namespace, keys and writes. They outlast the message that they came in, which may be large.
@@ -118,10 +118,12 @@ class NodeService:
 
     async def _answer(self, message: bytes, context: Context, claim: Claim) -> bytes:
         encoded = await self._node.answer(message, functools.partial(_take_room, claim))
-        if (size := len(encoded) * _COPIES) > FREE:
-            if not claim.grow(size) and pb.Request.FromString(message).op in REPEATABLE:
-                raise NoRoom(size)
-            self._replies.hold(claim, size, context.peer())
+        try:
+            _take_room(claim, len(encoded))
+        except NoRoom:
+            if pb.Request.FromString(message).op in REPEATABLE:
+                raise
+        self._replies.hold(claim, len(encoded) * _COPIES, context.peer)
         return encoded
 
 
@@ -242,9 +244,8 @@ class CacheService:
 
         async def attempt(claim: Claim) -> bytes:
             encoded = await read(claim)
-            if (size := len(encoded) * _COPIES) > FREE:
-                claim.take(size)
-                self._replies.hold(claim, size, context.peer())
+            _take_room(claim, len(encoded))
+            self._replies.hold(claim, len(encoded) * _COPIES, context.peer)
             return encoded
 
         try:
@@ -308,8 +309,8 @@ def _parse_put_many(message: bytes) -> _Puts:
 
 
 def _take_room(claim: Claim, size: int) -> None:
-    """Before a value is copied, since that is wasted if there is no room for its reply."""
-    if size * _COPIES > FREE:
+    """For a reply of this size. Best before its value is copied, which is wasted after `NoRoom`."""
+    if size * _COPIES > claim.lane.room.largest_unclaimed:
         claim.take(size * _COPIES)
 
 
