@@ -42,6 +42,7 @@ class Link(asyncio.BufferedProtocol):
         self._is_reading = True
         # What came after the callers' share of a turn had been used.
         self._put_off_input = b""
+        self._has_put_off_eof = False
         # Each has the body that it is part of, if it is. The first may be with the transport.
         self._outbox: deque[tuple[memoryview, Body | None]] | None = None
         self._unclaimed = 0
@@ -65,8 +66,12 @@ class Link(asyncio.BufferedProtocol):
         del self._receive
 
     def eof_received(self) -> bool:
+        # Or a crowd that sends and hangs up would all be served in one turn. TLS cannot stay open.
+        if self._put_off_input and self._transport.can_write_eof():
+            self._has_put_off_eof = True
+            return True
         self._catch_up()
-        return False
+        return self._on_end_of_input()
 
     def pause_writing(self) -> None:
         self._is_writable = False
@@ -100,6 +105,10 @@ class Link(asyncio.BufferedProtocol):
     def evict(self) -> None:
         self._let_go()
         self._transport.abort()
+
+    def _on_end_of_input(self) -> bool:
+        """All that the caller sent has been taken in. True keeps the connection open."""
+        return False
 
     def _on_slow_peer(self) -> None:
         """Serve it no further, so that nothing piles up."""
@@ -193,6 +202,8 @@ class Link(asyncio.BufferedProtocol):
                 raise
             self._note_stall()
             self._update_reading()
+            if self._has_put_off_eof and not self._is_closing() and not self._on_end_of_input():
+                self._transport.close()
 
     def _go_on(self) -> None:
         self._write_pieces()

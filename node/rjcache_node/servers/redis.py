@@ -136,14 +136,6 @@ class _Connection(Link):
         if not server.connections:
             server.emptied.set()
 
-    def eof_received(self) -> bool:
-        super().eof_received()
-        self._has_peer_hung_up = True
-        if self._has_hung_up or not self._transport.can_write_eof():
-            return False
-        self.close_when_answered()
-        return True
-
     def evict(self) -> None:
         self._cut_off(f"{limits.STALLED}; no command was run from this one on")
 
@@ -200,6 +192,13 @@ class _Connection(Link):
     def _take_in(self, data: bytes) -> None:
         if self._takes_input:
             self.pipeline.receive(data)
+
+    def _on_end_of_input(self) -> bool:
+        self._has_peer_hung_up = True
+        if self._has_hung_up or not self._transport.can_write_eof():
+            return False
+        self.close_when_answered()
+        return True
 
     def _on_slow_peer(self) -> None:
         self.pipeline.is_peer_slow = True

@@ -2,6 +2,7 @@
 
 import contextlib
 import select
+import socket
 import ssl
 
 import pytest
@@ -11,6 +12,7 @@ from benchmarks.crowds import Crowd
 from benchmarks.overload import CONTAINER, LISTENERS
 from rjcache import Client
 from rjcache._daemon.running import allow_many_files
+from rjcache._net.addresses import split_address
 from tests.daemons.security.secured import SERVER_NAME, Authority
 from tests.node.redis.nodes import RedisCluster
 from tests.support import wait_until
@@ -77,6 +79,26 @@ def test_a_flood_of_requests_does_not_starve_the_lease():
         epoch, flood = cache.status().epoch, b"INFO none\r\n" * 200 + b"PING\r\n"
         with Crowd(cluster._redis_address("node-0"), 2000) as crowd:
             assert crowd.ask([[flood]], lambda _, last: last.endswith(b"+PONG\r\n")) == 2000
+        assert (cache.status().epoch, cache.get("kept")) == (epoch, 1)
+        assert "WARNING etcd" not in cluster.log("node-0")
+
+
+def test_a_crowd_that_sends_and_hangs_up_does_not_starve_the_lease():
+    allow_many_files()
+    with (
+        Cluster(1, lease_ttl=2) as cluster,
+        Client(cluster.url, timeout=30) as cache,
+        contextlib.ExitStack() as stack,
+    ):
+        cache.put("kept", 1)
+        epoch, address = cache.status().epoch, split_address(cluster._redis_address("node-0"))
+        callers = [stack.enter_context(socket.create_connection(address, 60)) for _ in range(2000)]
+        for caller in callers:
+            caller.sendall(b"INFO none\r\n" * 400 + b"PING\r\n")
+            caller.shutdown(socket.SHUT_WR)
+        for caller in callers:
+            with caller.makefile("rb") as replies:
+                assert replies.read().endswith(b"+PONG\r\n")
         assert (cache.status().epoch, cache.get("kept")) == (epoch, 1)
         assert "WARNING etcd" not in cluster.log("node-0")
 
