@@ -14,7 +14,7 @@ from rjcache_node.sharing.room import NoRoom
 
 # Seconds. Callers get at most two slices in a turn, and each queue below gets one more.
 _SLICE = 0.005
-# A task does its work after it is woken, where it cannot be timed. So they are counted.
+# So many tasks are woken in a turn. Those that find their slice over keep their places in line.
 _TASKS_A_TURN = 16
 
 
@@ -28,6 +28,9 @@ class Turns:
         self._arrivals: deque[Callable[[], None]] = deque()
         self._backlogs: deque[Callable[[], None]] = deque()
         self._tasks: deque[asyncio.Event] = deque()
+        # For those that were last woken. It begins when the first of them runs.
+        self._tasks_slice_ends = math.inf
+        self._sent_back = 0
 
     def is_over(self) -> bool:
         """Whether callers have had their share of this turn."""
@@ -51,10 +54,17 @@ class Turns:
 
     async def give_way(self) -> None:
         """For a task, between the steps of long work."""
-        if self.is_over():
-            self._tasks.append(its_turn := asyncio.Event())
+        if not self.is_over():
+            return
+        self._tasks.append(its_turn := asyncio.Event())
+        while True:
             self._schedule()
             await its_turn.wait()
+            self._tasks_slice_ends = min(self._tasks_slice_ends, clocks.now() + _SLICE)
+            if clocks.now() <= self._tasks_slice_ends:
+                return
+            self._tasks.insert(self._sent_back, its_turn := asyncio.Event())
+            self._sent_back += 1
 
     def _schedule(self) -> None:
         if not self._is_scheduled:
@@ -63,6 +73,7 @@ class Turns:
 
     def _next_turn(self) -> None:
         self._is_scheduled = False
+        self._tasks_slice_ends, self._sent_back = math.inf, 0
         try:
             for _ in range(min(len(self._tasks), _TASKS_A_TURN)):
                 self._tasks.popleft().set()

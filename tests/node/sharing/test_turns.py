@@ -41,3 +41,23 @@ def test_no_turn_is_long_however_many_have_work_and_a_newcomer_goes_first(clock)
         assert longest < 40 * STEP
 
     asyncio.run(scenario())
+
+
+def test_tasks_with_long_steps_get_a_turn_each_and_keep_their_order(clock):
+    async def scenario():
+        turns, done, most = Turns(), [], 0
+
+        async def task(number):
+            await turns.give_way()
+            clock[0] += 50 * STEP
+            done.append(number)
+
+        tasks = asyncio.gather(*map(task, range(100)))
+        while (before := len(done)) < 100:
+            await asyncio.sleep(0)
+            most = max(most, len(done) - before)
+        await tasks
+        assert done == list(range(100))
+        assert most == 1
+
+    asyncio.run(scenario())
