@@ -32,6 +32,8 @@ class Dialect(NamedTuple):
     welcome: bytes
     stored: bytes
     gets: Callable[[Sequence[bytes]], bytes]
+    # One request for all the keys, where the node routes for its caller.
+    batch: Callable[[Sequence[bytes]], bytes] | None
     # Given a key and a value's size: what goes before the value, and what after.
     put: Callable[[bytes, int], tuple[bytes, bytes]] | None
 
@@ -52,19 +54,22 @@ def direct(ring: Ring, member: Member, loads: int) -> Dialect:
         message = plain_messages.write_put(put_header, [b"\0" + key], [bytes(size)], b"\0", None)
         return hello + frame(message)[:-size], b""
 
-    return Dialect(member.address, hello, frame(b""), b"", gets, put)
+    return Dialect(member.address, hello, frame(b""), b"", gets, None, put)
 
 
 def redis(address: str) -> Dialect:
     def gets(keys: Sequence[bytes]) -> bytes:
         return b"".join(b"*2\r\n$3\r\nGET\r\n$%d\r\n%b\r\n" % (len(key), key) for key in keys)
 
+    def batch(keys: Sequence[bytes]) -> bytes:
+        return b"MGET %b\r\n" % b" ".join(keys)
+
     def put(key: bytes, size: int) -> tuple[bytes, bytes]:
         return b"*3\r\n$3\r\nSET\r\n$%d\r\n%b\r\n$%d\r\n" % (len(key), key, size), b"\r\n"
 
     # As ioredis does.
     greeting = b"*1\r\n$4\r\nINFO\r\n"
-    return Dialect(address, greeting, b"cluster_enabled:0\r\n\r\n", b"+OK\r\n", gets, put)
+    return Dialect(address, greeting, b"cluster_enabled:0\r\n\r\n", b"+OK\r\n", gets, batch, put)
 
 
 def grpc(address: str) -> Dialect:
@@ -81,8 +86,12 @@ def grpc(address: str) -> Dialect:
             for at, key in enumerate(keys)
         )
 
+    def batch(keys: Sequence[bytes]) -> bytes:
+        request = cache_pb2.GetManyRequest(keys=keys)
+        return preface + _call(1, b"Cache/GetMany", request.SerializeToString())
+
     greeting = preface + _call(1, b"Node/Greet", pb.Hello(protocol=PROTOCOL).SerializeToString())
-    return Dialect(address, greeting, b"grpc-status\x010", b"", gets, None)
+    return Dialect(address, greeting, b"grpc-status\x010", b"", gets, batch, None)
 
 
 def _call(stream: int, method: bytes, message: bytes) -> bytes:

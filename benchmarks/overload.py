@@ -74,6 +74,18 @@ class Stage:
             lambda crowd: count - crowd.ask(requests, lambda received, _: received > size),
         )
 
+    def batches(self, listener: str, count: int) -> Outcome:
+        """Each asks for 20 values of 60 kB at once, half of them from the other node."""
+        dialect = self.dialects[listener]
+        assert dialect.batch is not None
+        keys = self._store(10, _MEDIUM) + self._store(10, _MEDIUM, forwarded=True)
+        request, size = dialect.batch(keys), len(keys) * _MEDIUM
+        return self._watch(
+            listener,
+            count,
+            lambda crowd: count - crowd.ask([[request]], lambda received, _: received > size),
+        )
+
     def writers(self, listener: str, count: int) -> Outcome:
         dialect, (key,) = self.dialects[listener], self._store(1, _LARGE)
         if dialect.put is None:
@@ -217,6 +229,7 @@ def _crowds(effort: Effort) -> Iterator[Figure]:
             if listener != "direct":
                 outcome = node.herd(listener, herd, forwarded=True)
                 outcomes[f"{herd} get one from another node"] = outcome
+                outcomes[f"{herd} get a batch of 20 times 60 kB"] = node.batches(listener, herd)
             outcomes[f"{herd} put 8 MiB"] = node.writers(listener, herd)
             outcome = node.slow_readers(listener, herd, linger, are_large=True)
             outcomes[f"{herd} do not read 8 MiB"] = outcome

@@ -30,6 +30,7 @@ from rjcache_node.servers.direct import DirectServer
 from rjcache_node.servers.grpc_replies import GrpcReplies
 from rjcache_node.servers.grpc_services import SERVICES, CacheService, NodeService, add_services
 from rjcache_node.servers.grpc_uploads import GrpcUploads
+from rjcache_node.servers.limits import MAX_WAITING
 from rjcache_node.servers.redis import RedisServer
 from rjcache_node.sharing.commons import Commons
 from rjcache_node.sharing.turns import Turns
@@ -71,13 +72,14 @@ async def serve(config: Config, runtime: AsyncRuntime, stopping: asyncio.Event) 
         direct = DirectServer(node, guard, latency, commons, *sizes)
         await direct.listen(config.listen)
         stack.push_async_callback(direct.close)
-        server = new_grpc_server(config.grpc_listen, guard, Health(SERVICES, node.is_ready), *sizes)
+        health = Health(SERVICES, node.is_ready)
+        server = new_grpc_server(config.grpc_listen, guard, health, *sizes, MAX_WAITING)
         replies = GrpcReplies(commons.room, turns, config.grpc_listen)
         uploads = GrpcUploads(commons.room, direct.max_frame)
         add_services(
             server,
             NodeService(node, guard, latency, uploads, replies),
-            CacheService(node, commons.gets, uploads, replies),
+            CacheService(node, commons, uploads, replies),
         )
         await server.start()
         stack.push_async_callback(server.stop, grace=1)

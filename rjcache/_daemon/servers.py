@@ -56,7 +56,12 @@ def keep_alive(transport: asyncio.BaseTransport) -> None:
 
 
 def new_grpc_server(
-    address: str, guard: Guard, health: Health, max_message: int, max_connections: int
+    address: str,
+    guard: Guard,
+    health: Health,
+    max_message: int,
+    max_connections: int,
+    calls_a_connection: int = MAX_GRPC_CALLS,
 ) -> grpc.aio.Server:
     # Enough for every connection to greet at once.
     max_pending = max(2 * MAX_GRPC_CALLS, max_connections)
@@ -66,6 +71,10 @@ def new_grpc_server(
         options=[
             ("grpc.max_receive_message_length", max_message),
             ("grpc.max_allowed_incoming_connections", max_connections),
+            # Its client keeps the rest waiting, so that other callers do not queue behind them.
+            ("grpc.max_concurrent_streams", calls_a_connection),
+            # Or gRPC would refuse a call that takes the place of one that it has yet to free.
+            ("grpc.http.overload_protection", 0),
             ("grpc.server_handshake_timeout_ms", int(HANDSHAKE_WITHIN * 1000)),
             # Or gRPC's core would cancel calls at random in a burst, well below the limit above.
             ("grpc.server.max_pending_requests", max_pending),
@@ -142,7 +151,8 @@ class HttpServer:
         self.metrics.register(readings)
         prometheus_client.ProcessCollector(registry=self.metrics)
         self._is_ready = is_ready
-        self._connections = 0
+        # The oldest first.
+        self._connections: dict[asyncio.StreamWriter, None] = {}
 
     async def listen(self, address: str | None, stack: contextlib.AsyncExitStack) -> None:
         if address is not None:
@@ -151,16 +161,19 @@ class HttpServer:
             stack.callback(server.close)
 
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        self._connections += 1
+        self._connections[writer] = None
+        if len(self._connections) > _MAX_HTTP_CONNECTIONS:
+            # Not the newest, or idle connections would make a healthy daemon fail its probes.
+            del self._connections[oldest := next(iter(self._connections))]
+            oldest.transport.abort()
         try:
-            if self._connections <= _MAX_HTTP_CONNECTIONS:
-                async with asyncio.timeout(HANDSHAKE_WITHIN):
-                    writer.write(self._response(await reader.readuntil(b"\r\n\r\n")))
-                    await writer.drain()
+            async with asyncio.timeout(HANDSHAKE_WITHIN):
+                writer.write(self._response(await reader.readuntil(b"\r\n\r\n")))
+                await writer.drain()
         except (OSError, EOFError, asyncio.LimitOverrunError, asyncio.CancelledError):
             pass
         finally:
-            self._connections -= 1
+            self._connections.pop(writer, None)
             writer.close()
 
     def _response(self, head: bytes) -> bytes:

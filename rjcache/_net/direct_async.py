@@ -19,6 +19,7 @@ from rjcache._net.unshared import keep_from_children
 from rjcache.v1 import node_pb2 as pb
 
 _TIMED_OUT = Failure("timed out", maybe_applied=True)
+_BUSY = Failure("timed out", maybe_applied=True, is_busy=True)
 _NOT_CONNECTED = Failure("timed out", maybe_applied=False)
 _CLOSED = Failure("the connection was closed", maybe_applied=True)
 _CONNECT_WITHIN = 2.0
@@ -41,8 +42,7 @@ class _Connection(asyncio.Protocol):
         self._reader = FrameReader(MAX_HELLO)
         self._waiters: dict[int, _Waiter] = {}
         self._next_id = 0
-        self._received = 0
-        self.used_at = clocks.now()
+        self._heard_at = self.used_at = clocks.now()
         self.is_open = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -62,7 +62,7 @@ class _Connection(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         try:
-            self._received += len(data)
+            self._heard_at = clocks.now()
             self._reader.feed(data)
             while (message := self._reader.take()) is not None:
                 reply = pb.Reply.FromString(message)
@@ -87,11 +87,12 @@ class _Connection(asyncio.Protocol):
 
     async def call(self, request: Sendable, timeout: float) -> pb.Reply | Failure:
         id_ = self._next_id = self._next_id + 1
-        received, self.used_at = self._received, clocks.now()
+        began = self.used_at = clocks.now()
         reply = await self._exchange(id_, with_id(request.SerializeToString(), id_), timeout)
-        if not self.is_open or (reply is _TIMED_OUT and received == self._received):
+        if not self.is_open or (reply is _TIMED_OUT and self._heard_at <= began):
             self.retire()
-        return reply
+        # Only what it sent lately counts, since it may have frozen during the wait.
+        return _BUSY if reply is _TIMED_OUT and self._heard_at > began + timeout / 2 else reply
 
     def retire(self) -> None:
         """The link may be dead. Calls already on it keep their time; new ones get a new link."""
@@ -152,7 +153,7 @@ class AsyncDirect:
             connection.retire()
         if connection is not None and connection.is_open:
             reply = await connection.call(request, timeout)
-            if reply is _TIMED_OUT:
+            if reply is _TIMED_OUT or reply is _BUSY:
                 self._retire_idle()
             return reply
 

@@ -1,8 +1,10 @@
 """Metrics, health and logs, read from real daemons as an operator's tools read them."""
 
+import contextlib
 import os
 import re
 import signal
+import socket
 
 import grpc
 import pytest
@@ -10,6 +12,7 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from rjcache import Client
 from rjcache._core.sizes import format_size
+from rjcache._net.addresses import split_address
 from tests.daemons.test_alerts import DASHBOARD, RULES
 from tests.daemons.watched import COORDINATOR, MAX_ITEMS, NODE, NOT_READY, READY, Watched
 from tests.support import ROOT, wait_until
@@ -27,6 +30,14 @@ def cluster():
 def cache(cluster):
     with Client(cluster.url, timeout=5, strict=True) as cache:
         yield cache
+
+
+def test_idle_connections_do_not_make_a_probe_fail(cluster):
+    address = split_address(cluster._http[NODE])
+    with contextlib.ExitStack() as stack:
+        *_, probe = (stack.enter_context(socket.create_connection(address, 10)) for _ in range(70))
+        probe.sendall(b"GET /healthz HTTP/1.1\r\n\r\n")
+        assert probe.recv(1024).startswith(b"HTTP/1.1 200")
 
 
 def test_the_rules_the_dashboard_and_the_page_name_real_metrics_and_the_page_names_all(cluster):

@@ -1,11 +1,14 @@
 """A member that has died or frozen, and is still in the ring, holds up no call for long."""
 
 import contextlib
+import math
+from types import SimpleNamespace
 
 import pytest
 
 from rjcache import Unavailable
 from rjcache._core.keys import prefix_for, qualify
+from rjcache._core.routing.network import Failure
 from rjcache.v1 import node_pb2 as pb
 from tests.simulation.cluster import TTL
 from tests.simulation.kernel import Process
@@ -161,6 +164,24 @@ def test_only_the_troubled_homes_keys_leave_the_fast_path(trouble):
             return bool(router.fast_path.ask_to_put(wire(key), b"", b"\0", None, process.now()))
 
         assert list(filter(is_fast, KEPT)) == others
+
+
+def test_a_home_that_is_only_busy_is_neither_suspected_nor_counted_as_down():
+    with started(seed=0) as cluster:
+        process = Process(cluster.kernel, "caller")
+        cache = cluster.connect(process, TIMEOUT, merging=False)
+        run(cluster, process, cache.locate("key"))
+        view, busy = cache._router.view, Failure("timed out", maybe_applied=True, is_busy=True)
+        home = view.ring.home(wire("key"))
+        assert view.learn(home, busy) and not view.suspects
+
+        async def time_out(_member, _request):
+            return busy
+
+        view.learn(home, Failure("timed out", maybe_applied=True))
+        view._network = SimpleNamespace(call=time_out)
+        assert run(cluster, process, view.check_on(view.ring, home, math.inf)) == ""
+        assert not view.suspects
 
 
 def test_a_node_notices_a_return_with_no_caller_asking():

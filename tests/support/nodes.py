@@ -70,7 +70,7 @@ def receive(node, data):
     module = importlib.import_module("rjcache_node.servers.receiver")
     receiver = module.Receiver(
         node.fast_path,
-        Commons(Room(2**20), Turns(), None),
+        Commons(Room(2**20), Turns(), None, None),
         node._runtime.now,
         left.append,
         lambda _request, reply: written.append(reply),

@@ -6,7 +6,6 @@ from enum import StrEnum, auto
 from typing import NamedTuple
 
 from rjcache._core.limits import BATCH_KEYS
-from rjcache._core.routing.delivery import Budget
 from rjcache._core.routing.router import Router
 from rjcache._errors import CacheError
 from rjcache_node.redis import replies
@@ -39,7 +38,7 @@ class Cluster:
         self, router: Router, commons: Commons, largest_reply: int, failed_reads: FailedReads
     ) -> None:
         self.router = router
-        self.room, self.turns, self.gets = commons
+        self.room, self.turns, self.gets, self.batches = commons
         self.parcels = Parcels(self.room)
         self.failed_reads_miss = failed_reads is FailedReads.MISS
         # From all connections so far.
@@ -70,7 +69,7 @@ class Cluster:
 
         return await self.parcels.read(attempt, size)
 
-    async def gather(self, read: Callable[[Budget], Awaitable[bytearray]]) -> Reply:
+    async def gather(self, read: Callable[[ClaimBudget], Awaitable[bytearray]]) -> Reply:
         """A reply that may be large. `read` may be called again, once there is more room."""
 
         async def attempt(claim: Claim) -> Reply:

@@ -28,7 +28,7 @@ from rjcache_node.metrics import Latency
 from rjcache_node.servers.grpc_replies import GrpcReplies
 from rjcache_node.servers.grpc_uploads import GrpcUploads
 from rjcache_node.servers.limits import REPEATABLE, welcome
-from rjcache_node.sharing.gets import SharedGets
+from rjcache_node.sharing.commons import Commons
 from rjcache_node.sharing.room import Claim, ClaimBudget, NoRoom
 
 Context = grpc.aio.ServicerContext[Any, Any]
@@ -131,12 +131,12 @@ class CacheService:
     """Each call goes through this node's own router, and so has the same promise as the SDK's."""
 
     def __init__(
-        self, node: Node, gets: SharedGets, uploads: GrpcUploads, replies: GrpcReplies
+        self, node: Node, commons: Commons, uploads: GrpcUploads, replies: GrpcReplies
     ) -> None:
         self._router = node.router
         self._put_here = node.fast_path.put
         self._uploads = uploads
-        self._gets = gets
+        self._gets, self._batches = commons.gets, commons.batches
         self._replies = replies
 
     def add_to(self, server: grpc.aio.Server) -> None:
@@ -186,8 +186,7 @@ class CacheService:
 
         async def read(claim: Claim) -> bytes:
             budget = ClaimBudget(claim, MAX_GET_MANY_BYTES)
-            # Only this way do reads of hot keys take turns among their borrowers.
-            answers = await self._router.fast_path.get_many(keys, budget=budget)
+            answers = await self._batches.get_many(keys, budget)
             reply = cache_pb2.GetManyReply()
             for key, found in zip(request.keys, map(_found, answers), strict=True):
                 if found:

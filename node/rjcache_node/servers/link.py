@@ -66,11 +66,13 @@ class Link(asyncio.BufferedProtocol):
         del self._receive
 
     def eof_received(self) -> bool:
-        # Or a crowd that sends and hangs up would all be served in one turn. TLS cannot stay open.
+        # Or a crowd that sends and hangs up would all be served in one turn.
         if self._put_off_input and self._transport.can_write_eof():
             self._has_put_off_eof = True
             return True
-        self._catch_up()
+        # TLS cannot stay open. Nothing has been acknowledged, so a long pipeline may be dropped.
+        if not self._is_much_work(self._put_off_input):
+            self._catch_up()
         return self._on_end_of_input()
 
     def pause_writing(self) -> None:
@@ -105,6 +107,10 @@ class Link(asyncio.BufferedProtocol):
     def evict(self) -> None:
         self._let_go()
         self._transport.abort()
+
+    def _is_much_work(self, data: bytes) -> bool:
+        """If so, callers with a single request go before it."""
+        return False
 
     def _on_end_of_input(self) -> bool:
         """All that the caller sent has been taken in. True keeps the connection open."""
@@ -185,7 +191,7 @@ class Link(asyncio.BufferedProtocol):
 
     def _put_off(self, data: bytes) -> None:
         if not self._put_off_input:
-            self._turns.put_off(self._catch_up, is_backlog=False)
+            self._turns.put_off(self._catch_up, is_backlog=self._is_much_work(data))
         self._put_off_input += data
         self._intake.is_behind = True
         self._note_stall()

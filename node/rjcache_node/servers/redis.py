@@ -36,6 +36,8 @@ _STOPPING = replies.error("the node is stopping, and has run no command from thi
 # Seconds for a caller to hang up once it has had its last reply.
 _TO_HANG_UP = 1.0
 _LOBBY = 4 * 2**20
+# About a dozen commands.
+_FEW_LINES = 64
 
 
 class RedisServer:
@@ -192,6 +194,9 @@ class _Connection(Link):
     def _take_in(self, data: bytes) -> None:
         if self._takes_input:
             self.pipeline.receive(data)
+
+    def _is_much_work(self, data: bytes) -> bool:
+        return data.count(replies.END) > _FEW_LINES
 
     def _on_end_of_input(self) -> bool:
         self._has_peer_hung_up = True

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from rjcache_node.core.node import Node
+from rjcache_node.sharing.batches import BatchReads
 from rjcache_node.sharing.gets import SharedGets
 from rjcache_node.sharing.room import Lane, Room
 from rjcache_node.sharing.turns import Turns
@@ -16,8 +17,9 @@ class Commons(NamedTuple):
     room: Room
     turns: Turns
     gets: SharedGets
+    batches: BatchReads
 
     @classmethod
     def of(cls, node: Node, turns: Turns) -> "Commons":
         room = Room(max(_LEAST_ROOM, int(node.entries.store.max_memory * _SHARE_OF_MEMORY)))
-        return cls(room, turns, SharedGets(node, Lane(room)))
+        return cls(room, turns, SharedGets(node, Lane(room)), BatchReads(node.router, room))

@@ -265,6 +265,11 @@ class ClaimBudget(Budget):
         self._most = most
         self.spent = 0
 
+    @property
+    def has_room(self) -> bool:
+        """Whether room for a large reply has been taken already."""
+        return self._claim.size > LARGE
+
     def spend(self, size: int) -> None:
         self.spent += size
         if self.spent > self._most:

@@ -20,6 +20,8 @@ class Failure:
     cause: str
     # False only when the node is known not to have applied it.
     maybe_applied: bool
+    # The node was answering other requests meanwhile, so it is busy and not down.
+    is_busy: bool = False
 
 
 Sendable = Request | Encoded

@@ -71,6 +71,8 @@ class View:
     def learn(self, member: Member, reply: pb.Reply | Failure) -> str:
         """Take in what an answer shows. Returns why the request was not served, or ""."""
         if isinstance(reply, Failure):
+            if reply.is_busy:
+                return f"node {member.id}: {reply.cause}"
             return self._suspect(member, reply.cause)
         if reply.HasField("view"):
             self._update(reply.view)
@@ -161,7 +163,7 @@ class View:
             return False
         request = self.request(ring, member, pb.OP_VIEW, min(wait, left))
         reply = await self._network.call(member, request)
-        if not self.learn(member, reply):
+        if not self.learn(member, reply) or (isinstance(reply, Failure) and reply.is_busy):
             self.suspects.pop(member.incarnation, None)
             return True
         rest = (self._clock.now() - began) * _REST_FOR_EACH_SECOND_PROBED

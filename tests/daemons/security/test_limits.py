@@ -201,9 +201,31 @@ def test_a_connection_with_too_many_requests_waiting_is_not_read(connect):
         assert ids[0] == first_id and 7 in ids
 
 
-def test_grpc_calls_in_flight(connect, channel, bystander):
+def test_one_grpc_connection_cannot_take_every_call(cluster, connect, channel):
     request, stub = held_request(connect()), node_pb2_grpc.NodeStub(channel)
     calls = [stub.Call.future(request, 60) for _ in range(MAX_GRPC_CALLS + 50)]
+    try:
+        with Client(cluster.grpc_url, timeout=10, strict=True) as other:
+            assert all(is_served(other) for _ in range(500))
+        assert not any(call.done() for call in calls)
+    finally:
+        for call in calls:
+            call.cancel()
+
+
+def test_grpc_calls_beyond_a_connections_limit_wait_and_none_is_refused(channel):
+    get = cache_pb2_grpc.CacheStub(channel).Get
+    request = cache_pb2.GetRequest(key=b"bystander")
+    calls = [get.future(request, 60) for _ in range(8 * limits.MAX_WAITING)]
+    assert all(call.result().found for call in calls)
+
+
+def test_grpc_calls_in_flight(cluster, connect, stack, bystander):
+    request, calls = held_request(connect()), []
+    while len(calls) <= MAX_GRPC_CALLS:
+        channel = stack.enter_context(blocking_channel(cluster.addresses().grpc, None))
+        call = node_pb2_grpc.NodeStub(channel).Call
+        calls += [call.future(request, 60) for _ in range(limits.MAX_WAITING)]
     try:
         ended = wait_until(lambda: [call for call in calls if call.done()], 30, "a refusal", 0.2)
         assert ended[0].code() == grpc.StatusCode.RESOURCE_EXHAUSTED

@@ -4,6 +4,7 @@ import contextlib
 import select
 import socket
 import ssl
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -58,6 +59,7 @@ def test_a_herd_on_values_of_middling_size_is_served(node, listener):
 def test_a_herd_that_is_forwarded_or_that_writes_is_served(node, listener):
     if listener != "direct":
         assert_bore_it(node.herd(listener, HERD, forwarded=True))
+        assert_bore_it(node.batches(listener, 400))
     assert_bore_it(node.writers(listener, HERD))
 
 
@@ -81,6 +83,26 @@ def test_a_flood_of_requests_does_not_starve_the_lease():
             assert crowd.ask([[flood]], lambda _, last: last.endswith(b"+PONG\r\n")) == 2000
         assert (cache.status().epoch, cache.get("kept")) == (epoch, 1)
         assert "WARNING etcd" not in cluster.log("node-0")
+
+
+def test_a_caller_with_one_request_is_served_beside_many_long_pipelines():
+    allow_many_files()
+    pipelines = [
+        [b"".join(encode("INCR", f"{caller}:{key}") for key in range(1000)) + encode("PING")]
+        for caller in range(200)
+    ]
+    with (
+        Cluster(2) as cluster,
+        Client(cluster.url, strict=True) as cache,
+        Crowd(cluster._redis_address("node-0"), len(pipelines)) as crowd,
+        ThreadPoolExecutor(1) as pool,
+    ):
+        key = next(key for key in map(str, range(100)) if cache.locate(key).home == "node-0")
+        cache.put(key, "served")
+        flood = pool.submit(crowd.ask, pipelines, lambda _, last: last.endswith(b"+PONG\r\n"))
+        while not flood.done():
+            assert cache.get(key) == "served"
+        assert flood.result() == len(pipelines)
 
 
 def test_a_crowd_that_sends_and_hangs_up_does_not_starve_the_lease():

@@ -9,6 +9,7 @@ import pytest
 from rjcache.v1 import cache_pb2, cache_pb2_grpc
 from rjcache_node.servers import grpc_uploads
 from rjcache_node.servers.grpc_uploads import GrpcUploads
+from rjcache_node.sharing import places
 from rjcache_node.sharing.room import LARGE, Room
 from tests.support.clusters import Cluster
 
@@ -40,7 +41,7 @@ async def being_read(calls):
 
 
 def test_a_large_message_keeps_its_place_and_its_room_until_its_call_ends(monkeypatch):
-    monkeypatch.setattr(grpc_uploads, "_STAY", 1000)
+    monkeypatch.setattr(places, "_STAY", 1000)
 
     async def scenario():
         room = Room(10 * MIB)
@@ -61,7 +62,7 @@ def test_a_large_message_keeps_its_place_and_its_room_until_its_call_ends(monkey
 
 @pytest.mark.parametrize("turns", range(4))
 def test_calls_that_are_cancelled_at_any_point_lose_no_place(monkeypatch, turns):
-    monkeypatch.setattr(grpc_uploads, "_STAY", 1000)
+    monkeypatch.setattr(places, "_STAY", 1000)
 
     async def scenario():
         uploads = GrpcUploads(Room(MIB), 8 * MIB)
@@ -79,7 +80,7 @@ def test_calls_that_are_cancelled_at_any_point_lose_no_place(monkeypatch, turns)
 
 
 def test_one_slow_sender_may_take_its_time_and_those_beside_it_may_not(monkeypatch):
-    monkeypatch.setattr(grpc_uploads, "_STAY", 0)
+    monkeypatch.setattr(places, "_STAY", 0)
     monkeypatch.setattr(grpc_uploads, "FRAME_WITHIN", 0)
 
     async def scenario():
@@ -95,13 +96,13 @@ def test_one_slow_sender_may_take_its_time_and_those_beside_it_may_not(monkeypat
 
 
 def test_a_frozen_clients_calls_wait_for_each_other_and_hold_up_nobody_else(monkeypatch):
-    monkeypatch.setattr(grpc_uploads, "_STAY", 0)
+    monkeypatch.setattr(places, "_STAY", 0)
 
     async def scenario():
         uploads = GrpcUploads(Room(MIB), 8 * MIB)
         first = Call(uploads, "frozen")
         await asyncio.sleep(0)
-        monkeypatch.setattr(grpc_uploads, "_STAY", 1000)
+        monkeypatch.setattr(places, "_STAY", 1000)
         frozen = [first, *(Call(uploads, "frozen") for _ in range(3))]
         assert len(await being_read(frozen)) == 2
         assert await being_read([Call(uploads, "healthy")]) == [0]

@@ -6,7 +6,7 @@ One may have 262,144 arguments, so every pass over them is made in parts.
 from collections import Counter
 from itertools import compress
 
-from rjcache._core.routing.delivery import Answer, Budget
+from rjcache._core.routing.delivery import Answer
 from rjcache._errors import Unavailable
 from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.cache_pb2 import ENCODING_BYTES
@@ -15,6 +15,7 @@ from rjcache_node.redis.cluster import Cluster, Reply
 from rjcache_node.redis.commands import arguments
 from rjcache_node.redis.session import Arguments, Session, qualified
 from rjcache_node.redis.steps import Call, Step, cause_of_failure, is_done, one_if_done
+from rjcache_node.sharing.room import ClaimBudget
 
 
 def mget(session: Session, command: Arguments) -> Step:
@@ -23,10 +24,10 @@ def mget(session: Session, command: Arguments) -> Step:
     async def job(cluster: Cluster) -> Reply:
         keys = await _qualify_all(cluster, prefix, command[1:])
 
-        async def gather(budget: Budget) -> bytearray:
+        async def gather(budget: ClaimBudget) -> bytearray:
             reply = bytearray(replies.array_header(len(keys)))
             async for part in cluster.in_turns(keys):
-                for got in await cluster.router.fast_path.get_many(keys[part], budget=budget):
+                for got in await cluster.batches.get_many(keys[part], budget):
                     if isinstance(got, tuple):
                         replies.append_bulk(reply, got[0])
                     else:

@@ -1,0 +1,66 @@
+"""A few places for work that cannot claim room first, as its size is unknown until it is done."""
+
+import asyncio
+from collections.abc import Callable
+
+# Seconds for which work may keep its place, so that a slow peer does not hold up the others. It
+# gets as long again for each placeful that has overstayed, since all may share one slow network.
+_STAY = 0.25
+
+
+class Places:
+    """`count` gives how many there are at present, which is at least one."""
+
+    def __init__(self, count: Callable[[], int]) -> None:
+        self._count = count
+        self._taken = 0
+        self._waiters: dict[asyncio.Future[None], None] = {}
+        # Work that is still under way, and has had to give up its place.
+        self.overstaying: set[Stay] = set()
+
+    async def take(self, peer: str = "") -> "Stay":
+        if self._taken < self._count() and not self._waiters:
+            self._taken += 1
+        else:
+            await self._wait()
+        return Stay(self, peer, _STAY * (1 + len(self.overstaying) / self._count()))
+
+    def pass_on(self) -> None:
+        """To the newest waiter, so that a small call is not behind a whole herd of large ones."""
+        self._taken -= 1
+        while self._waiters and self._taken < self._count():
+            waiter, _ = self._waiters.popitem()
+            if not waiter.cancelled():
+                self._taken += 1
+                waiter.set_result(None)
+
+    async def _wait(self) -> None:
+        waiter = asyncio.get_running_loop().create_future()
+        self._waiters[waiter] = None
+        try:
+            await waiter
+        except asyncio.CancelledError:
+            self._waiters.pop(waiter, None)
+            if not waiter.cancelled():
+                self.pass_on()
+            raise
+
+
+class Stay:
+    def __init__(self, places: Places, peer: str, seconds: float) -> None:
+        self.peer = peer
+        self._places = places
+        loop = asyncio.get_running_loop()
+        self._timer: asyncio.TimerHandle | None = loop.call_later(seconds, self._overstay)
+
+    def end(self) -> None:
+        """It may be called again."""
+        self._places.overstaying.discard(self)
+        if timer := self._timer:
+            self._timer = None
+            timer.cancel()
+            self._places.pass_on()
+
+    def _overstay(self) -> None:
+        self.end()
+        self._places.overstaying.add(self)
