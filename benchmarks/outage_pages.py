@@ -54,7 +54,7 @@ def measure(effort: Effort) -> Iterator[Figure]:
     for pace, result, target in (
         ("steady", steady, 0.8),
         ("flat out", flat_out, 0.8),
-        ("flat out, if the dead node's keys missed at no cost", floor, None),
+        ("flat out, misses at no cost", floor, None),
     ):
         yield Figure(f"Django, {pace}: pages before the kill", result.rate_before, "a second")
         name = f"Django, {pace}: rate until the ring heals, over that before"
