@@ -56,7 +56,8 @@ class Link(asyncio.BufferedProtocol):
         self, transport: asyncio.BaseTransport, write: Callable[[bytes | memoryview], None]
     ) -> None:
         self._transport, self._write = cast(asyncio.Transport, transport), write
-        self._piece = _TLS_PIECE if transport.get_extra_info("sslcontext") else _PIECE
+        self._is_tls = bool(transport.get_extra_info("sslcontext"))
+        self._piece = _TLS_PIECE if self._is_tls else _PIECE
         self._transport.set_write_buffer_limits(FREE)
         keep_alive(transport)
 
@@ -84,6 +85,8 @@ class Link(asyncio.BufferedProtocol):
 
     def resume_writing(self) -> None:
         self._is_writable = True
+        if not (self._is_tls or self._is_closing()):
+            self._transport.set_write_buffer_limits(FREE)
         self._note_stall(has_progressed=True)
         # Not from within the transport, which is in the middle of a write.
         self._turns.put_off(self._go_on)
@@ -224,12 +227,22 @@ class Link(asyncio.BufferedProtocol):
             if unsent:
                 # Even when nothing is left of it, it keeps its place until the transport is done.
                 self._outbox[0] = unsent[self._piece :], body
-                self._write(unsent[: self._piece])
+                self._write_piece(unsent[: self._piece])
             else:
                 self._outbox.popleft()
                 self._unclaimed -= 0 if body else len(cast(bytes, unsent.obj))
         if self._is_peer_slow:
             self._count_unread()
+
+    def _write_piece(self, piece: memoryview) -> None:
+        """However little the transport keeps of a view, that holds the whole reply in memory."""
+        if len(piece) <= FREE:
+            self._write(bytes(piece))
+            return
+        self._write(piece)
+        if not (self._is_tls or self._is_closing()) and self._transport.get_write_buffer_size():
+            # Now it calls `pause_writing`, if it has not yet, and so the reply stays counted.
+            self._transport.set_write_buffer_limits(0)
 
     def _count_unread(self) -> None:
         if self._is_lost:

@@ -1,0 +1,73 @@
+import asyncio
+
+import pytest
+
+from rjcache_node.servers.link import Link
+from rjcache_node.sharing.room import FREE, Lane, Room
+from rjcache_node.sharing.turns import Turns
+
+
+class AlmostTaking(asyncio.Transport):
+    """Its socket takes all but the last byte, which it keeps as a view, as uvloop does."""
+
+    def __init__(self, link):
+        super().__init__()
+        self.link, self.kept, self.high = link, b"", None
+
+    def write(self, data):
+        self.kept = memoryview(data)[-1:]
+
+    def is_closing(self):
+        return False
+
+    def get_write_buffer_size(self):
+        return len(self.kept)
+
+    def set_write_buffer_limits(self, high=None, low=None):
+        self.high = high
+        if len(self.kept) > high:
+            self.link.pause_writing()
+
+
+class Quiet(Link):
+    def _on_slow_peer(self):
+        pass
+
+    def _on_peer_caught_up(self):
+        pass
+
+
+@pytest.fixture
+def room():
+    return Room(2**20)
+
+
+@pytest.fixture
+def transport(room):
+    link = Quiet(Lane(room), Turns(), lambda data: None)
+    transport = AlmostTaking(link)
+    link._open(transport, transport.write)
+    return transport
+
+
+def test_a_reply_stays_counted_while_its_last_byte_holds_it_in_memory(room, transport):
+    async def scenario():
+        transport.link.send(bytes(60_000))
+        assert room.held == len(transport.kept.obj) == 60_000
+        transport.kept = b""
+        transport.link.resume_writing()
+        await asyncio.sleep(0)
+        assert (room.held, transport.high) == (0, FREE)
+
+    asyncio.run(scenario())
+
+
+def test_a_short_last_piece_does_not_hold_its_reply_in_memory(room, transport):
+    async def scenario():
+        transport.link.send(bytes(2**18 + 100))
+        transport.kept = b""
+        transport.link.resume_writing()
+        await asyncio.sleep(0)
+        assert (room.held, len(transport.kept.obj)) == (0, 100)
+
+    asyncio.run(scenario())
