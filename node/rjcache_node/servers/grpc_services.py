@@ -47,8 +47,6 @@ SERVICES = [
     for module in (cache_pb2, pb)
     for service in module.DESCRIPTOR.services_by_name.values()
 ]
-# Until a reply has been read, grpcio keeps both the bytes that it was given and a copy of its own.
-_COPIES = 2
 # These are served as streams of one message, since grpcio would read a plain call's at once.
 _UPLOADS = ("Put", "PutMany")
 
@@ -117,13 +115,15 @@ class NodeService:
         return encoded
 
     async def _answer(self, message: bytes, context: Context, claim: Claim) -> bytes:
-        encoded = await self._node.answer(message, functools.partial(_take_room, claim))
+        encoded = await self._node.answer(
+            message, functools.partial(self._replies.take_room, claim)
+        )
         try:
-            _take_room(claim, len(encoded))
+            self._replies.take_room(claim, len(encoded))
         except NoRoom:
             if pb.Request.FromString(message).op in REPEATABLE:
                 raise
-        self._replies.hold(claim, len(encoded) * _COPIES, context.peer)
+        self._replies.hold(claim, len(encoded), context.peer)
         return encoded
 
 
@@ -158,10 +158,10 @@ class CacheService:
         (key,) = _checked(pb.OP_GET, request.namespace, [request.key])
 
         async def read(claim: Claim) -> bytes:
-            got = await self._gets.get(key, functools.partial(_take_room, claim))
+            got = await self._gets.get(key, functools.partial(self._replies.take_room, claim))
             if (found := _found(got)) is None:
                 return b""
-            _take_room(claim, len(found[0]))
+            self._replies.take_room(claim, len(found[0]))
             rest = cache_pb2.GetReply(found=True, encoding=cache_pb2.Encoding.ValueType(found[1]))
             return with_bytes(rest.SerializeToString(), rest.VALUE_FIELD_NUMBER, found[0])
 
@@ -243,8 +243,8 @@ class CacheService:
 
         async def attempt(claim: Claim) -> bytes:
             encoded = await read(claim)
-            _take_room(claim, len(encoded))
-            self._replies.hold(claim, len(encoded) * _COPIES, context.peer)
+            self._replies.take_room(claim, len(encoded))
+            self._replies.hold(claim, len(encoded), context.peer)
             return encoded
 
         try:
@@ -305,12 +305,6 @@ def _parse_put_many(message: bytes) -> _Puts:
     items, ttl = request.items, _ttl(request)
     writes = [pb.Write(value=item.value, encoding=item.encoding, ttl=ttl) for item in items]
     return request.namespace, [item.key for item in items], writes
-
-
-def _take_room(claim: Claim, size: int) -> None:
-    """For a reply of this size. Best before its value is copied, which is wasted after `NoRoom`."""
-    if size * _COPIES > claim.lane.room.largest_unclaimed:
-        claim.take(size * _COPIES)
 
 
 def _checked(
