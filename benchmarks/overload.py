@@ -31,9 +31,14 @@ MAX_MEMORY = 64 * MIB
 # What `--memory-limit` would give that `--max-memory` for.
 CONTAINER = 100 * MIB + MAX_MEMORY * 3 // 2
 LISTENERS = ["direct", "Redis", "gRPC"]
-_LARGE, _MEDIUM, _HEALTHY = 8 * MIB, 60_000, 100_000
+LARGE = 8 * MIB
+_MEDIUM, _HEALTHY = 60_000, 100_000
 _LARGE_VALUES = 5
+_PIPELINE = 20
 _GRPC_PIPELINES = 100
+# What the docs advise adding to the container for each of thousands of busy connections.
+_A_BUSY_CONNECTION = 21 * 2**10
+_DEFAULT_TIMEOUT = 1.0
 # Under load grpcio starts more threads. Their stacks and heaps count towards the cap on mapped
 # memory, though they are not resident and a container would not count them.
 _GRPC_MAPPINGS = 48 * MIB
@@ -42,16 +47,19 @@ _GRPC_MAPPINGS = 48 * MIB
 class Outcome(NamedTuple):
     unserved: int
     peak: int
+    container: int
     # Seconds, for the healthy caller's slowest get of 100 kB.
     longest_wait: float
+    # Seconds, for the slowest greeting on a new connection.
+    longest_greeting: float
     ring_changes: int
 
 
 class Stage:
-    """A crowd calls the first of two nodes, which is full, and may not grow past `CONTAINER`."""
+    """A crowd calls the first of two nodes, which is full, and may not grow past its container."""
 
-    def __init__(self, cluster: LocalCluster, cache: Client) -> None:
-        self._cluster, self._cache = cluster, cache
+    def __init__(self, cluster: LocalCluster, cache: Client, container: int) -> None:
+        self._cluster, self._cache, self._container = cluster, cache, container
         self._node, self._other = cluster.node_ids
         self._pid = cluster.pid(self._node)
         self._ring = _ring_of(cache)
@@ -62,11 +70,11 @@ class Stage:
         listener: str,
         count: int,
         values: int = 1,
-        size: int = _LARGE,
+        size: int = LARGE,
         *,
         forwarded: bool = False,
     ) -> Outcome:
-        dialect, keys = self.dialects[listener], self._store(values, size, forwarded=forwarded)
+        dialect, keys = self.dialects[listener], self.store(values, size, forwarded=forwarded)
         requests = [[dialect.gets([each])] for each in keys]
         return self._watch(
             listener,
@@ -78,7 +86,7 @@ class Stage:
         """Each asks for 20 values of 60 kB at once, half of them from the other node."""
         dialect = self.dialects[listener]
         assert dialect.batch is not None
-        keys = self._store(10, _MEDIUM) + self._store(10, _MEDIUM, forwarded=True)
+        keys = self.store(10, _MEDIUM) + self.store(10, _MEDIUM, forwarded=True)
         request, size = dialect.batch(keys), len(keys) * _MEDIUM
         return self._watch(
             listener,
@@ -87,23 +95,24 @@ class Stage:
         )
 
     def writers(self, listener: str, count: int) -> Outcome:
-        dialect, (key,) = self.dialects[listener], self._store(1, _LARGE)
+        dialect, (key,) = self.dialects[listener], self.store(1, LARGE)
         if dialect.put is None:
             return self._watch(listener, 0, lambda _: _put_by_grpcio(dialect.address, key, count))
-        before, after = dialect.put(key, _LARGE)
+        before, after = dialect.put(key, LARGE)
 
         def is_answered(size: int, last: bytes) -> bool:
             return size > len(dialect.welcome) if listener == "direct" else last == dialect.stored
 
-        request = [before, bytes(_LARGE), after]
+        request = [before, bytes(LARGE), after]
         return self._watch(listener, count, lambda crowd: count - crowd.ask([request], is_answered))
 
     def slow_readers(
-        self, listener: str, count: int, linger: Callable[[], object], *, are_large: bool
+        self, listener: str, count: int, linger: Callable[[], object], values: int, size: int
     ) -> Outcome:
-        dialect = self.dialects[listener]
-        keys = self._store(_LARGE_VALUES, _LARGE) if are_large else self._store(1, _MEDIUM)
-        requests = [[dialect.gets([each] * (1 if are_large else 20))] for each in keys]
+        """Each asks for one large value, or sends a pipeline of gets for smaller ones."""
+        dialect, keys = self.dialects[listener], self.store(values, size)
+        pipelines = [[key] for key in keys] if size == LARGE else [keys * (_PIPELINE // values)]
+        requests = [[dialect.gets(each)] for each in pipelines]
 
         def never_read(crowd: Crowd) -> int:
             crowd.ask(requests)
@@ -115,7 +124,7 @@ class Stage:
     def evictions(self) -> float:
         return servers.node_metric(self._cluster, "buffer_evictions_total")
 
-    def _store(self, count: int, size: int, *, forwarded: bool = False) -> list[bytes]:
+    def store(self, count: int, size: int, *, forwarded: bool = False) -> list[bytes]:
         names = (key(number).encode() for number in itertools.count(size * 100))
         home = self._other if forwarded else self._node
         keys = [
@@ -129,16 +138,21 @@ class Stage:
         return keys
 
     def _watch(self, listener: str, count: int, act: Callable[[Crowd], int]) -> Outcome:
-        (healthy,), epoch = self._store(1, _HEALTHY), self._cache.status().epoch
+        (healthy,), epoch = self.store(1, _HEALTHY), self._cache.status().epoch
+        dialect = self.dialects[listener]
         Path(f"/proc/{self._pid}/clear_refs").write_text("5")
         with (
             self._healthy_caller(listener) as get,
             _timing(lambda: check(len(get(healthy)), _HEALTHY)) as waits,
-            Crowd(self.dialects[listener].address, count) as crowd,
+            _timing(partial(greet_anew, dialect)) as greetings,
+            Crowd(dialect.address, count) as crowd,
         ):
             unserved = act(crowd)
         peak = servers.resident_bytes(self._pid, peak=True)
-        return Outcome(unserved, peak, max(waits), self._cache.status().epoch - epoch)
+        # A node that meets the cap may lose only some connections, and never show a higher peak.
+        check(self._cluster._processes.log(self._node).read_text().count("MemoryError"), 0)
+        ring_changes = self._cache.status().epoch - epoch
+        return Outcome(unserved, peak, self._container, max(waits), max(greetings), ring_changes)
 
     @contextlib.contextmanager
     def _healthy_caller(self, listener: str) -> Iterator[Callable[[bytes], Any]]:
@@ -158,8 +172,9 @@ class Stage:
 
 
 @contextlib.contextmanager
-def stage(listener: str) -> Iterator[Stage]:
+def stage(listener: str, busy_connections: int = 0) -> Iterator[Stage]:
     allow_many_files()
+    container = CONTAINER + busy_connections * _A_BUSY_CONNECTION
     with (
         LocalCluster(2, max_memory=MAX_MEMORY) as cluster,
         Client(cluster.url, strict=True, timeout=PATIENCE) as cache,
@@ -168,14 +183,14 @@ def stage(listener: str) -> Iterator[Stage]:
         # The limit counts what is mapped and never touched, such as the stacks of threads.
         status = Path(f"/proc/{pid}/status").read_text()
         mapped = int(status.partition("VmData:")[2].split()[0]) * 1024
-        cap = mapped - servers.resident_bytes(pid) + CONTAINER
+        cap = mapped - servers.resident_bytes(pid) + container
         cap += _GRPC_MAPPINGS if listener == "gRPC" else 0
         resource.prlimit(pid, resource.RLIMIT_DATA, (cap, cap))
         for first in range(0, 3 * MAX_MEMORY // 10_000, 100):
             cache.put_many({key(number): bytes(10_000) for number in range(first, first + 100)})
         view = cache._operations._router.view
         servers.wait_for(lambda: cache.get_many(["any"]) == {} and view.loads.crowded, "full nodes")
-        yield Stage(cluster, cache)
+        yield Stage(cluster, cache, container)
 
 
 class Greeting(NamedTuple):
@@ -193,9 +208,18 @@ def greet(listener: str, count: int) -> Greeting:
         dialect = _dialects(cluster, cache)[listener]
         before = servers.cpu_seconds(pids)
         with Crowd(dialect.address, count) as crowd:
-            served = crowd.ask([[dialect.greeting]], lambda _, last: dialect.welcome in last)
+            served = _greet_with(crowd, dialect)
             spent = servers.cpu_seconds(pids) - before
         return Greeting(count - served, spent, cache.status().epoch - epoch)
+
+
+def greet_anew(dialect: Dialect) -> None:
+    with Crowd(dialect.address, 1) as caller:
+        check(_greet_with(caller, dialect), 1)
+
+
+def _greet_with(crowd: Crowd, dialect: Dialect) -> int:
+    return crowd.ask([[dialect.greeting]], lambda _, last: dialect.welcome in last)
 
 
 def measure(effort: Effort) -> Iterator[Figure]:
@@ -219,7 +243,7 @@ def _greetings(count: int) -> Iterator[Figure]:
 
 def _crowds(effort: Effort) -> Iterator[Figure]:
     herd, many = effort.herd, effort.connections // 2
-    linger = partial(time.sleep, effort.steady_seconds / 3)
+    linger = partial(time.sleep, effort.steady_seconds * 2 / 3)
     for listener in LISTENERS:
         with stage(listener) as node:
             outcomes = {
@@ -231,16 +255,25 @@ def _crowds(effort: Effort) -> Iterator[Figure]:
                 outcomes[f"{herd} get one from another node"] = outcome
                 outcomes[f"{herd} get a batch of 20 times 60 kB"] = node.batches(listener, herd)
             outcomes[f"{herd} put 8 MiB"] = node.writers(listener, herd)
-            outcome = node.slow_readers(listener, herd, linger, are_large=True)
+            outcome = node.slow_readers(listener, herd, linger, _LARGE_VALUES, LARGE)
             outcomes[f"{herd} do not read 8 MiB"] = outcome
             # Past its limit on calls in flight, gRPC refuses everyone's.
             count = min(many, _GRPC_PIPELINES) if listener == "gRPC" else many
-            outcome = node.slow_readers(listener, count, linger, are_large=False)
+            outcome = node.slow_readers(listener, count, linger, 1, _MEDIUM)
             outcomes[f"{count:,} do not read 20 times 60 kB"] = outcome
+        # These cannot share one copy of a value, so each connection waits for room.
+        with stage(listener, count) as node:
+            outcome = node.slow_readers(listener, count, linger, _PIPELINE, _MEDIUM)
+            outcomes[f"{count:,} do not read 20 such values"] = outcome
         for name, outcome in outcomes.items():
             work = f"{listener}: {name}"
-            yield Figure(f"peak memory, {work}", outcome.peak / MIB, "MiB", at_most=CONTAINER / MIB)
-            yield Figure(f"a healthy caller's longest wait, {work}", outcome.longest_wait, "s")
+            peak, container = outcome.peak / MIB, outcome.container // MIB
+            yield Figure(f"peak memory, {work}", peak, "MiB", at_most=container)
+            for who, wait in (
+                ("a healthy caller", outcome.longest_wait),
+                ("a new connection", outcome.longest_greeting),
+            ):
+                yield Figure(f"{who}'s longest wait, {work}", wait, "s", at_most=_DEFAULT_TIMEOUT)
         unserved = sum(outcome.unserved for outcome in outcomes.values())
         yield Figure(f"not served in those herds, {listener}", unserved, "", at_most=0)
         changes = sum(outcome.ring_changes for outcome in outcomes.values())
@@ -280,7 +313,7 @@ def _long_commands(effort: Effort) -> Iterator[Figure]:
 
 def _put_by_grpcio(address: str, key: bytes, count: int) -> int:
     """On a connection each, since bare sockets keep no flow control. Returns how many failed."""
-    request = cache_pb2.PutRequest(key=key, value=bytes(_LARGE)).SerializeToString()
+    request = cache_pb2.PutRequest(key=key, value=bytes(LARGE)).SerializeToString()
     with contextlib.ExitStack() as stack:
         puts: list[grpc.UnaryUnaryMultiCallable[bytes, bytes]] = []
         for _ in range(count):

@@ -26,6 +26,14 @@ def frame_length(data: bytes | bytearray, start: int, limit: int) -> int:
     return length
 
 
+def has_more_frames(data: bytes, count: int) -> bool:
+    """Whether anything follows the first `count` frames."""
+    end = 0
+    for _ in range(count):
+        end += LENGTH_SIZE + int.from_bytes(data[end : end + LENGTH_SIZE])
+    return end < len(data)
+
+
 class FrameReader:
     """Cuts a stream into messages. It holds only what has arrived, whatever a length says."""
 

@@ -57,17 +57,17 @@ class Cluster:
             return replies.bulk(value)
         return self.parcels.pack(value, replies.bulk_header(len(value)), replies.END, claim)
 
-    async def get_alone(self, key: bytes, nil: bytes, size: int = 0) -> Reply:
+    async def get_alone(self, key: bytes, nil: bytes, size: int, *, is_pipelined: bool) -> Reply:
         """It waits for room for its value. `size` is that value's, if it is known."""
 
         async def attempt(claim: Claim) -> Reply:
-            await self.turns.give_way()
+            await self.turns.give_way(goes_first=claim.lane is self.parcels.express)
             if isinstance(got := await self.gets.get(key, is_alone=True), tuple):
                 return self.pack_value(got[0], claim)
             self.check_read(got)
             return nil
 
-        return await self.parcels.read(attempt, size)
+        return await self.parcels.lane_for(size, is_pipelined=is_pipelined).read(attempt, size)
 
     async def gather(self, read: Callable[[ClaimBudget], Awaitable[bytearray]]) -> Reply:
         """A reply that may be large. `read` may be called again, once there is more room."""

@@ -74,6 +74,7 @@ cdef class Pipeline:
     @cython.locals(pending=_Pending)
     cdef _write_large(self)
 
+    cdef bint _is_pipelined(self)
     cdef _pack(self, _Pending pending)
     cdef _forget(self, Py_ssize_t written)
 

@@ -435,8 +435,8 @@ class Pipeline:
             pending: _Pending = reply
             reply = self._pack(pending)
             if reply is None:
-                job = steps.get_alone(cast(bytes, pending.key), pending.nil, pending.size)
-                self._start_job(job)
+                key, is_pipelined = cast(bytes, pending.key), self._is_pipelined()
+                self._start_job(steps.get_alone(key, pending.nil, pending.size, is_pipelined))
                 return
         elif isinstance(reply, bytes):
             # Its command may have changed something, so it goes out whether or not there is room.
@@ -444,6 +444,9 @@ class Pipeline:
                 reply = self._cluster.parcels.pack(reply)
         self._forget(1)
         self._outlet.send(reply)
+
+    def _is_pipelined(self) -> bool:
+        return len(self._wave) > 1 or self._held is not None or self._parser.buffered() > 0
 
     def _pack(self, pending: _Pending) -> Reply | None:
         """A get's reply. If the wave has that get twice, it is made again for the second."""

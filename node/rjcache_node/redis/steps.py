@@ -60,8 +60,8 @@ def alone(call: Call) -> Job:
     return job
 
 
-def get_alone(key: bytes, nil: bytes, size: int) -> Job:
-    return lambda cluster: cluster.get_alone(key, nil, size)
+def get_alone(key: bytes, nil: bytes, size: int, is_pipelined: bool) -> Job:
+    return lambda cluster: cluster.get_alone(key, nil, size, is_pipelined=is_pipelined)
 
 
 def reply_to_put(answer: Answer) -> bytes:

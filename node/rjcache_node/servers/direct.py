@@ -12,14 +12,21 @@ from google.protobuf.message import DecodeError
 from rjcache._daemon.guard import Guard
 from rjcache._daemon.servers import HANDSHAKE_WITHIN
 from rjcache._net.failures import LINGER
-from rjcache._net.framing import MAX_HELLO, FrameReader, FrameTooLarge, frame, pack_length
+from rjcache._net.framing import (
+    MAX_HELLO,
+    FrameReader,
+    FrameTooLarge,
+    frame,
+    has_more_frames,
+    pack_length,
+)
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.node import Node
 from rjcache_node.core.state.calls import Later, longest_wait
 from rjcache_node.metrics import Latency
 from rjcache_node.servers import limits
 from rjcache_node.servers.link import Link
-from rjcache_node.servers.listening import keep_deadlines, listen
+from rjcache_node.servers.listening import Listener, keep_deadlines
 from rjcache_node.servers.receiving import new_receiver
 from rjcache_node.sharing.commons import Commons
 from rjcache_node.sharing.parcels import Parcel, Parcels
@@ -34,6 +41,7 @@ _TOO_SLOW = "the caller took too long to send a frame or read a reply"
 _LONGEST_TURN = 0.001
 # With so many replies waiting for room, a client is not read.
 _AWAITED_REPLIES = 2
+_FEW_REQUESTS = 12
 
 
 class DirectServer:
@@ -64,17 +72,16 @@ class DirectServer:
         self.deadlines: dict[_Connection, float] = {}
         self.waiting: set[asyncio.Task[None]] = set()
         self.emptied = asyncio.Event()
-        self._listener: asyncio.Server | None = None
+        self._listener = Listener(guard, lambda: _Connection(self))
 
     async def listen(self, address: str) -> None:
-        self._listener = await listen(address, self.guard, lambda: _Connection(self))
+        await self._listener.listen(address)
 
     async def keep_deadlines(self) -> None:
         await keep_deadlines(self.deadlines, _Connection.time_out, self.turns)
 
     async def close(self) -> None:
-        if self._listener:
-            self._listener.close()
+        self._listener.close()
         self.emptied.clear()
         for connection in list(self.connections):
             connection.say_goodbye()
@@ -100,6 +107,7 @@ class _Connection(Link):
         self._waiting_size = 0
         # Those of them that wait for room for their replies, and how many may.
         self._awaited_replies, self._most_awaited_replies = 0, _AWAITED_REPLIES
+        self._pipelines_until = 0.0
         self._is_sampled = server.latency.is_sampled
         self._greeted = False
         self._awaiting_turn = False
@@ -136,6 +144,11 @@ class _Connection(Link):
             super().evict()
         else:
             self.say_goodbye(limits.STALLED)
+
+    def _is_much_work(self, data: bytes) -> bool:
+        # Another node's requests are those of many callers.
+        is_from_client = self._claim.lane is self._server.requests
+        return is_from_client and not self._reader.buffered and has_more_frames(data, _FEW_REQUESTS)
 
     def _on_slow_peer(self) -> None:
         self._receiver.is_clear = False
@@ -284,10 +297,17 @@ class _Connection(Link):
     async def _read_again(self, request: pb.Request, size: int) -> None:
         """The first reply was dropped for lack of room. Other requests go on meanwhile."""
         server = self._server
-        is_waited_for = len(server.waiting) <= limits.MAX_WAITING_IN_ALL
+        if self._awaited_replies > 1 or self._reader.buffered:
+            # For a while, so that a pipeline's last request does not pass for a lone one.
+            self._pipelines_until = monotonic() + limits.FRAME_WITHIN
+        lane = server.replies.lane_for(size, is_pipelined=monotonic() < self._pipelines_until)
+        is_waited_for = (
+            len(server.waiting) <= limits.MAX_WAITING_IN_ALL
+            and len(lane.waiters) < limits.MAX_WAITING_FOR_ROOM
+        )
         try:
             async with asyncio.timeout(longest_wait(request) if is_waited_for else 0):
-                self.send(await server.replies.read(partial(self._read, request), size))
+                self.send(await lane.read(partial(self._read, request), size))
         except TimeoutError:
             refusal = pb.Reply(id=request.id, status=pb.STATUS_NOT_READY, error=limits.NO_ROOM)
             self.send(frame(refusal.SerializeToString()))
@@ -295,7 +315,7 @@ class _Connection(Link):
             self._awaited_replies -= 1
 
     async def _read(self, request: pb.Request, claim: Claim) -> bytes | Parcel:
-        await self._turns.give_way()
+        await self._turns.give_way(goes_first=claim.lane is self._server.replies.express)
         if self._is_closing():
             return b""
         reply = await self._server.node.answer(request.SerializeToString())

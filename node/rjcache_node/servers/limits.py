@@ -10,6 +10,8 @@ DEFAULT_MAX_CONNECTIONS = 16_384
 # the second, a request that would have to wait is told to ask again.
 MAX_WAITING = 256
 MAX_WAITING_IN_ALL = 4096
+# As that, for reads in one queue for memory. Each keeps about 10 KiB while memory is short.
+MAX_WAITING_FOR_ROOM = 1024
 # Seconds for a frame to arrive once it has begun, and for a caller to read a reply.
 FRAME_WITHIN = 10.0
 # One Redis connection's commands, or one reply, may come to this many times the largest frame.

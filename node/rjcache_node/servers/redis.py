@@ -21,7 +21,7 @@ from rjcache_node.redis.pipeline import WAVE_SIZE, Pipeline
 from rjcache_node.redis.session import Host, Session
 from rjcache_node.servers import limits
 from rjcache_node.servers.link import Link
-from rjcache_node.servers.listening import keep_deadlines, listen
+from rjcache_node.servers.listening import Listener, keep_deadlines
 from rjcache_node.sharing.commons import Commons
 from rjcache_node.sharing.room import Lane, Room
 
@@ -66,13 +66,13 @@ class RedisServer:
         self.cut_off = 0
         self.is_stopping = False
         self.emptied = asyncio.Event()
-        self._listener: asyncio.Server | None = None
+        self._listener = Listener(guard, lambda: _Connection(self))
 
     def figures(self) -> RedisFigures:
         return RedisFigures(len(self.connections), self.cluster.commands, self.cut_off)
 
     async def listen(self, address: str) -> None:
-        self._listener = await listen(address, self.host.guard, lambda: _Connection(self))
+        await self._listener.listen(address)
 
     async def keep_deadlines(self) -> None:
         await keep_deadlines(self.deadlines, _Connection.time_out, self.cluster.turns)
@@ -80,8 +80,7 @@ class RedisServer:
     async def close(self) -> None:
         """A connection that closes between commands leaves its client in no doubt."""
         self.is_stopping = True
-        if self._listener:
-            self._listener.close()
+        self._listener.close()
         await self._tell_all(_Connection.close_when_idle, _TO_FALL_IDLE)
         await self._tell_all(_Connection.close_when_answered, _TO_ANSWER)
         if unanswered := sum(each.pipeline.is_busy() for each in self.connections):

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 from weakref import WeakValueDictionary
 
-from rjcache_node.sharing.room import Claim, Lane, Room
+from rjcache_node.sharing.room import LARGE, Claim, Lane, Room
 
 # Replies of one value may differ in so many bytes at the start, as their lengths and ids do.
 _OWN_START = 32
@@ -30,8 +30,13 @@ class Parcels(Lane):
     """The lane of a listener's replies."""
 
     def __init__(self, room: Room) -> None:
-        super().__init__(room)
+        super().__init__(room, room.size // 3)
         self._bodies: WeakValueDictionary[bytes, Body] = WeakValueDictionary()
+        # For a lone reply of middling size, which would be buried under others' pipelines.
+        self.express = Lane(room, room.size // 8)
+
+    def lane_for(self, size: int, *, is_pipelined: bool) -> Lane:
+        return self.express if 0 < size <= LARGE and not is_pipelined else self
 
     def pack(
         self,

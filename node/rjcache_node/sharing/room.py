@@ -109,8 +109,8 @@ class Room:
 
     def admit_soon(self) -> None:
         if not self._is_admitting and self.waiting:
-            self._is_admitting = True
             asyncio.get_running_loop().call_soon(self._admit)
+            self._is_admitting = True
 
     def sweep_soon(self) -> None:
         if not self._is_sweeping:
@@ -152,9 +152,12 @@ class Lane:
     which is why they do not share one overdraft.
     """
 
-    def __init__(self, room: Room) -> None:
+    def __init__(self, room: Room, reserve: int = 0) -> None:
         self.room = room
         room.lanes.append(self)
+        # What is left for its waiters of middling size, however full the room is. Thousands of
+        # small requests can fill that, and their replies would then go out one at a time.
+        self.reserve = reserve
         # The size of the claim that is overdrawn, if one is.
         self.overdraft: int | None = None
         self.waiters: dict[Claim, tuple[int, Callable[[], None]]] = {}
@@ -206,7 +209,9 @@ class Claim:
     def grow(self, size: int, *, is_its_turn: bool = False) -> bool:
         """To this size in all. False, with nothing changed, if there is no room."""
         lane = self.lane
-        if not (size <= self.size or self.is_overdrawn or lane.room.fits(size - self.size)):
+        is_reserved = is_its_turn and size <= min(LARGE, lane.reserve)
+        has_room = is_reserved or lane.room.fits(size - self.size)
+        if not (size <= self.size or self.is_overdrawn or has_room):
             if lane.overdraft is not None or (lane.waiters and not is_its_turn):
                 return False
             lane.room.charge(-self.size)
@@ -222,6 +227,7 @@ class Claim:
     def resize(self, size: int) -> None:
         """For what is already held, whether or not there is room."""
         before, self.size = self.size, size
+        self.lane.reserve -= size - before
         if not self.is_overdrawn:
             self.lane.room.charge(size - before)
         elif size and not self.lane.room.fits(size):

@@ -52,11 +52,11 @@ class Turns:
         (self._backlogs if is_backlog else self._arrivals).append(step)
         self._schedule()
 
-    async def give_way(self) -> None:
+    async def give_way(self, *, goes_first: bool = False) -> None:
         """For a task, between the steps of long work."""
         if not self.is_over():
             return
-        self._tasks.append(its_turn := asyncio.Event())
+        (self._tasks.appendleft if goes_first else self._tasks.append)(its_turn := asyncio.Event())
         while True:
             self._schedule()
             await its_turn.wait()

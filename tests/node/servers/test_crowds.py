@@ -10,7 +10,7 @@ import pytest
 
 from benchmarks import overload
 from benchmarks.crowds import Crowd
-from benchmarks.overload import CONTAINER, LISTENERS
+from benchmarks.overload import CONTAINER, LARGE, LISTENERS
 from rjcache import Client
 from rjcache._daemon.running import allow_many_files
 from rjcache._net.addresses import split_address
@@ -51,6 +51,28 @@ def test_a_herd_on_large_values_is_served(node, listener, values):
 
 
 @needs_compiled
+def test_a_caller_that_comes_after_a_herd_does_not_wait_for_most_of_it(node, listener):
+    herd, served, newcomer = 200, [], []
+    (key,) = node.store(1, LARGE)
+    dialect = node.dialects[listener]
+
+    def greet_behind_the_herd():
+        overload.greet_anew(dialect)
+        return len(served)
+
+    def is_answered(size, _last):
+        if not newcomer:
+            newcomer.append(pool.submit(greet_behind_the_herd))
+        if size > LARGE:
+            served.append(size)
+        return size > LARGE
+
+    with ThreadPoolExecutor(1) as pool, Crowd(dialect.address, herd) as crowd:
+        assert crowd.ask([[dialect.gets([key])]], is_answered) == herd
+    assert newcomer[0].result() < herd / 2
+
+
+@needs_compiled
 def test_a_herd_on_values_of_middling_size_is_served(node, listener):
     assert_bore_it(node.herd(listener, 400, 20, 250_000))
 
@@ -70,7 +92,7 @@ def test_those_that_do_not_read_are_evicted_and_others_are_served(node, listener
     def until_some_are_evicted():
         wait_until(lambda: node.evictions() > before, 30, "an eviction")
 
-    assert_bore_it(node.slow_readers(listener, HERD, until_some_are_evicted, are_large=True))
+    assert_bore_it(node.slow_readers(listener, HERD, until_some_are_evicted, 5, LARGE))
 
 
 def test_a_flood_of_requests_does_not_starve_the_lease():

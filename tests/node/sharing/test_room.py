@@ -1,10 +1,11 @@
 import asyncio
+from functools import partial
 
 import pytest
 
 from rjcache_node.sharing import room as room_module
 from rjcache_node.sharing.parcels import Parcels
-from rjcache_node.sharing.room import PATIENCE, Claim, Lane, NoRoom, Room
+from rjcache_node.sharing.room import LARGE, PATIENCE, Claim, Lane, NoRoom, Room
 
 
 @pytest.fixture
@@ -103,3 +104,31 @@ def test_values_that_differ_in_one_byte_are_not_shared():
     assert [head + body.data for head, body, _ in packed] == values[:2]
     with pytest.raises(NoRoom):
         parcels.pack(values[2])
+
+
+def test_replies_of_middling_size_go_out_many_at_a_time_though_small_requests_fill_the_room():
+    async def scenario():
+        room = Room(3000)
+        requests, parcels = Claim(Lane(room)), Parcels(room)
+        requests.resize(6000)
+        claims, admitted = [Claim(parcels) for _ in range(30)], []
+        for claim in claims:
+            claim.wait(100, partial(admitted.append, claim))
+        await asyncio.sleep(0)
+        # A third of the room, and the overdraft.
+        assert len(admitted) == 11
+        admitted.pop(0).resize(0)
+        admitted.pop().resize(0)
+        await asyncio.sleep(0)
+        assert len(admitted) == 11
+
+    asyncio.run(scenario())
+
+
+def test_a_lone_reply_of_middling_size_does_not_wait_behind_pipelines():
+    parcels = Parcels(Room(0))
+    stalled = claim_of(parcels.lane_for(100, is_pipelined=True), 100)
+    assert not Claim(parcels.lane_for(100, is_pipelined=True)).grow(100)
+    assert not Claim(parcels.lane_for(LARGE + 1, is_pipelined=False)).grow(LARGE + 1)
+    assert Claim(parcels.lane_for(100, is_pipelined=False)).grow(100)
+    assert stalled.is_overdrawn

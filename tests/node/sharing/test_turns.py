@@ -61,3 +61,19 @@ def test_tasks_with_long_steps_get_a_turn_each_and_keep_their_order(clock):
         assert most == 1
 
     asyncio.run(scenario())
+
+
+def test_a_task_can_go_before_those_that_wait(clock):
+    async def scenario():
+        turns, done = Turns(), []
+
+        async def task(number):
+            await turns.give_way(goes_first=number == 99)
+            clock[0] += 50 * STEP
+            done.append(number)
+
+        await asyncio.gather(*map(task, range(100)))
+        # The first found the turn unused.
+        assert done[:2] == [0, 99]
+
+    asyncio.run(scenario())

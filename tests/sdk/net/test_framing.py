@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from rjcache._net.framing import FrameReader, FrameTooLarge, frame
+from rjcache._net.framing import FrameReader, FrameTooLarge, frame, has_more_frames
 
 
 def read_all(reader):
@@ -37,3 +37,9 @@ def test_an_oversized_frame_is_refused_from_its_length_alone():
     assert reader.take() == b"fits"
     with pytest.raises(FrameTooLarge, match="101 bytes is over the limit of 100"):
         reader.take()
+
+
+def test_frames_are_counted_by_their_lengths():
+    three = frame(b"") + frame(bytes(300)) + frame(b"last")
+    assert [has_more_frames(three, count) for count in (2, 3, 4)] == [True, False, False]
+    assert not has_more_frames(three[:100], 2)
