@@ -38,7 +38,9 @@ class Listener:
                 self._on_accepted, host, port, backlog=_BACKLOG
             )
         self._open.callback(server.close)
-        self._sockets = [self._open.enter_context(each.dup()) for each in server.sockets]
+        # Handshakes are slower than accepts, so their queue is best left to the kernel to bound.
+        if not context:
+            self._sockets = [self._open.enter_context(each.dup()) for each in server.sockets]
 
     def close(self) -> None:
         self._open.close()
