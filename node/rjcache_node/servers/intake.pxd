@@ -1,14 +1,15 @@
 cimport cython
 
 cdef bytearray _BUFFER
-cdef object _WHOLE, _PART, _SIP, _now
+cdef object _WHOLE, _now
 
 @cython.final
 cdef class Intake:
     cdef public object room
     cdef object _turns, _receive, _put_off
     cdef char *_start
-    cdef public bint has_room, is_behind
+    cdef public Py_ssize_t allowance
+    cdef public bint is_behind
     cdef bint _is_late
 
     @cython.locals(data=bytes)

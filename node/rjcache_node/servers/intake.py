@@ -11,12 +11,9 @@ from rjcache._net import clocks
 from rjcache_node.sharing.room import FREE, LARGE, Room
 from rjcache_node.sharing.turns import Turns
 
-# What is read at a time while the room is full, from a caller that has been given some of it.
-GULP = 2**16
-
 # All connections read into this, since each read is copied out before the next.
 _BUFFER = bytearray(LARGE)
-_WHOLE, _PART, _SIP = (memoryview(_BUFFER)[:size] for size in (LARGE, GULP, FREE))
+_WHOLE = memoryview(_BUFFER)
 _now = clocks.now
 
 
@@ -33,7 +30,8 @@ class Intake:
         self._receive = receive
         self._put_off = put_off
         self._start = _BUFFER
-        self.has_room = False
+        # What it may read while memory or time is short, for it has room for that much.
+        self.allowance = FREE
         # Some of its input waits for a later turn, and the rest must follow that.
         self.is_behind = False
         self._is_late = False
@@ -41,10 +39,8 @@ class Intake:
     def get_buffer(self, sizehint: int) -> memoryview:
         turns = self._turns
         self._is_late = self.is_behind or (_now() >= turns.slice_ends and turns.is_over())
-        if self._is_late:
-            return _SIP
-        if self.room.is_full:
-            return _PART if self.has_room else _SIP
+        if self._is_late or self.room.is_full:
+            return _WHOLE[: self.allowance]
         return _WHOLE
 
     def buffer_updated(self, nbytes: int) -> None:

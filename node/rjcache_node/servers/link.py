@@ -8,7 +8,7 @@ from time import monotonic
 from typing import cast
 
 from rjcache._daemon.servers import keep_alive
-from rjcache_node.servers.intake import GULP, Intake
+from rjcache_node.servers.intake import Intake
 from rjcache_node.servers.limits import FRAME_WITHIN
 from rjcache_node.sharing.parcels import Body, Parcel
 from rjcache_node.sharing.room import FREE, LARGE, Claim, Lane
@@ -16,6 +16,8 @@ from rjcache_node.sharing.turns import Turns
 
 # TLS copies all that it is given, to a buffer whose size it does not tell.
 _PIECE, _TLS_PIECE = 2**18, 2**14
+# What a caller that may overdraw the room reads at a time, when it is unknown how much will come.
+_GULP = 2**16
 # Less input than this is no progress, or a trickle could keep its room for ever.
 _PROGRESS = 2**16
 # Seconds more for a caller that the node has kept waiting, since its TCP may have backed off.
@@ -143,11 +145,11 @@ class Link(asyncio.BufferedProtocol):
         if self._is_lost or not (size or lacking or self._claim.size or self._awaits_room):
             return
         before, self._held = self._held, size
-        if size < before and size <= GULP:
+        if size < before and size <= _GULP:
             self._claim.resize(size)
             self._claim.end_overdraft()
         self._awaits_room = not self._claim_room(size, lacking)
-        self._intake.has_room = self._claim.is_overdrawn or lacking >= GULP
+        self._intake.allowance = max(lacking, _GULP if self._claim.is_overdrawn else FREE)
         self._owes_input = owes_input and size + lacking > FREE
         has_progressed = not before <= size < self._held_at_last_progress + _PROGRESS
         if has_progressed:
@@ -188,7 +190,7 @@ class Link(asyncio.BufferedProtocol):
 
     def _on_room(self) -> None:
         self._got_room_at = monotonic()
-        self._awaits_room, self._intake.has_room = False, True
+        self._awaits_room, self._intake.allowance = False, max(self._intake.allowance, _GULP)
         self._note_stall(has_progressed=True)
         self._update_reading()
 

@@ -71,3 +71,16 @@ def test_a_short_last_piece_does_not_hold_its_reply_in_memory(room, transport):
         assert (room.held, len(transport.kept.obj)) == (0, 100)
 
     asyncio.run(scenario())
+
+
+def test_a_request_that_has_its_room_is_read_at_once_though_the_room_is_full(room, transport):
+    async def scenario():
+        link = transport.link
+        room.charge(room.size)
+        assert len(link.get_buffer(-1)) == FREE
+        link._hold(FREE, 100_000, owes_input=True)
+        assert len(link.get_buffer(-1)) == 100_000
+        link._hold(0, owes_input=False)
+        assert len(link.get_buffer(-1)) == FREE
+
+    asyncio.run(scenario())
