@@ -3,6 +3,8 @@
 import asyncio
 from collections.abc import Callable
 
+from rjcache_node.sharing.line import Line
+
 # Seconds for which work may keep its place, so that a slow peer does not hold up the others. It
 # gets as long again for each placeful that has overstayed, since all may share one slow network.
 _STAY = 0.25
@@ -14,7 +16,7 @@ class Places:
     def __init__(self, count: Callable[[], int]) -> None:
         self._count = count
         self._taken = 0
-        self._waiters: dict[asyncio.Future[None], None] = {}
+        self._waiters: Line[asyncio.Future[None], None] = Line()
         # Work that is still under way, and has had to give up its place.
         self.overstaying: set[Stay] = set()
 
@@ -26,10 +28,9 @@ class Places:
         return Stay(self, peer, _STAY * (1 + len(self.overstaying) / self._count()))
 
     def pass_on(self) -> None:
-        """To the newest waiter, so that a small call is not behind a whole herd of large ones."""
         self._taken -= 1
         while self._waiters and self._taken < self._count():
-            waiter, _ = self._waiters.popitem()
+            waiter = self._waiters.take_next()
             if not waiter.cancelled():
                 self._taken += 1
                 waiter.set_result(None)

@@ -14,6 +14,7 @@ from typing import Protocol, TypeVar
 from rjcache._core.routing.delivery import Budget, OverBudget
 from rjcache._core.sizes import format_size
 from rjcache_node.core.keys.choice import LARGE_READ
+from rjcache_node.sharing.line import Line
 
 # A connection may always hold this much.
 FREE = 2**13
@@ -155,25 +156,23 @@ class Lane:
     def __init__(self, room: Room, reserve: int = 0) -> None:
         self.room = room
         room.lanes.append(self)
-        # What is left for its waiters of middling size, however full the room is. Thousands of
-        # small requests can fill that, and their replies would then go out one at a time.
+        # What its waiters may still take, however full the room is. Thousands of small requests
+        # can fill that, and their replies would then go out one at a time.
         self.reserve = reserve
         # The size of the claim that is overdrawn, if one is.
         self.overdraft: int | None = None
-        self.waiters: dict[Claim, tuple[int, Callable[[], None]]] = {}
-        self._takes_newest = False
+        self.waiters: Line[Claim, tuple[int, Callable[[], None]]] = Line()
         # When it last let a waiter in, or had none.
         self.moved_at = 0.0
 
     def admit(self) -> None:
-        """From both ends in turn: nobody starves, and a new caller is not behind a whole flood."""
         while self.waiters:
-            claim = next(reversed(self.waiters) if self._takes_newest else iter(self.waiters))
+            claim = self.waiters.next_up()
             size, wake = self.waiters[claim]
             if not claim.grow(size, is_its_turn=True):
                 return
-            del self.waiters[claim]
-            self._takes_newest, self.moved_at = not self._takes_newest, monotonic()
+            self.waiters.take_next()
+            self.moved_at = monotonic()
             wake()
 
     async def read(self, attempt: Callable[["Claim"], Awaitable[_T]], wanted: int = 0) -> _T:
@@ -209,7 +208,7 @@ class Claim:
     def grow(self, size: int, *, is_its_turn: bool = False) -> bool:
         """To this size in all. False, with nothing changed, if there is no room."""
         lane = self.lane
-        is_reserved = is_its_turn and size <= min(LARGE, lane.reserve)
+        is_reserved = is_its_turn and size <= lane.reserve
         has_room = is_reserved or lane.room.fits(size - self.size)
         if not (size <= self.size or self.is_overdrawn or has_room):
             if lane.overdraft is not None or (lane.waiters and not is_its_turn):

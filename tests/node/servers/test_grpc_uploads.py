@@ -52,9 +52,9 @@ def test_a_large_message_keeps_its_place_and_its_room_until_its_call_ends(monkey
         assert await being_read(calls) == [0, 1]
         assert room.used > LARGE
         calls[1].message.set_result(b"small")
-        assert await being_read(calls) == [0, 1, 4]
+        assert await being_read(calls) == [0, 1, 2]
         calls[0].may_end.set()
-        assert await being_read(calls) == [0, 1, 3, 4]
+        assert await being_read(calls) == [0, 1, 2, 4]
         assert room.used == 0
 
     asyncio.run(scenario())

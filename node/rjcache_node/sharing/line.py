@@ -1,0 +1,21 @@
+"""The order in which callers that wait are served."""
+
+from typing import TypeVar
+
+_Waiter = TypeVar("_Waiter")
+_Wish = TypeVar("_Wish")
+
+
+class Line(dict[_Waiter, _Wish]):
+    """From both ends in turn: nobody starves, and a new caller is not behind a whole flood."""
+
+    _takes_newest = False
+
+    def next_up(self) -> _Waiter:
+        return next(reversed(self) if self._takes_newest else iter(self))
+
+    def take_next(self) -> _Waiter:
+        waiter = self.next_up()
+        del self[waiter]
+        self._takes_newest = not self._takes_newest
+        return waiter
