@@ -135,6 +135,24 @@ def only_a_former_member_knows_of_the_ring(cluster):
     cluster.start_coordinator()
 
 
+@on(nodes=1)
+def only_a_node_that_looks_new_knows_of_the_ring(cluster):
+    kill(*cluster.coordinators, *cluster.nodes)
+    heir = cluster.start_node()
+    cluster.kernel.run_for(2 * TTL)
+    # It has the heir's registration, and no leader's for the next one to wait out.
+    backup = cluster.etcd.backup()
+    leader = cluster.start_coordinator()
+    wait(cluster, lambda: heir.daemon.is_ready() and len(cluster.ring.members) == 1)
+    cluster.kernel.run_for(2 * TTL)
+    cut_from_etcd(cluster, heir)
+    kill(leader)
+    cluster.restore_etcd(backup)
+    cluster.start_coordinator()
+    cluster.kernel.run_for(2 * TTL)
+    cluster.start_node()
+
+
 def begin_another_cluster(cluster, nodes):
     """With daemons that have never seen the present one, whose own are frozen."""
     freeze(*cluster.nodes, *cluster.coordinators)

@@ -66,7 +66,11 @@ def forgetting_the_newest_ring(patch):
 
 
 def ignoring_the_rings_that_nodes_have(patch):
-    patch.setattr(roll_call.RollCall, "_ring_in", lambda *_: None)
+    patch.setattr(roll_call.RollCall, "ring_in", lambda *_: None)
+
+
+def ignoring_the_rings_that_newcomers_have(patch):
+    patch.setattr(Succession, "note_view", lambda *_: None)
 
 
 def forgetting_a_displaced_ring(patch):
@@ -123,6 +127,10 @@ def taking_silence_for_wakefulness(patch):
         (rivals.etcd_is_restored_again_to_a_later_backup, forgetting_a_gap_at_once),
         (rivals.only_the_leader_knows_of_the_newer_ring, forgetting_the_newest_ring),
         (rivals.only_a_former_member_knows_of_the_ring, ignoring_the_rings_that_nodes_have),
+        (
+            rivals.only_a_node_that_looks_new_knows_of_the_ring,
+            ignoring_the_rings_that_newcomers_have,
+        ),
         (
             rivals.etcd_is_restored_to_a_cluster_that_the_leader_never_saw,
             forgetting_a_displaced_ring,

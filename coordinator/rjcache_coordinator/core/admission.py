@@ -9,6 +9,7 @@ from rjcache._core.cluster.registry import Snapshot
 from rjcache._core.cluster.ring import Member, Ring
 from rjcache._core.routing.network import Network
 from rjcache._core.runtime import Runtime
+from rjcache.v1 import node_pb2 as pb
 from rjcache_coordinator.core.roll_call import ask_for_view, view_request
 
 # In lease TTLs.
@@ -35,11 +36,16 @@ class _Probe:
 
 class Admission:
     def __init__(
-        self, runtime: Runtime, transports: Transports, on_news: Callable[[], None]
+        self,
+        runtime: Runtime,
+        transports: Transports,
+        on_news: Callable[[], None],
+        on_view: Callable[[pb.Reply], None],
     ) -> None:
         self._runtime = runtime
         self._transports = transports
         self._on_news = on_news
+        self._on_view = on_view
         self._probes: dict[int, _Probe] = {}
         self._under_way = 0
         # By id: the nodes that are kept out, and why. Empty while the first try is under way.
@@ -96,8 +102,9 @@ class Admission:
         addresses = {"--advertise": node.address, "--grpc-advertise": node.grpc_address}
         for network, (option, address) in zip(self._transports, addresses.items(), strict=True):
             request = view_request(node, ring, node.lease_ttl * _ANSWER_WITHIN)
-            if isinstance(cause := await ask_for_view(network, node, request), str):
-                return f"the coordinator cannot use it at {address}, its {option}: {cause}"
+            if isinstance(reply := await ask_for_view(network, node, request), str):
+                return f"the coordinator cannot use it at {address}, its {option}: {reply}"
+            self._on_view(reply)
         return ""
 
 

@@ -39,9 +39,9 @@ class Coordinator:
         self._settings = settings
         self.session = session = Session(runtime, registry, settings.lease_ttl)
         self.reports = Reports(runtime, settings)
-        self._admission = Admission(runtime, transports, session.wake)
         self.roll_call = RollCall(runtime, transports.direct, session.wake)
         self._succession = Succession(self.roll_call, self.reports)
+        self._admission = Admission(runtime, transports, session.wake, self._succession.note_view)
         # What it last read in etcd.
         self.snapshot: Snapshot | None = None
         self.settled = False

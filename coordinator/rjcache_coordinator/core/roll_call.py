@@ -121,7 +121,7 @@ class RollCall:
             return
         if sent < line.answered_at:
             return
-        ring, standing = self._ring_in(reply) or known, reply.standing
+        ring, standing = self.ring_in(reply) or known, reply.standing
         if reply.HasField("standing"):
             is_dismissed = dismiss is not None and standing.stranded
             held = ring if standing.has_ring else None
@@ -140,7 +140,7 @@ class RollCall:
             log.warning("node %s does not answer the roll call: %s", member.id, cause)
         self._has_logged = True
 
-    def _ring_in(self, reply: pb.Reply) -> Ring | None:
+    def ring_in(self, reply: pb.Reply) -> Ring | None:
         if (encoded := reply.view.ring) and encoded not in self._rings:
             try:
                 self._rings[encoded] = Ring.decode(encoded)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from rjcache._core.cluster.registry import Snapshot
 from rjcache._core.cluster.ring import Member, Ring
+from rjcache.v1 import node_pb2 as pb
 from rjcache_coordinator.core.reports import Reports
 from rjcache_coordinator.core.roll_call import Answer, RollCall
 
@@ -33,7 +34,7 @@ class Succession:
         # Only ever a reason to wait. A coordinator that remembers nothing asks the nodes.
         self._newest: Ring | None = None
         self._clusters: set[int] = set()
-        # Rings that gave way to another cluster's, whether by a leader's hand or by a restore.
+        # Rings that gave way to another cluster's by a leader's hand, or to any by a restore.
         self._displaced: list[Ring] = []
         # The latest to have dropped out. One may since have joined a ring that a restore undid.
         self._former: list[Member] = []
@@ -62,6 +63,13 @@ class Succession:
         self._present = {each.incarnation for each in ring.members if not is_silent(each, ttl)}
         self.note(ring)
         self._displaced = []
+
+    def note_view(self, reply: pb.Reply) -> None:
+        """A node that looks new may be serving in a ring that a restore took out of etcd."""
+        ring = self._roll_call.ring_in(reply)
+        is_new = ring and all(each.id != ring.id for each in self._displaced)
+        if ring and is_new and _is_rival(ring, self._newest, reply.standing.stranded):
+            self._displaced.append(ring)
 
     def is_restored(self, snapshot: Snapshot) -> bool:
         """Whether anyone knows of a ring that the one in etcd does not descend from."""
@@ -151,12 +159,14 @@ def _may_be_serving(ring: Ring, snapshot: Snapshot) -> list[Member]:
 
 
 def _is_stray(answer: Answer, ring: Ring | None) -> bool:
-    """Whether the node has a ring that this one does not descend from."""
-    if answer.ring is None:
-        return False
-    if ring is None or ring.id.cluster != answer.ring.id.cluster:
-        return not answer.is_stranded
-    return ring.contradicts(answer.ring.id)
+    return answer.ring is not None and _is_rival(answer.ring, ring, answer.is_stranded)
+
+
+def _is_rival(theirs: Ring, ring: Ring | None, is_stranded: bool) -> bool:
+    """Whether a node has a ring that this one does not descend from."""
+    if ring is None or ring.id.cluster != theirs.id.cluster:
+        return not is_stranded
+    return ring.contradicts(theirs.id)
 
 
 def _is_dismissed(answer: Answer | None) -> bool:
