@@ -257,14 +257,13 @@ def _crowds(effort: Effort) -> Iterator[Figure]:
             outcomes[f"{herd} put 8 MiB"] = node.writers(listener, herd)
             outcome = node.slow_readers(listener, herd, linger, _LARGE_VALUES, LARGE)
             outcomes[f"{herd} do not read 8 MiB"] = outcome
-            # Past its limit on calls in flight, gRPC refuses everyone's.
-            count = min(many, _GRPC_PIPELINES) if listener == "gRPC" else many
-            outcome = node.slow_readers(listener, count, linger, 1, _MEDIUM)
-            outcomes[f"{count:,} do not read 20 times 60 kB"] = outcome
-        # These cannot share one copy of a value, so each connection waits for room.
-        with stage(listener, count) as node:
-            outcome = node.slow_readers(listener, count, linger, _PIPELINE, _MEDIUM)
-            outcomes[f"{count:,} do not read 20 such values"] = outcome
+        # Past its limit on calls in flight, gRPC refuses everyone's.
+        count = min(many, _GRPC_PIPELINES) if listener == "gRPC" else many
+        # Replies share a copy of one value, and must wait for room for many.
+        for values, what in ((1, "20 times 60 kB"), (_PIPELINE, "20 such values")):
+            with stage(listener, count) as node:
+                outcome = node.slow_readers(listener, count, linger, values, _MEDIUM)
+                outcomes[f"{count:,} do not read {what}"] = outcome
         for name, outcome in outcomes.items():
             work = f"{listener}: {name}"
             peak, container = outcome.peak / MIB, outcome.container // MIB
