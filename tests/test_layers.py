@@ -47,7 +47,7 @@ LAYERS = {
         "validation keys keyspace membership",
         "lending handoff",
         "state",
-        "store values __init__",
+        "lua store values __init__",
     ],
     "coordinator/rjcache_coordinator": ["__main__", "daemon", "outgoing", "core __init__"],
 }

@@ -1,0 +1,1 @@
+"""Runs the Lua scripts of EVAL, within limits on time and memory. Start at `sandbox.py`."""
