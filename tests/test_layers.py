@@ -36,22 +36,28 @@ LAYERS = {
     ],
     "node/rjcache_node/redis": [
         "pipeline info",
-        "commands",
-        "steps session parser",
-        "cluster",
-        "globs inline outlet replies __init__",
+        "commands wave",
+        "steps session cluster",
+        "forwarding",
+        "delivery",
+        "run totals as_operations globs outlet __init__",
     ],
     "node/rjcache_node/core": [
         "node",
         "handler fast_path",
         "validation keys keyspace membership",
-        "lending handoff",
-        "state",
-        "lua store values __init__",
+        "lending handoff scripts",
+        "state commands",
+        "store values resp lua __init__",
     ],
     "coordinator/rjcache_coordinator": ["__main__", "daemon", "outgoing", "core __init__"],
 }
-CORES = ["rjcache/_core", "node/rjcache_node/core", "coordinator/rjcache_coordinator/core"]
+CORES = [
+    "rjcache/_core",
+    "node/rjcache_node/core",
+    "node/rjcache_node/redis",
+    "coordinator/rjcache_coordinator/core",
+]
 WORLD = {"asyncio", "datetime", "grpc", "os", "random", "secrets", "socket", "threading", "time"}
 
 

@@ -40,6 +40,7 @@ def node(
         FailedReads,
         option("redis-failed-reads", "What a Redis read gets if its key is out of reach."),
     ] = FailedReads.MISS,
+    no_scripts: Annotated[bool, option("no-scripts", "Refuse Lua from Redis clients.")] = False,
     advertise: Annotated[
         str | None, option("advertise", "Where others reach --listen: a host, or host:port.")
     ] = None,
@@ -103,6 +104,7 @@ def node(
         grpc_listen=grpc_listen,
         redis_listen=redis_listen or None,
         redis_failed_reads=redis_failed_reads,
+        scripts=bool(redis_listen) and not no_scripts,
         drain_timeout=check_seconds("--drain-timeout", drain_timeout),
     )
     run_daemon(functools.partial(serve, config), common.log_format)

@@ -17,7 +17,7 @@ from rjcache._daemon.health import Health
 from rjcache._daemon.options import Common
 from rjcache._daemon.servers import HttpServer, Readings, new_grpc_server
 from rjcache._net.failures import LINGER
-from rjcache._net.runtime import AsyncRuntime
+from rjcache._net.runtime import AsyncLoop, AsyncRuntime
 from rjcache_node import metrics
 from rjcache_node.allocator import keep_freed_buffers, share_one_heap
 from rjcache_node.core.node import Node
@@ -47,6 +47,7 @@ class Config:
     grpc_listen: str
     redis_listen: str | None
     redis_failed_reads: FailedReads
+    scripts: bool
     http_listen: str | None
     max_connections: int
     drain_timeout: float
@@ -63,9 +64,11 @@ async def serve(config: Config, runtime: AsyncRuntime, stopping: asyncio.Event) 
         for closing in (etcd, network, reporter, runtime):
             stack.push_async_callback(closing.close)
         registry = Registry(etcd, config.common.cluster)
-        node = Node(runtime, network, registry, reporter, me, config.limits)
+        node = Node(
+            runtime, network, registry, reporter, me, config.limits, runs_scripts=config.scripts
+        )
         network.handler = node.handler
-        commons = Commons.of(node, turns)
+        commons = Commons.of(node, AsyncLoop(), turns)
 
         # Every port is bound before the node registers, so a failure here disturbs nobody.
         sizes = max_frame(config.limits.max_value), config.max_connections

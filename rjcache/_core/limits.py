@@ -17,6 +17,8 @@ MAX_BATCH_KEYS = 4096
 BATCH_KEYS = 512
 # A message takes no further key once its keys and values pass this.
 BATCH_BYTES = 2**20
+# One Redis connection's commands, and so one run, may be this many times the largest frame.
+FRAMES_A_RUN = 4
 
 # Seconds that a fill lease lasts: how long others wait for a caller that falls silent mid-fill.
 FILL_LEASE = 2.0
@@ -36,6 +38,11 @@ INT64 = range(-(2**63), 2**63)
 def max_frame(max_value: int) -> int:
     """The largest message that a node with this value limit has to take."""
     return max_value + 2 * BATCH_BYTES
+
+
+def largest_run(max_value: int) -> int:
+    """The largest message that such a node has to take from another node."""
+    return FRAMES_A_RUN * max_frame(max_value)
 
 
 def split_batch(sizes: Sequence[int]) -> Iterator[slice]:

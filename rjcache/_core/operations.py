@@ -9,6 +9,7 @@ from rjcache.v1.control_pb2 import (
     FEATURE_NEAR_CACHES,
     FEATURE_PREFIXES,
     FEATURE_REDIS_WRITES,
+    FEATURE_RUNS,
 )
 
 
@@ -94,6 +95,9 @@ OPERATIONS: dict[int, Operation] = {
     pb.OP_CLAIM: Operation(READ),
     pb.OP_KEEP_FILL: Operation(UPDATE, ARGUMENTS),
     pb.OP_FILL: Operation(UPDATE, NEW_VALUE),
+    # A run's commands say whether it is a use, and whether it ends a fill.
+    pb.OP_RUN: Operation(UPDATE, ARGUMENTS, is_use=False, needs=FEATURE_RUNS),
+    pb.OP_READ_RUN: Operation(READ, ARGUMENTS, is_use=False, needs=FEATURE_RUNS),
     # To a holder.
     pb.OP_HOLD: Operation(OTHER, ARGUMENTS),
     pb.OP_READ_COPY: Operation(READ, ARGUMENTS),
@@ -118,8 +122,12 @@ OPERATIONS: dict[int, Operation] = {
     pb.OP_STATUS: Operation(OTHER),
     pb.OP_CLUSTER_STATUS: Operation(OTHER, needs=FEATURE_INSPECTION),
     pb.OP_SURVEY: Operation(OTHER, needs=FEATURE_INSPECTION),
+    pb.OP_KEEP_SCRIPTS: Operation(OTHER, needs=FEATURE_RUNS),
+    pb.OP_FIND_SCRIPTS: Operation(READ, needs=FEATURE_RUNS),
+    pb.OP_FORGET_SCRIPTS: Operation(OTHER, needs=FEATURE_RUNS),
 }
 
 READS = frozenset(op for op, operation in OPERATIONS.items() if operation.effect is READ)
+RUNS = frozenset({pb.OP_RUN, pb.OP_READ_RUN})
 # What a node of this release lists in its registration.
 FEATURES = tuple(sorted({each.needs for each in OPERATIONS.values() if each.needs}))

@@ -31,6 +31,9 @@ class Runtime(Clock, Protocol):
 
     def signal(self) -> Signal: ...
 
+    def unix_time(self) -> float:
+        """The wall clock, which may jump. Only Redis commands that name a Unix time use it."""
+
 
 class Future(Protocol):
     """As much of an `asyncio.Future` as merging calls needs."""

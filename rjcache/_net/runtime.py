@@ -1,6 +1,7 @@
 """Tasks, timers and signals from asyncio."""
 
 import asyncio
+import time
 from collections.abc import Callable, Coroutine
 from typing import Any
 
@@ -65,6 +66,8 @@ class AsyncLoop(AsyncClock):
 
 class AsyncRuntime(AsyncClock):
     """For a daemon: a background task that fails ends it, rather than leave it half alive."""
+
+    unix_time = staticmethod(time.time)
 
     def __init__(self) -> None:
         self._tasks: set[asyncio.Task[None]] = set()

@@ -34,6 +34,8 @@ class _FeatureEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Feature.Value
     """OP_GET_NEAR, OP_LISTEN and OP_END_LEASE."""
     FEATURE_REDIS_WRITES: _Feature.ValueType  # 4
     """OP_SET, OP_EXPIRE and OP_EDIT."""
+    FEATURE_RUNS: _Feature.ValueType  # 5
+    """OP_RUN, OP_READ_RUN, and the three operations on scripts."""
 
 class Feature(_Feature, metaclass=_FeatureEnumTypeWrapper):
     """Operations that an older node may lack. A node that lists no feature may still have any of the
@@ -49,6 +51,8 @@ FEATURE_NEAR_CACHES: Feature.ValueType  # 3
 """OP_GET_NEAR, OP_LISTEN and OP_END_LEASE."""
 FEATURE_REDIS_WRITES: Feature.ValueType  # 4
 """OP_SET, OP_EXPIRE and OP_EDIT."""
+FEATURE_RUNS: Feature.ValueType  # 5
+"""OP_RUN, OP_READ_RUN, and the three operations on scripts."""
 Global___Feature: _TypeAlias = Feature  # noqa: Y015
 
 @_typing.final

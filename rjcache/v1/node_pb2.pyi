@@ -110,6 +110,21 @@ class _OpEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Op.ValueType], _bu
     """To a key's home: make a new value by `edit`, and keep the expiry. The result has its `size`, and
     a sum's has its `value`.
     """
+    OP_RUN: _Op.ValueType  # 38
+    """To a key's home: carry out a run of Redis commands. Each run is a write's `value`, or else one
+    of `values`. It is a byte of flags and then the commands, and its result's `value` is the
+    replies of those that were carried out. To `values` the reply may be bare: its `values` are the
+    replies, and 255 in `encodings` marks a run that was not carried out.
+    """
+    OP_READ_RUN: _Op.ValueType  # 39
+    """As OP_RUN, for commands that write nothing."""
+    OP_KEEP_SCRIPTS: _Op.ValueType  # 40
+    """To any member, about Lua scripts. Keep the sources in `values`."""
+    OP_FIND_SCRIPTS: _Op.ValueType  # 41
+    """The reply's `values` are the sources that it has of the hexadecimal SHA-1 digests in `values`,
+    or with no digest, of all that were loaded.
+    """
+    OP_FORGET_SCRIPTS: _Op.ValueType  # 42
 
 class Op(_Op, metaclass=_OpEnumTypeWrapper): ...
 
@@ -194,6 +209,21 @@ OP_EDIT: Op.ValueType  # 37
 """To a key's home: make a new value by `edit`, and keep the expiry. The result has its `size`, and
 a sum's has its `value`.
 """
+OP_RUN: Op.ValueType  # 38
+"""To a key's home: carry out a run of Redis commands. Each run is a write's `value`, or else one
+of `values`. It is a byte of flags and then the commands, and its result's `value` is the
+replies of those that were carried out. To `values` the reply may be bare: its `values` are the
+replies, and 255 in `encodings` marks a run that was not carried out.
+"""
+OP_READ_RUN: Op.ValueType  # 39
+"""As OP_RUN, for commands that write nothing."""
+OP_KEEP_SCRIPTS: Op.ValueType  # 40
+"""To any member, about Lua scripts. Keep the sources in `values`."""
+OP_FIND_SCRIPTS: Op.ValueType  # 41
+"""The reply's `values` are the sources that it has of the hexadecimal SHA-1 digests in `values`,
+or with no digest, of all that were loaded.
+"""
+OP_FORGET_SCRIPTS: Op.ValueType  # 42
 Global___Op: _TypeAlias = Op  # noqa: Y015
 
 class _Condition:
@@ -674,6 +704,26 @@ Global___View: _TypeAlias = View  # noqa: Y015
 class NodeState(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class RefusedEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     STATE_FIELD_NUMBER: _builtins.int
     EPOCH_FIELD_NUMBER: _builtins.int
     LOAD_FIELD_NUMBER: _builtins.int
@@ -689,6 +739,7 @@ class NodeState(_message.Message):
     VERSION_FIELD_NUMBER: _builtins.int
     UPTIME_FIELD_NUMBER: _builtins.int
     EVICTIONS_FIELD_NUMBER: _builtins.int
+    REFUSED_FIELD_NUMBER: _builtins.int
     state: _builtins.str
     """serving, settling, draining or fenced."""
     epoch: _builtins.int
@@ -710,6 +761,10 @@ class NodeState(_message.Message):
     evictions: _builtins.int
     @_builtins.property
     def load(self) -> _control_pb2.Load: ...
+    @_builtins.property
+    def refused(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
+        """What Redis clients have asked of it that it does not do, and how often."""
+
     def __init__(
         self,
         *,
@@ -728,10 +783,11 @@ class NodeState(_message.Message):
         version: _builtins.str = ...,
         uptime: _builtins.float = ...,
         evictions: _builtins.int = ...,
+        refused: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["load", b"load"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["borrowed", b"borrowed", "byte_bound", b"byte_bound", "epoch", b"epoch", "evictions", b"evictions", "full", b"full", "hits", b"hits", "item_bound", b"item_bound", "lent", b"lent", "load", b"load", "misses", b"misses", "requests", b"requests", "state", b"state", "store", b"store", "uptime", b"uptime", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["borrowed", b"borrowed", "byte_bound", b"byte_bound", "epoch", b"epoch", "evictions", b"evictions", "full", b"full", "hits", b"hits", "item_bound", b"item_bound", "lent", b"lent", "load", b"load", "misses", b"misses", "refused", b"refused", "requests", b"requests", "state", b"state", "store", b"store", "uptime", b"uptime", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -2,7 +2,7 @@
 
 import re
 
-from rjcache_node.redis.commands.table import COMMANDS
+from rjcache_node.core.commands.table import COMMANDS
 from tests.support import ROOT
 
 

@@ -1,6 +1,6 @@
 """The Redis parser on any bytes, whole and in pieces."""
 
-from rjcache_node.redis.parser import Parser, ProtocolError
+from rjcache_node.core.resp.parser import Parser, ProtocolError
 from tests.support.resp import encode
 
 MAX_ARGUMENT = 20_000

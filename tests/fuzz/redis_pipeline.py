@@ -11,9 +11,9 @@ import random
 from types import SimpleNamespace
 from unittest import mock
 
+from rjcache_node.core.commands.table import COMMANDS
 from rjcache_node.core.fast_path.interface import NoFastPath
 from rjcache_node.redis.commands import connection
-from rjcache_node.redis.commands.table import COMMANDS
 from rjcache_node.servers.redis import _Connection
 from tests.fuzz.redis_parser import MAX_ARGUMENT, parse
 from tests.fuzz.tape import Tape

@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks.servers import redis_servers
 from rjcache._net.addresses import split_address
-from rjcache_node.redis.commands.table import COMMANDS
+from rjcache_node.core.commands.table import COMMANDS
 from tests.redis_protocol.comparison import Difference, Pair, compare_seed
 from tests.redis_protocol.random_commands import RandomCommands
 from tests.redis_protocol.wire import Connection

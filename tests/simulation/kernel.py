@@ -93,6 +93,9 @@ class Process:
     def now(self):
         return self._origin + self.kernel.time * self._rate
 
+    def unix_time(self):
+        return 1.8e9 + self.kernel.time
+
     def timer(self, seconds, future, result=None):
         # Real clocks move between two readings, so no wait is free.
         self.kernel.after(max(seconds, 1e-5) / self._rate, self, future.set, result)

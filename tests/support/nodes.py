@@ -29,6 +29,8 @@ class StillRuntime:
     def now(self):
         return self.time
 
+    unix_time = now
+
     def random_id(self):
         return self._rng.getrandbits(64)
 
@@ -47,9 +49,8 @@ def serving_node(
 ):
     """Node "a", in a settled ring of these members."""
     limits = Limits(max_memory, max_items, store=store)
-    node = Node(
-        runtime, network, Registry(None, "still"), None, member("a", max_value=MAX_VALUE), limits
-    )
+    me = member("a", max_value=MAX_VALUE)
+    node = Node(runtime, network, Registry(None, "still"), None, me, limits, runs_scripts=True)
     state = node.state
     state.fence.lease_holds(runtime.now() + 10**6, runtime.now())
     state.adopt(Ring.first(CLUSTER, members(names), CELLS), continuous=False)
@@ -70,7 +71,7 @@ def receive(node, data):
     module = importlib.import_module("rjcache_node.servers.receiver")
     receiver = module.Receiver(
         node.fast_path,
-        Commons(Room(2**20), Turns(), None, None),
+        Commons(None, Room(2**20), Turns(), None, None),
         node._runtime.now,
         left.append,
         lambda _request, reply, _written: written.append(reply),

@@ -4,7 +4,7 @@ import asyncio
 
 from rjcache._core.stores import StoreKind
 from rjcache._daemon.guard import Guard
-from rjcache._net.runtime import AsyncClock, AsyncSignal
+from rjcache._net.runtime import AsyncClock, AsyncLoop, AsyncRuntime, AsyncSignal
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.servers.redis import RedisServer
 from rjcache_node.sharing.commons import Commons
@@ -16,6 +16,7 @@ class _Runtime(AsyncClock):
     """The real clock, and nothing in the background."""
 
     time = property(lambda self: self.now())
+    unix_time = staticmethod(AsyncRuntime.unix_time)
 
     def signal(self):
         return AsyncSignal()
@@ -48,4 +49,5 @@ def lone_server(max_frame, store=StoreKind.AUTO):
     network = _Loopback()
     node = serving_node(_Runtime(), max_memory=2**24, store=store, network=network)
     network.handler = node.handler
-    return RedisServer(node, Guard(), Commons.of(node, Turns()), max_frame, max_connections=1000)
+    commons = Commons.of(node, AsyncLoop(), Turns())
+    return RedisServer(node, Guard(), commons, max_frame, max_connections=1000)

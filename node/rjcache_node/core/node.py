@@ -14,8 +14,10 @@ from rjcache._core.routing.seeds import Seeds
 from rjcache._core.runtime import Runtime
 from rjcache._core.version import VERSION
 from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.commands.refused import Refusals
 from rjcache_node.core.fast_path.choice import new_fast_path
 from rjcache_node.core.fast_path.interface import OnLarge
+from rjcache_node.core.fast_path.runs import FastRuns
 from rjcache_node.core.handler import Handler
 from rjcache_node.core.handoff.donor import Donor
 from rjcache_node.core.handoff.recipient import Recipient
@@ -36,6 +38,8 @@ from rjcache_node.core.membership.membership import Membership
 from rjcache_node.core.membership.reporting import Reporter, Reporting
 from rjcache_node.core.membership.standing import Standing
 from rjcache_node.core.membership.vouching import Vouching
+from rjcache_node.core.scripts.running import Scripts
+from rjcache_node.core.scripts.sharing import ScriptSharing
 from rjcache_node.core.state.calls import Call
 from rjcache_node.core.state.entries import Entries
 from rjcache_node.core.state.lifecycle import Facts, Stage, Status, state_for
@@ -58,6 +62,8 @@ class Node:
         reporter: Reporter,
         me: Member,
         limits: Limits,
+        *,
+        runs_scripts: bool = False,
     ) -> None:
         me = replace(me, features=FEATURES)
         self._runtime = runtime
@@ -78,7 +84,11 @@ class Node:
         self.lender, self.near = copies.lender, copies.near
         self.borrower = Borrower(runtime, state, peers, limits.max_memory)
 
-        self.home = home = Home(state, entries, copies, runtime.random_id())
+        self.refusals = Refusals()
+        self.scripts = scripts = Scripts(me.id, me.incarnation, self.refusals, is_on=runs_scripts)
+        self.script_sharing = ScriptSharing(state, router.view, peers, scripts.library)
+
+        self.home = home = Home(runtime, state, entries, copies, scripts)
         gate = Gate(home, recipient)
         waiter = Waiter(runtime, state, gate, recipient, copies, peers)
         self._home_calls = HomeCalls(runtime, state, gate, waiter, copies)
@@ -87,6 +97,7 @@ class Node:
         self.fast_path = new_fast_path(
             runtime.now, state, entries, recipient, copies, home.versions
         )
+        self.fast_runs = FastRuns(self.fast_path, home.context)
 
         follower = RingFollower(runtime, state, entries, donor, recipient, copies)
         self._vouching = vouching = Vouching(runtime, state, peers, follower.give_up_ring)
@@ -105,6 +116,7 @@ class Node:
                 **Survey(runtime, state, entries, self.lender).handlers,
                 **self.borrower.handlers,
                 **NearCalls(runtime, self.near.clients).handlers,
+                **self.script_sharing.handlers,
                 **donor.handlers,
                 **vouching.handlers,
                 **Standing(state, follower).handlers,
@@ -126,6 +138,8 @@ class Node:
             ),
         ):
             self._runtime.spawn(self._outlast_lack_of_memory(chore))
+        if self.scripts.is_on:
+            self._runtime.spawn(self.script_sharing.copy_on_joining())
 
     async def drain(self, timeout: float) -> str:
         """Returns "" once this node is out of the ring, or else why it gave up waiting for that."""
@@ -174,6 +188,7 @@ class Node:
             version=VERSION,
             uptime=self.uptime,
             evictions=store.evictions,
+            refused=self.refusals.counts,
         )
 
     def _status(self, call: Call) -> pb.Reply:

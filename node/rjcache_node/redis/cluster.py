@@ -1,17 +1,21 @@
 """The whole cache, as this node reaches it for its Redis callers."""
 
-import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from enum import StrEnum, auto
 from typing import NamedTuple
 
 from rjcache._core.limits import BATCH_KEYS
-from rjcache._core.routing.router import Router
 from rjcache._errors import CacheError
-from rjcache_node.redis import replies
+from rjcache_node.core.commands.table import COMMANDS
+from rjcache_node.core.node import Node
+from rjcache_node.core.resp import replies
+from rjcache_node.redis.delivery import RunDelivery
+from rjcache_node.redis.forwarding import Forwarder
 from rjcache_node.redis.globs import Glob, compile_glob
+from rjcache_node.redis.run import Run, failed_read
 from rjcache_node.sharing.commons import Commons
 from rjcache_node.sharing.parcels import Parcel, Parcels
+from rjcache_node.sharing.places import Places
 from rjcache_node.sharing.room import Claim, ClaimBudget
 
 _PAGES_AT_ONCE = 4
@@ -35,16 +39,26 @@ class Page(NamedTuple):
 
 class Cluster:
     def __init__(
-        self, router: Router, commons: Commons, largest_reply: int, failed_reads: FailedReads
+        self, node: Node, commons: Commons, largest_reply: int, failed_reads: FailedReads
     ) -> None:
-        self.router = router
-        self.room, self.turns, self.gets, self.batches = commons
+        self.node = node
+        self.router = router = node.router
+        self.loop, self.room, self.turns, self.gets, self.batches = commons
         self.parcels = Parcels(self.room)
         self.failed_reads_miss = failed_reads is FailedReads.MISS
-        # From all connections so far.
-        self.commands = 0
+        self.fast_runs, self.get_here = node.fast_runs, node.fast_path.get
+        self._delivery = RunDelivery(
+            router, self.loop, node.home.context, failed_reads_miss=self.failed_reads_miss
+        )
+        self.forwarder = Forwarder(router, self.loop, self._delivery)
+        # By a command's number: how often it has been sent, on all connections.
+        self.calls = [0] * len(COMMANDS)
         self._largest_reply = largest_reply
-        self._scans = asyncio.Semaphore(_PAGES_AT_ONCE)
+        self._scans = Places(lambda: _PAGES_AT_ONCE)
+
+    @property
+    def commands(self) -> int:
+        return sum(self.calls)
 
     def check_read(self, answer: object) -> None:
         """Raises `Refusal` if it is a failure that may not pass for a miss."""
@@ -57,17 +71,34 @@ class Cluster:
             return replies.bulk(value)
         return self.parcels.pack(value, replies.bulk_header(len(value)), replies.END, claim)
 
-    async def get_alone(self, key: bytes, nil: bytes, size: int, *, is_pipelined: bool) -> Reply:
-        """It waits for room for its value. `size` is that value's, if it is known."""
+    async def get_alone(self, run: Run, *, is_pipelined: bool) -> Reply:
+        """It waits for room for its value."""
 
         async def attempt(claim: Claim) -> Reply:
             await self.turns.give_way(goes_first=claim.lane is self.parcels.express)
-            if isinstance(got := await self.gets.get(key, is_alone=True), tuple):
+            if isinstance(got := await self.gets.get(run.key, is_alone=True), tuple):
                 return self.pack_value(got[0], claim)
             self.check_read(got)
-            return nil
+            return replies.NIL[run.protocol]
 
+        size = run.value_size
         return await self.parcels.lane_for(size, is_pipelined=is_pipelined).read(attempt, size)
+
+    async def run_alone(self, run: Run) -> Run:
+        """Carry out at least its next command, whose reply may be large."""
+
+        async def attempt(claim: Claim) -> None:
+            await self.turns.give_way()
+            # One that only reads is tried on a copy, so that it can wait for room and go again.
+            tried = run if run.writes else run.copy()
+            await self._delivery.deliver(tried, is_alone=True)
+            if tried is not run:
+                if tried.reply_size > self.room.largest_unclaimed:
+                    claim.take(tried.reply_size)
+                run.answer(tried.replies)
+
+        await self.parcels.read(attempt)
+        return run
 
     async def gather(self, read: Callable[[ClaimBudget], Awaitable[bytearray]]) -> Reply:
         """A reply that may be large. `read` may be called again, once there is more room."""
@@ -90,10 +121,13 @@ class Cluster:
     async def pages(self, namespace: bytes, pattern: bytes, cursor: int) -> AsyncIterator[Page]:
         glob = None
         while True:
-            async with self._scans:
+            stay = await self._scans.take()
+            try:
                 glob = glob or compile_glob(pattern)
                 page = await self._page(namespace, glob, cursor)
                 await self.turns.give_way()
+            finally:
+                stay.end()
             yield page
             # Or each caller would keep a page, uncounted, while it waits for its next.
             page.matching.clear()
@@ -110,7 +144,3 @@ class Cluster:
             if self.turns.is_over():
                 await self.turns.give_way()
         return Page(matching, len(keys), following)
-
-
-def failed_read(error: CacheError) -> str:
-    return f"{error}; the key could not be read"

@@ -12,5 +12,8 @@ class Outlet(Protocol):
 
     def send(self, reply: bytes | Parcel) -> None: ...
 
+    def has_backlog(self) -> bool:
+        """Whether commands wait behind the wave."""
+
     def review(self) -> None:
         """The pipeline has stopped for now. See to its limits and deadlines, and its end."""

@@ -9,6 +9,7 @@ from typing import Any
 
 from google.protobuf.message import DecodeError
 
+from rjcache._core.limits import FRAMES_A_RUN
 from rjcache._core.operations import OPERATIONS, READS
 from rjcache._daemon.guard import Guard
 from rjcache._daemon.servers import HANDSHAKE_WITHIN
@@ -283,10 +284,11 @@ class _Connection(Link):
             self._end_with(reply)
             return
         self._greeted = True
+        self._reader.limit = self._server.max_frame
         if hello.caller:
+            self._reader.limit *= FRAMES_A_RUN
             self._move_to(self._server.peers_requests)
             self._most_awaited_replies = limits.MAX_WAITING
-        self._reader.limit = self._server.max_frame
         self.send(frame(reply.SerializeToString()))
 
     def _wait(

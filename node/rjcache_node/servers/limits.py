@@ -17,8 +17,6 @@ MAX_WAITING_KEYS = 16_384
 MAX_WAITING_FOR_ROOM = 1024
 # Seconds for a frame to arrive once it has begun, and for a caller to read a reply.
 FRAME_WITHIN = 10.0
-# One Redis connection's commands, or one reply, may come to this many times the largest frame.
-FRAMES_A_REDIS_CALLER = 4
 NO_ROOM = "too many large replies are under way at once"
 STALLED = "the caller stalled while others were waiting for memory"
 

@@ -86,7 +86,7 @@ class Link(asyncio.BufferedProtocol):
         if self._put_off_input and self._transport.can_write_eof():
             self._has_put_off_eof = True
             return True
-        # TLS cannot stay open. Nothing has been acknowledged, so a long pipeline may be dropped.
+        # TLS cannot stay open. A long pipeline is left for `connection_lost`.
         if not self._is_much_work(self._put_off_input):
             self._catch_up()
         return self._on_end_of_input()
@@ -222,8 +222,10 @@ class Link(asyncio.BufferedProtocol):
         self._update_reading()
 
     def _catch_up(self) -> None:
+        if self._is_closing():
+            return
         data, self._put_off_input, self._intake.is_behind = self._put_off_input, b"", False
-        if data and not self._is_closing():
+        if data:
             try:
                 self._receive(data)
             except Exception:

@@ -27,6 +27,8 @@ from rjcache_node.sharing.room import FREE, NoRoom
 # Past this many bytes in and out, the server takes over. It gives other connections their turn, and
 # sees whether the caller reads its replies.
 _BYTES_A_TURN = cython.declare(size_t, 2**16)
+# And past this many seconds, as a few bytes can be a script that runs for milliseconds.
+_LONGEST_TURN = cython.declare(double, 0.002)
 _FREE = cython.declare(Py_ssize_t, FREE)
 _TIMED_ONE_IN = cython.declare(uint, metrics.TIMED_ONE_IN)
 _answered = cython.declare(uint, 0)
@@ -74,11 +76,15 @@ class Receiver:
         size: size_t = len(data)
         used: size_t = 0
         sent: size_t = 0
+        began: double = 0
         while self.is_clear and size - used >= LENGTH_SIZE and used + sent < _BYTES_A_TURN:
             length: size_t = frame_length(start + used)
             if length > size - used - LENGTH_SIZE:
                 break
             now: double = self._time()
+            began = began or now
+            if now > began + _LONGEST_TURN:
+                break
             message: Span = Span(data=start + used + LENGTH_SIZE, size=length)
             reply: bytes | None
             try:

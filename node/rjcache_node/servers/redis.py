@@ -2,28 +2,30 @@
 
 import asyncio
 import contextlib
-import itertools
 import logging
+import os
 from collections.abc import Callable
 from time import monotonic
 from typing import cast
 
+from rjcache._core.limits import FRAMES_A_RUN
 from rjcache._core.sizes import format_size
 from rjcache._daemon.guard import Guard
 from rjcache._daemon.servers import HANDSHAKE_WITHIN
 from rjcache_node.core.node import Node
+from rjcache_node.core.resp import replies
+from rjcache_node.core.resp.parser import Parser
 from rjcache_node.metrics import RedisFigures
-from rjcache_node.redis import replies
 from rjcache_node.redis.cluster import Cluster, FailedReads
-from rjcache_node.redis.info import describe
-from rjcache_node.redis.parser import Parser
-from rjcache_node.redis.pipeline import WAVE_SIZE, Pipeline
+from rjcache_node.redis.info import Listening, describe
+from rjcache_node.redis.pipeline import Pipeline
 from rjcache_node.redis.session import Host, Session
+from rjcache_node.redis.wave import WAVE_SIZE
 from rjcache_node.servers import limits
 from rjcache_node.servers.link import Link
 from rjcache_node.servers.listening import Listener, keep_deadlines
 from rjcache_node.sharing.commons import Commons
-from rjcache_node.sharing.room import Lane, Room
+from rjcache_node.sharing.room import Claim, Lane, Room
 
 log = logging.getLogger("rjcache.node")
 
@@ -53,13 +55,13 @@ class RedisServer:
         self.node = node
         self.max_frame = max_frame
         self.max_connections = max_connections
-        self.most_held = limits.FRAMES_A_REDIS_CALLER * max_frame
+        self.most_held = FRAMES_A_RUN * max_frame
         self.requests = Lane(commons.room)
         # So that callers with no token cannot crowd the others out.
         self.lobby = Lane(Room(_LOBBY))
-        self.cluster = cluster = Cluster(node.router, commons, self.most_held, failed_reads)
-        self.host = Host(guard, lambda: describe(node, len(self.connections), cluster.commands))
-        self.ids = itertools.count(1)
+        self.cluster = Cluster(node, commons, self.most_held, failed_reads)
+        self.host = Host(node, guard, lambda: describe(self.cluster, self._listening()))
+        self.connections_so_far = 0
         self.connections: set[_Connection] = set()
         # Those that owe the token, the rest of a command, a read or a hang-up, and by when.
         self.deadlines: dict[_Connection, float] = {}
@@ -87,6 +89,9 @@ class RedisServer:
             log.warning("%d Redis connections had commands still waiting", unanswered)
             await self._tell_all(_Connection.start_no_more, _TO_FINISH)
 
+    def _listening(self) -> Listening:
+        return Listening(os.getpid(), len(self.connections), self.connections_so_far)
+
     async def _tell_all(self, tell: Callable[["_Connection"], None], patience: float) -> None:
         self.emptied.clear()
         for connection in list(self.connections):
@@ -99,7 +104,8 @@ class RedisServer:
 class _Connection(Link):
     def __init__(self, server: RedisServer) -> None:
         self._server = server
-        self._session = Session(server.host, next(server.ids))
+        server.connections_so_far += 1
+        self._session = Session(server.host, server.connections_so_far)
         self._is_in_lobby = not self._session.is_trusted
         lane = server.lobby if self._is_in_lobby else server.requests
         super().__init__(lane, server.cluster.turns, self._take_in)
@@ -109,13 +115,14 @@ class _Connection(Link):
         self._takes_input = True
         self._has_hung_up = False
         self._has_peer_hung_up = False
+        # For the commands that are left once the caller has gone.
+        self._leftovers: Claim | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         server = self._server
         self._open(transport, cast(asyncio.Transport, transport).write)
         self.write: Callable[[bytes], None] = self._write
-        parser, local = Parser(server.max_frame), server.node.fast_path
-        self.pipeline = Pipeline(parser, self._session, server.cluster, local, self)
+        self.pipeline = Pipeline(Parser(server.max_frame), self._session, server.cluster, self)
         server.connections.add(self)
         if not self._session.is_trusted:
             server.deadlines[self] = monotonic() + HANDSHAKE_WITHIN
@@ -128,14 +135,19 @@ class _Connection(Link):
             self.close_when_answered()
 
     def connection_lost(self, exc: Exception | None) -> None:
+        unseen = self._put_off_input if self._takes_input else b""
         super().connection_lost(exc)
-        server = self._server
         self._takes_input, self._has_hung_up = False, True
-        self.pipeline.abandon()
-        server.deadlines.pop(self, None)
-        server.connections.discard(self)
-        if not server.connections:
-            server.emptied.set()
+        self._server.deadlines.pop(self, None)
+        if self._is_cut_off or not self._session.is_trusted:
+            self._leave()
+            return
+        self._leftovers = Claim(self._server.requests)
+        self.pipeline.mute()
+        self.pipeline.receive(unseen)
+
+    def has_backlog(self) -> bool:
+        return self.pipeline.has_backlog()
 
     def evict(self) -> None:
         self._cut_off(f"{limits.STALLED}; no command was run from this one on")
@@ -167,15 +179,20 @@ class _Connection(Link):
 
     def review(self) -> None:
         if self._is_closing():
+            self._review_leftovers()
             return
         pipeline, session = self.pipeline, self._session
+        if pipeline.kept_size() > self._server.most_held:
+            self._cut_off("a transaction's replies are over the limit")
+            return
         if pipeline.size() > self._server.most_held and not self._shed_input():
             return
         if self._is_in_lobby and session.is_trusted:
             self._is_in_lobby = False
             self._move_to(self._server.requests)
         owes_input = not pipeline.is_busy()
-        self._hold(pipeline.size(), pipeline.lacking() if owes_input else 0, owes_input=owes_input)
+        size = pipeline.size() + pipeline.kept_size()
+        self._hold(size, pipeline.lacking() if owes_input else 0, owes_input=owes_input)
         if pipeline.has_ended and self._takes_input:
             self._takes_input = False
             if not session.has_quit or (session.wrong_tokens and not session.is_trusted):
@@ -189,6 +206,20 @@ class _Connection(Link):
         takes_backlog = pipeline.takes_backlog() if session.is_trusted else not pipeline.is_busy()
         is_behind = pipeline.input_size() > WAVE_SIZE and not takes_backlog
         self._want_input(not (self._takes_input and is_behind))
+
+    def _review_leftovers(self) -> None:
+        if self._leftovers is None:
+            return
+        self._leftovers.resize(self.pipeline.size())
+        if not self.pipeline.is_busy():
+            self._leave()
+
+    def _leave(self) -> None:
+        self._leftovers = None
+        self.pipeline.close()
+        self._server.connections.discard(self)
+        if not self._server.connections:
+            self._server.emptied.set()
 
     def _take_in(self, data: bytes) -> None:
         if self._takes_input:
@@ -245,7 +276,7 @@ class _Connection(Link):
 
     def _cut_off(self, cause: str, kind: str = "ERR") -> None:
         self._count_cut_off()
-        if self.pipeline.is_peer_slow or self.pipeline.has_ended:
+        if self.pipeline.is_peer_slow or self.pipeline.has_ended or self.pipeline.is_midway():
             super().evict()
         else:
             self.pipeline.end(replies.error(cause, kind))

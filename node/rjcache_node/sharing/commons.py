@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from rjcache._core.runtime import Loop
 from rjcache_node.core.node import Node
 from rjcache_node.sharing.batches import BatchReads
 from rjcache_node.sharing.gets import SharedGets
@@ -15,12 +16,14 @@ _SHARE_OF_MEMORY = 1 / 6
 
 
 class Commons(NamedTuple):
+    loop: Loop
     room: Room
     turns: Turns
     gets: SharedGets
     batches: BatchReads
 
     @classmethod
-    def of(cls, node: Node, turns: Turns) -> "Commons":
+    def of(cls, node: Node, loop: Loop, turns: Turns) -> "Commons":
         room = Room(max(_LEAST_ROOM, int(node.entries.store.max_memory * _SHARE_OF_MEMORY)))
-        return cls(room, turns, SharedGets(node, Lane(room)), BatchReads(node.router, room))
+        gets = SharedGets(node, loop, Lane(room))
+        return cls(loop, room, turns, gets, BatchReads(node.router, room))

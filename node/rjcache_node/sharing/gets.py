@@ -1,115 +1,104 @@
+# cython: annotation_typing=False
 """Gets that a node makes for its callers. Those of one key share a request, and so one value.
 
 A get may share only a request that is sent after it began, or it could miss a write that came in
 between. So a key may have two requests under way, and later gets then gather for a third. With only
-one, many a pipeline would wait for two round trips.
+one, many a pipeline would wait for two round trips. This is compiled where there is a compiler.
 """
 
-import asyncio
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any, cast
+from collections.abc import Callable
+from typing import Any
 
-from rjcache._core.routing.delivery import Got, OverBudget, abandoned
-from rjcache._core.routing.merging import Merger
+from rjcache._core.routing.delivery import Got, OverBudget
+from rjcache._core.runtime import Loop
 from rjcache._errors import Unavailable
-from rjcache._net.runtime import AsyncLoop
 from rjcache_node.core.fast_path.interface import Declined, OnLarge
 from rjcache_node.core.node import Node
+from rjcache_node.sharing.batcher import Batcher, report
 from rjcache_node.sharing.room import Claim, ClaimBudget, Lane, NoRoom
 
 # Bytes of values that the gets in one message may bring. Past this, each get is retried alone.
 _MERGED_VALUES = 16 * 2**20
+_MOST_UNDER_WAY = 2
 # A sentinel: retry this get alone. It is returned, since raising it would keep the values alive in
 # a reference cycle.
 ASK_ALONE = Unavailable("the values are too large to be read together")
 
-Pending = asyncio.Future[Got]
+# It is given a `Got`, or the exception that came in its place.
+OnGot = Callable[[Any], None]
 
 
 class SharedGets:
-    def __init__(self, node: Node, lane: Lane) -> None:
-        self._node, router = node, node.router
-        self._reader = router.reader
+    def __init__(self, node: Node, loop: Loop, lane: Lane) -> None:
+        self._node = node
+        self._view, self._reader = node.router.view, node.router.reader
         self._lane = lane
-        self._loop = AsyncLoop()
-        # Calls on single keys, from all callers, share one message to each home.
-        self.merged = Merger(self._loop, router, router.sender.timeout, self).singles
-        self._view = router.view
-        # By key: the request that a new get may share.
-        self._next: dict[bytes, Pending] = {}
-        # The keys that have a request under way, and those that have two.
-        self._asked: set[bytes] = set()
-        self._asked_twice: set[bytes] = set()
-        self._merge: Callable[[bytes], Any] = self.merged.get
+        self._loop = loop
+        self._batcher = Batcher(loop, self._send)
+        # By key: those who wait for a request that has not been sent yet.
+        self._next: dict[bytes, list[OnGot]] = {}
+        # By key: how many requests have been sent, and not answered.
+        self._under_way: dict[bytes, int] = {}
 
-    def start(self, key: bytes, *, is_alone: bool = False) -> Pending:
-        """Begin a get, or join one not yet sent. Do not cancel the future: others may share it."""
-        if key in self._next and not self._next[key].done():
-            return self._next[key]
-        pending: Pending
-        if key in self._asked_twice or is_alone or self._view.ring is None:
-            pending = self._next[key] = cast(Pending, self._loop.new_waiter())
-            if key not in self._asked_twice:
-                self._send_alone(key)
-        else:
-            pending = self._next[key] = self._merge(key)
-        return pending
+    def start(self, key: bytes, on_got: OnGot, is_alone: bool = False) -> None:
+        """Begin a get, or join one that has not been sent yet."""
+        waiting = self._next.get(key)
+        if waiting is not None:
+            waiting.append(on_got)
+            return
+        self._next[key] = [on_got]
+        if self._under_way.get(key, 0) < _MOST_UNDER_WAY:
+            self._send_soon(key, is_alone)
 
     async def get(self, key: bytes, on_large: OnLarge = None, *, is_alone: bool = False) -> Got:
-        got = self._node.fast_path.get_with_encoding(key, self._loop.now(), on_large)
-        if not isinstance(got, Declined):
-            return got
-        while (shared := await asyncio.shield(self.start(key, is_alone=is_alone))) is ASK_ALONE:
-            is_alone = True
-        return shared
+        got: Any = self._node.fast_path.get_with_encoding(key, self._loop.now(), on_large)
+        while got is ASK_ALONE or isinstance(got, Declined):
+            got = await self._ask(key, is_alone or got is ASK_ALONE)
+        if isinstance(got, Exception) and not isinstance(got, Unavailable):
+            raise got
+        return got  # type: ignore[no-any-return]
 
-    async def get_many(self, keys: Sequence[bytes], deadline: float | None = None) -> list[Got]:
-        """Send a group of gets, and then any that gathered behind them. The `Merger` calls this."""
-        for key in keys:
-            del self._next[key]
-        self._asked_twice |= self._asked.intersection(keys)
-        self._asked.update(keys)
+    async def _ask(self, key: bytes, is_alone: bool) -> Any:
+        waiter = self._loop.new_waiter()
+        # Its caller may have been cancelled.
+        self.start(key, lambda got: None if waiter.done() else waiter.set_result(got), is_alone)
+        return await waiter
+
+    def _send_soon(self, key: bytes, is_alone: bool) -> None:
+        ring = self._view.ring
+        if is_alone or ring is None:
+            self._loop.start(self._send(None, [key]), report)
+        else:
+            self._batcher.add(ring.home(key), key, len(key))
+
+    async def _send(self, _home: object, keys: list[bytes]) -> None:
+        waiting = self._set_out(keys)
+        gots: list[Any]
         try:
             budget = ClaimBudget(Claim(self._lane), _MERGED_VALUES) if len(keys) > 1 else None
-            return await self._reader.get_many(keys, deadline, budget=budget)
+            gots = await self._reader.get_many(keys, budget=budget)
         except (OverBudget, NoRoom):
-            return [ASK_ALONE] * len(keys)
-        finally:
-            still_asked = self._asked_twice.intersection(keys)
-            self._asked.difference_update(keys)
-            self._asked |= still_asked
-            self._asked_twice -= still_asked
-            for key in filter(self._next.__contains__, still_asked):
-                self._send_next(key, is_alone=len(keys) == 1)
+            gots = [ASK_ALONE] * len(keys)
+        except Exception as error:
+            gots = [error] * len(keys)
+        # From here on, those who keep a value answer for its memory.
+        budget = None
+        self._come_back(keys, waiting, gots)
 
-    def _send_next(self, key: bytes, *, is_alone: bool) -> None:
-        if is_alone:
-            self._send_alone(key)
-        else:
-            self._merge(key).add_done_callback(partial(_pass_on, self._next[key]))
+    def _set_out(self, keys: list[bytes]) -> list[list[OnGot]]:
+        waiting = []
+        for key in keys:
+            self._under_way[key] = self._under_way.get(key, 0) + 1
+            waiting.append(self._next.pop(key))
+        return waiting
 
-    def _send_alone(self, key: bytes) -> None:
-        pending = self._next[key]
-
-        async def send() -> None:
-            # This task may inherit the merger's `abandoned`, which lists the keys whose gets are
-            # over. Reset it, or an earlier get of this key would have this one left out.
-            abandoned.set(frozenset)
-            pending.set_result((await self.get_many([key]))[0])
-
-        self._loop.start(send(), partial(_fail, pending))
-
-
-def _pass_on(pending: Pending, sent: "asyncio.Future[Any]") -> None:
-    if error := asyncio.CancelledError() if sent.cancelled() else sent.exception():
-        _fail(pending, error)
-    else:
-        pending.set_result(sent.result())
-
-
-def _fail(pending: Pending, error: BaseException | None) -> None:
-    if isinstance(error, Exception):
-        pending.set_exception(error)
-    elif error is not None:
-        pending.cancel()
+    def _come_back(self, keys: list[bytes], waiting: list[list[OnGot]], gots: list[Any]) -> None:
+        for key in keys:
+            count = self._under_way.pop(key)
+            if count > 1:
+                self._under_way[key] = count - 1
+            if count == _MOST_UNDER_WAY and key in self._next:
+                self._send_soon(key, len(keys) == 1)
+        for at in range(len(keys)):
+            for on_got in waiting[at]:
+                on_got(gots[at])

@@ -5,8 +5,8 @@ from contextvars import ContextVar
 from typing import NamedTuple
 
 from rjcache._core.cluster.ring import Member, Ring
-from rjcache._core.operations import READS
-from rjcache._core.routing.network import Failure, Network, check_valid
+from rjcache._core.operations import READS, RUNS
+from rjcache._core.routing.network import Failure, Network, check_valid, lacks, too_old
 from rjcache._core.routing.view import View
 from rjcache._core.runtime import Clock
 from rjcache._errors import CacheError, Unavailable
@@ -43,11 +43,23 @@ def not_applied(op: int, cause: str) -> Unavailable:
     return Unavailable(cause if op in READS else f"{cause}; the write was not applied")
 
 
+def in_doubt(cause: str) -> Unavailable:
+    return Unavailable(f"{cause}; the write may or may not have been applied", maybe_applied=True)
+
+
 def plain_writes(values: Sequence[bytes], encodings: bytes, ttl: float | None) -> list[pb.Write]:
     return [
         pb.Write(value=value, encoding=encoding, ttl=ttl)  # type: ignore[arg-type]
         for value, encoding in zip(values, encodings, strict=True)
     ]
+
+
+class TakesNoRuns(Unavailable):
+    """A run was not carried out, as its home's release has no runs."""
+
+    def __init__(self, home: Member) -> None:
+        super().__init__(too_old(home))
+        self.home = home
 
 
 class OverBudget(CacheError):
@@ -182,12 +194,12 @@ class Delivery:
         cause = self._sender.view.learn(member, reply)
         if isinstance(reply, Failure):
             if reply.maybe_applied and self._op not in READS:
-                unknown = Unavailable(
-                    f"{cause}; the write may or may not have been applied", maybe_applied=True
-                )
-                self._answers.update(dict.fromkeys(group, unknown))
+                self._answers.update(dict.fromkeys(group, in_doubt(cause)))
             else:
                 self._again.update(dict.fromkeys(group, cause))
+        elif cause and self._op in RUNS and lacks(member, self._op, reply):
+            # Only these keys fail, since their senders have another way for them.
+            self._answers.update(dict.fromkeys(group, TakesNoRuns(member)))
         elif cause:
             check_valid(member, self._op, reply)
             self._again.update(dict.fromkeys(group, cause))

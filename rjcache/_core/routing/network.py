@@ -58,7 +58,16 @@ def check_valid(member: Member, op: int, reply: Reply | Failure) -> None:
     if isinstance(reply, Failure) or reply.status != STATUS_INVALID:
         return
     refusal = CacheError(f"node {member.id}: {reply.error}")
-    if (feature := OPERATIONS[op].needs) and feature not in member.features:
-        advice = f"node {member.id} runs a release that lacks this call: upgrade it"
-        raise NodeTooOld(advice) from refusal
+    if lacks(member, op, reply):
+        raise NodeTooOld(too_old(member)) from refusal
     raise refusal
+
+
+def lacks(member: Member, op: int, reply: Reply) -> bool:
+    """Whether the reply is that of a member that does not have the operation."""
+    feature = OPERATIONS[op].needs
+    return reply.status == STATUS_INVALID and feature is not None and feature not in member.features
+
+
+def too_old(member: Member) -> str:
+    return f"node {member.id} runs a release that lacks this call: upgrade it"

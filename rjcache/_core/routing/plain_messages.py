@@ -75,7 +75,7 @@ class _Beginnings(dict[int, bytes]):
         return beginning
 
 
-KEY_FIELDS, _VALUES, _ENCODINGS = map(_Beginnings, (KEY, VALUE, ENCODINGS))
+KEY_FIELDS, VALUE_FIELDS, _ENCODINGS = map(_Beginnings, (KEY, VALUE, ENCODINGS))
 _FOUND_VALUES = _Beginnings(FOUND_VALUE, width=4)
 
 
@@ -110,7 +110,7 @@ def write_put(
     lasts = math.inf if ttl is None else ttl
     message = [head, _TTL.pack(TTL, lasts), _ENCODINGS[len(encodings)], encodings]
     for at, key in enumerate(keys):
-        message += (KEY_FIELDS[len(key)], key, _VALUES[len(values[at])], values[at])
+        message += (KEY_FIELDS[len(key)], key, VALUE_FIELDS[len(values[at])], values[at])
     return b"".join(message)
 
 

@@ -8,10 +8,10 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 import pytest
 import redis
 
-from rjcache._core.limits import max_frame
+from rjcache._core.limits import FRAMES_A_RUN, max_frame
 from rjcache._net.addresses import split_address
-from rjcache_node.redis.commands.table import MAX_QUEUED
-from rjcache_node.servers.limits import FRAMES_A_REDIS_CALLER, STALLED
+from rjcache_node.redis.commands.planning import MAX_QUEUED
+from rjcache_node.servers.limits import STALLED
 from tests.daemons.security.secured import TOKEN
 from tests.node.redis.nodes import FRONT, MIB
 from tests.support import long, wait_until
@@ -22,7 +22,7 @@ pytestmark = pytest.mark.cluster
 MAX_CONNECTIONS = 64
 LARGE = bytes(2 * MIB)
 MAX_FRAME = max_frame(len(LARGE))
-SHARE = FRAMES_A_REDIS_CALLER * MAX_FRAME
+SHARE = FRAMES_A_RUN * MAX_FRAME
 # A sixth of the default --max-memory.
 ROOM = 256 * MIB // 6
 # A reply is copied a few times as it is put together, and freed memory is not given back at once.

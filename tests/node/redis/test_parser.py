@@ -3,8 +3,8 @@ import tracemalloc
 
 import pytest
 
-from rjcache_node.redis import inline
-from rjcache_node.redis.parser import (
+from rjcache_node.core.resp import inline
+from rjcache_node.core.resp.parser import (
     MAX_ARGUMENTS,
     MAX_ARGUMENTS_AT_FIRST,
     MAX_LINE,

@@ -3,6 +3,7 @@ cimport cython
 from rjcache_node.core.fast_path.plain_messages cimport Request, Span
 from rjcache_node.core.lending.near_records cimport Records
 from rjcache_node.core.store.packed.packed_store cimport PackedStore
+from rjcache_node.core.store.packed.records cimport Record
 
 # What a request needs to know of the node, as of its last change.
 cdef struct CachedState:
@@ -22,6 +23,7 @@ cdef class CompiledFastPath:
     cdef readonly size_t requests
     cdef readonly size_t hits
     cdef readonly size_t misses
+    cdef public object on_runs
     cdef object _now
     cdef object _state
     cdef object _entries
@@ -39,10 +41,14 @@ cdef class CompiledFastPath:
     cdef list _since
     cdef dict _moving
     cdef dict _fills
+    cdef dict _watches
     cdef list _deleted
     cdef Request _request
 
     cdef bytes reply_to(self, Span message, double now, bint framed, object on_large)
+    cdef bytes _reply_to_runs(self, double now, bint framed)
+    cdef bint _is_live(self, Record record, bytes name, unsigned int since, double now)
+    cdef bint _has_copies_out(self, double now)
     cdef void _read_state(self)
     cdef void _begin_with(self, bytes key)
     cdef bint _is_serving(self, double now)
@@ -55,5 +61,9 @@ cdef class CompiledFastPath:
     cdef void _use_all(self, double now)
     cdef bint _may_store(self, double now)
     cdef void _store_all(self, double now)
+    cdef bint _has_room(self, size_t count, size_t size)
+    cdef void _write(
+        self, size_t at, unsigned char kind, unsigned long long version, double expires, double now
+    )
     cdef void _count(self, bint are_reads)
     cdef bytes _key_at(self, size_t at)

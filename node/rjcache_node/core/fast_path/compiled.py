@@ -1,4 +1,4 @@
-"""Plain gets and puts in the usual case, from a request's bytes to its reply's. This is compiled.
+"""Gets, puts and runs in the usual case, from a request's bytes to its reply's. This is compiled.
 
 The usual case is a caller whose view is current, an open fence, and keys in cells that are this
 node's and are not moving. At the first sign of anything else, the whole request is left untouched
@@ -12,9 +12,11 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 import cython
-from cython import bint, double, size_t, uchar, uint
+from cython import bint, double, size_t, uchar, uint, ulonglong
+from cython.cimports.rjcache_node.core.commands.key_state import KeyState
 from cython.cimports.rjcache_node.core.fast_path.compiled import CachedState
 from cython.cimports.rjcache_node.core.fast_path.plain_messages import (
+    LENGTH_SIZE,
     Request,
     Span,
     found_reply,
@@ -37,7 +39,13 @@ from rjcache._core.routing import plain_messages
 from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.cache_pb2 import ENCODING_BYTES, ENCODING_INTEGER
 from rjcache_node.core import validation
-from rjcache_node.core.fast_path.interface import LARGE_READ, Declined, OnLarge
+from rjcache_node.core.fast_path.interface import (
+    LARGE_READ,
+    Declined,
+    OnLarge,
+    OnRuns,
+    TooLargeToLoad,
+)
 from rjcache_node.core.handoff.recipient import Recipient
 from rjcache_node.core.lending.lender import LARGEST_LENT
 from rjcache_node.core.lending.remote_copies import RemoteCopies
@@ -48,6 +56,8 @@ from rjcache_node.core.store.entry import POINTER
 _GET = cython.declare(uint, pb.OP_GET_PLAIN)
 _GET_NEAR = cython.declare(uint, pb.OP_GET_NEAR)
 _PUT = cython.declare(uint, pb.OP_PUT_PLAIN)
+_RUN = cython.declare(uint, pb.OP_RUN)
+_READ_RUN = cython.declare(uint, pb.OP_READ_RUN)
 _POINTER = cython.declare(uchar, POINTER)
 _INTEGER = cython.declare(uchar, ENCODING_INTEGER)
 _DECLINED = cython.declare(object, Declined.DECLINED)
@@ -89,6 +99,7 @@ class CompiledFastPath:
         self._max_value = state.me.max_value
         self._keys_before_sample = 0
         self.requests = self.hits = self.misses = 0
+        self.on_runs: OnRuns | None = None
         self._knows_state = False
         for part in (state, state.fence, entries, entries.fills, recipient, copies.lender):
             part.watch(self._forget_state)
@@ -102,6 +113,8 @@ class CompiledFastPath:
         request = cython.address(self._request)
         if not parse(message, request) or not request.key_count:
             return None
+        if request.op in (_RUN, _READ_RUN):
+            return self._reply_to_runs(now, framed)
         if request.op not in (_GET, _PUT, _GET_NEAR):
             return None
         if not (self._is_serving(now) and self._has_current_view() and self._are_at_home()):
@@ -162,6 +175,82 @@ class CompiledFastPath:
         self._store_all(now)
         return True
 
+    def open(self, key: KeyState, name: bytes, may_write: bint, now: double) -> bool:
+        """Open a key for commands. Nothing else may use the store until `commit`, if that comes."""
+        self._begin_with(name)
+        if not (self._is_serving(now) and self._are_at_home()):
+            return False
+        item = cython.address(self._request.items[0])
+        record: Record = self._store.contents.find(cython.address(item.key))
+        if record != cython.NULL and not self._is_live(record, name, item.since, now):
+            record = cython.NULL
+        if (may_write or not record) and self._has_copies_out(now):
+            return False
+        if record != cython.NULL and record.kind == _POINTER:
+            return False
+        item.found = record
+        key.open(name, now)
+        if record:
+            key.find(None, record.payload_size, record.kind, record.expires)
+        return True
+
+    def load(self) -> bytes:
+        """The value that the open key had."""
+        record: Record = self._request.items[0].found
+        if record.payload_size > _LARGE_READ:
+            raise TooLargeToLoad
+        value: bytes = payload_of(record)[: record.payload_size]
+        return value
+
+    def commit(self, key: KeyState, may_spill: bint) -> bool:
+        """As `keys.commands.commit`. False, with no change, if the value may have to spill."""
+        item = cython.address(self._request.items[0])
+        if key.is_changed and key.is_present:
+            size: size_t = self._store.contents.charge(item.key.size, key.size)
+            if may_spill and key.is_replaced and not self._has_room(1, size):
+                return False
+            value: bytes = key.value()
+            item.value = Span(data=value, size=len(value))
+            version = next(self._versions) if key.has_new_value else item.found.version
+            self._write(0, key.encoding, version, key.expires, key.now)
+        elif key.is_changed:
+            self._store.remove(key.name)
+        elif key.is_used and item.found != cython.NULL:
+            note_use(item.found)
+        if key.ends_fill and self._fills:
+            self._entries.fills.cancel(key.name)
+        self.hits, self.misses = self.hits + key.hits, self.misses + key.misses
+        self._count(not (key.is_changed or key.ends_fill))
+        return True
+
+    @cython.cfunc
+    def _reply_to_runs(self, now: double, framed: bint) -> bytes | None:
+        request = cython.address(self._request)
+        is_usual: bint = self._is_serving(now) and self._has_current_view() and self._are_at_home()
+        if not is_usual or request.value_count != request.key_count or self.on_runs is None:
+            return None
+        # Copied first, since opening a key overwrites the request.
+        keys, runs = [], []
+        at: size_t
+        for at in range(request.key_count):
+            keys.append(self._key_at(at))
+            runs.append(request.items[at].value.data[: request.items[at].value.size])
+        reply: bytes = self.on_runs(request.id, keys, runs, request.op == _RUN, now)
+        return len(reply).to_bytes(LENGTH_SIZE) + reply if framed else reply
+
+    @cython.cfunc
+    def _is_live(self, record: Record, name: bytes, since: uint, now: double) -> bint:
+        if record.expires <= now or record.epoch < since:
+            return False
+        is_live: bint = record.generation >= self._cached.surely_uncleared or self._entries.counts(
+            name, record.epoch, record.generation, since
+        )
+        return is_live
+
+    @cython.cfunc
+    def _has_copies_out(self, now: double) -> bint:
+        return self._has_near_copies(0) or (self._cached.is_sampling and self._any_lent(now, False))
+
     @cython.cfunc
     def _begin_with(self, key: bytes) -> cython.void:
         self._request.key_count = 1
@@ -190,6 +279,7 @@ class CompiledFastPath:
         self._since = state.since
         self._moving = self._recipient.by_cell
         self._fills = entries.fills.by_key
+        self._watches = entries.watches.by_key
         self._deleted = entries.deleted.outermost
         self._knows_state = True
 
@@ -337,7 +427,11 @@ class CompiledFastPath:
             if self._has_near_copies(at):
                 return False
             size += self._store.contents.charge(request.items[at].key.size, value.size)
-        # Unless the cluster is crowded, a value that would evict may have to spill.
+        return self._has_room(count, size)
+
+    @cython.cfunc
+    def _has_room(self, count: size_t, size: size_t) -> bint:
+        """Unless the cluster is crowded, a value that would evict may have to spill."""
         has_room: bint = self._store.fits(count, size) or self._cached.is_crowded
         return has_room
 
@@ -348,20 +442,24 @@ class CompiledFastPath:
         at: size_t
         for at in range(count if self._fills else 0):
             self._entries.fills.cancel(self._key_at(at))
-        header = cython.declare(Header)
-        header.epoch = self._cached.epoch
-        header.generation = self._cached.generation
-        header.expires = now + request.ttl
         for at in range(count):
-            item = cython.address(request.items[at])
-            header.kind = request.encodings.data[at]
-            header.version = next(self._versions)
-            header.key_size = item.key.size
-            header.payload_size = item.value.size
-            self._store.write(
-                cython.address(item.key), cython.address(header), item.value.data, now
-            )
+            kind: uchar = request.encodings.data[at]
+            self._write(at, kind, next(self._versions), now + request.ttl, now)
         self._count(False)
+
+    @cython.cfunc
+    def _write(
+        self, at: size_t, kind: uchar, version: ulonglong, expires: double, now: double
+    ) -> cython.void:
+        """As `Entries.save`, for one of the request's keys and its value."""
+        if self._watches:
+            self._watches.pop(self._key_at(at), None)
+        item = cython.address(self._request.items[at])
+        header = cython.declare(Header)
+        header.epoch, header.generation = self._cached.epoch, self._cached.generation
+        header.kind, header.version, header.expires = kind, version, expires
+        header.key_size, header.payload_size = item.key.size, item.value.size
+        self._store.write(cython.address(item.key), cython.address(header), item.value.data, now)
 
     @cython.cfunc
     def _count(self, are_reads: bint) -> cython.void:

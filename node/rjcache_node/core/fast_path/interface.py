@@ -4,6 +4,8 @@ from collections.abc import Callable
 from enum import Enum, auto
 from typing import Protocol
 
+from rjcache_node.core.commands.key_state import KeyState
+
 # The fast path calls such a function before it copies out values of more than `LARGE_READ` bytes.
 # It is given their size, and may raise, in which case nothing has changed.
 OnLarge = Callable[[int], object] | None
@@ -16,10 +18,19 @@ class Declined(Enum):
     DECLINED = auto()
 
 
+class TooLargeToLoad(Exception):
+    """A command wants a value that would take milliseconds to copy. The general path allows so."""
+
+
+# Given a request's id, keys and runs, whether they may write, and the time: the encoded reply.
+OnRuns = Callable[[int, list[bytes], list[bytes], bool, float], bytes]
+
+
 class FastPath(Protocol):
     requests: int
     hits: int
     misses: int
+    on_runs: OnRuns | None
 
     def answer(self, message: bytes, on_large: OnLarge = None) -> bytes | None: ...
 
@@ -31,11 +42,18 @@ class FastPath(Protocol):
 
     def put(self, key: bytes, value: bytes, ttl: float, now: float, encoding: int = 0) -> bool: ...
 
+    def open(self, key: KeyState, name: bytes, may_write: bool, now: float) -> bool: ...
+
+    def load(self) -> bytes: ...
+
+    def commit(self, key: KeyState, may_spill: bool) -> bool: ...
+
 
 class NoFastPath:
     """Leaves every request to the general path."""
 
     requests = hits = misses = 0
+    on_runs: OnRuns | None = None
 
     def answer(self, message: bytes, on_large: OnLarge = None) -> None:
         return None
@@ -46,4 +64,13 @@ class NoFastPath:
     get_with_encoding = get
 
     def put(self, key: bytes, value: bytes, ttl: float, now: float, encoding: int = 0) -> bool:
+        return False
+
+    def open(self, key: KeyState, name: bytes, may_write: bool, now: float) -> bool:
+        return False
+
+    def load(self) -> bytes:
+        raise TooLargeToLoad
+
+    def commit(self, key: KeyState, may_spill: bool) -> bool:
         return False

@@ -3,5 +3,6 @@
 A request to a home comes in at `home_calls`, and becomes a `batch`. Each of its keys goes through
 the `gate`, which either calls the key's function in `operations` or says what the key must wait
 for. The `waiter` gets that, and the key goes through the gate again. `home` has what those
-functions work with. `holder` is apart from all this: it keeps other homes' spilled values.
+functions work with, and `commands` lends a key to Redis commands. `holder` is apart from all this:
+it keeps other homes' spilled values.
 """

@@ -4,8 +4,11 @@ import itertools
 import math
 from typing import NamedTuple
 
+from rjcache._core.runtime import Runtime
 from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.commands.context import Context, WallClock
 from rjcache_node.core.lending.remote_copies import RemoteCopies
+from rjcache_node.core.scripts.running import Scripts
 from rjcache_node.core.state.entries import Entries
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.timing import expiry
@@ -43,14 +46,22 @@ class Item:
 
 class Home:
     def __init__(
-        self, state: NodeState, entries: Entries, copies: RemoteCopies, random_id: int
+        self,
+        runtime: Runtime,
+        state: NodeState,
+        entries: Entries,
+        copies: RemoteCopies,
+        scripts: Scripts,
     ) -> None:
         self.state = state
         self.entries = entries
         self.copies = copies
-        # A random start keeps versions apart across homes and restarts. Halving it leaves room to
-        # count within 64 bits.
-        self.versions = itertools.count(1 + random_id // 2)
+        # A random start keeps versions apart across homes and restarts. A quarter of it leaves room
+        # to count within signed 64 bits.
+        self.versions = itertools.count(1 + runtime.random_id() // 4)
+        self.context = Context(
+            state.me.max_value, WallClock(runtime), self._warmth_of, self._watch, scripts.run
+        )
         self.hits = 0
         self.misses = 0
         self.spills = 0
@@ -98,6 +109,13 @@ class Home:
             and store.items < (allowance.item_bound or math.inf)
             and store.used_bytes < (allowance.byte_bound or math.inf)
         )
+
+    def _warmth_of(self, key: bytes) -> int:
+        return self.entries.store.warmths((key,))[0]
+
+    def _watch(self, key: bytes, is_present: bool) -> int:
+        since = self.state.since_of(key)
+        return self.entries.watches.token_for(key, since, is_present, self.versions)
 
 
 def is_final(result: pb.Result) -> bool:

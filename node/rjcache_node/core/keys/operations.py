@@ -4,16 +4,16 @@ None of these waits. The gate calls one only when all that its row in `OPERATION
 hand, and nothing else runs until it returns. `node.proto` explains each one's arguments.
 """
 
-import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 
 from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.cache_pb2 import ENCODING_INTEGER
-from rjcache_node.core.keys.home import DONE, DONE_OR_MISS, MISS, TOO_LARGE, Home, Item, is_final
+from rjcache_node.core.commands.key_state import CannotWrite, all_hold
+from rjcache_node.core.keys import commands
+from rjcache_node.core.keys.home import DONE, DONE_OR_MISS, MISS, Home, Item, is_final
 from rjcache_node.core.lending.lender import LARGEST_LENT
 from rjcache_node.core.state.timing import time_left
 from rjcache_node.core.store.entry import HOTTEST, POINTER
-from rjcache_node.core.values import edits
 
 Decide = Callable[[Home, Item], pb.Result]
 DECIDERS: dict[int, Decide] = {}
@@ -111,14 +111,18 @@ def touch(home: Home, item: Item) -> pb.Result:
 
 @decides(pb.OP_EDIT)
 def edit(home: Home, item: Item) -> pb.Result:
-    new = edits.edited(_old_value(item), item.write)
-    if not isinstance(new, edits.Value):
-        return pb.Result(outcome=new)
-    if len(new.data) > home.state.me.max_value:
-        return TOO_LARGE
-    _save_edited(home, item, new, math.inf)
-    total = b"" if item.write.edit == pb.EDIT_APPEND else new.data
-    return pb.Result(value=total, size=len(new.data))
+    key, write, total = commands.open_key(home, item), item.write, b""
+    try:
+        if write.edit == pb.EDIT_APPEND:
+            key.append(write.value)
+        elif write.edit == pb.EDIT_ADD_INTEGER:
+            total = key.add_integer(write.delta, write.initial)
+        else:
+            total = key.add_float(write.value)
+    except CannotWrite as cannot:
+        return pb.Result(outcome=cannot.outcome)
+    commands.commit(home, item, key)
+    return pb.Result(value=total, size=key.size)
 
 
 @decides(pb.OP_INCR)
@@ -128,11 +132,25 @@ def incr(home: Home, item: Item) -> pb.Result:
         return pb.Result(outcome=pb.OUTCOME_NOT_INTEGER)
     if not (item.found or item.write.HasField("initial")):
         return MISS
-    new = edits.add_integer(_old_value(item), item.write)
-    if not isinstance(new, edits.Value):
-        return pb.Result(outcome=new)
-    _save_edited(home, item, new, item.expiry)
-    return pb.Result(value=new.data, encoding=ENCODING_INTEGER)
+    key = commands.open_key(home, item)
+    try:
+        total = key.add_integer(item.write.delta, item.write.initial)
+    except CannotWrite as cannot:
+        return pb.Result(outcome=cannot.outcome)
+    if not item.found:
+        key.expire(item.expiry)
+    commands.commit(home, item, key)
+    return pb.Result(value=total, encoding=ENCODING_INTEGER)
+
+
+@decides(pb.OP_RUN)
+def run(home: Home, item: Item) -> pb.Result:
+    return commands.answer_run(home, item, may_write=True)
+
+
+@decides(pb.OP_READ_RUN)
+def read_run(home: Home, item: Item) -> pb.Result:
+    return commands.answer_run(home, item, may_write=False)
 
 
 @decides(pb.OP_MOVE)
@@ -183,16 +201,16 @@ def fill(home: Home, item: Item) -> pb.Result:
     return result
 
 
-def _store_if(conditions: Iterable[int], home: Home, item: Item) -> pb.Result:
+def _store_if(conditions: Sequence[int], home: Home, item: Item) -> pb.Result:
     old_expiry = item.found.entry.expires if item.found else None
-    if not edits.all_hold(conditions, old_expiry, item.expiry):
+    if not all_hold(conditions, item.found is not None, old_expiry or 0.0, item.expiry):
         return home.decline(item)
     return home.store(item, old_expiry if item.write.keep_ttl else None)
 
 
-def _expire_if(conditions: Iterable[int], home: Home, item: Item) -> pb.Result:
+def _expire_if(conditions: Sequence[int], home: Home, item: Item) -> pb.Result:
     entry, expires = item.found.entry if item.found else None, item.expiry
-    if entry and not edits.all_hold(conditions, entry.expires, expires):
+    if entry and not all_hold(conditions, True, entry.expires, expires):
         return MISS
     # An expiry that has passed is a deletion, and so ends a fill as a deletion does.
     if expires <= item.now:
@@ -209,13 +227,3 @@ def _with_old(result: pb.Result, item: Item) -> pb.Result:
         return result
     value = item.found.value if item.write.returns_old else b""
     return pb.Result(outcome=result.outcome, value=value, version=item.found.entry.version)
-
-
-def _old_value(item: Item) -> edits.Value | None:
-    return edits.Value(item.found.value, item.found.encoding) if item.found else None
-
-
-def _save_edited(home: Home, item: Item, new: edits.Value, expiry_if_new: float) -> None:
-    """It keeps the old value's expiry, and stays at the home even if the old one had spilled."""
-    expires = item.found.entry.expires if item.found else expiry_if_new
-    home.entries.save(item.key, new.encoding, new.data, next(home.versions), expires, item.now)

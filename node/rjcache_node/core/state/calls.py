@@ -5,7 +5,7 @@ from typing import Any
 
 from rjcache._core.cluster.ring import Ring
 from rjcache._core.limits import BATCH_BYTES, MAX_BATCH_KEYS
-from rjcache._core.operations import OPERATIONS
+from rjcache._core.operations import OPERATIONS, RUNS
 from rjcache._core.routing.delivery import plain_writes
 from rjcache._core.runtime import Clock
 from rjcache.v1 import node_pb2 as pb
@@ -41,6 +41,8 @@ class Call:
         self.writes = request.writes[:]
         if request.op == pb.OP_PUT_PLAIN:
             self.writes += _writes_from_columns(request)
+        elif request.op in RUNS and len(request.values) <= MAX_BATCH_KEYS:
+            self.writes += [pb.Write(value=run) for run in request.values]
         # When the request came, or when its last wait in `once` ended.
         self.now = clock.now()
 

@@ -16,6 +16,7 @@ from rjcache_node.core.state.fills import Fills
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.settings import Limits
 from rjcache_node.core.state.watched import Watched
+from rjcache_node.core.state.watches import Watches
 from rjcache_node.core.store.choice import new_store
 from rjcache_node.core.store.entry import POINTER, Arrival, Entry, Pointer
 from rjcache_node.core.store.store import EVERYTHING, LAST_EPOCH, LAST_GENERATION, Cutoff
@@ -77,6 +78,7 @@ class Entries(Watched):
             runtime.random_id(),
         )
         self.fills = Fills()
+        self.watches = Watches()
         # For each lost cell that is still being handed off: the epoch at which this node got it.
         self.given_since: dict[int, int] = {}
         # Spilled copies that no pointer leads to any more, queued for their holders to drop. If the
@@ -122,6 +124,7 @@ class Entries(Watched):
     def save(
         self, key: bytes, kind: int, payload: bytes, version: int, expires: float, now: float
     ) -> None:
+        self.watches.by_key.pop(key, None)
         if expires <= now:
             self.store.remove(key)
         else:
@@ -156,6 +159,7 @@ class Entries(Watched):
 
     def drop_everything(self) -> None:
         self._delete_under(b"")
+        self.watches.by_key.clear()
         self.purge_moved_keys()
 
     def purge_moved_keys(self) -> None:

@@ -1,1 +1,1 @@
-"""How a write makes a new value from the old one. Nothing here knows of the cluster."""
+"""Numbers as Redis reads and writes them."""

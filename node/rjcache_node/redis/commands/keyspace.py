@@ -1,18 +1,17 @@
 """Commands on a whole database, which ask every node."""
 
-import asyncio
 import re
 from functools import partial
 
 from rjcache._core.limits import MAX_KEY
 from rjcache._core.routing.delivery import Budget
-from rjcache.v1 import node_pb2 as pb
-from rjcache_node.redis import replies
+from rjcache_node.core.commands import arguments
+from rjcache_node.core.commands.arguments import Words
+from rjcache_node.core.resp import replies
+from rjcache_node.core.resp.replies import Refusal
 from rjcache_node.redis.cluster import Cluster
-from rjcache_node.redis.commands import arguments
-from rjcache_node.redis.replies import Refusal
-from rjcache_node.redis.session import NAMESPACES, Arguments, Session
-from rjcache_node.redis.steps import Job, KeyStep, Step, is_done
+from rjcache_node.redis.session import NAMESPACES, Session
+from rjcache_node.redis.steps import Job, Step
 
 _CURSOR = re.compile(rb"(?:([+-]?)(?=[0-9])0*+([0-9]{0,20}))?(?:\0|\Z)")
 _CURSORS = 2**64
@@ -24,25 +23,18 @@ _LONGEST_HEAD = 64
 _FLUSH_OPTIONS = {b"SYNC", b"ASYNC"}
 
 
-def type_(session: Session, command: Arguments) -> Step:
-    def name(result: pb.Result) -> bytes:
-        return b"+string\r\n" if is_done(result) else b"+none\r\n"
-
-    return KeyStep(pb.OP_LOCATE, session.key(command[1]), None, name)
-
-
-def keys(session: Session, command: Arguments) -> Step:
-    namespace, pattern = session.namespace, _checked(command[1])
+def keys(session: Session, words: Words) -> Step:
+    namespace, pattern = session.namespace, _checked(words[1])
 
     return _list(namespace, pattern, 0, None)
 
 
-def scan(session: Session, command: Arguments) -> Step:
-    cursor = _cursor(command[1])
+def scan(session: Session, words: Words) -> Step:
+    cursor = _cursor(words[1])
     namespace, pattern, count, wants_strings = session.namespace, b"*", _DEFAULT_COUNT, True
-    words = iter(command[2:])
-    for option in map(arguments.option, words):
-        if (argument := next(words, None)) is None:
+    rest = iter(words[2:])
+    for option in map(arguments.option, rest):
+        if (argument := next(rest, None)) is None:
             raise Refusal(arguments.SYNTAX_ERROR)
         if option == b"MATCH":
             pattern = _checked(argument)
@@ -56,7 +48,7 @@ def scan(session: Session, command: Arguments) -> Step:
     return _list(namespace, pattern, cursor, count)
 
 
-def dbsize(session: Session, command: Arguments) -> Step:
+def dbsize(session: Session, words: Words) -> Step:
     namespace = session.namespace
 
     async def job(cluster: Cluster) -> bytes:
@@ -66,23 +58,22 @@ def dbsize(session: Session, command: Arguments) -> Step:
     return job
 
 
-def flushdb(session: Session, command: Arguments) -> Step:
-    return _clear([session.namespace], command)
+def flushdb(session: Session, words: Words) -> Step:
+    return _clear([session.namespace], words)
 
 
-def flushall(session: Session, command: Arguments) -> Step:
-    return _clear(NAMESPACES, command)
+def flushall(session: Session, words: Words) -> Step:
+    return _clear(NAMESPACES, words)
 
 
-def _clear(namespaces: list[bytes], command: Arguments) -> Job:
+def _clear(namespaces: list[bytes], words: Words) -> Job:
     """ASYNC waits too, or a read after it could be stale."""
-    if len(command) > 2 or not _FLUSH_OPTIONS.issuperset(map(arguments.option, command[1:])):
+    if len(words) > 2 or not _FLUSH_OPTIONS.issuperset(map(arguments.option, words[1:])):
         raise Refusal(arguments.SYNTAX_ERROR)
 
     async def job(cluster: Cluster) -> bytes:
-        clears = map(cluster.router.broadcast.clear, namespaces)
-        for failure in filter(None, await asyncio.gather(*clears, return_exceptions=True)):
-            raise failure
+        for namespace in namespaces:
+            await cluster.router.broadcast.clear(namespace)
         return replies.OK
 
     return job

@@ -1,113 +1,77 @@
+# cython: annotation_typing=False
 """Commands on several keys. Each key is atomic at its home, and the command as a whole is not.
 
-One may have 262,144 arguments, so every pass over them is made in parts.
+This is compiled where there is a compiler.
 """
 
-from collections import Counter
-from itertools import compress
+from collections.abc import Iterator
+from functools import partial
 
-from rjcache._core.routing.tally import Tally
-from rjcache.v1 import node_pb2 as pb
-from rjcache.v1.cache_pb2 import ENCODING_BYTES
-from rjcache_node.redis import replies
+from rjcache._core import limits
+from rjcache_node.core.commands.arguments import Words, wrong_arity
+from rjcache_node.core.commands.command import Command
+from rjcache_node.core.commands.table import COMMANDS
+from rjcache_node.core.resp import replies
 from rjcache_node.redis.cluster import Cluster, Reply
-from rjcache_node.redis.commands import arguments
-from rjcache_node.redis.session import Arguments, Session, qualified
-from rjcache_node.redis.steps import KeyStep, Step, cause_of_failure, is_done, one_if_done
+from rjcache_node.redis.session import Session, qualified
+from rjcache_node.redis.steps import OnKey, Step, Steps, Values
+from rjcache_node.redis.totals import Total
 from rjcache_node.sharing.room import ClaimBudget
 
-
-def mget(session: Session, command: Arguments) -> Step:
-    prefix, nil = session.prefix, session.nil
-
-    async def job(cluster: Cluster) -> Reply:
-        keys = await _qualify_all(cluster, prefix, command[1:])
-
-        async def gather(budget: ClaimBudget) -> bytearray:
-            reply = bytearray(replies.array_header(len(keys)))
-            async for part in cluster.in_turns(keys):
-                for got in await cluster.batches.get_many(keys[part], budget):
-                    if isinstance(got, tuple):
-                        replies.append_bulk(reply, got[0])
-                    else:
-                        cluster.check_read(got)
-                        reply += nil
-            return reply
-
-        return await cluster.gather(gather)
-
-    return job
+MGET = COMMANDS[b"MGET"]
+# An MGET of more keys does not join a wave, which would hold too much for too long.
+FEW_KEYS = 128
+_MAX_KEY = limits.MAX_KEY
 
 
-def mset(session: Session, command: Arguments) -> Step:
-    if len(command) % 2 == 0:
-        raise arguments.wrong_arity("mset")
+def plan(session: Session, command: Command, words: Words) -> Step | Steps:
+    check(command, words)
     prefix = session.prefix
-
-    async def job(cluster: Cluster) -> bytes:
-        given, values = await _qualify_all(cluster, prefix, command[1::2]), command[2::2]
-        last: dict[bytes, bytes] = {}
-        async for part in cluster.in_turns(given):
-            last.update(zip(given[part], values[part], strict=True))
-        keys, values, tally = list(last), list(last.values()), Tally()
-        async for part in cluster.in_turns(keys):
-            encodings = bytes([ENCODING_BYTES]) * len(keys[part])
-            put_many = cluster.router.writer.put_many
-            tally.add(await put_many(keys[part], values[part], encodings, None))
-        return _failure_in(tally) or replies.OK
-
-    return job
+    if command is not MGET:
+        return _one_by_one(prefix, command, words)
+    if len(words) - 1 > FEW_KEYS:
+        return partial(_get_many, prefix, words, session.nil)
+    return Values(_qualify_all(prefix, words[1:]))
 
 
-def delete(session: Session, command: Arguments) -> Step:
-    if len(command) == 2:
-        return KeyStep(pb.OP_DELETE, session.key(command[1]), None, one_if_done)
-    prefix = session.prefix
-
-    async def job(cluster: Cluster) -> bytes:
-        keys, tally = list(await _count_each(cluster, prefix, command[1:])), Tally()
-        async for part in cluster.in_turns(keys):
-            tally.add(await cluster.router.many(pb.OP_DELETE, keys[part]))
-        return _failure_in(tally) or replies.integer(tally.done)
-
-    return job
+def check(command: Command, words: Words) -> None:
+    """Before any key is touched, so that a bad one refuses the whole command."""
+    if (len(words) - 1) % command.key_step:
+        raise wrong_arity(command.name.lower().decode())
+    for given in command.keys_in(words):
+        if not 0 < len(given) <= _MAX_KEY:
+            qualified(b"", given)
 
 
-def exists(session: Session, command: Arguments) -> Step:
-    if len(command) == 2:
-        return KeyStep(pb.OP_LOCATE, session.key(command[1]), None, one_if_done)
-    prefix = session.prefix
-
-    async def job(cluster: Cluster) -> bytes:
-        """Each key is asked about once, and counts as often as it was given."""
-        counts, found = await _count_each(cluster, prefix, command[1:]), 0
-        keys = list(counts)
-        async for part in cluster.in_turns(keys):
-            answers = await cluster.router.many(pb.OP_LOCATE, keys[part])
-            for answer in answers:
-                cluster.check_read(answer)
-            found += sum(map(counts.__getitem__, compress(keys[part], map(is_done, answers))))
-        return replies.integer(found)
-
-    return job
+def parts_of(command: Command, words: Words) -> Iterator[Words]:
+    """The same command, for each of its keys."""
+    for at in range(1, len(words), command.key_step):
+        yield [words[0], *words[at : at + command.key_step]]
 
 
-async def _qualify_all(cluster: Cluster, prefix: bytes, given: Arguments) -> list[bytes]:
-    """All of them first, so that a bad key refuses the whole command."""
-    keys: list[bytes] = []
-    async for part in cluster.in_turns(given):
-        keys += [qualified(prefix, key) for key in given[part]]
-    return keys
+def _one_by_one(prefix: bytes, command: Command, words: Words) -> Steps:
+    total = Total(command)
+    for part in parts_of(command, words):
+        yield OnKey(prefix + part[1], command, part, total)
+    yield total
 
 
-async def _count_each(cluster: Cluster, prefix: bytes, given: Arguments) -> Counter[bytes]:
-    keys, counts = await _qualify_all(cluster, prefix, given), Counter[bytes]()
-    async for part in cluster.in_turns(keys):
-        counts.update(keys[part])
-    return counts
+def _qualify_all(prefix: bytes, names: Words) -> list[bytes]:
+    return [prefix + given for given in names]
 
 
-def _failure_in(tally: Tally) -> bytes:
-    if tally.worst is None:
-        return b""
-    return replies.error(tally.describe("one", cause_of_failure(tally.worst[1])))
+async def _get_many(prefix: bytes, words: Words, nil: bytes, cluster: Cluster) -> Reply:
+    names = words[1:]
+
+    async def gather(budget: ClaimBudget) -> bytearray:
+        reply = bytearray(replies.array_header(len(names)))
+        async for part in cluster.in_turns(names):
+            for got in await cluster.batches.get_many(_qualify_all(prefix, names[part]), budget):
+                if isinstance(got, tuple):
+                    replies.append_bulk(reply, got[0])
+                else:
+                    cluster.check_read(got)
+                    reply += nil
+        return reply
+
+    return await cluster.gather(gather)

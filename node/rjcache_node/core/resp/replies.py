@@ -1,15 +1,19 @@
 # cython: annotation_typing=False
-"""Replies in RESP2 and RESP3, which differ here only in nil, maps and text."""
+"""Replies in RESP2 and RESP3. This is compiled where there is a compiler."""
 
 import re
 from collections.abc import Mapping, Sequence
 
 OK = b"+OK\r\n"
 END = b"\r\n"
+ZERO, ONE = b":0\r\n", b":1\r\n"
+# By protocol.
 NIL = {2: b"$-1\r\n", 3: b"_\r\n"}
+NIL_ARRAY = {2: b"*-1\r\n", 3: b"_\r\n"}
 
 # Formatting a length would take longer than finding the value did.
 _BULK_HEADERS = tuple(b"$%d\r\n" % size for size in range(1024))
+_ARRAY_HEADERS = tuple(b"*%d\r\n" % length for length in range(64))
 _LONGEST_QUOTE = 128
 _LINE_BREAK = re.compile(r"[\r\n]")
 
@@ -21,6 +25,13 @@ class Refusal(Exception):
         super().__init__(message)
         self.kind = kind
         self.reply = error(message, kind)
+
+
+class RunRefused(Exception):
+    """None of a run is carried out, and this is the reply to each of its commands."""
+
+    def __init__(self, reply: bytes) -> None:
+        self.reply = reply
 
 
 def error(message: str, kind: str = "ERR") -> bytes:
@@ -39,13 +50,11 @@ def integer(number: int) -> bytes:
 
 
 def bulk(value: bytes) -> bytes:
-    size = len(value)
-    header = _BULK_HEADERS[size] if size < len(_BULK_HEADERS) else bulk_header(size)
-    return b"".join((header, value, b"\r\n"))
+    return b"".join((bulk_header(len(value)), value, b"\r\n"))
 
 
 def bulk_header(size: int) -> bytes:
-    return b"$%d\r\n" % size
+    return _BULK_HEADERS[size] if size < len(_BULK_HEADERS) else b"$%d\r\n" % size
 
 
 def append_bulk(reply: bytearray, value: bytes) -> None:
@@ -55,7 +64,7 @@ def append_bulk(reply: bytearray, value: bytes) -> None:
 
 
 def array_header(length: int) -> bytes:
-    return b"*%d\r\n" % length
+    return _ARRAY_HEADERS[length] if length < len(_ARRAY_HEADERS) else b"*%d\r\n" % length
 
 
 def array(replies: Sequence[bytes]) -> bytes:
@@ -70,3 +79,23 @@ def mapping(fields: Mapping[bytes, bytes], protocol: int) -> bytes:
 
 def text(lines: bytes, protocol: int) -> bytes:
     return b"=" + bulk(b"txt:" + lines)[1:] if protocol == 3 else bulk(lines)
+
+
+def split(replies: bytes) -> list[bytes]:
+    """Whole replies, one after another, taken apart."""
+    parts = []
+    start = at = 0
+    # Of the reply that has begun, counting those within it.
+    missing = 1
+    while at < len(replies):
+        kind, line_end = replies[at], replies.index(b"\n", at) + 1
+        count = int(replies[at + 1 : line_end]) if kind in b"$=*~%" else -1
+        at, missing = line_end, missing - 1
+        if count >= 0 and kind in b"$=":
+            at += count + 2
+        elif count >= 0:
+            missing += 2 * count if kind in b"%" else count
+        if not missing:
+            parts.append(replies[start:at])
+            start, missing = at, 1
+    return parts

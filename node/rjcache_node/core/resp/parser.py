@@ -2,7 +2,7 @@
 """Commands out of a connection's bytes. This is compiled where there is a compiler."""
 
 from rjcache._core.sizes import format_size
-from rjcache_node.redis import inline, replies
+from rjcache_node.core.resp import inline, replies
 
 MAX_ARGUMENTS = 2**18
 MAX_LINE = 2**16

@@ -1,0 +1,74 @@
+"""Why a node lacks a command, and how often it has been asked for one."""
+
+import logging
+import re
+from collections import Counter
+
+from rjcache_node.core.commands.arguments import Words, word, wrong_arity
+from rjcache_node.core.commands.table import CONTAINERS
+from rjcache_node.core.resp.replies import Refusal, quoted
+
+log = logging.getLogger("rjcache.node")
+
+_LACKING = {
+    "makes nothing atomic across keys": "MSETNX RENAME RENAMENX COPY MOVE SWAPDB BITOP",
+    "has scripts, and no functions": "FUNCTION FCALL FCALL_RO",
+    "has no pub/sub": "PUBLISH SUBSCRIBE PSUBSCRIBE UNSUBSCRIBE PUNSUBSCRIBE PUBSUB SSUBSCRIBE",
+    "has no hashes": "HSET HSETNX HMSET HGET HMGET HGETALL HDEL HEXISTS HINCRBY HKEYS HLEN HSCAN",
+    "has no lists": "LPUSH RPUSH LPOP RPOP BLPOP BRPOP LRANGE LLEN LREM LTRIM LINDEX LMOVE",
+    "has no sets": "SADD SREM SMEMBERS SISMEMBER SCARD SPOP SSCAN SINTER SUNION SDIFF",
+    "has no sorted sets": "ZADD ZREM ZRANGE ZRANGEBYSCORE ZREMRANGEBYSCORE ZCARD ZSCORE ZINCRBY",
+    "has no streams": "XADD XREAD XREADGROUP XRANGE XACK XGROUP XLEN",
+    "is one standalone server to its clients": "CLUSTER SENTINEL READONLY REPLICAOF WAIT",
+}
+_REASONS = {name.encode(): why for why, names in _LACKING.items() for name in names.split()}
+_SHOWN = 128
+# Anything else that is sent as a command may be a stray value or password, and is not recorded.
+_LIKE_A_NAME = re.compile(rb"[A-Z][A-Z._-]{0,23}(?: [A-Z][A-Z_-]{0,23})?")
+_MOST_NAMES = 100
+_OTHERS = "others"
+
+
+class Refusals:
+    """Many libraries swallow an error and carry on wrongly, so an operator has to be told."""
+
+    def __init__(self) -> None:
+        # By what was refused.
+        self.counts: Counter[str] = Counter()
+
+    def note(self, what: str, refusal: Refusal) -> Refusal:
+        if what not in self.counts and len(self.counts) >= _MOST_NAMES:
+            what = _OTHERS
+        if what not in self.counts:
+            log.warning(
+                "a Redis client sent %s, which is refused; `rjcache status` counts it", what
+            )
+        self.counts[what] += 1
+        return refusal
+
+    def unknown(self, words: Words, *, is_recorded: bool = True) -> Refusal:
+        """For words that name no command."""
+        name = word(words[0])
+        if name in CONTAINERS and len(words) == 1:
+            return wrong_arity(name.lower().decode())
+        if name in CONTAINERS:
+            refusal = Refusal(f"unknown subcommand '{quoted(words[1])}'. Try {name.decode()} HELP.")
+            name += b" " + word(words[1])
+        else:
+            refusal = _unknown(words)
+        if not is_recorded:
+            return refusal
+        return self.note(name.decode() if _LIKE_A_NAME.fullmatch(name) else _OTHERS, refusal)
+
+
+def _unknown(words: Words) -> Refusal:
+    """Clients know the first words, and carry on without a command that they can spare."""
+    start = f"unknown command '{quoted(words[0])}'"
+    if reason := _REASONS.get(word(words[0])):
+        return Refusal(f"{start}: rjcache {reason}")
+    shown = ""
+    for argument in words[1:]:
+        if (left := _SHOWN - len(shown.encode(errors="surrogateescape"))) <= 0:
+            break
+        shown += f"'{quoted(argument, left)}' "
+    return Refusal(f"{start}, with args beginning with: {shown}")

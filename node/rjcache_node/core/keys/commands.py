@@ -1,0 +1,52 @@
+"""Redis commands on the general path: opening a key for them, and committing what they leave."""
+
+from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.commands.key_state import KeyState
+from rjcache_node.core.commands.runs import MAY_SPILL, Runner
+from rjcache_node.core.keys.home import Home, Item
+from rjcache_node.core.store.entry import POINTER
+
+_FULL = pb.Result(outcome=pb.OUTCOME_FULL)
+
+
+def answer_run(home: Home, item: Item, *, may_write: bool) -> pb.Result:
+    key, encoded = open_key(home, item), item.write.value
+    replies = Runner(key).answer(encoded, may_write)
+    if key.is_changed and encoded[0] & MAY_SPILL and _belongs_elsewhere(home, item, key):
+        return _FULL
+    commit(home, item, key)
+    return pb.Result(value=replies)
+
+
+def open_key(home: Home, item: Item) -> KeyState:
+    key = KeyState(home.context)
+    key.open(item.key, item.now)
+    if found := item.found:
+        key.find(found.value, len(found.value), found.encoding, found.entry.expires)
+    return key
+
+
+def commit(home: Home, item: Item, key: KeyState) -> None:
+    """What was changed stays at the home, even if the old value had spilled."""
+    entries = home.entries
+    home.hits, home.misses = home.hits + key.hits, home.misses + key.misses
+    if key.ends_fill:
+        entries.fills.cancel(item.key)
+    if not key.is_changed:
+        if key.is_used:
+            entries.store.use(item.key)
+    elif not key.is_present:
+        entries.store.remove(item.key)
+    else:
+        old = None if key.has_new_value else item.found
+        version = old.entry.version if old else next(home.versions)
+        entries.save(item.key, key.encoding, key.value(), version, key.expires, item.now)
+
+
+def _belongs_elsewhere(home: Home, item: Item, key: KeyState) -> bool:
+    """Whether the new value should spill, or a spilled one that got a new expiry should stay so."""
+    if not key.is_present:
+        return False
+    if key.is_replaced:
+        return home.entries.should_spill(item.key, key.encoding, key.size)
+    return not key.has_new_value and item.found is not None and item.found.entry.kind == POINTER

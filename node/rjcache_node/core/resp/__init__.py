@@ -1,0 +1,1 @@
+"""The Redis protocol's bytes: commands in, and replies out."""

@@ -1,0 +1,1 @@
+"""Lua scripts: the sources that a node keeps, and running one on a key."""

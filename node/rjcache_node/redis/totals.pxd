@@ -1,0 +1,14 @@
+cimport cython
+
+cdef bytes _ONE
+cdef unsigned char _ERROR
+
+
+@cython.final
+cdef class Total:
+    cdef object _command, _failures
+    cdef Py_ssize_t _answered, _ones
+    cdef readonly bytes last
+
+    cpdef take(self, bytes reply, bint is_in_doubt)
+    cpdef bytes reply(self)
