@@ -18,11 +18,13 @@ WAIT = None
 
 def in_turn(*steps):
     """Calls that do not overlap, one a second. Each step is (kind, result, other fields)."""
-    return [
-        RecordedCall("k", step[0], at, at + 0.5, step[1], **step[2])
-        for at, step in enumerate(steps)
-        if step is not WAIT
-    ]
+    return [recorded(step, at, at + 0.5) for at, step in enumerate(steps) if step is not WAIT]
+
+
+def recorded(step, start, end):
+    kind, result, fields = step
+    then = tuple(recorded(part, start, end) for part in fields.get("then", ()))
+    return RecordedCall("k", kind, start, end, result, **fields | {"then": then})
 
 
 def get(result):
@@ -73,6 +75,15 @@ def fill(value, computing_from, result=None, ttl=None):
     return "fill", result, {"value": value, "computing_from": computing_from, "ttl": ttl}
 
 
+def run(first, *rest):
+    kind, result, fields = first
+    return kind, result, {**fields, "then": rest}
+
+
+def two_unknown_incrs():
+    return "incr", UNKNOWN, {"value": Z, "amount": 2}
+
+
 SOUND = {
     "an entry vanishes": [put("a"), get("a"), get(None), add("b", True), get("b")],
     "an unknown put lands late": [put("a", UNKNOWN), put("b"), get("b"), get("a")],
@@ -116,6 +127,24 @@ SOUND = {
         put("a", ttl=2), touch(9, UNKNOWN), keep_ttl("b", True), WAIT, get("b"),
     ],
     "an unknown keep_ttl lands late": [keep_ttl("b", UNKNOWN), put("a"), get("a"), get("b")],
+    "a token is redeemed once": [
+        put("a"), run(get("a"), delete(True)), run(get(None), delete(False)),
+    ],
+    "an entry vanishes before a run": [put("a"), run(get(None), delete(False))],
+    "and after one": [run(put("a"), get("a")), get(None)],
+    "a run finds an unknown put": [put("a", UNKNOWN), run(get("a"), put("b"), get("b")), get("b")],
+    "one lands after a run": [put("a", UNKNOWN), run(get(None), put("b")), get("a")],
+    "a run's last TTL counts": [run(put("a", ttl=1), put("b")), WAIT, get("b")],
+    "a run counts": [run(incr(Z, 1), incr(Z, 2)), incr(Z, UNKNOWN), run(incr(Z, 4), incr(Z, 5))],
+    "an unknown run begins": [two_unknown_incrs(), get(2)],
+    "an unknown run counts": [incr(Z, 1), two_unknown_incrs(), incr(Z, UNKNOWN), get(2), get(4)],
+    "or is kept for a later beginning": [
+        incr(A, A + 1), two_unknown_incrs(), incr(B, UNKNOWN), incr(C, UNKNOWN), get(A + 3), get(2),
+    ],
+    "or is spent, to keep single ones": [
+        incr(A, A + 1), two_unknown_incrs(), incr(B, UNKNOWN), incr(C, UNKNOWN), get(A + 3),
+        get(A + 4),
+    ],
 }  # fmt: skip
 
 WRONG = {
@@ -209,6 +238,22 @@ WRONG = {
     "unknown fill: after a delete": [fill("a", -1, UNKNOWN), delete(False), get("a")],
     "unknown fill: overtaken by an add": [add("b", True), fill("a", -1, UNKNOWN), get("a")],
     "unknown fill: applied twice": [fill("a", -1, UNKNOWN), get("a"), get(None), get("a")],
+    "run: its middle is seen later": [run(get(None), put("a"), put("b")), get("a")],
+    "run: undone": [put("a"), run(get("a"), delete(True)), get("a")],
+    "run: the entry vanishes before a delete": [put("a"), run(get("a"), delete(False))],
+    "run: or before a get": [run(put("a"), get(None))],
+    "run: or before a touch": [run(incr(Z, 1), touch(9, False))],
+    "run: or between INCRs": [incr(Z, 1), run(incr(Z, 2), incr(Z, 1))],
+    "run: an unknown put lands inside": [put("a", UNKNOWN), run(put("b"), get("a"))],
+    "run: and is deleted": [put("a", UNKNOWN), run(get(None), delete(True))],
+    "run: an unknown INCR lands inside": [incr(Z, UNKNOWN), run(incr(Z, 1), incr(Z, 3))],
+    "run: lost its put's TTL": [run(get(None), put("a"), put("b", ttl=1)), WAIT, get("b")],
+    "run: lost its touch's": [run(incr(Z, 1), touch(1, True)), WAIT, get(1)],
+    "run: lost the counter's": [incr(A, A + 1, 1), run(incr(Z, A + 2), incr(Z, A + 3)), get(A + 3)],
+    "run: did not overtake a fill": [run(get(None), delete(False)), fill("a", -1), get("a")],
+    "unknown run: half began": [two_unknown_incrs(), get(1)],
+    "unknown run: half counted": [incr(A, A + 1), two_unknown_incrs(), get(A + 2)],
+    "unknown run: applied twice": [incr(Z, 1), two_unknown_incrs(), get(3), get(5)],
 }  # fmt: skip
 
 
@@ -236,6 +281,29 @@ def test_calls_that_overlap_keep_the_order_of_their_pipeline():
     assert not check([old, new, changed(read, follows=new, result="b")])
 
 
+# After the first step, the others overlap. Each history would pass if its runs could be split.
+TORN = {
+    "two callers redeem a token": [
+        put("a"), run(get("a"), delete(True)), run(get("a"), delete(False)),
+    ],
+    "a value in the middle is seen": [put("a"), run(get("a"), put("b"), put("c")), get("b")],
+    "INCRs are not consecutive": [incr(Z, 1), run(incr(Z, 2), incr(Z, 4)), incr(Z, 3)],
+    "an update is lost": [put("a"), run(get("a"), put("b")), run(get("a"), put("c"))],
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("steps", TORN.values(), ids=TORN)
+def test_nothing_comes_between_the_parts_of_a_run(steps):
+    history = [recorded(steps[0], 0, 1), *(recorded(step, 2, 3) for step in steps[1:])]
+    assert check(history)
+    assert not check([changed(part, then=()) for call in history for part in call.parts])
+
+
+def test_a_violation_shows_the_whole_run():
+    (violation,) = check(in_turn(put("a"), run(get("a"), delete(False))))
+    assert "get() -> 'a', then delete() -> False" in str(violation)
+
+
 class Cache:
     """One key of a plain cache."""
 
@@ -245,7 +313,7 @@ class Cache:
     def apply(self, call, now=0):
         held = self.value = self.value if now < self.expires else None
         if call.kind == "incr":
-            self.value = (call.value if held is None else held) + 1
+            self.value = (call.value if held is None else held) + call.amount
             return self.value
         if call.kind == "append" or (call.kind == "keep_ttl" and held is not None):
             self.value = (held or "") + SUFFIX if call.kind == "append" else call.value
@@ -321,7 +389,9 @@ def by_brute_force(calls, cache):
     for call, vanishes in itertools.product(calls, (False, True)):
         after = Cache()
         after.value, after.last_write = None if vanishes else cache.value, cache.last_write
-        fits = call.start <= due and call.result in (UNKNOWN, after.apply(call))
+        fits = call.start <= due and all(
+            part.result in (UNKNOWN, after.apply(part)) for part in call.parts
+        )
         if fits and by_brute_force([other for other in calls if other is not call], after):
             return True
     # A fill that returned need not have been stored.
@@ -348,3 +418,66 @@ def test_it_agrees_with_trying_every_order(kinds):
         verdicts.append(not check(calls))
         assert verdicts[-1] == by_brute_force(calls, Cache()), "\n".join(map(str, calls))
     assert 100 < sum(verdicts) < 950
+
+
+def text_steps(number):
+    """Each with what it is recorded as if it gets no answer."""
+    value, passing = f"v{number}", f"passing{number}"
+    return [
+        (get(None), None),
+        (put(value), put(value, UNKNOWN)),
+        (add(value, None), add(value, UNKNOWN)),
+        (run(get(None), delete(None)), delete(UNKNOWN)),
+        (run(get(None), put(passing), get(None), put(value)), put(value, UNKNOWN)),
+    ]
+
+
+def counter_steps(number):
+    initial = (number + 1) * LINEAGE
+    return [
+        (get(None), None),
+        (delete(None), None),
+        (incr(Z, None), incr(Z, UNKNOWN)),
+        (incr(initial, None), incr(initial, UNKNOWN)),
+        *[(run(incr(Z, None), incr(Z, None)), two_unknown_incrs())] * 2,
+    ]
+
+
+def history_with_runs(rng, length, steps, tearing):
+    """As `true_history`, but for the share `tearing` of the runs, which take a while."""
+    calls, parts = [], []
+    for number in range(length):
+        step, if_lost = rng.choice(steps(number))
+        start = number + rng.random()
+        end, is_lost = start + 2.5 * rng.random(), bool(if_lost) and rng.random() < 0.5
+        call = recorded(step, start, end)
+        moments = sorted(rng.uniform(start, end + 4 * is_lost) for _ in call.parts)
+        if rng.random() >= tearing:
+            moments = moments[:1] * len(moments)
+        parts += zip(moments, call.parts, strict=True)
+        calls.append(recorded(if_lost, start, end) if is_lost else call)
+    cache = Cache()
+    results = {part: cache.apply(part) for _, part in sorted(parts, key=lambda each: each[0])}
+
+    def answered(call):
+        return changed(call, result=results[call], then=tuple(map(answered, call.then)))
+
+    return [call if call.result is UNKNOWN else answered(call) for call in calls]
+
+
+@pytest.mark.parametrize("steps", [text_steps, counter_steps])
+def test_whatever_a_plain_cache_does_with_runs_passes(steps):
+    rng = random.Random(1)
+    for _ in range(300):
+        calls = history_with_runs(rng, 25, steps, tearing=0)
+        assert not check(calls), "\n".join(map(str, calls))
+
+
+@pytest.mark.parametrize("steps", [text_steps, counter_steps])
+def test_it_agrees_with_trying_every_order_of_runs(steps):
+    rng, verdicts = random.Random(1), []
+    for _ in range(500):
+        calls = history_with_runs(rng, 7, steps, tearing=1)
+        verdicts.append(not check(calls))
+        assert verdicts[-1] == by_brute_force(calls, Cache()), "\n".join(map(str, calls))
+    assert 100 < sum(verdicts) < 475

@@ -3,6 +3,10 @@
 It relies on values being recognisable. No two writes of a key store the same value, and an `incr`
 adds 1 and gives an `initial` that is its own multiple of `LINEAGE`. Redis's INCR cannot give one,
 so all of those have `SHARED_INITIAL`. An `append` adds `SUFFIX`, which no other write uses.
+
+A *run* is several calls on one key that take effect as one. Its first call must show all that the
+key held, as a get or an incr does, or be a put. The rest are gets, puts, deletes, incrs and
+touches. A run of unknown outcome is recorded as the one write that is its net effect.
 """
 
 import math
@@ -66,13 +70,25 @@ class RecordedCall:
     computing_from: float = math.inf
     # An answered call on the same key that must take effect first, though the two overlap.
     follows: "RecordedCall | None" = None
+    # The rest of the run that this call begins. They have its start and end.
+    then: "tuple[RecordedCall, ...]" = ()
+    # What an incr adds. 2 is only for the net effect of a run of two, of unknown outcome.
+    amount: Literal[1, 2] = 1
+
+    @property
+    def parts(self) -> "tuple[RecordedCall, ...]":
+        return (self, *self.then)
 
     def __str__(self) -> str:
-        fields = (("value", self.value), ("expected", self.expected), ("ttl", self.ttl))
+        parts = ", then ".join(part._described() for part in self.parts)
+        return f"{self.start:.4f}..{self.end:.4f} {self.client} {parts}"
+
+    def _described(self) -> str:
+        fields = [("value", self.value), ("expected", self.expected), ("ttl", self.ttl)]
+        if self.amount != 1:
+            fields.append(("amount", self.amount))
         arguments = ", ".join(
             f"{name}={value!r:.40}" for name, value in fields if value is not None
         )
         result = "unknown" if self.result is UNKNOWN else f"{self.result!r:.40}"
-        return (
-            f"{self.start:.4f}..{self.end:.4f} {self.client} {self.kind}({arguments}) -> {result}"
-        )
+        return f"{self.kind}({arguments}) -> {result}"

@@ -7,6 +7,8 @@ A write of unknown outcome is applied only when a later call needs it, and is th
 
 An incr or an append is a *step*: it makes its value from the one before, and keeps the expiry. The
 values that steps lead through from one beginning are a *lineage*.
+
+Inside a run nothing vanishes, and no unknown write is applied.
 """
 
 import math
@@ -75,7 +77,15 @@ class Register:
                 yield self._store(call, state, call.end)
             return
         for before in self._explain(call, state):
-            yield self._after(call, before)
+            yield from self._after_all(call.then, self._after(call, before))
+
+    def _after_all(self, rest_of_run: Sequence[RecordedCall], state: State) -> Iterator[State]:
+        """The state that they leave, if each finds just what the one before it left."""
+        for part in rest_of_run:
+            if not _finds(part, state.value):
+                return
+            state = self._after(part, state)
+        yield state
 
     def _explain(self, call: RecordedCall, state: State) -> Iterator[State]:
         """The states in which the call gives its result, after the unknown writes that it takes."""
@@ -111,8 +121,9 @@ class Register:
         elif steps > 0 and isinstance(state.value, str):
             for spent in self._appends(state, steps):
                 yield state.spending(*spent)._replace(value=state.value + SUFFIX * steps)
-        elif 0 < steps <= len(increments := self._increments(state)):
-            yield state.spending(*increments[:steps])._replace(value=goal)
+        elif steps > 0:
+            for spent in self._increments(state, steps):
+                yield state.spending(*spent)._replace(value=goal)
 
     def _after(self, call: RecordedCall, state: State) -> State:
         match call.kind, call.result:
@@ -177,17 +188,26 @@ class Register:
     def _spare(self, state: State) -> list[RecordedCall]:
         return [write for write in self._writes if write not in state.spent]
 
-    def _increments(self, state: State) -> list[RecordedCall]:
-        """Those that may yet be needed to begin the shared lineage come last."""
+    def _increments(self, state: State, total: int) -> Iterator[list[RecordedCall]]:
+        """Each choice that adds up to so much, unless another leaves more that is of use."""
         unseen = [write for write in self._spare(state) if not self._is_seen(write)]
-        return sorted((write for write in unseen if write.kind == "incr"), key=_is_shared)
+        # Those that may yet be needed to begin the shared lineage come last.
+        spare = sorted((write for write in unseen if write.kind == "incr"), key=_is_shared)
+        ones, twos = ([write for write in spare if write.amount == n] for n in (1, 2))
+        most_twos = min(len(twos), total // 2)
+        for count in range(most_twos, -1, -1):
+            rest = total - 2 * count
+            # Two ones can do all that a two can, if either can begin the shared lineage.
+            if rest > len(ones) or (count < most_twos and _is_shared(ones[rest - 1])):
+                return
+            yield twos[:count] + ones[:rest]
 
     def _appends(self, state: State, count: int) -> Iterator[list[RecordedCall]]:
         """Each choice of so many, with the fills that they overtake. Only those fills differ."""
         spare = [write for write in self._spare(state) if write.kind == "append"]
-        runs = [spare[end - count : end] for end in range(count, len(spare) + 1)]
-        for fills, run in {tuple(self._overtaken_by(run[-1])): run for run in runs}.items():
-            yield [*run, *fills]
+        spans = [spare[end - count : end] for end in range(count, len(spare) + 1)]
+        for fills, span in {tuple(self._overtaken_by(span[-1])): span for span in spans}.items():
+            yield [*span, *fills]
 
     def _one_of_each(self, writes: Sequence[RecordedCall]) -> list[RecordedCall]:
         """Writes whose value nobody saw are interchangeable, if they do the same in other ways."""
@@ -195,6 +215,7 @@ class Register:
         for write in writes:
             effects = (
                 write.kind == "incr",
+                write.amount,
                 # An append's result tells values apart by their lengths.
                 len(write.value) if self._has_appends and isinstance(write.value, str) else 0,
                 _is_shared(write),
@@ -234,6 +255,20 @@ def _needs(call: RecordedCall) -> Hashable:
             return _Need.ANYTHING
 
 
+def _finds(part: RecordedCall, held: Hashable) -> bool:
+    """Whether a later part of a run gives its result in a key that holds just this."""
+    match part.kind, part.result:
+        case ("put", _) | ("delete", None):
+            return True
+        case "get", value:
+            return value == held
+        case "delete" | "touch", was_there:
+            return was_there == (held is not None)
+        case "incr", number:
+            return number == (held + 1 if isinstance(held, int) else _stored_by(part))
+    raise ValueError(f"a run cannot go on with {part}")
+
+
 def _is_shared(write: RecordedCall) -> bool:
     """Whether other writes begin the same lineage as this one, in a key that is absent."""
     return write.kind == "append" or (write.kind == "incr" and write.value == SHARED_INITIAL)
@@ -241,7 +276,9 @@ def _is_shared(write: RecordedCall) -> bool:
 
 def _stored_by(write: RecordedCall) -> Hashable:
     """In a key that was absent."""
-    return write.value + 1 if write.kind == "incr" and isinstance(write.value, int) else write.value
+    if write.kind == "incr" and isinstance(write.value, int):
+        return write.value + write.amount
+    return write.value
 
 
 def _lineage(value: Hashable) -> Hashable:

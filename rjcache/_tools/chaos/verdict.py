@@ -12,7 +12,7 @@ HIT_RATIO_FLOOR = 0.5
 
 @dataclass(frozen=True)
 class Verdict:
-    """The counts are of keys, so a batch counts once for each of its own."""
+    """The counts are of keys, so a batch counts once for each key, and a run for each part."""
 
     hits: int
     # Those of the hits that a near cache answered.
@@ -54,7 +54,8 @@ class Verdict:
 
 
 def judge(history: History) -> Verdict:
-    reads = [call for call in history.calls if call.kind in READS]
+    calls = [part for call in history.calls for part in call.parts]
+    reads = [call for call in calls if call.kind in READS]
     hits = sum(call.result is not None for call in reads)
     write_errors = [error for error in history.errors if error.is_write]
     failed_writes = sum(len(error.keys) for error in write_errors)
@@ -66,7 +67,7 @@ def judge(history: History) -> Verdict:
         misses=len(reads) - hits + redis.nils - redis.judged_nils,
         failed_reads=sum(len(error.keys) for error in history.errors if not error.is_write),
         # The unknown ones are among the calls too.
-        writes=len(history.calls) - len(reads) + failed_writes - unknown_writes,
+        writes=len(calls) - len(reads) + failed_writes - unknown_writes,
         failed_writes=failed_writes,
         unknown_writes=unknown_writes,
         redis=redis if history.redis else None,
