@@ -2,11 +2,15 @@
 
 import asyncio
 import contextlib
+import shutil
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from benchmarks.servers import redis_servers
 from rjcache import Client
+from rjcache._net.addresses import join_address
 from rjcache._tools.chaos import redis_commands as redis
 from rjcache._tools.chaos.call import UNKNOWN
 from rjcache._tools.chaos.cluster import ProxiedCluster
@@ -56,11 +60,35 @@ class Reversing(RedisClient):
         return reversed(list(super().exchange(commands[::-1])))
 
 
+class Interrupted(RedisClient):
+    """Runs a transaction's commands one by one, with a DEL after the first."""
+
+    def exchange(self, commands):
+        if commands[0] != ["MULTI"]:
+            return super().exchange(commands)
+        first, *rest = commands[1:-1]
+        results = list(super().exchange([first, ["DEL", first[1]], *rest]))
+        del results[1]
+        return [b"OK", *[b"QUEUED"] * len(results), results]
+
+
 @pytest.fixture(scope="module")
 def cluster():
     # No lease lapses, so a dead node stays its keys' home.
     with ProxiedCluster(2, lease_ttl=60) as cluster:
         yield cluster
+
+
+@pytest.fixture(params=["nodes", "redis-server"])
+def servers(request, cluster):
+    """Gives addresses. Redis itself shows that what is asked of a run is no more than it does."""
+    if request.param == "nodes":
+        yield cluster.redis_addresses
+        return
+    if not shutil.which("redis-server"):
+        pytest.skip("needs redis-server")
+    with redis_servers(1) as running:
+        yield lambda: [join_address(*running.addresses[0])]
 
 
 @pytest.fixture
@@ -172,6 +200,62 @@ def test_a_pipeline_run_out_of_order_is_caught(connect, history, key):
     connect().send(redis.set_(key, history.new_value()))
     connect(Reversing).send(redis.set_(key, history.new_value()), redis.get(key))
     assert blamed(history) == [("redis", "get")]
+
+
+def test_every_run_is_explained(connect, servers, history, key):
+    caller, new, counter = connect(addresses=servers), history.new_value, f"{key} counter"
+    caller.send(redis.redeem(key), redis.release(key, new()), redis.set_if_unchanged(key, new()))
+    caller.send(redis.swap(key, new(), new(), 60), redis.incr_twice(counter), redis.redeem(key))
+    caller.send(redis.swap_by_script(key, new(), new(), 60), redis.release(key, new()))
+    caller.send(redis.swap_and_count(key, new(), token := new(), counter))
+    caller.send(redis.release(key, token), redis.mget([key, counter]))
+    assert [call.result for call in history.calls[-2:]] == [None, 4]
+    assert (blamed(history), history.errors) == ([], [])
+    assert judge(history).redis.runs == 11
+
+
+def test_runs_on_the_same_keys_from_many_callers_are_explained(connect, servers, history, key):
+    new, counter = history.new_value, f"{key} counter"
+
+    def keep_calling(caller):
+        for _ in range(30):
+            caller.send(redis.swap(key, new(), new()), redis.incr_twice(counter), redis.get(key))
+            caller.send(redis.set_if_unchanged(key, new()), redis.redeem(key))
+
+    callers = [connect(addresses=lambda n=n: servers()[n:] or servers()) for n in (0, 1, 0, 1)]
+    with ThreadPoolExecutor(len(callers)) as threads:
+        list(threads.map(keep_calling, callers))
+    assert (blamed(history), history.errors) == ([], [])
+
+
+@pytest.mark.parametrize("script", [redis.write_and_loop, redis.write_and_stray])
+def test_a_script_that_is_stopped_leaves_no_trace(connect, history, key, script):
+    new = history.new_value
+    connect().send(redis.set_(key, kept := new()), script(key, new()), redis.get(key))
+    assert history.calls[-1].result == kept
+    assert history.errors[0].message.endswith("nothing was changed")
+
+
+def test_a_transaction_that_is_interrupted_is_caught(connect, history, key):
+    connect().send(redis.set_(key, history.new_value()))
+    connect(Interrupted).send(redis.redeem(key))
+    assert blamed(history) == [("redis", "get")]
+
+
+@pytest.mark.parametrize("is_watching", [True, False])
+def test_an_update_lost_in_spite_of_watch_is_caught(connect, servers, history, key, is_watching):
+    other, new = connect(addresses=servers), history.new_value
+
+    class Raced(RedisClient):
+        def exchange(self, commands):
+            watch, read, *transaction = commands
+            yield from super().exchange([watch if is_watching else ["PING"], read])
+            other.send(redis.swap(key, new(), new()))
+            yield from super().exchange(transaction)
+
+    other.send(redis.set_(key, new()))
+    connect(Raced, addresses=servers).send(redis.set_if_unchanged(key, new()))
+    assert blamed(history) == [("redis", "get")] * (not is_watching)
 
 
 def test_an_incr_with_no_reply_is_unknown_and_is_not_sent_again(cluster, connect, history, key):

@@ -7,7 +7,8 @@ import subprocess
 import pytest
 
 from rjcache import CacheError, Client
-from rjcache._tools.chaos.redis_client import Connection, ErrorReply
+from rjcache._tools.chaos.redis_client import Connection
+from rjcache._tools.chaos.redis_wire import ErrorReply
 from tests.support import error_line, run_rjcache
 from tests.support.near import hold, read
 from tests.upgrade.releases import FIRST, THIS_CODE, MixedCluster

@@ -30,6 +30,8 @@ class RedisCounts:
     writes: int = 0
     # Those of the writes that were INCRs.
     increments: int = 0
+    # Scripts, and each key's share of a transaction. Their parts are counted above.
+    runs: int = 0
 
 
 @dataclass

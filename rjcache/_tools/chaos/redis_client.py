@@ -3,16 +3,9 @@
 import contextlib
 import socket
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
 
 from rjcache._net.addresses import split_address
-
-
-class ErrorReply(NamedTuple):
-    message: str
-
-
-Reply = bytes | int | ErrorReply | list["Reply"] | None
+from rjcache._tools.chaos.redis_wire import Reply, encoded, read_reply
 
 
 class Connection:
@@ -25,30 +18,13 @@ class Connection:
 
     def exchange(self, commands: Sequence[Sequence[str]]) -> Iterator[Reply]:
         """Sends them all at once, and gives each reply as it comes."""
-        self._socket.sendall(b"".join(map(_encoded, commands)))
+        self._socket.sendall(b"".join(map(encoded, commands)))
         for _ in commands:
-            yield self._reply()
+            yield read_reply(self._input)
 
     def close(self) -> None:
         self._input.close()
         self._socket.close()
-
-    def _reply(self) -> Reply:
-        line = _whole(self._input.readline())
-        match line[:1], line[1:]:
-            case b"+", status:
-                return status
-            case b"-", message:
-                return ErrorReply(message.decode(errors="replace"))
-            case b":", number:
-                return int(number)
-            case b"$", b"-1":
-                return None
-            case b"$", size:
-                return _whole(self._input.read(int(size) + 2))
-            case b"*", length:
-                return [self._reply() for _ in range(int(length))]
-        raise ValueError(f"{self.address} sent {line!r:.80}, which is no reply")
 
 
 class RedisClient:
@@ -91,14 +67,3 @@ class RedisClient:
         if self._connection:
             self._connection.close()
         self._connection = None
-
-
-def _encoded(command: Sequence[str]) -> bytes:
-    words = [b"$%d\r\n%b\r\n" % (len(word), word) for word in map(str.encode, command)]
-    return b"*%d\r\n%b" % (len(words), b"".join(words))
-
-
-def _whole(line: bytes) -> bytes:
-    if not line.endswith(b"\r\n"):
-        raise ConnectionError("the node closed the connection")
-    return line[:-2]

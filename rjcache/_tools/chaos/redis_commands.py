@@ -1,34 +1,31 @@
-"""Redis commands, and what each reply comes to in the checker's terms.
+"""Redis commands and runs, and what each reply comes to in the checker's terms.
 
 A write that fails is an error, so a write's nil or 0 can be believed. A read's can be only if the
 nodes run with `--redis-failed-reads error`.
 """
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from rjcache._tools.chaos.call import SHARED_INITIAL, SUFFIX, UNKNOWN, Kind
 from rjcache._tools.chaos.recording import as_recorded
+from rjcache._tools.chaos.redis_requests import Command, Effect, Script, Transaction, Watched
 
-
-class Effect(NamedTuple):
-    """A `RecordedCall`, but for who made it and when."""
-
-    key: str
-    kind: Kind
-    result: Hashable = None
-    value: Hashable = None
-    expected: Hashable = None
-    ttl: float | None = None
-
-
-class Command(NamedTuple):
-    words: Sequence[str]
-    keys: Sequence[str]
-    # Given a reply that is no error.
-    effects: Callable[[Any], Sequence[Effect]]
-    # What it may have done if its outcome is unknown. A read has done nothing.
-    unknown: Sequence[Effect] = ()
+_SWAP = """
+local old = redis.call('GET', KEYS[1])
+redis.call('SET', KEYS[1], ARGV[1])
+local passing = redis.call('GET', KEYS[1])
+redis.call('SET', KEYS[1], unpack(ARGV, 2))
+return {old, passing}
+"""
+_RELEASE = """
+local held = redis.call('GET', KEYS[1])
+if held == ARGV[1] then
+    return {held, redis.call('DEL', KEYS[1])}
+end
+return {held}
+"""
+_WRITE = "redis.call('SET', KEYS[1], ARGV[1])"
 
 
 def get(key: str) -> Command:
@@ -115,6 +112,69 @@ def persist(key: str) -> Command:
 
 def incr(key: str) -> Command:
     return _answering(["INCR", key], Effect(key, "incr", UNKNOWN, SHARED_INITIAL), int)
+
+
+def redeem(key: str) -> Transaction:
+    return Transaction([get(key), delete(key)], delete(key).unknown)
+
+
+def swap(key: str, passing: str, value: str, ttl: float | None = None) -> Transaction:
+    """Nobody else may ever see `passing`."""
+    last = set_(key, value, ttl)
+    return Transaction([get(key), set_(key, passing), get(key), last], last.unknown)
+
+
+def incr_twice(key: str) -> Transaction:
+    both = Effect(key, "incr", UNKNOWN, SHARED_INITIAL, amount=2)
+    return Transaction([incr(key), incr(key)], [both])
+
+
+def swap_and_count(key: str, passing: str, value: str, counter: str) -> Transaction:
+    """Two keys' runs, with their commands interleaved."""
+    last, count = set_(key, value), incr(counter)
+    commands = [set_(key, passing), count, get(key), count, last]
+    return Transaction(commands, [*last.unknown, *incr_twice(counter).unknown])
+
+
+def set_if_unchanged(key: str, value: str, ttl: float | None = None) -> Watched:
+    """If its outcome is unknown it counts as a put, which can do all that it can."""
+    write = set_(key, value, ttl)
+    return Watched(get(key), Transaction([write], write.unknown))
+
+
+def swap_by_script(key: str, passing: str, value: str, ttl: float | None = None) -> Script:
+    """As `swap`."""
+
+    def parts(found: Sequence[bytes | None]) -> list[Effect]:
+        first, last = Effect(key, "put", value=passing), Effect(key, "put", value=value, ttl=ttl)
+        return [_read(key, found[0]), first, _read(key, found[1]), last]
+
+    return Script(_SWAP, key, [passing, value, *_px(ttl)], parts, set_(key, value, ttl).unknown)
+
+
+def release(key: str, token: str) -> Script:
+    """Deletes the key if it holds the token, as the release of a lock does."""
+
+    def parts(reply: Sequence[Any]) -> list[Effect]:
+        held, *deleted = reply
+        return [_read(key, held), *(Effect(key, "delete", bool(count)) for count in deleted)]
+
+    return Script(_RELEASE, key, [token], parts, delete(key).unknown)
+
+
+def write_and_loop(key: str, value: str) -> Script:
+    """Never send it to Redis itself, which would not stop it."""
+    return _doomed("while true do end", key, value)
+
+
+def write_and_stray(key: str, value: str) -> Script:
+    """It goes on to a key that it did not declare."""
+    return _doomed("redis.call('GET', KEYS[1] .. ' undeclared')", key, value)
+
+
+def _doomed(ending: str, key: str, value: str) -> Script:
+    """A node stops it, and its write must never be seen, whether or not the error arrives."""
+    return Script(f"{_WRITE} {ending}", key, [value], set_(key, value).effects)
 
 
 def _read(key: str, reply: bytes | None) -> Effect:

@@ -16,6 +16,7 @@ from rjcache._tools.chaos.load import COUNTERS, HOT, RESIDENT_TTL, TTLS, Load
 from rjcache._tools.chaos.popular import POPULAR
 from rjcache._tools.chaos.redis_client import RedisClient
 from rjcache._tools.chaos.redis_recording import RedisRecorder
+from rjcache._tools.chaos.redis_requests import Request
 
 
 class _Cluster(Protocol):
@@ -27,7 +28,7 @@ class _Cluster(Protocol):
 
 class _Caller(NamedTuple):
     name: str
-    # How many commands it sends at once.
+    # How many requests it sends at once.
     depth: int
     timeout: float
 
@@ -51,18 +52,18 @@ def redis_callers(cluster: _Cluster, load: Load, seed: int) -> Iterator[None]:
     Each has a connection to every node, so a fault's victim is always being asked.
     """
     stopping = threading.Event()
-    # Other clusters may run a release whose only reply to a failed read is a nil.
-    judges_nils = isinstance(cluster, ProxiedCluster)
+    # Other clusters may run a release that has no runs, and answers a failed read only with a nil.
+    is_current = isinstance(cluster, ProxiedCluster)
 
     def keep_calling(caller: _Caller, place: int) -> None:
         name, depth, timeout = caller
         client = RedisClient(functools.partial(_addresses_from, cluster, place), timeout)
-        recorder = RedisRecorder(load.history, f"{name}-{place}", client, judges_nils=judges_nils)
-        mix = _Mix(random.Random(f"{seed} {name} {place}"), load)
+        recorder = RedisRecorder(load.history, f"{name}-{place}", client, judges_nils=is_current)
+        mix = _Mix(random.Random(f"{seed} {name} {place}"), load, has_runs=is_current)
         renew_at = time.monotonic() + _LIFETIME
         with contextlib.closing(client):
             while not stopping.wait(depth * _PAUSE_A_COMMAND):
-                if recorder.send(*mix.commands(depth)) and time.monotonic() > renew_at:
+                if recorder.send(*mix.requests(depth)) and time.monotonic() > renew_at:
                     client.close()
                     renew_at = time.monotonic() + _LIFETIME
 
@@ -83,12 +84,12 @@ def _addresses_from(cluster: _Cluster, place: int) -> list[str]:
 
 
 class _Mix:
-    def __init__(self, rng: random.Random, load: Load) -> None:
+    def __init__(self, rng: random.Random, load: Load, *, has_runs: bool) -> None:
         self._rng = rng
         self._hot = self._counter = ""
         pick, batch = rng.choice, functools.partial(rng.sample, k=_BATCH)
         new, resident = load.history.new_value, load.resident
-        mix: list[tuple[int, Callable[[], redis.Command]]] = [
+        commands: list[tuple[float, Callable[[], Request]]] = [
             (6, lambda: redis.get(pick(resident))),
             (4, lambda: redis.mget(batch(resident))),
             # With XX, or the loss of a resident key could go unseen.
@@ -112,9 +113,28 @@ class _Mix:
             (1, lambda: redis.delete_many(batch(HOT))),
             (16, lambda: redis.incr(self._counter)),
         ]
-        self._makers = [make for weight, make in mix for _ in range(weight)]
+        runs: list[tuple[float, Callable[[], Request | list[Request]]]] = [
+            (2, lambda: redis.redeem(self._hot)),
+            (4, lambda: redis.swap(self._hot, new(), new(), pick(TTLS))),
+            (4, lambda: redis.incr_twice(self._counter)),
+            (2, lambda: redis.swap_and_count(self._hot, new(), new(), self._counter)),
+            (4, lambda: redis.set_if_unchanged(self._hot, new(), pick(TTLS))),
+            (3, lambda: redis.swap_by_script(self._hot, new(), new(), pick(TTLS))),
+            (2, lambda: _lock_and_release(self._hot, new())),
+            (0.5, lambda: redis.write_and_stray(self._hot, new())),
+            # Rare, since each holds up a node until it is stopped.
+            (0.1, lambda: redis.write_and_loop(self._hot, new())),
+        ]
+        self._weights, self._makers = zip(*commands, *(runs if has_runs else ()), strict=True)
 
-    def commands(self, count: int) -> list[redis.Command]:
+    def requests(self, count: int) -> Iterator[Request]:
         """Many are on the same two keys, so that their order matters."""
         self._hot, self._counter = self._rng.choice(HOT), self._rng.choice(COUNTERS)
-        return [make() for make in self._rng.choices(self._makers, k=count)]
+        for make in self._rng.choices(self._makers, self._weights, k=count):
+            made = make()
+            yield from made if isinstance(made, list) else [made]
+
+
+def _lock_and_release(key: str, token: str) -> list[Request]:
+    """The key is mostly taken already, so the lock is forced."""
+    return [redis.set_(key, token), redis.release(key, token)]

@@ -78,7 +78,7 @@ def _summary(verdict: Verdict, lending: Lending) -> str:
         f"and {lending.most_borrowed:,} copies borrowed",
         f"near cache {verdict.near_hits:,} of the reads were answered from copies",
         f"Redis      {redis.hits:,} hits, {redis.nils:,} nils, {redis.writes:,} writes "
-        f"({redis.increments:,} of them INCR)",
+        f"({redis.increments:,} of them INCR), {redis.runs:,} atomic runs",
         f"verdict    {verdict.objection or 'passed: no stale read'}",
     ]
     return "\n".join(lines)

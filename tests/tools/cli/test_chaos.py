@@ -52,6 +52,7 @@ def test_a_sound_cluster_passes():
     assert 0 < report["near_hits"] < report["hits"]
     assert 0 < report["redis"]["hits"] < report["hits"]
     assert 0 < report["redis"]["increments"] < report["redis"]["writes"]
+    assert report["redis"]["runs"] > 0
 
 
 @pytest.mark.long
@@ -66,6 +67,7 @@ def test_a_stale_read_fails_the_run():
         "lent at once",
         "answered from copies",
         "of them INCR",
+        "atomic runs",
         "verdict    stale",
     ):
         assert part in done.stdout
