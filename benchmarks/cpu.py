@@ -8,7 +8,6 @@ import contextlib
 import itertools
 import socket
 import statistics
-import struct
 from collections.abc import Callable, Iterator, Sequence
 from time import perf_counter
 from typing import NamedTuple
@@ -146,7 +145,7 @@ def _memcached(stack: contextlib.ExitStack) -> _Server:
         return b"".join(sets), b"STORED\r\n" * len(numbers)
 
     (address,), (pid,) = stack.enter_context(servers.memcached(1, threads=1))
-    sockets = [_connect(stack, address) for _ in range(_CONNECTIONS)]
+    sockets = [stack.enter_context(servers.connect(address)) for _ in range(_CONNECTIONS)]
     for first in range(0, _KEYS, _BATCH):
         _replay(sockets[:1], iter([put(range(first, first + _BATCH))]), 0)
     return _Server(pid, sockets, get, put)
@@ -157,7 +156,7 @@ def _node(stack: contextlib.ExitStack, cluster: LocalCluster, *, fill: bool = Fa
     for first in range(0, _EVICTING_KEYS if fill else _KEYS, _BATCH):
         cache.put_many({key(n): value(n) for n in range(first, first + _BATCH)}, TTL)
     address = split_address(cache.status().nodes[0].address)
-    sockets = [_connect(stack, address) for _ in range(_CONNECTIONS)]
+    sockets = [stack.enter_context(servers.connect(address)) for _ in range(_CONNECTIONS)]
     for each in sockets:
         _ask(each, Access().hello().SerializeToString())
 
@@ -187,14 +186,6 @@ def _node(stack: contextlib.ExitStack, cluster: LocalCluster, *, fill: bool = Fa
         lambda numbers: exchange(pb.OP_GET_PLAIN, numbers),
         lambda numbers: exchange(pb.OP_PUT_PLAIN, numbers),
     )
-
-
-def _connect(stack: contextlib.ExitStack, address: tuple[str, int]) -> socket.socket:
-    connection = stack.enter_context(socket.create_connection(address))
-    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    # Python's own timeout would cost a system call each time.
-    connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", 10, 0))
-    return connection
 
 
 def _ask(connection: socket.socket, message: bytes) -> bytes:

@@ -1,88 +1,107 @@
-"""The Redis protocol under `redis-benchmark`: one node beside Redis, and three beside twemproxy."""
+"""Server CPU for a Redis command: one node beside Redis, and three beside twemproxy.
+
+A ratio is the rival's CPU over ours, so above 1 is better. All of a side's processes share one
+core, and the driver has another. To measure only some rows:
+
+    for figure in compare([row for row in ROWS if "INCR" in row.name], FULL):
+        print(figure)
+"""
 
 import contextlib
-import csv
+import shutil
 import statistics
-import subprocess
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-import redis
-
 from benchmarks import servers
-from benchmarks.figures import Effort, Figure, check
-from rjcache import Client
+from benchmarks.figures import Effort, Figure
+from benchmarks.redis_driver import Driver, Plan, Shape, Turn
+from benchmarks.redis_work import COMMON, LOCK_RELEASE, RATE_LIMIT, Work
 from rjcache._net.addresses import split_address
 from rjcache.testing import LocalCluster
 
-_CONNECTIONS = 50
-_KEYS = 10_000
-_VALUE_SIZE = 100
-_MOST_ROUNDS = 9
-# By pipeline: the commands in a round, for each second that other parts' rounds last.
-_PACE = {1: 500_000, 16: 3_000_000}
-_COMMANDS = ("SET", "GET")
-
-_Address = tuple[str, int]
+_SINGLE = Shape(connections=50, depth=1)
+_PIPELINED = Shape(connections=50, depth=16)
+_ONE_DEEP_PIPELINE = Shape(connections=1, depth=400)
+# About how many keys Redis gets through in a second. It sets the length of a plan.
+_PACE = {_SINGLE: 100_000, _PIPELINED: 400_000, _ONE_DEEP_PIPELINE: 200_000}
+_MOST_ROUNDS = 7
+_OURS, _VALKEY = "rjcache", "Valkey"
 
 
-class _Case(NamedTuple):
-    pipeline: int
-    at_least: float | None
+class Row(NamedTuple):
+    work: Work
+    shape: Shape
+    nodes: int
+    at_least: float
+
+    @property
+    def name(self) -> str:
+        pipeline = f" x{self.shape.depth}" if self.shape.depth > 1 else ""
+        return f"{self.work.name}{pipeline} on {'one node' if self.nodes == 1 else 'three nodes'}"
+
+
+ROWS = (
+    *(Row(work, shape, 1, 0.9) for shape in (_SINGLE, _PIPELINED) for work in COMMON),
+    Row(LOCK_RELEASE, _SINGLE, 1, 0.3),
+    *(Row(work, shape, 3, 1) for shape in (_SINGLE, _PIPELINED) for work in COMMON),
+    Row(RATE_LIMIT, _ONE_DEEP_PIPELINE, 3, 0.5),
+)
 
 
 def measure(effort: Effort) -> Iterator[Figure]:
-    with servers.redis_servers(1) as rival, LocalCluster(1) as cluster:
-        cases = [_Case(1, 0.8), _Case(16, 0.6)]
-        yield from _compare("one node", cluster, "Redis", rival.addresses[0], cases, effort)
-    with servers.twemproxy(3) as rival, LocalCluster(3) as cluster:
-        cases = [_Case(1, 0.5), _Case(16, None)]
-        yield from _compare("three nodes", cluster, "twemproxy", rival.addresses[0], cases, effort)
+    return compare(ROWS, effort)
 
 
-def _compare(
-    name: str,
-    cluster: LocalCluster,
-    rival_name: str,
-    rival: _Address,
-    cases: Sequence[_Case],
-    effort: Effort,
-) -> Iterator[Figure]:
-    ours = split_address(cluster.redis_url.removeprefix("redis://"))
-    for address in (ours, rival):
-        _fill(address)
-    for pipeline, at_least in cases:
-        requests = int(_PACE[pipeline] * effort.seconds_a_round)
-        # In turns, so that a slow spell of the machine falls on both alike.
-        rounds = [
-            (_rates(ours, pipeline, requests), _rates(rival, pipeline, requests))
-            for _ in range(min(effort.rounds, _MOST_ROUNDS))
-        ]
-        for command in _COMMANDS:
-            work = f"{command}{f' -P {pipeline}' if pipeline > 1 else ''} on {name}"
-            ratio = statistics.median(mine[command] / its[command] for mine, its in rounds)
-            yield Figure(work, statistics.median(mine[command] for mine, _ in rounds), "a second")
-            yield Figure(f"{work}, over {rival_name}", ratio, "x", at_least=at_least)
-    # `redis-benchmark` stops at an error, but would count a nil as a read.
-    with Client(cluster.url, timeout=10) as cache:
-        check(sum(node.misses for node in cache.status().nodes), 0)
+def compare(rows: Sequence[Row], effort: Effort) -> Iterator[Figure]:
+    for nodes in sorted({row.nodes for row in rows}):
+        with _sides(nodes) as sides:
+            for row in rows:
+                if row.nodes == nodes:
+                    yield from _figures(row, _turns(row, sides, effort))
 
 
-def _fill(address: _Address) -> None:
-    """With the keys that `redis-benchmark` picks from. twemproxy lacks HELLO and CLIENT."""
-    with contextlib.closing(redis.Redis(*address, protocol=2, driver_info=None)) as client:
-        client.mset({f"key:{number:012d}": bytes(_VALUE_SIZE) for number in range(_KEYS)})
+@contextlib.contextmanager
+def _sides(nodes: int) -> Iterator[dict[str, servers.Servers]]:
+    with contextlib.ExitStack() as stack:
+        cluster = stack.enter_context(LocalCluster(nodes))
+        address = split_address(cluster.redis_url.removeprefix("redis://"))
+        sides = {_OURS: servers.Servers([address], servers.node_pids(cluster))}
+        if nodes > 1:
+            sides["twemproxy"] = stack.enter_context(servers.twemproxy(nodes))
+        else:
+            sides["Redis"] = stack.enter_context(servers.redis_servers(1))
+            if shutil.which("valkey-server"):
+                sides[_VALKEY] = stack.enter_context(servers.redis_servers(1, "valkey-server"))
+        with servers.pinned([pid for side in sides.values() for pid in side.pids], apart=True):
+            yield sides
 
 
-def _rates(address: _Address, pipeline: int, requests: int) -> dict[str, float]:
-    options = {"h": address[0], "p": address[1], "t": ",".join(_COMMANDS), "n": requests}
-    options |= {"c": _CONNECTIONS, "P": pipeline, "r": _KEYS, "d": _VALUE_SIZE}
-    flags = [str(part) for name, value in options.items() for part in (f"-{name}", value)]
-    done = subprocess.run(
-        ["redis-benchmark", "--csv", *flags],
-        capture_output=True,
-        text=True,
-        check=True,
-        timeout=300,
-    )
-    return {row["test"]: float(row["rps"]) for row in csv.DictReader(done.stdout.splitlines())}
+def _turns(row: Row, sides: Mapping[str, servers.Servers], effort: Effort) -> dict[str, list[Turn]]:
+    seconds = 2 * effort.seconds_a_round
+    visits = min(int(_PACE[row.shape] * seconds), effort.entries // 4)
+    plan = Plan(row.work, row.shape, visits)
+    turns: dict[str, list[Turn]] = {name: [] for name in sides}
+    with contextlib.ExitStack() as stack:
+        drivers = {
+            name: stack.enter_context(contextlib.closing(Driver(plan, side)))
+            for name, side in sides.items()
+        }
+        # In turns, so that a slow spell of the machine falls on all alike.
+        for _ in range(min(effort.rounds, _MOST_ROUNDS)):
+            for name, driver in drivers.items():
+                turns[name].append(driver.take_turn(seconds))
+    return turns
+
+
+def _figures(row: Row, turns: Mapping[str, Sequence[Turn]]) -> Iterator[Figure]:
+    costs = {name: [turn.microseconds_a_command for turn in each] for name, each in turns.items()}
+    ours = costs.pop(_OURS)
+    yield Figure(f"{row.name}: CPU a command", statistics.median(ours), "us")
+    for rival, theirs in costs.items():
+        ratio = statistics.median(its / mine for its, mine in zip(theirs, ours, strict=True))
+        target = None if rival == _VALKEY else row.at_least
+        yield Figure(f"{row.name}: {rival}'s CPU over ours", ratio, "x", at_least=target)
+    # A server that waits for the driver pays for waking up, and so looks dearer than it is.
+    busy = min(statistics.median(turn.busy for turn in each) for each in turns.values())
+    yield Figure(f"{row.name}: least busy side", 100 * busy, "%")

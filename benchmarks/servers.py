@@ -5,6 +5,7 @@ import http.client
 import os
 import shutil
 import socket
+import struct
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -23,7 +24,6 @@ _REDIS_SLOTS = 16_384
 PACKAGES = {
     "memcached": "memcached",
     "redis-server": "redis-server",
-    "redis-benchmark": "redis-tools",
     "nutcracker": "nutcracker",
 }
 
@@ -57,7 +57,7 @@ def memcached(count: int, threads: int = 4) -> contextlib.AbstractContextManager
 
 
 @contextlib.contextmanager
-def redis_servers(count: int) -> Iterator[Servers]:
+def redis_servers(count: int, program: str = "redis-server") -> Iterator[Servers]:
     """A Redis Cluster of masters, or for one, a plain server."""
 
     def command(host: str, port: int, ports: Ports, folder: Path) -> list[str]:
@@ -66,7 +66,7 @@ def redis_servers(count: int) -> Iterator[Servers]:
             buses.append(split_address(ports.reserve())[1])
             options["cluster-enabled"], options["cluster-port"] = "yes", buses[-1]
             options["cluster-config-file"] = f"{port}.conf"
-        return ["redis-server", *(str(p) for k, v in options.items() for p in (f"--{k}", v))]
+        return [program, *(str(p) for k, v in options.items() for p in (f"--{k}", v))]
 
     buses: list[int] = []
     with _running(count, command) as servers:
@@ -77,18 +77,27 @@ def redis_servers(count: int) -> Iterator[Servers]:
 
 @contextlib.contextmanager
 def twemproxy(count: int) -> Iterator[Servers]:
-    """One proxy, before so many plain Redis servers."""
+    """One proxy, before so many plain Redis servers. The pids include theirs."""
 
     def command(host: str, port: int, ports: Ports, folder: Path) -> list[str]:
-        pool = "".join(f"    - {join_address(*server)}:1\n" for server in behind)
+        pool = "".join(f"    - {join_address(*server.addresses[0])}:1\n" for server in behind)
         settings = folder / "nutcracker.yml"
         settings.write_text(f"pool:\n  listen: {host}:{port}\n  redis: true\n  servers:\n{pool}")
         stats_port = split_address(ports.reserve())[1]
         return ["nutcracker", "-c", str(settings), "-a", host, "-s", str(stats_port)]
 
     with contextlib.ExitStack() as stack:
-        behind = [stack.enter_context(redis_servers(1)).addresses[0] for _ in range(count)]
-        yield stack.enter_context(_running(1, command))
+        behind = [stack.enter_context(redis_servers(1)) for _ in range(count)]
+        proxy = stack.enter_context(_running(1, command))
+        yield Servers(proxy.addresses, [pid for each in (proxy, *behind) for pid in each.pids])
+
+
+def connect(address: tuple[str, int]) -> socket.socket:
+    connection = socket.create_connection(address)
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    # Python's own timeout would cost a system call each time.
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", 10, 0))
+    return connection
 
 
 def node_pids(cluster: LocalCluster) -> list[int]:
