@@ -1,12 +1,16 @@
 """The Redis backends of Django and Flask, given nothing but an address."""
 
+from functools import partial
+from operator import methodcaller
+
 import flask
 import flask_caching
 import pytest
-import redis
 from django.conf import settings
 from django.core.cache.backends.redis import RedisCache
 from django_redis.cache import RedisCache as DjangoRedis
+
+from tests.redis_protocol.threads import share_out
 
 pytestmark = pytest.mark.cluster
 
@@ -70,24 +74,35 @@ def test_django_redis_reads_and_changes_expiry(django_redis):
     assert django_redis.ttl("key") == 0
 
 
-def test_django_redis_counts_without_lua_by_a_get_and_a_set(django_redis):
-    """That is its own answer to a refused EVAL. It is not atomic, and needs the key to exist."""
+def test_django_redis_counts_only_a_key_that_exists_and_keeps_its_expiry(django_redis):
     django_redis.set("count", 1, 1000)
     assert django_redis.incr("count") == 2
     assert 800 < django_redis.ttl("count") <= 1000
-    # On Redis the first raises ValueError, and the second gives 1.
-    with pytest.raises(TypeError, match="NoneType"):
+    with pytest.raises(ValueError, match="not found"):
         django_redis.incr("absent")
-    with pytest.raises(TypeError, match="NoneType"):
-        django_redis.incr("absent", ignore_key_check=True)
+    assert django_redis.incr("absent", ignore_key_check=True) == 1
 
 
-def test_a_lock_of_django_redis_needs_lua_to_be_released(django_redis):
-    lock = django_redis.lock("lock")
-    assert lock.acquire(blocking=False)
-    with pytest.raises(redis.ResponseError, match="'EVALSHA': rjcache runs no scripts"):
-        lock.release()
-    assert lock.locked()
+def test_django_redis_loses_no_increment(django_redis, urls, names_at_every_home):
+    caches = [DjangoRedis(url, {}) for url in urls]
+    names = names_at_every_home(django_redis.make_key)
+    django_redis.set_many(dict.fromkeys(names, 0))
+    for name in names:
+        counts = share_out(400, caches, methodcaller("incr", name))
+        assert sorted(counts) == list(range(1, 401))
+        assert django_redis.get(name) == 400
+
+
+def test_a_lock_of_django_redis_has_one_holder_at_a_time(django_redis, urls, names_at_every_home):
+    def add_one(name, cache):
+        with cache.lock(name, timeout=60, sleep=0.002, blocking_timeout=30):
+            cache.set("count", cache.get("count", 0) + 1)
+
+    caches = [DjangoRedis(url, {}) for url in urls]
+    for name in names_at_every_home(django_redis.make_key):
+        share_out(24, caches, partial(add_one, name))
+        assert not django_redis.lock(name).locked()
+    assert django_redis.get("count") == 3 * 24
 
 
 @pytest.fixture

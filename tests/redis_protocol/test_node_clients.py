@@ -63,3 +63,17 @@ def test_a_node_client_works_and_shares_values_with_python(folder, any_url, prog
         }
         assert python.get("greeting") == "héllo".encode()
         assert 800 < python.ttl("greeting") <= 1000
+
+
+def test_rate_limiter_flexible_passes_exactly_its_limit(folder, urls, names_at_every_home):
+    names = names_at_every_home("limit:{}".format)
+    done = run(folder, "node", "rate-limiter-flexible.js", json.dumps([urls, names]))
+    assert done.stderr == ""
+    expected = {
+        "pointsLeftAfterEachPass": list(range(50)),
+        "consumed": 120,
+        "expires": True,
+        "passesWhenBlocked": False,
+        "passesWhenDeleted": True,
+    }
+    assert json.loads(done.stdout) == dict.fromkeys(names, expected)

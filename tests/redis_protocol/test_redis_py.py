@@ -92,9 +92,22 @@ def test_the_url_chooses_a_database_and_a_name(client, url):
 def test_a_refusal_names_its_command_and_leaves_the_client_usable(client):
     with pytest.raises(redis.ResponseError, match="unknown command 'HSET'"):
         client.pipeline().set("first", 1).hset("hash", "field", 1).execute()
-    with pytest.raises(redis.ResponseError, match="unknown command 'WATCH'"):
-        client.transaction(lambda pipeline: pipeline.set("first", 1), "first")
     assert client.exists("first") == 0
+
+
+def test_a_transaction_runs_again_if_its_key_has_changed(client):
+    seen = []
+
+    def double(pipeline):
+        seen.append(int(pipeline.get("n")))
+        if len(seen) == 1:
+            client.set("n", 5)
+        pipeline.multi()
+        pipeline.set("n", 2 * seen[-1]).get("n")
+
+    client.set("n", 1)
+    assert client.transaction(double, "n") == [True, b"10"]
+    assert seen == [1, 5]
 
 
 @pytest.mark.parametrize("user", ["", "default"])
