@@ -4,10 +4,11 @@ import random
 import time
 
 from tests.redis_protocol.random_commands import DATABASES, RandomCommands
+from tests.redis_protocol.random_words import RandomWords
 from tests.redis_protocol.wire import Connection, Reply, as_array, as_line
 
 _BATCHES = 20
-_PER_SECOND = {b"TTL": 1, b"PTTL": 1000}
+_PER_SECOND = {b"TTL": 1, b"PTTL": 1000, b"EXPIRETIME": 1, b"PEXPIRETIME": 1000}
 
 
 class Difference(AssertionError):
@@ -16,10 +17,11 @@ class Difference(AssertionError):
 
 def compare_seed(seed, our_address, their_address):
     dice = random.Random(seed)
-    commands = RandomCommands(dice)
+    words = RandomWords(dice)
+    commands = RandomCommands(words)
     with Connection(our_address) as ours, Connection(their_address) as theirs:
         pair = Pair(ours, theirs)
-        pair.send([[b"FLUSHALL"], [b"HELLO", b"%d" % (2 + seed % 2)]])
+        pair.send([[b"FLUSHALL"], [b"SCRIPT", b"FLUSH"], [b"HELLO", b"%d" % (2 + seed % 2)]])
         for _ in range(_BATCHES):
             batch = commands.batch(dice.choice([1, 4, 10, 30]))
             if dice.random() < 0.3:
@@ -30,7 +32,7 @@ def compare_seed(seed, our_address, their_address):
         pair.send([[b"DISCARD"]])
         for database in DATABASES:
             pair.send([[b"SELECT", b"%d" % database]])
-            pair.scan(b"MATCH", commands.pattern(), b"COUNT", b"%d" % dice.randint(1, 3))
+            pair.scan(b"MATCH", words.pattern(), b"COUNT", b"%d" % dice.randint(1, 3))
             pair.send([[name, key] for key in pair.scan() for name in (b"GET", b"PTTL")])
         pair.send([*dice.choice([[], [[b"MULTI"]]]), [b"QUIT", *dice.choice([[], [b"now"]])]])
         assert (ours.read(), theirs.read()) == (None, None)
@@ -61,7 +63,7 @@ class Pair:
 
     def _check(self, command, ours, theirs):
         name = command[0].upper()
-        if name == b"EXEC" and ours and ours.head == theirs.head and theirs.kind == b"*":
+        if name == b"EXEC" and ours and ours.head == theirs.head and theirs.items:
             for each in zip(self._queued, ours.items, theirs.items, strict=True):
                 self._check(*each)
         elif not (ours and self._are_alike(name, ours, theirs)):

@@ -1,36 +1,16 @@
 """Three nodes answer as redis-server does, byte for byte."""
 
-import platform
 import random
-import shutil
 
 import pytest
 
-from benchmarks.servers import redis_servers
-from rjcache._net.addresses import split_address
 from rjcache_node.core.commands.table import COMMANDS
 from tests.redis_protocol.comparison import Difference, Pair, compare_seed
 from tests.redis_protocol.random_commands import RandomCommands
+from tests.redis_protocol.random_words import RandomWords
 from tests.redis_protocol.wire import Connection
 
 pytestmark = pytest.mark.cluster
-
-
-@pytest.fixture(scope="module")
-def theirs():
-    if not shutil.which("redis-server"):
-        pytest.skip("needs redis-server")
-    if platform.machine() != "x86_64":
-        pytest.skip("needs x86-64, since Redis adds floats differently elsewhere")
-    with redis_servers(1) as servers, Connection(servers.addresses[0]) as connection:
-        if b"redis_version:7.0." not in connection.ask(b"INFO", b"server").body:
-            pytest.skip("needs redis-server 7.0, since other releases word their errors otherwise")
-        yield servers.addresses[0]
-
-
-@pytest.fixture
-def ours(url):
-    return split_address(url.removeprefix("redis://"))
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -45,9 +25,18 @@ def test_more_random_commands(theirs, ours, seed):
 
 
 def test_no_command_is_left_out():
-    drawn = {name.replace(" ", "|").encode() for name in RandomCommands(random.Random()).arguments}
-    # QUIT ends each sequence, and Redis 7.0 has no CLIENT SETINFO.
-    assert COMMANDS.keys() - drawn == {b"QUIT", b"CLIENT|SETINFO"}
+    names = RandomCommands(RandomWords(random.Random())).arguments
+    drawn = {name.replace(" ", "|").encode() for name in names}
+    assert COMMANDS.keys() - drawn == {
+        # It ends each sequence.
+        b"QUIT",
+        # Redis 7.0 lacks it.
+        b"CLIENT|SETINFO",
+        # Each server has its own sizes, counters and settings,
+        *[b"MEMORY|USAGE", b"OBJECT|FREQ", b"CONFIG|GET"],
+        # and its own list of commands.
+        *[b"COMMAND", b"COMMAND|COUNT", b"COMMAND|INFO", b"COMMAND|LIST", b"COMMAND|DOCS"],
+    }
 
 
 @pytest.mark.parametrize(
@@ -57,6 +46,11 @@ def test_no_command_is_left_out():
         ("SET key other KEEPTTL", "MULTI, PING, GET key, EXEC"),
         ("EXPIRE key 2000", "TTL key"),
         ("PERSIST key", "PTTL key"),
+        ("EXPIRE key 2000", "EXPIRETIME key"),
+        ("EXPIRE key 2000", "PEXPIRETIME key"),
+        ("WATCH key", "SET key other, MULTI, GET key, EXEC"),
+        ("WATCH key", "SET key other, MULTI, EXEC"),
+        ("HELLO 3", "EVAL return{set={member=true}} 0"),
         ("SET other value", "KEYS *"),
         ("SET other value", "SCAN 0 COUNT 1000"),
         ("HELLO 3", "HELLO"),

@@ -44,9 +44,9 @@ class Connection:
             return None
         assert line.endswith(b"\r\n"), line
         head, kind = line[:-2], line[:1]
-        if kind in b"$=" and head != b"$-1":
+        if kind in b"$=!" and head != b"$-1":
             return Reply(head, self._read_body(int(head[1:])))
-        count = int(head[1:]) * (2 if kind == b"%" else 1) if kind in b"*%" else 0
+        count = int(head[1:]) * (2 if kind == b"%" else 1) if kind in b"*%~>" else 0
         return Reply(head, items=tuple(self.read() for _ in range(count)))
 
     def _read_body(self, size):

@@ -51,8 +51,9 @@ class Cluster:
             router, self.loop, node.home.context, failed_reads_miss=self.failed_reads_miss
         )
         self.forwarder = Forwarder(router, self.loop, self._delivery)
-        # By a command's number: how often it has been sent, on all connections.
-        self.calls = [0] * len(COMMANDS)
+        # By a command's number: how often it has been sent, on all connections. The last is for
+        # those that are in no row of the table.
+        self.calls = [0] * (len(COMMANDS) + 1)
         self._largest_reply = largest_reply
         self._scans = Places(lambda: _PAGES_AT_ONCE)
 

@@ -68,6 +68,6 @@ def _command_lines(calls: list[int]) -> str:
     """Commands are not timed, but readers want those fields."""
     return "".join(
         f"cmdstat_{name.lower().decode()}:calls={count},usec=0,usec_per_call=0.00\r\n"
-        for name, count in zip(COMMANDS, calls, strict=True)
+        for name, count in zip(COMMANDS, calls[:-1], strict=True)
         if count
     )

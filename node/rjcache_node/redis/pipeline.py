@@ -276,8 +276,7 @@ class Pipeline:
                         self._count(command)
                     return is_added
         step: Any = plan(self._session, command, words)
-        if command is not None:
-            self._count(command)
+        self._count(command)
         if are_steps(step):
             self._steps = step
             self._queued_size += self._parser.last_size
@@ -290,9 +289,9 @@ class Pipeline:
         self._follow_session()
         return True
 
-    def _count(self, command: Command) -> None:
-        self._calls[command.number] += 1
-        if command.is_slow and self._turns.is_over():
+    def _count(self, command: Command | None) -> None:
+        self._calls[-1 if command is None else command.number] += 1
+        if command is not None and command.is_slow and self._turns.is_over():
             self._is_wave_whole = True
 
     def _start_step(self, step: Any, now: float) -> bool:

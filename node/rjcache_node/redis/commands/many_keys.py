@@ -30,7 +30,7 @@ def plan(session: Session, command: Command, words: Words) -> Step | Steps:
     if command is not MGET:
         return _one_by_one(prefix, command, words)
     if len(words) - 1 > FEW_KEYS:
-        return partial(_get_many, prefix, words, session.nil)
+        return partial(_get_many, prefix, words[1:], session.nil)
     return Values(_qualify_all(prefix, words[1:]))
 
 
@@ -60,18 +60,19 @@ def _qualify_all(prefix: bytes, names: Words) -> list[bytes]:
     return [prefix + given for given in names]
 
 
-async def _get_many(prefix: bytes, words: Words, nil: bytes, cluster: Cluster) -> Reply:
-    names = words[1:]
+async def _get_many(prefix: bytes, names: Words, nil: bytes, cluster: Cluster) -> Reply:
+    return await cluster.gather(partial(_gather, prefix, names, nil, cluster))
 
-    async def gather(budget: ClaimBudget) -> bytearray:
-        reply = bytearray(replies.array_header(len(names)))
-        async for part in cluster.in_turns(names):
-            for got in await cluster.batches.get_many(_qualify_all(prefix, names[part]), budget):
-                if isinstance(got, tuple):
-                    replies.append_bulk(reply, got[0])
-                else:
-                    cluster.check_read(got)
-                    reply += nil
-        return reply
 
-    return await cluster.gather(gather)
+async def _gather(
+    prefix: bytes, names: Words, nil: bytes, cluster: Cluster, budget: ClaimBudget
+) -> bytearray:
+    reply = bytearray(replies.array_header(len(names)))
+    async for part in cluster.in_turns(names):
+        for got in await cluster.batches.get_many(_qualify_all(prefix, names[part]), budget):
+            if isinstance(got, tuple):
+                replies.append_bulk(reply, got[0])
+            else:
+                cluster.check_read(got)
+                reply += nil
+    return reply

@@ -1,0 +1,43 @@
+"""What COMMAND says, by which clients and proxies find a command's keys and route its reads."""
+
+import pytest
+import redis
+
+from rjcache_node.core.commands.table import COMMANDS
+from tests.redis_protocol.wire import Connection
+
+pytestmark = pytest.mark.cluster
+
+
+def description(connection, name):
+    (entry,) = connection.ask(b"COMMAND", b"INFO", name).items
+    assert entry.items, f"{name} is not described"
+    own_name, arity, flags, *key_positions = entry.items[:6]
+    access = {flag.head for flag in flags.items} & {b"+readonly", b"+write"}
+    return own_name.body, arity.head, flags.kind, access, [each.head for each in key_positions]
+
+
+@pytest.mark.parametrize("protocol", [2, 3])
+def test_each_command_has_redis_s_arity_keys_and_access(theirs, ours, protocol):
+    def descriptions(address):
+        with Connection(address) as connection:
+            connection.ask(b"HELLO", protocol)
+            return {name: description(connection, name) for name in names}
+
+    # Redis 7.0 has no CLIENT SETINFO.
+    names = sorted(COMMANDS.keys() - {b"CLIENT|SETINFO"})
+    assert descriptions(ours) == descriptions(theirs)
+
+
+def test_the_lists_of_commands_agree(url, callers):
+    def without_subcommands(names):
+        return {name.partition(b"|")[0].lower() for name in names}
+
+    names = without_subcommands(COMMANDS)
+    with redis.from_url(url) as client:
+        assert {name.encode() for name in client.command()} == names
+    caller = callers[0]
+    assert caller.ask("COMMAND", "COUNT") == len(names)
+    assert without_subcommands(caller.ask("COMMAND", "LIST")) == names
+    assert set(caller.ask("COMMAND", "DOCS")[::2]) <= names
+    assert caller.ask("COMMAND", "INFO", "nosuch") == [None]
