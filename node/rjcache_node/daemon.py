@@ -32,6 +32,7 @@ from rjcache_node.servers.grpc_services import SERVICES, CacheService, NodeServi
 from rjcache_node.servers.grpc_uploads import GrpcUploads
 from rjcache_node.servers.limits import MAX_WAITING
 from rjcache_node.servers.redis import RedisServer
+from rjcache_node.sharing import clock
 from rjcache_node.sharing.commons import Commons
 from rjcache_node.sharing.turns import Turns
 
@@ -68,7 +69,9 @@ async def serve(config: Config, runtime: AsyncRuntime, stopping: asyncio.Event) 
             runtime, network, registry, reporter, me, config.limits, runs_scripts=config.scripts
         )
         network.handler = node.handler
-        commons = Commons.of(node, AsyncLoop(), turns)
+        loop = AsyncLoop()
+        loop.now = clock.now
+        commons = Commons.of(node, loop, network, turns)
 
         # Every port is bound before the node registers, so a failure here disturbs nobody.
         sizes = max_frame(config.limits.max_value), config.max_connections

@@ -102,4 +102,6 @@ def read(node: Node, connections: int, redis: RedisFigures, room: Room) -> Itera
     yield "buffer_evictions_total", "Callers that were cut off to free it.", room.evictions
     yield "redis_connections", "Open connections of Redis clients.", redis.connections
     yield "redis_commands_total", "Commands that Redis clients have sent.", redis.commands
+    refused = node.refusals.counts.total()
+    yield "redis_refused_total", "Commands that Redis would take, and rjcache does not.", refused
     yield "redis_cut_off_total", "Redis connections that were ended at a limit.", redis.cut_off

@@ -7,14 +7,19 @@ import grpc
 
 from rjcache._core.cluster.ring import Member
 from rjcache._core.routing.network import Failure, Sendable
+from rjcache._core.routing.plain_messages import Encoded
 from rjcache._errors import CacheError, Unauthorized, Unavailable
 from rjcache._net.access import Access
 from rjcache._net.channels import async_channel, metadata_for, reraise_if_task_cancelled
 from rjcache._net.direct_async import AsyncDirect
+from rjcache._net.failures import TRUSTED_IDLE
+from rjcache._net.runtime import AsyncLoop
 from rjcache.v1 import control_pb2
 from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.control_pb2_grpc import CoordinatorStub
 from rjcache_node.core.handler import Handler
+from rjcache_node.peer_connection import PeerConnection
+from rjcache_node.sharing.post import OnReply, PostByTasks
 from rjcache_node.sharing.turns import Turns
 
 _REPORT_TIMEOUT = 2.0
@@ -22,13 +27,24 @@ _REPORT = f"/{control_pb2.DESCRIPTOR.services_by_name['Coordinator'].full_name}/
 
 
 class PeerNetwork(AsyncDirect):
-    """The direct transport, but a node calls itself without a socket."""
+    """The direct transport, but a node calls itself without a socket. It is also a `Post`."""
+
+    _connection_type = PeerConnection
 
     def __init__(self, access: Access, me: Member, turns: Turns) -> None:
         super().__init__(access)
+        self.soon = asyncio.get_running_loop().call_soon
+        self._by_tasks = PostByTasks(AsyncLoop(), self)
         self._me = me
         self.handler: Handler | None = None
         self._turns = turns
+
+    def send(self, member: Member, request: Encoded, on_reply: OnReply) -> None:
+        connection: Any = self._connections.get(member.address)
+        if connection is not None and connection.may_post(TRUSTED_IDLE):
+            connection.posted.send(request, on_reply)
+        else:
+            self._by_tasks.send(member, request, on_reply)
 
     async def call(self, member: Member, request: Sendable) -> pb.Reply | Failure:
         if member.incarnation != self._me.incarnation or self.handler is None:

@@ -1,6 +1,7 @@
 """The clients' methods, from Python objects to the router and back."""
 
 import copy
+from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -208,13 +209,20 @@ class Operations:
         return Location(ring.home(qualified).id, holder.id if holder else None)
 
     async def status(self) -> Status:
+        return (await self.status_and_refusals())[0]
+
+    async def status_and_refusals(self) -> tuple[Status, Counter[str]]:
         ring, replies = await self._router.inquiry.members()
         over_grpc = self.options.url.over_grpc
         nodes = [
             node_status(member, member.grpc_address if over_grpc else member.address, reply)
             for member, reply in zip(ring.members, replies, strict=True)
         ]
-        return Status(ring.id.epoch, sorted(nodes, key=lambda node: (len(node.id), node.id)))
+        refused = Counter[str]()
+        for reply in replies:
+            refused.update(dict(reply.state.refused) if isinstance(reply, pb.Reply) else {})
+        nodes.sort(key=lambda node: (len(node.id), node.id))
+        return Status(ring.id.epoch, nodes), refused
 
     async def cluster_status(self) -> pb.ClusterState | None:
         return await self._router.inquiry.cluster()

@@ -18,7 +18,7 @@ from rjcache._net.framing import MAX_HELLO, MAX_REPLY, FrameReader, frame
 from rjcache._net.unshared import keep_from_children
 from rjcache.v1 import node_pb2 as pb
 
-_TIMED_OUT = Failure("timed out", maybe_applied=True)
+TIMED_OUT = Failure("timed out", maybe_applied=True)
 _BUSY = Failure("timed out", maybe_applied=True, is_busy=True)
 _NOT_CONNECTED = Failure("timed out", maybe_applied=False)
 _CLOSED = Failure("the connection was closed", maybe_applied=True)
@@ -32,7 +32,7 @@ def _settle(waiter: _Waiter, outcome: pb.Reply | Failure) -> None:
         waiter.set_result(outcome)
 
 
-class _Connection(asyncio.Protocol):
+class Connection(asyncio.Protocol):
     """Replies are matched by id, so one that comes late finds no waiter and is dropped."""
 
     def __init__(self, address: str, dialled_by: int) -> None:
@@ -65,11 +65,7 @@ class _Connection(asyncio.Protocol):
             self._heard_at = clocks.now()
             self._reader.feed(data)
             while (message := self._reader.take()) is not None:
-                reply = pb.Reply.FromString(message)
-                if reply.status == pb.STATUS_GOODBYE:
-                    self._end(GOODBYE)
-                elif waiter := self._waiters.get(reply.id):
-                    _settle(waiter, reply)
+                self._take(pb.Reply.FromString(message))
         except (KeyboardInterrupt, SystemExit):
             # These end the loop. The stream may have been left in the middle of a frame.
             self.close()
@@ -89,16 +85,23 @@ class _Connection(asyncio.Protocol):
         id_ = self._next_id = self._next_id + 1
         began = self.used_at = clocks.now()
         reply = await self._exchange(id_, with_id(request.SerializeToString(), id_), timeout)
-        if not self.is_open or (reply is _TIMED_OUT and self._heard_at <= began):
+        return self.judge(reply, began, timeout)
+
+    def judge(self, reply: pb.Reply | Failure, began: float, timeout: float) -> pb.Reply | Failure:
+        """What the end of a call shows of the link, and of the node."""
+        if not self.is_open or (reply is TIMED_OUT and self._heard_at <= began):
             self.retire()
         # Only what it sent lately counts, since it may have frozen during the wait.
-        return _BUSY if reply is _TIMED_OUT and self._heard_at > began + timeout / 2 else reply
+        return _BUSY if reply is TIMED_OUT and self._heard_at > began + timeout / 2 else reply
 
     def retire(self) -> None:
         """The link may be dead. Calls already on it keep their time; new ones get a new link."""
         self.is_open = False
-        if not self._waiters:
+        if not self.is_awaited():
             self.close()
+
+    def is_awaited(self) -> bool:
+        return bool(self._waiters)
 
     def close(self) -> None:
         self._end(_CLOSED)
@@ -108,13 +111,19 @@ class _Connection(asyncio.Protocol):
             return Failure("it closed the connection", maybe_applied=False)
         waiter: _Waiter = self._loop.create_future()
         self._waiters[id_] = waiter
-        timer = self._loop.call_later(timeout, _settle, waiter, _TIMED_OUT)
+        timer = self._loop.call_later(timeout, _settle, waiter, TIMED_OUT)
         try:
             self._transport.write(frame(message))
             return await waiter
         finally:
             timer.cancel()
             del self._waiters[id_]
+
+    def _take(self, reply: pb.Reply) -> None:
+        if reply.status == pb.STATUS_GOODBYE:
+            self._end(GOODBYE)
+        elif waiter := self._waiters.get(reply.id):
+            _settle(waiter, reply)
 
     def _break(self, error: BaseException) -> None:
         failure = _CLOSED
@@ -137,10 +146,12 @@ class _Connection(asyncio.Protocol):
 
 
 class AsyncDirect:
+    _connection_type = Connection
+
     def __init__(self, access: Access) -> None:
         self._access = access
-        self._connections: dict[str, _Connection] = {}
-        self._dialling: dict[str, asyncio.Task[_Connection | Failure | Unauthorized]] = {}
+        self._connections: dict[str, Connection] = {}
+        self._dialling: dict[str, asyncio.Task[Connection | Failure | Unauthorized]] = {}
         self._pid = getpid()
 
     async def call(self, member: Member, request: Sendable) -> pb.Reply | Failure:
@@ -153,7 +164,7 @@ class AsyncDirect:
             connection.retire()
         if connection is not None and connection.is_open:
             reply = await connection.call(request, timeout)
-            if reply is _TIMED_OUT or reply is _BUSY:
+            if reply is TIMED_OUT or reply is _BUSY:
                 self._retire_idle()
             return reply
 
@@ -193,7 +204,7 @@ class AsyncDirect:
             if connection.is_open and connection.used_at < cutoff:
                 connection.retire()
 
-    async def _dial(self, address: str) -> _Connection | Failure | Unauthorized:
+    async def _dial(self, address: str) -> Connection | Failure | Unauthorized:
         """The error is returned, since every caller may have stopped waiting for it."""
         try:
             try:
@@ -203,12 +214,12 @@ class AsyncDirect:
         except Unauthorized as error:
             return error
 
-    async def _connect(self, address: str) -> _Connection | Failure:
+    async def _connect(self, address: str) -> Connection | Failure:
         access, pid = self._access, getpid()
         host, port = split_address(address)
         async with asyncio.timeout(_CONNECT_WITHIN):
             _, connection = await asyncio.get_running_loop().create_connection(
-                lambda: _Connection(address, pid),
+                lambda: self._connection_type(address, pid),
                 host,
                 port,
                 ssl=access.ssl_context,

@@ -114,7 +114,8 @@ class _OpEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Op.ValueType], _bu
     """To a key's home: carry out a run of Redis commands. Each run is a write's `value`, or else one
     of `values`. It is a byte of flags and then the commands, and its result's `value` is the
     replies of those that were carried out. To `values` the reply may be bare: its `values` are the
-    replies, and 255 in `encodings` marks a run that was not carried out.
+    replies, and 255 in `encodings` marks a run that was not carried out. A run that cannot be read
+    is OUTCOME_TOO_LARGE.
     """
     OP_READ_RUN: _Op.ValueType  # 39
     """As OP_RUN, for commands that write nothing."""
@@ -122,7 +123,7 @@ class _OpEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Op.ValueType], _bu
     """To any member, about Lua scripts. Keep the sources in `values`."""
     OP_FIND_SCRIPTS: _Op.ValueType  # 41
     """The reply's `values` are the sources that it has of the hexadecimal SHA-1 digests in `values`,
-    or with no digest, of all that were loaded.
+    with a 1 in `encodings` for each that was loaded. With no digest, they are all that were loaded.
     """
     OP_FORGET_SCRIPTS: _Op.ValueType  # 42
 
@@ -213,7 +214,8 @@ OP_RUN: Op.ValueType  # 38
 """To a key's home: carry out a run of Redis commands. Each run is a write's `value`, or else one
 of `values`. It is a byte of flags and then the commands, and its result's `value` is the
 replies of those that were carried out. To `values` the reply may be bare: its `values` are the
-replies, and 255 in `encodings` marks a run that was not carried out.
+replies, and 255 in `encodings` marks a run that was not carried out. A run that cannot be read
+is OUTCOME_TOO_LARGE.
 """
 OP_READ_RUN: Op.ValueType  # 39
 """As OP_RUN, for commands that write nothing."""
@@ -221,7 +223,7 @@ OP_KEEP_SCRIPTS: Op.ValueType  # 40
 """To any member, about Lua scripts. Keep the sources in `values`."""
 OP_FIND_SCRIPTS: Op.ValueType  # 41
 """The reply's `values` are the sources that it has of the hexadecimal SHA-1 digests in `values`,
-or with no digest, of all that were loaded.
+with a 1 in `encodings` for each that was loaded. With no digest, they are all that were loaded.
 """
 OP_FORGET_SCRIPTS: Op.ValueType  # 42
 Global___Op: _TypeAlias = Op  # noqa: Y015

@@ -11,9 +11,11 @@ from rjcache._core.routing import plain_messages
 from rjcache._net.framing import LENGTH_SIZE, frame
 from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.control_pb2 import Allowance
+from rjcache_node.core.commands import runs
 from rjcache_node.core.store.entry import POINTER, Pointer
 from tests.fuzz.tape import Tape
 from tests.support.nodes import MAX_VALUE, StillRuntime, header_for, receive, serving_node
+from tests.support.resp import encode
 from tests.support.rings import member, members
 from tests.support.stores import contents, keys_in
 
@@ -22,6 +24,13 @@ _LONGEST_KEY = bytes([MAX_NAMESPACE]) + bytes(MAX_NAMESPACE + MAX_KEY)
 _ODD_KEYS = [b"", b"\0", b"\1n", b"\5n", b"\xff\0a", _LONGEST_KEY, _LONGEST_KEY + b"!"]
 _ODD_KEYS.append(bytes([MAX_NAMESPACE + 1]) + bytes(300))
 _VALUES = [b"", b"1", b"-7", b"9" * 19, b"text", bytes(300), bytes(MAX_VALUE)]
+_COMMANDS = [
+    command.split()
+    for command in (
+        b"GET k, EXISTS k, PTTL k, BEGIN-WATCH, SET k ?, SET k ? NX PX 500, SET k ? XX EX ?, "
+        b"SETEX k 60 ?, DEL k, INCR k, DECRBY k ?, EXPIRE k ?, PEXPIRE k 500, APPEND k ?, GETDEL k"
+    ).split(b",")
+]
 _ODD_TTLS = [0, -1, math.nan, math.inf, -math.inf, 1e300]
 
 
@@ -36,6 +45,8 @@ def check(data):
             event, choice = tape.pick(_EVENTS), tape.below(256)
             for node, runtime in twins.both:
                 event(node, runtime, choice)
+        elif tape.one_in(3):
+            twins.run(*_run(tape))
         else:
             twins.ask(_message(tape, twins.fast), framed=tape.one_in(2))
     twins.compare()
@@ -52,6 +63,18 @@ def check_parser(data):
     for op in (pb.OP_PUT_PLAIN, pb.OP_GET_PLAIN):
         twins.ask(header_for(twins.fast, op) + data, framed=op == pb.OP_GET_PLAIN)
     twins.compare()
+    # A malformed run's sound beginning may be carried out, so this has no twin.
+    node = _node_for_runs()
+    run = pb.Request(keys=_KEYS[:1], values=[data]).SerializeToString()
+    for fields in (data, run):
+        if encoded := node.fast_path.answer(header_for(node, pb.OP_RUN) + fields):
+            reply = pb.Reply.FromString(encoded)
+            assert reply.stored or len(reply.values) == len(reply.encodings)
+
+
+@functools.cache
+def _node_for_runs():
+    return serving_node(StillRuntime())
 
 
 @functools.cache
@@ -61,6 +84,7 @@ def _twins_for_parsing():
 
 
 PARSER_SEEDS = [
+    b"\4" + encode("SET", "k", "1", "NX", "EX", 9) + encode("INCRBY", "k", -3) + encode("GET", "k"),
     plain_messages.write_put(b"", _KEYS[:2], [b"12", b"text"], b"\2\1", 60),
     plain_messages.with_id(plain_messages.write_get(b"", _KEYS[:3]), 300),
     plain_messages.write_get(b"", _KEYS[:2]) + plain_messages.as_near(1, 2**60),
@@ -87,7 +111,20 @@ class Twins:
             self.answered += 1
             assert pb.Reply.FromString(reply) == expected
 
+    def run(self, op, key, run):
+        message = (
+            header_for(self.fast, op) + pb.Request(keys=[key], values=[run]).SerializeToString()
+        )
+        expected, reply = _in_general(self.general, message), self.fast.fast_path.answer(message)
+        if reply is None or (reply := pb.Reply.FromString(reply)).encodings != b"\0":
+            self.left += 1
+            assert _in_general(self.fast, message) == expected
+        else:
+            self.answered += 1
+            assert [pb.Result(value=reply.values[0])] == expected.results[:]
+
     def compare(self):
+        assert self.fast.entries.watches.by_key == self.general.entries.watches.by_key
         assert contents(self.fast.entries.store) == contents(self.general.entries.store)
         assert self.fast.entries.fills.by_key == self.general.entries.fills.by_key
         assert self.fast.entries.releases == self.general.entries.releases
@@ -142,6 +179,15 @@ def _message(tape, node):
         at = tape.below(len(message) + 1)
         return message[:at] + tape.take(tape.below(3)) + message[at + tape.below(3) :]
     return message
+
+
+def _run(tape):
+    """One command, or a transaction. On the fast path, a pipeline would take more versions."""
+    commands = [tape.pick(_COMMANDS) for _ in range(tape.pick([1, 1, 1, 3]))]
+    flags = tape.pick([0, runs.RESP3]) | (runs.ATOMIC if len(commands) > 1 else runs.MAY_SPILL)
+    is_read = not any(runs.command_for(words).writes for words in commands)
+    words = [[tape.pick(_VALUES) if each == b"?" else each for each in one] for one in commands]
+    return pb.OP_READ_RUN if is_read else pb.OP_RUN, tape.pick(_KEYS), runs.encode(flags, words)
 
 
 def _time_passes(_node, runtime, choice):

@@ -1,37 +1,38 @@
-"""A Redis connection on a real handler: commands in a rush, against the same ones one at a time.
+"""A Redis connection on real nodes: commands in a rush, against the same ones one at a time.
 
-In the rush the bytes come in pieces, messages overtake each other, the fast path comes and goes,
-and the caller stops reading.
+The calm ones go to one node that has no fast path. The rush has two nodes that do: its bytes come
+in pieces, messages overtake each other, the fast path comes and goes, and the caller stops reading.
 """
 
 import asyncio
 import functools
 import io
 import random
-from types import SimpleNamespace
-from unittest import mock
 
+from rjcache._core.stores import StoreKind
 from rjcache_node.core.commands.table import COMMANDS
-from rjcache_node.core.fast_path.interface import NoFastPath
-from rjcache_node.redis.commands import connection
 from rjcache_node.servers.redis import _Connection
-from tests.fuzz.redis_parser import MAX_ARGUMENT, parse
+from tests.fuzz.redis_parser import parse
 from tests.fuzz.tape import Tape
+from tests.support.nodes import CELLS
 from tests.support.redis_node import lone_server
 from tests.support.resp import Error, encode, read_reply
 from tests.support.stores import keys_in
 
-_KEYS = [b"a", b"b", b"c"]
-_VALUES = [b"1", b"-7", b"text", b"", b"\r\n", bytes(4900), bytes(5001)]
-_WORDS = [*_KEYS, *_VALUES, *b"NX XX GET KEEPTTL MATCH COUNT * 0 2 3 100".split()]
+_KEYS = [b"a", b"b", b"c", b"d"]
+_NUMBERS = [b"1", b"-7", b"0", b"100", b"007", b"9" * 18, b"9223372036854775807", b"-"]
+_VALUES = [*_NUMBERS[:6], b"text", b"", b"\r\n", bytes(4900), bytes(5001)]
+_OPTIONS = b"NX XX GET KEEPTTL EX PX nx px EXAT GT".split()
+_WORDS = [*_KEYS, *_VALUES, *_OPTIONS, *b"MATCH COUNT * 2 3".split()]
 _NAMES = [name.split(b"|") for name in COMMANDS]
-_USUAL = [b"GET", b"GET", b"INCR", b"DEL", b"GETDEL", b"MGET", b"STRLEN"]
-_WRITES = [b"SET", b"SET", b"APPEND", b"SETNX", b"MSET"]
+_USUAL = b"GET get INCR Decr DEL unlink GETDEL MGET STRLEN EXISTS PTTL WATCH".split()
+_WRITES = b"SET set APPEND SETNX MSET INCRBY decrby EXPIRE PEXPIRE".split()
 _ALONE = [[b"MULTI"], [b"EXEC"], [b"HELLO", b"3"], [b"SELECT", b"1"], [b"SELECT", b"0"]]
-# With one of these, the replies depend on the time or on the store's past.
-_UNREPEATABLE = {
-    *b"INFO KEYS SCAN EX PX EXAT PXAT SETEX PSETEX EXPIRE PEXPIRE EXPIREAT PEXPIREAT".split()
-}
+_SCRIPT = b"return {redis.call('GET', KEYS[1]), redis.pcall('APPEND', KEYS[1], ARGV[1])}"
+# With one of these, the replies depend on the store's past.
+_UNREPEATABLE = {b"INFO", b"KEYS", b"SCAN", b"OBJECT"}
+_CALM_AND_RUSHED = [(StoreKind.CACHETOOLS, "a"), (StoreKind.AUTO, "ab")]
+_MAX_ARGUMENT = 100_000
 _MOST_TURNS = 100_000
 
 
@@ -42,23 +43,29 @@ def check(data):
     parts = []
     while tape and len(parts) < 200:
         parts += _some_commands(tape)
-    # `TIME` must give both runs the same answer.
-    with mock.patch.object(connection, "time", SimpleNamespace(time_ns=lambda: 10**18)):
-        return _world()[0].run_until_complete(_compare(b"".join(parts), rng))
+    return _world()[0].run_until_complete(_compare(b"".join(parts), rng))
 
 
 def _some_commands(tape):
     kind = tape.below(32)
-    if kind < 12:
+    if kind < 10:
         return [encode(tape.pick(_USUAL), tape.pick(_KEYS))]
-    if kind < 22:
+    if kind < 17:
         return [encode(tape.pick(_WRITES), tape.pick(_KEYS), tape.pick(_VALUES))]
+    if kind < 20:
+        options = [tape.pick(_OPTIONS + _NUMBERS) for _ in range(tape.below(4))]
+        return [encode(b"SET", tape.pick(_KEYS), tape.pick(_VALUES), *options)]
+    if kind < 21:
+        name = tape.pick([b"SETEX", b"psetex"])
+        return [encode(name, tape.pick(_KEYS), tape.pick(_NUMBERS), tape.pick(_VALUES))]
+    if kind < 22:
+        return [encode(b"EVAL", _SCRIPT, 1, tape.pick(_KEYS), tape.pick(_VALUES))]
     if kind < 26:
         return [encode(*tape.pick(_ALONE))]
     if kind < 28:
         return [encode(b"GET", tape.pick(_KEYS))] * 15
     if kind < 29:
-        return [encode(b"MGET", *_KEYS * 15)]
+        return [encode(b"MGET", *_KEYS * tape.pick([1, 15, 40]))]
     if kind < 31:
         return [encode(*tape.pick(_NAMES), *(tape.pick(_WORDS) for _ in range(tape.below(5))))]
     return [tape.take(tape.below(40))]
@@ -69,23 +76,22 @@ def _world():
     """Making it would take far longer than an input does."""
 
     async def start():
-        server = lone_server(2**20)
-        server.max_frame = MAX_ARGUMENT
-        return server
+        servers = [lone_server(2**20, *each, is_still=True) for each in _CALM_AND_RUSHED]
+        for server in servers:
+            server.max_frame = _MAX_ARGUMENT
+        return servers
 
     loop, failures = asyncio.new_event_loop(), []
     loop.set_exception_handler(lambda _loop, context: failures.append(context))
-    server = loop.run_until_complete(start())
-    return loop, server, server.node.fast_path, failures
+    return loop, *loop.run_until_complete(start()), failures
 
 
 async def _compare(stream, rng):
-    _, server, fast_path, failures = _world()
-    commands, last_words = parse([stream])
+    _, calm_server, server, failures = _world()
+    commands, last_words = parse([stream], max_argument=_MAX_ARGUMENT)
     network = server.node.router.sender.network
 
-    server.node.fast_path, network.turns = NoFastPath(), lambda: 0
-    calm = _Peer(server, lambda: False)
+    calm = _Peer(calm_server, lambda: False)
     for command in commands:
         calm.send(encode(*command))
         await calm.settle()
@@ -93,9 +99,11 @@ async def _compare(stream, rng):
         calm.written += last_words
     await calm.leave()
 
-    server.node.fast_path, network.turns = _Fickle(fast_path, rng), lambda: rng.randrange(4)
+    network.turns = lambda: rng.randrange(4)
     rushed, at = _Peer(server, lambda: rng.random() < 0.2), 0
     while at < len(stream):
+        for node in network.nodes.values():
+            _close_the_fast_path(node, rng.sample(range(CELLS), rng.choice([0, 0, 0, CELLS // 2])))
         size = rng.choice([1, 7, 100, 5000, 2**18])
         rushed.send(stream[at : at + size])
         at += size
@@ -120,15 +128,10 @@ def _replies_in(data):
     return replies
 
 
-class _Fickle(NoFastPath):
-    def __init__(self, fast_path, rng):
-        self._choose = lambda: rng.choice([fast_path, NoFastPath()])
-
-    def get(self, *arguments):
-        return self._choose().get(*arguments)
-
-    def put(self, *arguments):
-        return self._choose().put(*arguments)
+def _close_the_fast_path(node, cells):
+    """It keeps away from a cell that is listed as moving, even with no donor."""
+    node.recipient.by_cell.clear()
+    node.recipient.by_cell.update(dict.fromkeys(cells))
 
 
 class _Peer:
@@ -138,7 +141,7 @@ class _Peer:
         self._server, self._stalls = server, stalls
         self._is_stalled = self._has_eof = False
         self.written = bytearray()
-        server.ids = iter([1])
+        server.connections_so_far = 0
         self.connection = _Connection(server)
         self.connection.connection_made(self)
 
@@ -167,10 +170,12 @@ class _Peer:
     async def leave(self):
         await self.settle()
         self.connection.connection_lost(None)
-        server, store = self._server, self._server.node.entries.store
+        server = self._server
         assert not (server.cluster.room.held or server.deadlines or server.connections)
-        for key in keys_in(store):
-            store.remove(key)
+        for node in server.node.router.sender.network.nodes.values():
+            node.scripts.library.clear()
+            for key in keys_in(node.entries.store):
+                node.entries.store.remove(key)
 
     def write(self, data):
         assert not (self._has_eof or self._is_stalled)
@@ -192,7 +197,7 @@ class _Peer:
         return 0
 
     is_closing = get_extra_info = pause_reading = resume_reading = _nothing
-    set_write_buffer_limits = _nothing
+    set_write_buffer_limits = set_protocol = is_reading = _nothing
 
 
 SEEDS = [random.Random(seed).randbytes(size) for seed in range(6) for size in (40, 150)]

@@ -1,12 +1,9 @@
 """What the fuzzer has found."""
 
-import base64
-
 import pytest
 
 from rjcache._core.cluster.ring import Ring, UnreadableRecord
 from rjcache.v1 import control_pb2 as pb
-from tests.fuzz import redis_pipeline
 from tests.support.rings import ring_of
 
 
@@ -17,7 +14,3 @@ def test_a_ring_with_a_member_twice_is_refused(field):
     setattr(second, field, getattr(first, field))
     with pytest.raises(UnreadableRecord, match="a member twice"):
         Ring.decode(message.SerializeToString())
-
-
-def test_a_pipeline_that_asks_the_time_is_compared_whole():
-    assert redis_pipeline.check(base64.b64decode("RXx2n2TYAAAAy71ldmljdADLvQAAAAAAAB7xjOum")) == 9

@@ -38,7 +38,7 @@ class RandomLua:
             f"assert(false, {self._error_text()})",
             "local absent = nil; absent.field = 1",
             "local sum = 1 + {}",
-            "local text = 'a' .. ARGV[99]",
+            "local absent = ARGV[99] local text = 'a' .. absent",
             "local value = undefined",
             "undefined = 1",
             "redis.setresp(4)",

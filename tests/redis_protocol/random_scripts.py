@@ -10,7 +10,8 @@ _KEY = b"KEYS[1]"
 _READS_A_TIME = {"TTL", "PTTL", "EXPIRETIME", "PEXPIRETIME"}
 _BAD_CALLS = ["", "'nosuch', KEYS[1]", "'set', KEYS[1], {}", "'set', KEYS[1], true", "'multi'"]
 # No leading zero: Lua would turn the bad time "01" into an expiry that is about to pass.
-_NUMBER = re.compile(rb"-?(0|[1-9]\d{0,29})(\.\d{1,9}|e-?\d\d?)?")
+# No literal -0: Redis's Lua keeps one constant for 0 and -0, whichever a function has first.
+_NUMBER = re.compile(rb"(?!-0(\.0+|e.*)?$)-?(0|[1-9]\d{0,29})(\.\d{1,9}|e-?\d\d?)?")
 _NOT_LUA = ["return (", "local = 1", "return 'open", "if true then"]
 
 

@@ -25,6 +25,7 @@ from tests.simulation.etcd import EtcdClient, EtcdServer
 from tests.simulation.kernel import Kernel, Process
 from tests.simulation.left_open import LeftOpen
 from tests.simulation.network import Socket, Wires
+from tests.simulation.redis_callers import RedisListener
 
 TTL = 2.0
 CELLS = 24
@@ -42,8 +43,10 @@ class Running(NamedTuple):
 
 
 class Cluster:
-    def __init__(self, rng, max_items=None, store=None):
+    def __init__(self, rng, max_items=None, store=None, runs_scripts=False):
         self.rng = rng
+        self._runs_scripts = runs_scripts
+        self._redis_listeners = {}
         self.store = store
         self.kernel = Kernel(rng)
         self.wires = Wires(self.kernel)
@@ -95,7 +98,15 @@ class Cluster:
         store = self.store or self.rng.choice(_STORES)
         limits, socket = Limits(2**20, self.max_items, store=store), Socket(self.wires, process)
         me = Member(name, process.random_id(), name, name, max_value=self.max_value, lease_ttl=TTL)
-        node = Node(process, socket, self._registry(process), socket, me, limits)
+        node = Node(
+            process,
+            socket,
+            self._registry(process),
+            socket,
+            me,
+            limits,
+            runs_scripts=self._runs_scripts,
+        )
 
         def restart(error):
             # A restored etcd can keep a dead predecessor's lease alive for longer than it waits.
@@ -142,6 +153,11 @@ class Cluster:
         singles = Merger(process, router, timeout, reads).singles if merging else None
         self._counters.append(options.counters)
         return Operations(options, router, singles, reads)
+
+    def redis_listener(self, running):
+        if running not in self._redis_listeners:
+            self._redis_listeners[running] = RedisListener(*running)
+        return self._redis_listeners[running]
 
     def near_cache(self, process, size=2**20):
         """A task for each lease stands in for the listening thread."""

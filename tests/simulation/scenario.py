@@ -38,6 +38,8 @@ class Run(NamedTuple):
     near_hits: int
     # Key operations that the compiled path served.
     fast_requests: int
+    # Transactions and scripts of Redis clients that were answered.
+    atomic_runs: int
     # As `Wires.batches`.
     batches: dict
     # Whether it met the case that the promise leaves open.
@@ -59,8 +61,8 @@ class Run(NamedTuple):
 
 
 @contextlib.contextmanager
-def started(seed, nodes=3, max_items=None, coordinators=1, store=None):
-    cluster = Cluster(random.Random(seed), max_items, store)
+def started(seed, nodes=3, max_items=None, coordinators=1, store=None, runs_scripts=False):
+    cluster = Cluster(random.Random(seed), max_items, store, runs_scripts)
     logging.disable()
     try:
         for _ in range(coordinators):
@@ -108,9 +110,12 @@ def simulate(seed, kinds=None, hot=None, near=None):
     kinds = kinds or rng.sample(Faults.ALL + Faults.OF_CLIENTS * near, rng.randint(2, 6))
     nodes, max_items = rng.choice([1, 2, 3, 3, 4]), rng.choice([None, None, 3, 5])
     hot = rng.random() < 0.5 if hot is None else hot
-    with as_if_large(rng, hot, near), started(seed, nodes, max_items, 1 + seed % 2) as cluster:
+    with (
+        as_if_large(rng, hot, near),
+        started(seed, nodes, max_items, 1 + seed % 2, runs_scripts=True) as cluster,
+    ):
         cluster.wires.donor_delay = rng.choice([0, 0, 0.2])
-        workload = Workload(cluster, clients=4, hot=hot, near=near)
+        workload = Workload(cluster, clients=4, hot=hot, near=near, redis_callers=2)
         faults = Faults(cluster, workload)
         cluster.kernel.run_for(0.5)
         for _ in range(rng.randint(3, 7)):
@@ -137,6 +142,7 @@ def _heal_and_check(seed, cluster, workload, faults):
         cluster.lent_hits,
         cluster.near_hits,
         cluster.fast_requests,
+        sum(caller.counts.runs for caller in workload.redis_callers),
         cluster.wires.batches,
         cluster.left_open.nodes_stopped > 0,
     )

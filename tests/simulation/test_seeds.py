@@ -2,11 +2,17 @@ import os
 import subprocess
 import sys
 from collections import Counter
+from unittest import mock
 
 import pytest
 
+from rjcache._core.operations import OPERATIONS
 from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.keys import commands
+from rjcache_node.core.state.fills import Fills
+from rjcache_node.core.state.watches import Watches
 from rjcache_node.core.store.choice import is_compiled
+from rjcache_node.redis.commands import transactions
 from tests.simulation.__main__ import sum_up
 from tests.simulation.left_open import most_spared
 from tests.simulation.rules import internals
@@ -29,6 +35,7 @@ def test_no_seed_gives_a_stale_read(first):
     assert sum(run.hits for run in runs) > 50 * _EACH
     assert sum(run.lent_hits for run in runs) > 2 * _EACH
     assert sum(run.near_hits for run in runs) > 10 * _EACH
+    assert sum(run.atomic_runs for run in runs) > 10 * _EACH
     assert sum(run.fast_requests for run in runs) > 50 * _EACH or not is_compiled()
 
 
@@ -45,6 +52,41 @@ def test_sparing_does_not_blind_the_seeds_to_rival_rings(take_out, fault, monkey
     """A test of the random faults and of `left_open.py`. The rules have theirs in `rules/`."""
     take_out(monkeypatch)
     assert any(simulate(seed, [fault]).violations for seed in range(200))
+
+
+def _with_torn_transactions(patch):
+    patch.setattr(transactions, "_divides", lambda command: command.name == b"SET")
+
+
+def _with_watches_that_never_end(patch):
+    patch.setattr(Watches, "token_for", lambda *_: 1)
+
+
+def _with_runs_that_recall_no_copy(patch):
+    patch.setitem(OPERATIONS, pb.OP_RUN, OPERATIONS[pb.OP_READ_RUN])
+
+
+def _with_runs_that_end_no_fill(patch):
+    def commit(home, item, key, real=commands.commit):
+        with mock.patch.object(Fills, "cancel"):
+            real(home, item, key)
+
+    patch.setattr(commands, "commit", commit)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "take_out",
+    [
+        _with_torn_transactions,
+        _with_watches_that_never_end,
+        _with_runs_that_recall_no_copy,
+        _with_runs_that_end_no_fill,
+    ],
+)
+def test_the_seeds_find_a_run_that_breaks_a_rule(take_out, monkeypatch):
+    take_out(monkeypatch)
+    assert any(simulate(seed, hot=True, near=True).violations for seed in range(400))
 
 
 @pytest.mark.long

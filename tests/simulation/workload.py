@@ -9,6 +9,7 @@ from rjcache._tools.chaos.call import LINEAGE, SUFFIX, UNKNOWN, RecordedCall
 from rjcache._tools.chaos.recording import as_recorded
 from rjcache.v1 import node_pb2 as pb
 from tests.simulation.network import Socket
+from tests.simulation.redis_callers import RedisCaller
 
 REGISTERS = [f"r{number}" for number in range(12)]
 COUNTERS = [f"c{number}" for number in range(3)]
@@ -51,13 +52,13 @@ def _as_for_redis(op, write):
 
 
 async def append(cache, key):
-    """As a node sends Redis's APPEND. Returns the new length."""
+    """As a released node sends Redis's APPEND. Returns the new length."""
     write = pb.Write(edit=pb.EDIT_APPEND, value=SUFFIX.encode())
     return (await send(cache, pb.OP_EDIT, key, write)).size
 
 
 async def keep_ttl(cache, key, value):
-    """As a node sends Redis's SET with XX and KEEPTTL. Returns whether the key was there."""
+    """As a released node sends SET with XX and KEEPTTL. Returns whether the key was there."""
     write = pb.Write(value=value.encode(), conditions=[pb.CONDITION_PRESENT], keep_ttl=True)
     return (await send(cache, pb.OP_SET, key, write)).outcome == pb.OUTCOME_DONE
 
@@ -69,7 +70,7 @@ async def send(cache, op, key, write=None):
 
 
 class Workload:
-    def __init__(self, cluster, clients, hot=False, near=False):
+    def __init__(self, cluster, clients, hot=False, near=False, redis_callers=0):
         # Most reads, and some of the writes, go to these.
         self.hot_keys = [REGISTERS[0], REGISTERS[1], COUNTERS[0]] if hot else []
         self.history = []
@@ -81,11 +82,19 @@ class Workload:
         self.clients = [
             SimulatedClient(self, cluster, f"client-{n}", near and n > 0) for n in range(clients)
         ]
+        self.redis_callers = [
+            RedisCaller(self, cluster, f"redis-{n}", REGISTERS, COUNTERS)
+            for n in range(redis_callers)
+        ]
+
+    def new_value(self):
+        return f"v{next(self.numbers)}"
 
     def finish(self):
         """A write that is still under way is not in the history, though its value may be."""
         self.is_over = True
-        assert self._kernel.run_until(lambda: all(each.is_idle for each in self.clients), within=10)
+        callers = self.clients + self.redis_callers
+        assert self._kernel.run_until(lambda: all(each.is_idle for each in callers), within=10)
 
 
 class SimulatedClient:
@@ -287,7 +296,7 @@ class SimulatedClient:
         self._workload.history.append(call)
 
     def _value(self):
-        return f"v{next(self._workload.numbers)}"
+        return self._workload.new_value()
 
     def _ttl(self):
         return self._rng.choice([None, None, None, 0.3, 2.0])

@@ -45,11 +45,17 @@ class StillRuntime:
 
 
 def serving_node(
-    runtime, names="a", max_memory=2**20, max_items=None, store=StoreKind.PACKED, network=None
+    runtime,
+    names="a",
+    max_memory=2**20,
+    max_items=None,
+    store=StoreKind.PACKED,
+    network=None,
+    name="a",
 ):
-    """Node "a", in a settled ring of these members."""
+    """One node, in a settled ring of these members."""
     limits = Limits(max_memory, max_items, store=store)
-    me = member("a", max_value=MAX_VALUE)
+    me = member(name, max_value=MAX_VALUE)
     node = Node(runtime, network, Registry(None, "still"), None, me, limits, runs_scripts=True)
     state = node.state
     state.fence.lease_holds(runtime.now() + 10**6, runtime.now())
@@ -71,7 +77,7 @@ def receive(node, data):
     module = importlib.import_module("rjcache_node.servers.receiver")
     receiver = module.Receiver(
         node.fast_path,
-        Commons(None, Room(2**20), Turns(), None, None),
+        Commons(None, None, Room(2**20), Turns(), None, None),
         node._runtime.now,
         left.append,
         lambda _request, reply, _written: written.append(reply),

@@ -27,7 +27,7 @@ def read_reply(stream):
         return None
     if mark == b":":
         return int(rest)
-    if mark in b"*%":
+    if mark in b"*~%":
         return [read_reply(stream) for _ in range(int(rest) * (2 if mark == b"%" else 1))]
     assert mark in b"$=", line
     value, end = stream.read(int(rest)), stream.read(2)

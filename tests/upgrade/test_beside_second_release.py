@@ -7,6 +7,7 @@ import subprocess
 import pytest
 
 from rjcache._tools.chaos.redis_client import Connection
+from rjcache._tools.chaos.redis_wire import ErrorReply
 from tests.support.clusters import connect
 from tests.support.near import hold
 from tests.upgrade.releases import SECOND, MixedCluster
@@ -49,6 +50,37 @@ def test_redis_commands_are_forwarded_to_the_other_release(cluster, asked, home)
     with contextlib.closing(Connection(cluster._redis_address(asked), 10)) as redis:
         replies = redis.exchange([line.format(key).split() for line, _ in REDIS_DIALOGUE])
         assert list(replies) == [reply for _, reply in REDIS_DIALOGUE]
+
+
+def test_a_released_home_serves_transactions_and_is_named_for_new_commands(cluster):
+    with connect(cluster.url) as cache:
+        key = key_at(cache, OLD)
+    with contextlib.closing(Connection(cluster._redis_address(NEW), 10)) as redis:
+
+        def send(*lines):
+            return list(redis.exchange([line.format(key).split() for line in lines]))
+
+        dialogue = send("MULTI", *(line for line, _ in REDIS_DIALOGUE), "EXEC")
+        assert dialogue[-1] == [reply for _, reply in REDIS_DIALOGUE]
+        assert send("MSET {} 5 other 1", "MGET {} other", "DEL other absent") == [
+            b"OK",
+            [b"5", b"1"],
+            1,
+        ]
+        new = [
+            "EVAL return(1) 1 {}",
+            "SETBIT {} 0 1",
+            "GETRANGE {} 0 0",
+            "EXPIRETIME {}",
+            "WATCH {}",
+        ]
+        too_old = ErrorReply(
+            "ERR node node-0 runs a release that lacks this call: upgrade it; nothing was changed"
+        )
+        for line in new:
+            assert send(line, "INCRBY {} 0", "UNWATCH") == [too_old, 5, b"OK"]
+        assert send("MULTI", "INCR {}", "SETBIT {} 0 1", "EXEC")[-1] == [too_old] * 2
+        assert send("GETDEL {}") == [b"5"]
 
 
 def test_scans_and_deletions_by_prefix_cover_both_releases(cluster, namespace):

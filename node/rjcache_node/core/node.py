@@ -17,7 +17,6 @@ from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.commands.refused import Refusals
 from rjcache_node.core.fast_path.choice import new_fast_path
 from rjcache_node.core.fast_path.interface import OnLarge
-from rjcache_node.core.fast_path.runs import FastRuns
 from rjcache_node.core.handler import Handler
 from rjcache_node.core.handoff.donor import Donor
 from rjcache_node.core.handoff.recipient import Recipient
@@ -94,10 +93,7 @@ class Node:
         self._home_calls = HomeCalls(runtime, state, gate, waiter, copies)
         self._holder = Holder(state, entries, peers)
         clearing = Clearing(state, entries, recipient, copies)
-        self.fast_path = new_fast_path(
-            runtime.now, state, entries, recipient, copies, home.versions
-        )
-        self.fast_runs = FastRuns(self.fast_path, home.context)
+        self.fast_path, self.fast_runs = new_fast_path(runtime.now, home, recipient)
 
         follower = RingFollower(runtime, state, entries, donor, recipient, copies)
         self._vouching = vouching = Vouching(runtime, state, peers, follower.give_up_ring)
@@ -143,6 +139,7 @@ class Node:
 
     async def drain(self, timeout: float) -> str:
         """Returns "" once this node is out of the ring, or else why it gave up waiting for that."""
+        await self.script_sharing.hand_over()
         return await self._drain.run(timeout)
 
     async def stop(self) -> None:

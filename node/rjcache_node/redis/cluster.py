@@ -1,7 +1,9 @@
 """The whole cache, as this node reaches it for its Redis callers."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from array import array
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from enum import StrEnum, auto
+from functools import partial
 from typing import NamedTuple
 
 from rjcache._core.limits import BATCH_KEYS
@@ -43,18 +45,18 @@ class Cluster:
     ) -> None:
         self.node = node
         self.router = router = node.router
-        self.loop, self.room, self.turns, self.gets, self.batches = commons
+        self.loop, _, self.room, self.turns, self.gets, self.batches = commons
         self.parcels = Parcels(self.room)
         self.failed_reads_miss = failed_reads is FailedReads.MISS
         self.fast_runs, self.get_here = node.fast_runs, node.fast_path.get
         self._delivery = RunDelivery(
             router, self.loop, node.home.context, failed_reads_miss=self.failed_reads_miss
         )
-        self.forwarder = Forwarder(router, self.loop, self._delivery)
+        self.forwarder = Forwarder(router, commons, self._delivery)
         # By a command's number: how often it has been sent, on all connections. The last is for
         # those that are in no row of the table.
-        self.calls = [0] * (len(COMMANDS) + 1)
-        self._largest_reply = largest_reply
+        self.calls = array("Q", [0] * (len(COMMANDS) + 1))
+        self.largest_reply = largest_reply
         self._scans = Places(lambda: _PAGES_AT_ONCE)
 
     @property
@@ -96,16 +98,30 @@ class Cluster:
             if tried is not run:
                 if tried.reply_size > self.room.largest_unclaimed:
                     claim.take(tried.reply_size)
-                run.answer(tried.replies)
+                for reply in iter(tried.take_reply, None):
+                    run.answer(reply)
 
         await self.parcels.read(attempt)
         return run
+
+    async def get_many(self, keys: Sequence[bytes], nil: bytes) -> Reply:
+        return await self.gather(partial(self._read_values, keys, nil, {}))
+
+    async def fill_in(self, parts: Sequence[bytes | Run]) -> Reply:
+        """An MGET's reply, given that of each key or else its get, whose value is large."""
+        known = {at: part for at, part in enumerate(parts) if isinstance(part, bytes)}
+        if errors := [reply for reply in known.values() if reply.startswith(b"-")]:
+            return errors[0]
+        gets = [part for part in parts if isinstance(part, Run)]
+        keys = [part.key if isinstance(part, Run) else b"" for part in parts]
+        nil = replies.NIL[gets[0].protocol]
+        return await self.gather(partial(self._read_values, keys, nil, known))
 
     async def gather(self, read: Callable[[ClaimBudget], Awaitable[bytearray]]) -> Reply:
         """A reply that may be large. `read` may be called again, once there is more room."""
 
         async def attempt(claim: Claim) -> Reply:
-            reply = await read(ClaimBudget(claim, self._largest_reply))
+            reply = await read(ClaimBudget(claim, self.largest_reply))
             if len(reply) <= self.room.largest_unclaimed:
                 return bytes(reply)
             return self.parcels.pack(reply, claim=claim)
@@ -134,6 +150,25 @@ class Cluster:
             page.matching.clear()
             if not (cursor := page.cursor):
                 return
+
+    async def _read_values(
+        self, keys: Sequence[bytes], nil: bytes, known: Mapping[int, bytes], budget: ClaimBudget
+    ) -> bytearray:
+        """`known` has the replies, by place, of the keys that need not be read."""
+        reply = bytearray(replies.array_header(len(keys)))
+        async for part in self.in_turns(keys):
+            places = range(len(keys))[part]
+            wanted = [keys[at] for at in places if at not in known]
+            gots = iter(await self.batches.get_many(wanted, budget))
+            for at in places:
+                if at in known:
+                    reply += known[at]
+                elif isinstance(got := next(gots), tuple):
+                    replies.append_bulk(reply, got[0])
+                else:
+                    self.check_read(got)
+                    reply += nil
+        return reply
 
     async def _page(self, namespace: bytes, glob: Glob, cursor: int) -> Page:
         keys, following = await self.router.broadcast.list_keys(namespace, glob.prefix, cursor)

@@ -1,32 +1,44 @@
 cimport cython
 
-from rjcache_node.core.commands.runs cimport encode
 from rjcache_node.redis.run cimport Run
-from rjcache_node.sharing.batcher cimport Batcher
 
-cdef Py_ssize_t _BATCH_BYTES
+cdef Py_ssize_t _BATCH_KEYS, _BATCH_BYTES
 cdef unsigned char _NOT_RUN
 
 
 @cython.final
+cdef class _Batch:
+    cdef object op, home
+    cdef list runs, parts
+    cdef Py_ssize_t size
+
+
+@cython.final
 cdef class Forwarder:
-    cdef object _view, _sender, _loop, _delivery
-    cdef Batcher _reads, _writes
-    cdef dict _headers
+    cdef object _view, _timeout, _loop, _post, _gets, _delivery, _ring
+    cdef dict _reads, _writes, _headers, _lent
+    cdef list _unsent, _members
+    cdef unsigned short[::1] _owners
 
-    @cython.locals(encoded=bytes, size=Py_ssize_t)
-    cpdef send(self, Run run)
+    @cython.locals(encoded=bytes, size=Py_ssize_t, is_lent=bint, has_cell=bint, batch=_Batch)
+    cdef send(self, Run run)
 
-    cdef bint _is_usual(self, object op, object home)
+    cdef send_the_longer_way(self, Run run)
+    cdef _begin_turn(self)
 
-    @cython.locals(parts=list, run=Run, encoded=bytes)
-    cdef bytes _message(self, object op, object home, list batch)
+    @cython.locals(batches=dict, batch=_Batch)
+    cdef _Batch _batch_for(self, object home, bint writes, Py_ssize_t size)
+
+    @cython.locals(is_unusual=bint)
+    cdef _send_batch(self, _Batch batch)
 
     @cython.locals(at=Py_ssize_t)
-    cdef _take_bare(self, list values, bytes marks, list batch)
+    cdef _take_bare(self, _Batch batch, list values, bytes marks)
+
+    @cython.locals(run=Run)
+    cdef _take_in_full(self, _Batch batch, object reply)
 
     @cython.locals(at=Py_ssize_t, is_done=bint)
-    cdef _take_results(self, list results, list batch)
+    cdef _take_results(self, _Batch batch, list results)
 
     cdef _settle(self, Run run, bytes replies)
-    cdef _see_through(self, Run run)

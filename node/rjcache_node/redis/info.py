@@ -1,7 +1,7 @@
 """What INFO says. Its figures are this node's, and not the cluster's."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from rjcache._core.version import VERSION
@@ -64,7 +64,7 @@ def describe(cluster: Cluster, listening: Listening) -> dict[bytes, Callable[[],
     }
 
 
-def _command_lines(calls: list[int]) -> str:
+def _command_lines(calls: Sequence[int]) -> str:
     """Commands are not timed, but readers want those fields."""
     return "".join(
         f"cmdstat_{name.lower().decode()}:calls={count},usec=0,usec_per_call=0.00\r\n"

@@ -3,6 +3,8 @@ cimport cython
 from rjcache_node.core.commands.command cimport Command
 from rjcache_node.core.commands.table cimport look_up
 from rjcache_node.core.resp.parser cimport Parser
+from rjcache_node.redis.commands.planning cimport plan
+from rjcache_node.redis.shortcut cimport Shortcut
 from rjcache_node.redis.steps cimport InRun, OnKey, Values, are_steps
 from rjcache_node.redis.totals cimport Total
 from rjcache_node.redis.wave cimport Wave
@@ -15,7 +17,8 @@ cdef class Pipeline:
     cdef Parser _parser
     cdef Wave _wave
     cdef object _session, _now, _turns, _outlet, _held, _steps
-    cdef list _calls
+    cdef Shortcut _shortcut
+    cdef unsigned long long[::1] _calls
     cdef Py_ssize_t _queued_size, _held_size, _refused
     cdef bint _awaits_turn, _is_counted, _is_trusted, _is_plain, _is_wave_whole
     cdef bytes _prefix, _refusal, _last_words
@@ -29,8 +32,10 @@ cdef class Pipeline:
     @cython.locals(wave=Wave, is_quiet=bint)
     cdef _run(self, Py_ssize_t waves)
 
-    @cython.locals(wave=Wave, count=Py_ssize_t)
+    @cython.locals(wave=Wave, count=Py_ssize_t, taken=Py_ssize_t)
     cdef bint _start_wave(self)
+
+    cdef bint _may_take_shortcut(self)
 
     @cython.locals(words=list)
     cdef _next_work(self)

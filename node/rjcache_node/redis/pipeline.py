@@ -13,6 +13,7 @@ from rjcache_node.redis.commands.planning import plan
 from rjcache_node.redis.outlet import Outlet
 from rjcache_node.redis.run import reply_to_error
 from rjcache_node.redis.session import Session
+from rjcache_node.redis.shortcut import Shortcut
 from rjcache_node.redis.steps import InRun, OnKey, Steps, Values, are_steps
 from rjcache_node.redis.totals import Total
 from rjcache_node.redis.wave import WAVE_SIZE, Wave
@@ -26,10 +27,13 @@ _SMALL, _FREE = WAVE_SIZE, room.FREE
 
 
 class Pipeline:
-    def __init__(self, parser: Parser, session: Session, cluster: Cluster, outlet: Outlet) -> None:
+    def __init__(
+        self, parser: Parser, session: Session, cluster: Cluster, shortcut: Shortcut, outlet: Outlet
+    ) -> None:
         self._parser = parser
         self._session = session
         self._now, self._turns, self._calls = cluster.loop.now, cluster.turns, cluster.calls
+        self._shortcut = shortcut
         self._outlet: Any = outlet
         self._wave = Wave(cluster, outlet, self._take_answer)
         # A command's words, or a step, that could not join the last wave.
@@ -179,6 +183,14 @@ class Pipeline:
         wave, count, now = self._wave, 0, self._now()
         self._is_wave_whole = False
         while count < _WAVE_COMMANDS and wave.size < _SMALL and not self._is_wave_whole:
+            if self._may_take_shortcut():
+                taken = self._shortcut.take(
+                    self._parser, wave, self._prefix, _WAVE_COMMANDS - count, now
+                )
+                self.commands += taken
+                count += taken
+                if count == _WAVE_COMMANDS or wave.size >= _SMALL or not self._parser.buffered():
+                    break
             work = self._next_work()
             if work is None:
                 break
@@ -193,6 +205,9 @@ class Pipeline:
             # Blank lines have no reply, whose writing would have cleared their size.
             wave.size = 0
         return count > 0 or len(wave.places) > 0 or self._is_wave_whole
+
+    def _may_take_shortcut(self) -> bool:
+        return self._is_plain and self._held is None and self._steps is None and not self._refusal
 
     def _hold(self, work: Any) -> None:
         words = work.words if isinstance(work, OnKey) and self._steps is None else work
@@ -290,7 +305,7 @@ class Pipeline:
         return True
 
     def _count(self, command: Command | None) -> None:
-        self._calls[-1 if command is None else command.number] += 1
+        self._calls[len(self._calls) - 1 if command is None else command.number] += 1
         if command is not None and command.is_slow and self._turns.is_over():
             self._is_wave_whole = True
 
@@ -307,7 +322,7 @@ class Pipeline:
             self._is_wave_whole = self._turns.is_over()
             return is_added
         elif isinstance(step, Values):
-            return wave.add_values(step.parts, now)
+            return wave.add_values(step.keys, now)
         elif isinstance(step, Total):
             wave.places.append(step)
         else:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from rjcache._core.keys import prefix_for, qualify
+from rjcache._core.limits import MAX_KEY
 from rjcache._daemon.guard import Guard
 from rjcache._errors import KeyTooLarge
 from rjcache_node.core.commands.arguments import Words
@@ -21,6 +22,7 @@ class Host(NamedTuple):
 
     node: Node
     guard: Guard
+    largest_reply: int
     # The text of each section of INFO, by its name in capitals.
     describe: Callable[[], Mapping[bytes, Callable[[], str]]]
 
@@ -60,7 +62,7 @@ class Session:
             self.doom = self.doom or cause
 
     def key(self, given: bytes) -> bytes:
-        return qualified(self.prefix, given)
+        return self.prefix + given if 0 < len(given) <= MAX_KEY else qualified(self.prefix, given)
 
     def apply_here(self, command: Command, words: Words) -> bytes:
         """Carry out a command that has a function, and no key."""

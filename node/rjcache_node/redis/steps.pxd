@@ -21,7 +21,7 @@ cdef class InRun:
 
 @cython.final
 cdef class Values:
-    cdef readonly list parts
+    cdef readonly list keys
 
 
 cpdef bint are_steps(object planned)

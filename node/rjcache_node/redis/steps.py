@@ -27,10 +27,10 @@ class InRun:
 
 
 class Values:
-    """An MGET of a few keys, or in a transaction of their runs. They all go in one wave."""
+    """An MGET of a few keys, outside a transaction. They all go in one wave."""
 
-    def __init__(self, parts: list[Any]) -> None:
-        self.parts = parts
+    def __init__(self, keys: list[bytes]) -> None:
+        self.keys = keys
 
 
 # It is given the `Cluster`. It has many keys or a large reply, so nothing runs beside it.

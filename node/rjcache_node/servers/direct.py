@@ -35,7 +35,7 @@ from rjcache_node.servers.listening import Listener, keep_deadlines
 from rjcache_node.servers.receiving import new_receiver
 from rjcache_node.sharing.commons import Commons
 from rjcache_node.sharing.parcels import Parcel, Parcels
-from rjcache_node.sharing.room import FREE, LARGE, Claim, Lane, NoRoom
+from rjcache_node.sharing.room import FREE, Claim, Lane, NoRoom
 
 log = logging.getLogger("rjcache.node")
 
@@ -76,9 +76,6 @@ class DirectServer:
         self.max_frame = max_frame
         self.max_connections = max_connections
         self.connections: set[_Connection] = set()
-        # Those whose read limit is lifted: so few that a read by each would fill half of the room.
-        self.whole_readers: set[_Connection] = set()
-        self.most_whole_readers = commons.room.size // 2 // LARGE
         # Those that owe a greeting, the rest of a frame or a read, and by when.
         self.deadlines: dict[_Connection, float] = {}
         # The requests that have to wait, and how many keys each has.
@@ -141,9 +138,7 @@ class _Connection(Link):
         self._receiver.connection_made(self._transport)
         server = self._server
         server.connections.add(self)
-        if not self._is_tls and len(server.whole_readers) < server.most_whole_readers:
-            server.whole_readers.add(self)
-            self._lift_read_limit()
+        self._lift_read_limit()
         server.deadlines[self] = monotonic() + HANDSHAKE_WITHIN
         if len(server.connections) > server.max_connections:
             self.say_goodbye(f"it has its limit of {server.max_connections:,} connections")
@@ -152,7 +147,6 @@ class _Connection(Link):
         super().connection_lost(exc)
         self._receiver.connection_lost()
         self._server.connections.discard(self)
-        self._server.whole_readers.discard(self)
         self._drop_input()
         if not self._server.connections:
             self._server.emptied.set()

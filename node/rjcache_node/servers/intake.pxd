@@ -1,17 +1,17 @@
 cimport cython
 
-cimport rjcache_node.servers.c_time as time
+from rjcache_node.sharing.clock cimport now
 from rjcache_node.sharing.turns cimport Turns
 
 cdef bytearray _BUFFER
 cdef object _WHOLE
-cdef int _CLOCK
 
 @cython.final
 cdef class Intake:
     cdef public object room
     cdef Turns _turns
-    cdef object _receive, _put_off
+    cdef public object receive
+    cdef object _put_off
     cdef char *_start
     cdef public Py_ssize_t read_limit
     cdef public bint is_behind

@@ -5,17 +5,15 @@ The event loop would read 256 KiB from each connection before it could be paused
 them, that alone would be far more than the node has room for.
 """
 
-import time
 from collections.abc import Callable
 
-from rjcache._net import clocks
+from rjcache_node.sharing.clock import now
 from rjcache_node.sharing.room import FREE, LARGE, Room
 from rjcache_node.sharing.turns import Turns
 
 # All connections read into this, since each read is copied out before the next.
 _BUFFER = bytearray(LARGE)
 _WHOLE = memoryview(_BUFFER)
-_CLOCK = clocks.CLOCK
 
 
 class Intake:
@@ -28,7 +26,7 @@ class Intake:
     ) -> None:
         self.room = room
         self._turns = turns
-        self._receive = receive
+        self.receive = receive
         self._put_off = put_off
         self._start = _BUFFER
         # What it may read while memory or time is short, for it has room for that much.
@@ -44,20 +42,20 @@ class Intake:
         return _WHOLE
 
     def buffer_updated(self, nbytes: int) -> None:
-        (self._put_off if self._is_late else self._receive)(bytes(self._start[:nbytes]))
+        (self._put_off if self._is_late else self.receive)(bytes(self._start[:nbytes]))
 
     def data_received(self, data: bytes) -> None:
         """The loop calls this in place of the two above, once `Link` has lifted the limit."""
-        (self._put_off if self._is_turn_over() else self._receive)(data)
+        (self._put_off if self._is_turn_over() else self.receive)(data)
 
     def close(self) -> None:
         """Let go of the connection, so that it is freed without a collection."""
-        self._receive = self._put_off = _ignore
+        self.receive = self._put_off = discard
 
     def _is_turn_over(self) -> bool:
-        is_in_slice = time.clock_gettime(_CLOCK) < self._turns.slice_ends
+        is_in_slice = now() < self._turns.slice_ends
         return self.is_behind or (not is_in_slice and self._turns.is_over())
 
 
-def _ignore(data: bytes) -> None:
+def discard(data: bytes) -> None:
     pass

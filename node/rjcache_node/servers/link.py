@@ -69,15 +69,28 @@ class Link(asyncio.BufferedProtocol):
         self._transport.set_write_buffer_limits(FREE)
         keep_alive(transport)
 
+    def _deliver_to(self, receive: Callable[[bytes], None]) -> None:
+        if not self._is_lost:
+            self._receive = self._intake.receive = receive
+
     def _lift_read_limit(self) -> None:
-        """Let the event loop read 256 KiB at a time, room or no room. Call it before any read.
+        """Let the event loop read 256 KiB at a time, room or no room, if few others do.
 
         The loop then need not ask how much to read, which spares the node a tenth of a lone get.
+        Do not call it from within a read.
         """
+        room = self._claim.lane.room
+        if self._is_tls or self._is_closing() or len(room.whole_readers) >= room.most_whole_readers:
+            return
+        room.whole_readers.add(self)
         self._transport.set_protocol(_WholeReads(self, self._intake.data_received))
+        if self._is_reading and self._transport.is_reading():
+            self._transport.pause_reading()
+            self._transport.resume_reading()
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._let_go()
+        self._claim.lane.room.whole_readers.discard(self)
         self._intake.close()
         del self._receive
 

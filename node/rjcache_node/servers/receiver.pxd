@@ -1,6 +1,7 @@
 cimport cython
 
 from rjcache_node.core.fast_path.compiled cimport CompiledFastPath
+from rjcache_node.servers.socket_writer cimport SocketWriter
 
 
 @cython.final
@@ -8,17 +9,14 @@ cdef class Receiver:
     cdef public bint is_clear
     cdef CompiledFastPath _fast_path
     cdef int _clock
-    cdef int _socket
-    cdef bint _may_have_unsent
+    cdef SocketWriter _writer
     cdef object _room
     cdef object _on_large
     cdef object _now
     cdef object _in_general
     cdef object _send_large
     cdef object _on_timed
-    cdef object _transport
 
     cpdef void write(self, object data)
     cdef bint _has_room_for(self, Py_ssize_t size)
-    cdef Py_ssize_t _offer(self, bytes data)
     cdef double _time(self)

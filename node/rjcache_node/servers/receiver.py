@@ -9,7 +9,6 @@ from collections.abc import Callable
 
 import cython
 from cython import Py_ssize_t, bint, double, size_t, uint
-from cython.cimports.posix.unistd import write
 from cython.cimports.rjcache_node.core.fast_path.compiled import CompiledFastPath
 from cython.cimports.rjcache_node.core.fast_path.plain_messages import (
     LENGTH_SIZE,
@@ -17,7 +16,8 @@ from cython.cimports.rjcache_node.core.fast_path.plain_messages import (
     frame_length,
 )
 from cython.cimports.rjcache_node.core.store.packed.records import Bytes
-from cython.cimports.rjcache_node.servers.c_time import clock_gettime
+from cython.cimports.rjcache_node.servers.socket_writer import SocketWriter
+from cython.cimports.rjcache_node.sharing.c_time import clock_gettime
 
 from rjcache._net import clocks
 from rjcache_node import metrics
@@ -56,14 +56,9 @@ class Receiver:
         self._in_general = in_general
         self._send_large = send_large
         self._on_timed = on_timed
-        self._socket = -1
-        self._may_have_unsent = False
 
     def connection_made(self, transport: asyncio.Transport) -> None:
-        self._transport = transport
-        socket = transport.get_extra_info("socket")
-        if socket is not None and transport.get_extra_info("sslcontext") is None:
-            self._socket = socket.fileno()
+        self._writer = SocketWriter(transport, [])
 
     def connection_lost(self) -> None:
         self.is_clear = False
@@ -98,7 +93,7 @@ class Receiver:
             taken: Py_ssize_t = 0
             # A reply that has begun must be finished, so there has to be room for its rest.
             if used == size and (len(reply) <= _FREE or self._has_room_for(len(reply))):
-                taken = self._offer(reply)
+                taken = self._writer.offer(reply)
             if len(reply) - taken > _FREE:
                 self._send_large(data[used - length : used], reply, taken)
             elif taken < len(reply):
@@ -111,27 +106,12 @@ class Receiver:
 
     @cython.ccall
     def write(self, data: bytes | memoryview) -> cython.void:
-        """Everything for this connection goes through here, so that nothing overtakes it."""
-        self._may_have_unsent = True
-        self._transport.write(data)
+        self._writer.write(data)
 
     @cython.cfunc
     def _has_room_for(self, size: Py_ssize_t) -> bint:
         has_room: bint = size <= self._room.largest_unclaimed or self._room.fits(size)
         return has_room
-
-    @cython.cfunc
-    def _offer(self, data: bytes) -> Py_ssize_t:
-        """Write straight to the socket, and say how much it took. Errors are for the transport."""
-        if self._may_have_unsent:
-            # A failed write closes the socket, whose number may then go to another.
-            transport = self._transport
-            self._may_have_unsent = transport.is_closing() or transport.get_write_buffer_size() > 0
-        if self._socket < 0 or self._may_have_unsent:
-            return 0
-        start: Bytes = data
-        taken: Py_ssize_t = write(self._socket, start, len(data))
-        return max(taken, 0)
 
     @cython.cfunc
     def _time(self) -> double:

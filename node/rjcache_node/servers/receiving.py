@@ -1,4 +1,4 @@
-"""The first to see a connection's bytes: the compiled receiver, where there is a fast path."""
+"""The first and the last to see a connection's bytes, which are compiled beside a fast path."""
 
 import asyncio
 from collections.abc import Callable
@@ -21,6 +21,29 @@ class Receiver(Protocol):
     def data_received(self, data: bytes) -> None: ...
 
     def write(self, data: bytes | memoryview) -> None: ...
+
+
+class Writer(Protocol):
+    """`socket_writer` explains these."""
+
+    def write(self, data: bytes | memoryview, /) -> None: ...
+
+    def write_soon(self, data: bytes, /) -> None: ...
+
+    def flush(self) -> None: ...
+
+    def close(self) -> None: ...
+
+
+class _ByTransport:
+    def __init__(self, transport: asyncio.Transport) -> None:
+        self.write = self.write_soon = transport.write
+
+    def flush(self) -> None:
+        pass
+
+    def close(self) -> None:
+        pass
 
 
 class _PassingOn:
@@ -54,3 +77,11 @@ def new_receiver(
     from rjcache_node.servers import receiver
 
     return receiver.Receiver(fast_path, commons, clocks.now, in_general, send_large, on_timed)
+
+
+def new_writer(transport: asyncio.Transport, fast_path: FastPath, holding: list[Writer]) -> Writer:
+    if isinstance(fast_path, NoFastPath):
+        return _ByTransport(transport)
+    from rjcache_node.servers.socket_writer import SocketWriter
+
+    return SocketWriter(transport, holding)

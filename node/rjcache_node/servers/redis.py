@@ -16,15 +16,19 @@ from rjcache_node.core.node import Node
 from rjcache_node.core.resp import replies
 from rjcache_node.core.resp.parser import Parser
 from rjcache_node.metrics import RedisFigures
+from rjcache_node.redis.choice import new_shortcut
 from rjcache_node.redis.cluster import Cluster, FailedReads
 from rjcache_node.redis.info import Listening, describe
 from rjcache_node.redis.pipeline import Pipeline
 from rjcache_node.redis.session import Host, Session
 from rjcache_node.redis.wave import WAVE_SIZE
 from rjcache_node.servers import limits
+from rjcache_node.servers.intake import discard
 from rjcache_node.servers.link import Link
 from rjcache_node.servers.listening import Listener, keep_deadlines
+from rjcache_node.servers.receiving import Writer, new_writer
 from rjcache_node.sharing.commons import Commons
+from rjcache_node.sharing.parcels import Parcel
 from rjcache_node.sharing.room import Claim, Lane, Room
 
 log = logging.getLogger("rjcache.node")
@@ -60,11 +64,16 @@ class RedisServer:
         # So that callers with no token cannot crowd the others out.
         self.lobby = Lane(Room(_LOBBY))
         self.cluster = Cluster(node, commons, self.most_held, failed_reads)
-        self.host = Host(node, guard, lambda: describe(self.cluster, self._listening()))
+        self.shortcut = new_shortcut(self.cluster)
+        self.host = Host(
+            node, guard, self.most_held, lambda: describe(self.cluster, self._listening())
+        )
         self.connections_so_far = 0
         self.connections: set[_Connection] = set()
         # Those that owe the token, the rest of a command, a read or a hang-up, and by when.
         self.deadlines: dict[_Connection, float] = {}
+        # The writers that hold a reply until the end of this turn.
+        self.holding: list[Writer] = []
         self.cut_off = 0
         self.is_stopping = False
         self.emptied = asyncio.Event()
@@ -108,7 +117,7 @@ class _Connection(Link):
         self._session = Session(server.host, server.connections_so_far)
         self._is_in_lobby = not self._session.is_trusted
         lane = server.lobby if self._is_in_lobby else server.requests
-        super().__init__(lane, server.cluster.turns, self._take_in)
+        super().__init__(lane, server.cluster.turns, discard)
         self._commands_at_deadline = 0
         self._must_read_by = 0.0
         self._is_cut_off = False
@@ -120,11 +129,17 @@ class _Connection(Link):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         server = self._server
-        self._open(transport, cast(asyncio.Transport, transport).write)
-        self.write: Callable[[bytes], None] = self._write
-        self.pipeline = Pipeline(Parser(server.max_frame), self._session, server.cluster, self)
+        fast_path, holding = server.node.fast_path, server.holding
+        self._writer = new_writer(cast(asyncio.Transport, transport), fast_path, holding)
+        self._open(transport, self._writer.write)
+        self.write: Callable[[bytes], None] = self._writer.write_soon
+        parser = Parser(server.max_frame)
+        self.pipeline = Pipeline(parser, self._session, server.cluster, server.shortcut, self)
+        self._deliver_to(self.pipeline.receive)
         server.connections.add(self)
-        if not self._session.is_trusted:
+        if self._session.is_trusted:
+            self._lift_read_limit()
+        else:
             server.deadlines[self] = monotonic() + HANDSHAKE_WITHIN
         if len(server.connections) > server.max_connections:
             self._cut_off("max number of clients reached")
@@ -137,6 +152,7 @@ class _Connection(Link):
     def connection_lost(self, exc: Exception | None) -> None:
         unseen = self._put_off_input if self._takes_input else b""
         super().connection_lost(exc)
+        self._writer.close()
         self._takes_input, self._has_hung_up = False, True
         self._server.deadlines.pop(self, None)
         if self._is_cut_off or not self._session.is_trusted:
@@ -145,6 +161,10 @@ class _Connection(Link):
         self._leftovers = Claim(self._server.requests)
         self.pipeline.mute()
         self.pipeline.receive(unseen)
+
+    def send(self, reply: bytes | Parcel, written: int = 0) -> None:
+        self._writer.flush()
+        super().send(reply, written)
 
     def has_backlog(self) -> bool:
         return self.pipeline.has_backlog()
@@ -157,7 +177,7 @@ class _Connection(Link):
         self.review()
 
     def close_when_answered(self) -> None:
-        self._takes_input = False
+        self._take_no_more()
         self.close_when_idle()
 
     def start_no_more(self) -> None:
@@ -190,11 +210,12 @@ class _Connection(Link):
         if self._is_in_lobby and session.is_trusted:
             self._is_in_lobby = False
             self._move_to(self._server.requests)
+            self._turns.put_off(self._lift_read_limit)
         owes_input = not pipeline.is_busy()
         size = pipeline.size() + pipeline.kept_size()
         self._hold(size, pipeline.lacking() if owes_input else 0, owes_input=owes_input)
         if pipeline.has_ended and self._takes_input:
-            self._takes_input = False
+            self._take_no_more()
             if not session.has_quit or (session.wrong_tokens and not session.is_trusted):
                 self._count_cut_off()
         is_midway = pipeline.input_size() > 0 or session.queued is not None
@@ -221,15 +242,16 @@ class _Connection(Link):
         if not self._server.connections:
             self._server.emptied.set()
 
-    def _take_in(self, data: bytes) -> None:
-        if self._takes_input:
-            self.pipeline.receive(data)
+    def _take_no_more(self) -> None:
+        self._takes_input = False
+        self._deliver_to(discard)
 
     def _is_much_work(self, data: bytes) -> bool:
         return data.count(replies.END) > _FEW_LINES
 
     def _on_end_of_input(self) -> bool:
         self._has_peer_hung_up = True
+        self._writer.flush()
         if self._has_hung_up or not self._transport.can_write_eof():
             return False
         self.close_when_answered()
@@ -289,7 +311,9 @@ class _Connection(Link):
     def _hang_up(self) -> None:
         if self._has_hung_up:
             return
-        self._takes_input, self._has_hung_up = False, True
+        self._take_no_more()
+        self._has_hung_up = True
+        self._writer.flush()
         # Under TLS there is no telling whether a large reply has all left.
         read_by = 0.0 if self._transport.can_write_eof() else self._must_read_by
         self._server.deadlines[self] = max(monotonic() + _TO_HANG_UP, read_by)

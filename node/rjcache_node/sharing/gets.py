@@ -1,20 +1,22 @@
-# cython: annotation_typing=False
 """Gets that a node makes for its callers. Those of one key share a request, and so one value.
 
 A get may share only a request that is sent after it began, or it could miss a write that came in
 between. So a key may have two requests under way, and later gets then gather for a third. With only
-one, many a pipeline would wait for two round trips. This is compiled where there is a compiler.
+one, many a pipeline would wait for two round trips.
 """
 
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
+from rjcache._core.cluster.ring import Member
+from rjcache._core.limits import BATCH_KEYS
 from rjcache._core.routing.delivery import Got, OverBudget
 from rjcache._core.runtime import Loop
 from rjcache._errors import Unavailable
 from rjcache_node.core.fast_path.interface import Declined, OnLarge
 from rjcache_node.core.node import Node
-from rjcache_node.sharing.batcher import Batcher, report
+from rjcache_node.sharing.post import report
 from rjcache_node.sharing.room import Claim, ClaimBudget, Lane, NoRoom
 
 # Bytes of values that the gets in one message may bring. Past this, each get is retried alone.
@@ -34,11 +36,12 @@ class SharedGets:
         self._view, self._reader = node.router.view, node.router.reader
         self._lane = lane
         self._loop = loop
-        self._batcher = Batcher(loop, self._send)
+        # By home: the keys for the message that goes on the next turn.
+        self._gathering: dict[Member, list[bytes]] = {}
         # By key: those who wait for a request that has not been sent yet.
         self._next: dict[bytes, list[OnGot]] = {}
         # By key: how many requests have been sent, and not answered.
-        self._under_way: dict[bytes, int] = {}
+        self._under_way: Counter[bytes] = Counter()
 
     def start(self, key: bytes, on_got: OnGot, is_alone: bool = False) -> None:
         """Begin a get, or join one that has not been sent yet."""
@@ -68,11 +71,18 @@ class SharedGets:
         ring = self._view.ring
         if is_alone or ring is None:
             self._loop.start(self._send(None, [key]), report)
-        else:
-            self._batcher.add(ring.home(key), key, len(key))
+            return
+        keys = self._gathering.get(home := ring.home(key))
+        if keys is None or len(keys) == BATCH_KEYS:
+            keys = self._gathering[home] = []
+            self._loop.start(self._send(home, keys), report)
+        keys.append(key)
 
-    async def _send(self, _home: object, keys: list[bytes]) -> None:
-        waiting = self._set_out(keys)
+    async def _send(self, home: Member | None, keys: list[bytes]) -> None:
+        if home and self._gathering.get(home) is keys:
+            del self._gathering[home]
+        waiting = [self._next.pop(key) for key in keys]
+        self._under_way.update(keys)
         gots: list[Any]
         try:
             budget = ClaimBudget(Claim(self._lane), _MERGED_VALUES) if len(keys) > 1 else None
@@ -85,13 +95,6 @@ class SharedGets:
         budget = None
         self._come_back(keys, waiting, gots)
 
-    def _set_out(self, keys: list[bytes]) -> list[list[OnGot]]:
-        waiting = []
-        for key in keys:
-            self._under_way[key] = self._under_way.get(key, 0) + 1
-            waiting.append(self._next.pop(key))
-        return waiting
-
     def _come_back(self, keys: list[bytes], waiting: list[list[OnGot]], gots: list[Any]) -> None:
         for key in keys:
             count = self._under_way.pop(key)
@@ -99,6 +102,6 @@ class SharedGets:
                 self._under_way[key] = count - 1
             if count == _MOST_UNDER_WAY and key in self._next:
                 self._send_soon(key, len(keys) == 1)
-        for at in range(len(keys)):
-            for on_got in waiting[at]:
-                on_got(gots[at])
+        for callers, got in zip(waiting, gots, strict=True):
+            for on_got in callers:
+                on_got(got)

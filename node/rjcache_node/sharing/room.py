@@ -56,6 +56,9 @@ class Room:
         self.largest_unclaimed = LARGE
         self.evictions = 0
         self.lanes: list[Lane] = []
+        # The callers whose reads have no limit: so few that a read by each would fill half of it.
+        self.whole_readers: set[Caller] = set()
+        self.most_whole_readers = size // 2 // LARGE
         # The callers that the node is waiting on to send or read, and since when.
         self._stalled: dict[Caller, float] = {}
         # By caller, longest unread first: bytes of replies that were sent with no claim.

@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+from collections import Counter
 from collections.abc import Iterator
 from typing import Annotated, Any, NamedTuple
 
@@ -18,10 +19,14 @@ from rjcache._tools.cli.options import Json, Target, Timeout, with_target
 from rjcache._tools.cli.output import console, print_json, printable, tell
 from rjcache.v1.node_pb2 import ClusterState
 
+_MOST_SHOWN = 8
+
 
 class _Reading(NamedTuple):
     status: Status
     cluster: ClusterState | None
+    # What Redis clients have asked for in vain, and how often, over all the nodes.
+    refused: Counter[str]
 
 
 @with_target
@@ -55,7 +60,8 @@ def status(
 
 
 def _read(client: Client) -> _Reading:
-    return _Reading(client.status(), run_blocking(client._operations.cluster_status()))
+    status, refused = run_blocking(client._operations.status_and_refusals())
+    return _Reading(status, run_blocking(client._operations.cluster_status()), refused)
 
 
 def _readings(client: Client, first: _Reading, interval: float) -> Iterator[_Reading | Unavailable]:
@@ -70,7 +76,7 @@ def _readings(client: Client, first: _Reading, interval: float) -> Iterator[_Rea
 
 
 def _as_json(reading: _Reading) -> dict[str, Any]:
-    status, cluster = reading
+    status, cluster, refused = reading
     waiting = cluster.waiting if cluster else ()
     return {
         **dataclasses.asdict(status),
@@ -78,6 +84,7 @@ def _as_json(reading: _Reading) -> dict[str, Any]:
         "etcd": _etcd_health(cluster),
         "leader": (cluster and cluster.leader) or None,
         "waiting": [{"id": n.id, "address": n.address, "reason": n.reason} for n in waiting],
+        "refused": dict(refused.most_common()),
     }
 
 
@@ -102,6 +109,15 @@ def _control_lines(cluster: ClusterState | None) -> Iterator[Text]:
         yield Text(printable(line), style="yellow")
 
 
+def _refusal_lines(refused: Counter[str]) -> Iterator[Text]:
+    if refused:
+        counts = ", ".join(
+            f"{what} ({count:,})" for what, count in refused.most_common(_MOST_SHOWN)
+        )
+        more = ", and more: see --json" if len(refused) > _MOST_SHOWN else ""
+        yield Text(printable(f"Redis clients were refused: {counts}{more}"), style="yellow")
+
+
 def _render(
     reading: _Reading | Unavailable, screen: Console, *, bars: bool = False
 ) -> RenderableType:
@@ -115,4 +131,5 @@ def _render(
         f"hit ratio {percent(hit_ratio(*nodes))}"
     )
     table = node_table(nodes, screen, bars=bars)
-    return Group(table, Text(summary), *_control_lines(reading.cluster))
+    notes = *_control_lines(reading.cluster), *_refusal_lines(reading.refused)
+    return Group(table, Text(summary), *notes)

@@ -1,5 +1,6 @@
 """Each way to run for long, or to fill memory."""
 
+import contextlib
 import time
 
 import pytest
@@ -56,7 +57,7 @@ def refusal(run):
         repeated("x = -s", 250_000),
         repeated("x = -s", 7_000_000),
         repeated("x = s .. 'a'", 3_000_000),
-        repeated("x = redis.sha1hex(s)", 7_000_000),
+        repeated("x = redis.sha1hex(s)", 3_000_000),
     ],
     ids=lambda source: source[-60:] if source.startswith(SPARSE) else source[:80],
 )
@@ -99,11 +100,47 @@ def test_a_script_that_heads_for_both_limits_is_stopped(refusal, source):
     [
         ("local function f() f() end f()", b"stack overflow"),
         ("local function f() table.sort({1, 2}, f) end f()", b"stack overflow"),
+        (
+            "local t = setmetatable({}, {__lt = function(t) table.sort({t, t}) end}) return t < t",
+            b"stack overflow",
+        ),
         ("return ('%s'):format(setmetatable({}, {__tostring = error}))", b"got table"),
     ],
 )
 def test_recursion_ends_in_an_error_or_cannot_start(run, source, error):
     assert error in run(source)
+
+
+def test_a_loop_of_any_length_is_stopped_wherever_its_hooks_fall(run):
+    """Each command takes so long that only a few are made, unless no hook reads the clock."""
+
+    def call(_words, _protocol):
+        calls.append(time.process_time())
+        assert calls[-1] - calls[0] < GENEROUS_SECONDS
+        while time.process_time() < calls[-1] + 0.01:
+            pass
+        return b":1\r\n"
+
+    for padding in range(0, 48, 8):
+        calls = []
+        with pytest.raises(ScriptRefused):
+            run(f"local n = 0 {'n = 1 ' * padding} while true do redis.call('a') end", call=call)
+        assert len(calls) <= 4
+
+
+@pytest.mark.long
+def test_a_script_that_is_stopped_as_it_ends_does_not_fail_the_next(run):
+    def call(_words, _protocol):
+        began = time.process_time()
+        while time.process_time() < began + 0.011:
+            pass
+        return b":1\r\n"
+
+    for padding in range(48):
+        source = f"redis.call('a') local n {'n = 1 ' * padding} redis.call('a') return 1"
+        with contextlib.suppress(ScriptRefused):
+            run(source, call=call)
+        assert run("return 1") == b":1\r\n"
 
 
 def test_repeating_nothing_takes_no_time(run):

@@ -10,7 +10,6 @@ import redis
 
 from rjcache._core.limits import FRAMES_A_RUN, max_frame
 from rjcache._net.addresses import split_address
-from rjcache_node.redis.commands.many_keys import FEW_KEYS
 from rjcache_node.redis.commands.planning import MAX_QUEUED
 from rjcache_node.servers.limits import STALLED
 from tests.daemons.security.secured import TOKEN
@@ -199,9 +198,8 @@ def test_callers_that_stop_in_the_middle_of_a_reply(cluster, bystander, keep):
         assert bystander.ask("SET", keys[-1], bytes([number]) * len(LARGE)) == "OK"
         caller = keep(cluster.caller())
         caller.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2**16)
-        # With fewer keys, the values would go out one at a time.
-        caller.send(encode("MGET", *keys, *["absent"] * FEW_KEYS))
-        assert caller.stream.readline() == b"*%d\r\n" % (len(keys) + FEW_KEYS)
+        caller.send(encode("MGET", *keys))
+        assert caller.stream.readline() == b"*7\r\n"
         caller.stream.read(MIB)
     assert cluster.figure("cut_off_total") > before
     assert growth() < BOUND

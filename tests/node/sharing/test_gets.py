@@ -23,7 +23,10 @@ def test_a_get_shares_only_a_request_that_is_sent_after_it_began():
         gets_after = {}
         for value in (b"first", b"second", b"third", b"third"):
             await router.writer.put(KEY, value, 0, None)
-            gets_after.setdefault(value, []).extend(gets.start(KEY) for _ in range(50))
+            for _ in range(50):
+                got = asyncio.get_running_loop().create_future()
+                gets.start(KEY, got.set_result)
+                gets_after.setdefault(value, []).append(got)
             while len(asked) < min(len(gets_after), 2):
                 await asyncio.sleep(0)
         assert asked == [b"first", b"second"]

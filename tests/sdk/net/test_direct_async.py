@@ -21,7 +21,7 @@ def test_a_node_that_times_out_is_only_busy_if_it_has_lately_answered_another_ca
     monkeypatch.setattr(direct_async, "keep_from_children", lambda _: None)
 
     async def scenario():
-        connection = direct_async._Connection("node", os.getpid())
+        connection = direct_async.Connection("node", os.getpid())
         connection.connection_made(mock.Mock(is_closing=lambda: False))
         call = asyncio.create_task(connection.call(pb.Request(), TIMEOUT))
         await asyncio.sleep(0)

@@ -14,4 +14,5 @@ cdef class Command:
 
     cpdef bint takes(self, Py_ssize_t count)
     cpdef bint has_one_key(self, Py_ssize_t count)
+    cpdef list keys_in(self, list words)
     cpdef bytes apply(self, KeyState key, list words)

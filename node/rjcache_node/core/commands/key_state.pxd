@@ -20,7 +20,7 @@ cdef class KeyState:
     cdef readonly int protocol, encoding
     cdef public bytes previous
     cdef public double expires
-    cdef public Py_ssize_t size
+    cdef public Py_ssize_t size, largest_handled
     cdef readonly Py_ssize_t hits, misses
     cdef readonly bint is_present, is_changed, has_new_value, is_replaced, ends_fill, is_used
 
@@ -29,6 +29,7 @@ cdef class KeyState:
     cpdef speak(self, int protocol)
     cpdef bytes value(self)
     cpdef tuple snapshot(self)
+    cpdef restore(self, tuple snapshot)
     cpdef bytes read(self)
     cpdef bint exists(self)
     cpdef bint inspect(self)

@@ -5,8 +5,9 @@ Nothing here reaches the store. Whoever opened the key commits what is left of i
 """
 
 import math
+import sys
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import Any
 
 from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.cache_pb2 import ENCODING_BYTES, ENCODING_INTEGER, ENCODING_TEXT
@@ -32,6 +33,10 @@ class CannotWrite(Exception):
         self.outcome = outcome
 
 
+class OverTheLimit(Exception):
+    """A value is larger than `KeyState.largest_handled`."""
+
+
 def all_hold(conditions: Sequence[int], is_present: bool, old: float, new: float) -> bool:
     """Whether a write's conditions hold, given the entry's expiry and the one that is asked for."""
     for condition in conditions:
@@ -54,6 +59,8 @@ class KeyState:
         self.context = context
         self._max_value = context.max_value
         self._load = load
+        # A command that would read or build a larger value than this raises `OverTheLimit`.
+        self.largest_handled = sys.maxsize
         self.speak(2)
         self.open(b"", 0)
 
@@ -84,9 +91,12 @@ class KeyState:
 
     def value(self) -> bytes:
         """Empty if the key is absent."""
-        if self.is_present and not isinstance(self._data, bytes):
-            self._data = bytes(self._contents())
-        return cast(bytes, self._data) if self.is_present else b""
+        if not self.is_present:
+            return b""
+        if not isinstance(self._contents(), bytes):
+            self._data = bytes(self._data)
+        value: bytes = self._data
+        return value
 
     def snapshot(self) -> tuple[Any, ...]:
         if isinstance(self._data, bytearray):
@@ -107,6 +117,8 @@ class KeyState:
         end = start + len(part)
         if max(end, self.size) > self._max_value:
             raise CannotWrite(pb.OUTCOME_TOO_LARGE)
+        if end > self.largest_handled:
+            raise OverTheLimit
         data = self._contents() if self.is_present else b""
         buffer = data if isinstance(data, bytearray) else bytearray(data)
         buffer += bytes(max(start - len(buffer), 0))
@@ -202,6 +214,8 @@ class KeyState:
         return total
 
     def _contents(self) -> Any:
+        if self.size > self.largest_handled:
+            raise OverTheLimit
         if self._data is None:
             assert self._load is not None, "a key was opened with no way to its value"
             self._data = self._load()

@@ -38,7 +38,9 @@ def setbit(key: KeyState, words: Words) -> bytes:
     if words[3] not in (b"0", b"1"):
         raise Refusal("bit is not an integer or out of range")
     old = _byte(key, at)
-    key.write_part(at, (old | mask if words[3] == b"1" else old & ~mask).to_bytes())
+    new = old | mask if words[3] == b"1" else old & ~mask
+    if new != old or at >= key.size:
+        key.write_part(at, new.to_bytes())
     return replies.ONE if old & mask else replies.ZERO
 
 

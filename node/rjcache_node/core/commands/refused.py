@@ -25,6 +25,8 @@ _REASONS = {name.encode(): why for why, names in _LACKING.items() for name in na
 _SHOWN = 128
 # Anything else that is sent as a command may be a stray value or password, and is not recorded.
 _LIKE_A_NAME = re.compile(rb"[A-Z][A-Z._-]{0,23}(?: [A-Z][A-Z_-]{0,23})?")
+# Clients and exporters try these unasked, and lose nothing without them.
+_OPTIONAL = {b"CLIENT MAINT_NOTIFICATIONS", b"LATENCY", b"SLOWLOG"}
 _MOST_NAMES = 100
 _OTHERS = "others"
 
@@ -37,6 +39,10 @@ class Refusals:
         self.counts: Counter[str] = Counter()
 
     def note(self, what: str, refusal: Refusal) -> Refusal:
+        self.count(what)
+        return refusal
+
+    def count(self, what: str) -> None:
         if what not in self.counts and len(self.counts) >= _MOST_NAMES:
             what = _OTHERS
         if what not in self.counts:
@@ -44,7 +50,6 @@ class Refusals:
                 "a Redis client sent %s, which is refused; `rjcache status` counts it", what
             )
         self.counts[what] += 1
-        return refusal
 
     def unknown(self, words: Words, *, is_recorded: bool = True) -> Refusal:
         """For words that name no command."""
@@ -56,7 +61,7 @@ class Refusals:
             name += b" " + word(words[1])
         else:
             refusal = _unknown(words)
-        if not is_recorded:
+        if not is_recorded or name in _OPTIONAL:
             return refusal
         return self.note(name.decode() if _LIKE_A_NAME.fullmatch(name) else _OTHERS, refusal)
 

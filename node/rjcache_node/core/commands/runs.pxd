@@ -8,7 +8,7 @@ from rjcache_node.core.resp.replies cimport array_header, bulk_header
 
 cdef int _RESP3, _ATOMIC, _ALONE
 cdef Py_ssize_t _SHARED_REPLIES, _ENOUGH_REPLIES, _MOST_COMMANDS
-cdef double _ENOUGH_TIME, _LONGEST_ATOMIC
+cdef double _ENOUGH_TIME, _LONGEST_ATOMIC, _LONGEST_SLOW
 cdef tuple _FLAG_BYTES
 
 
@@ -31,10 +31,19 @@ cdef class Runner:
     @cython.locals(key=KeyState, replies=list)
     cpdef list run(self, list commands, int flags, bint may_write, Py_ssize_t room)
 
-    @cython.locals(replies=list, began=double, words=list, command=Command, reply=bytes)
+    @cython.locals(
+        replies=list,
+        is_timed=bint,
+        began=double,
+        time=double,
+        before=double,
+        slow=double,
+        slowest=double,
+        words=list,
+        command=Command,
+        reply=bytes,
+    )
     cdef list _run(self, list commands, int flags, bint may_write, Py_ssize_t room)
-
-    cdef bint _has_done_enough(self, int flags, double seconds)
 
     @cython.locals(parser=Parser, commands=list, words=list)
     cdef list _decode(self, bytes encoded)

@@ -1,25 +1,25 @@
 """The fast path exists only for the packed store."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 from rjcache._core.stores import StoreKind
 from rjcache_node.core.fast_path.interface import FastPath, NoFastPath
+from rjcache_node.core.fast_path.runs import FastRuns
 from rjcache_node.core.handoff.recipient import Recipient
-from rjcache_node.core.lending.remote_copies import RemoteCopies
-from rjcache_node.core.state.entries import Entries
-from rjcache_node.core.state.node_state import NodeState
+from rjcache_node.core.keys.home import Home
 
 
 def new_fast_path(
-    now: Callable[[], float],
-    state: NodeState,
-    entries: Entries,
-    recipient: Recipient,
-    copies: RemoteCopies,
-    versions: Iterator[int],
-) -> FastPath:
-    if entries.store.name != StoreKind.PACKED:
-        return NoFastPath()
-    from rjcache_node.core.fast_path import compiled
+    now: Callable[[], float], home: Home, recipient: Recipient
+) -> tuple[FastPath, FastRuns]:
+    if home.entries.store.name != StoreKind.PACKED:
+        return NoFastPath(), FastRuns(NoFastPath(), home.context)
+    from rjcache_node.core.fast_path.compiled import CompiledFastPath
+    from rjcache_node.core.fast_path.run_requests import RunRequests
 
-    return compiled.CompiledFastPath(now, state, entries, recipient, copies, versions)
+    fast_path = CompiledFastPath(
+        now, home.state, home.entries, recipient, home.copies, home.versions
+    )
+    fast_runs = FastRuns(fast_path, home.context)
+    fast_path.on_runs = RunRequests(fast_path, fast_runs).reply
+    return fast_path, fast_runs

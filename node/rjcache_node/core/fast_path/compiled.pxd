@@ -2,6 +2,7 @@ cimport cython
 
 from rjcache_node.core.fast_path.plain_messages cimport Request, Span
 from rjcache_node.core.lending.near_records cimport Records
+from rjcache_node.core.state.versions cimport Versions
 from rjcache_node.core.store.packed.packed_store cimport PackedStore
 from rjcache_node.core.store.packed.records cimport Record
 
@@ -31,7 +32,7 @@ cdef class CompiledFastPath:
     cdef object _lender
     cdef dict _near_clients
     cdef Records _near_records
-    cdef object _versions
+    cdef Versions _versions
     cdef PackedStore _store
     cdef unsigned long long _incarnation
     cdef size_t _max_value
@@ -39,6 +40,9 @@ cdef class CompiledFastPath:
     cdef bint _knows_state
     cdef CachedState _cached
     cdef list _since
+    # A bit for each cell, and the last epoch at which this node got one.
+    cdef bytes _own_cells
+    cdef unsigned int _latest_since
     cdef dict _moving
     cdef dict _fills
     cdef dict _watches
@@ -46,11 +50,18 @@ cdef class CompiledFastPath:
     cdef Request _request
 
     cdef bytes reply_to(self, Span message, double now, bint framed, object on_large)
-    cdef bytes _reply_to_runs(self, double now, bint framed)
-    cdef bint _is_live(self, Record record, bytes name, unsigned int since, double now)
-    cdef bint _has_copies_out(self, double now)
+    cdef bint _find_live(self, bint may_write, double now)
+    cdef bint _is_live(self, Record record, double now)
+    cdef bint _has_room_for(self, size_t value_size)
+    cdef void _remove(self)
+    cdef inline void _end_watch(self, size_t at)
+    cdef void _end_fill(self, size_t at)
     cdef void _read_state(self)
-    cdef void _begin_with(self, bytes key)
+    cdef void _begin_with(self, Span key) noexcept
+    cdef void _read_cells(self, list since)
+    cdef size_t _cell_of(self, size_t at) noexcept
+    cdef bint _owns(self, size_t cell) noexcept
+    cdef bint _is_from_before(self, Record record, size_t at)
     cdef bint _is_serving(self, double now)
     cdef bint _has_current_view(self)
     cdef bint _are_at_home(self)
@@ -63,7 +74,13 @@ cdef class CompiledFastPath:
     cdef void _store_all(self, double now)
     cdef bint _has_room(self, size_t count, size_t size)
     cdef void _write(
-        self, size_t at, unsigned char kind, unsigned long long version, double expires, double now
+        self,
+        size_t at,
+        Span value,
+        unsigned char kind,
+        unsigned long long version,
+        double expires,
+        double now,
     )
     cdef void _count(self, bint are_reads)
     cdef bytes _key_at(self, size_t at)

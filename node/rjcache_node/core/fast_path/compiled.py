@@ -8,15 +8,14 @@ To know the usual case, it checks rules 2 to 4 and deleted prefixes by itself, a
 copies. A change to any of those must be made here too. A fuzzer compares the two paths.
 """
 
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, cast
 
 import cython
 from cython import bint, double, size_t, uchar, uint, ulonglong
 from cython.cimports.rjcache_node.core.commands.key_state import KeyState
 from cython.cimports.rjcache_node.core.fast_path.compiled import CachedState
 from cython.cimports.rjcache_node.core.fast_path.plain_messages import (
-    LENGTH_SIZE,
     Request,
     Span,
     found_reply,
@@ -24,10 +23,12 @@ from cython.cimports.rjcache_node.core.fast_path.plain_messages import (
     stored_reply,
 )
 from cython.cimports.rjcache_node.core.lending.near_records import NearClient
+from cython.cimports.rjcache_node.core.state.versions import Versions
 from cython.cimports.rjcache_node.core.store.packed.hashing import home_cell
 from cython.cimports.rjcache_node.core.store.packed.index import Key
 from cython.cimports.rjcache_node.core.store.packed.packed_store import PackedStore, is_under_any
 from cython.cimports.rjcache_node.core.store.packed.records import (
+    Bytes,
     Header,
     Record,
     note_use,
@@ -43,7 +44,6 @@ from rjcache_node.core.fast_path.interface import (
     LARGE_READ,
     Declined,
     OnLarge,
-    OnRuns,
     TooLargeToLoad,
 )
 from rjcache_node.core.handoff.recipient import Recipient
@@ -84,7 +84,7 @@ class CompiledFastPath:
         entries: Entries,
         recipient: Recipient,
         copies: RemoteCopies,
-        versions: Iterator[int],
+        versions: Versions,
     ) -> None:
         self._now = now
         self._state = state
@@ -99,7 +99,8 @@ class CompiledFastPath:
         self._max_value = state.me.max_value
         self._keys_before_sample = 0
         self.requests = self.hits = self.misses = 0
-        self.on_runs: OnRuns | None = None
+        # `RunRequests.reply`, which has to be made after this.
+        self.on_runs: Callable[[bool, float, bool], bytes] = cast(Any, None)
         self._knows_state = False
         for part in (state, state.fence, entries, entries.fills, recipient, copies.lender):
             part.watch(self._forget_state)
@@ -113,13 +114,16 @@ class CompiledFastPath:
         request = cython.address(self._request)
         if not parse(message, request) or not request.key_count:
             return None
-        if request.op in (_RUN, _READ_RUN):
-            return self._reply_to_runs(now, framed)
-        if request.op not in (_GET, _PUT, _GET_NEAR):
+        if request.op not in (_GET, _PUT, _GET_NEAR, _RUN, _READ_RUN):
             return None
         if not (self._is_serving(now) and self._has_current_view() and self._are_at_home()):
             return None
         reply: bytes
+        if request.op in (_RUN, _READ_RUN):
+            if request.value_count != request.key_count:
+                return None
+            reply = self.on_runs(request.op == _RUN, now, framed)
+            return reply
         if request.op == _PUT:
             if not self._may_store(now):
                 return None
@@ -140,7 +144,7 @@ class CompiledFastPath:
 
     def get(self, key: bytes, now: double, on_large: OnLarge = None) -> bytes | Declined | None:
         """A get by a caller in this process. None is a miss."""
-        self._begin_with(key)
+        self._begin_with(Span(data=key, size=len(key)))
         if not (self._is_serving(now) and self._are_at_home() and self._find_all(now, on_large)):
             return _DECLINED  # type: ignore[return-value]
         self._use_all(now)
@@ -165,7 +169,7 @@ class CompiledFastPath:
         if not 0 <= encoding <= _LAST_ENCODING:
             return False
         kind: uchar = encoding
-        self._begin_with(key)
+        self._begin_with(Span(data=key, size=len(key)))
         request = cython.address(self._request)
         request.items[0].value = Span(data=value, size=len(value))
         request.encodings = Span(data=cython.address(kind), size=1)
@@ -177,19 +181,11 @@ class CompiledFastPath:
 
     def open(self, key: KeyState, name: bytes, may_write: bint, now: double) -> bool:
         """Open a key for commands. Nothing else may use the store until `commit`, if that comes."""
-        self._begin_with(name)
-        if not (self._is_serving(now) and self._are_at_home()):
+        self._begin_with(Span(data=name, size=len(name)))
+        if not (self._is_serving(now) and self._are_at_home() and self._find_live(may_write, now)):
             return False
-        item = cython.address(self._request.items[0])
-        record: Record = self._store.contents.find(cython.address(item.key))
-        if record != cython.NULL and not self._is_live(record, name, item.since, now):
-            record = cython.NULL
-        if (may_write or not record) and self._has_copies_out(now):
-            return False
-        if record != cython.NULL and record.kind == _POINTER:
-            return False
-        item.found = record
         key.open(name, now)
+        record: Record = self._request.items[0].found
         if record:
             key.find(None, record.payload_size, record.kind, record.expires)
         return True
@@ -204,58 +200,75 @@ class CompiledFastPath:
 
     def commit(self, key: KeyState, may_spill: bint) -> bool:
         """As `keys.commands.commit`. False, with no change, if the value may have to spill."""
-        item = cython.address(self._request.items[0])
+        found: Record = self._request.items[0].found
         if key.is_changed and key.is_present:
-            size: size_t = self._store.contents.charge(item.key.size, key.size)
-            if may_spill and key.is_replaced and not self._has_room(1, size):
+            if may_spill and key.is_replaced and not self._has_room_for(key.size):
                 return False
-            value: bytes = key.value()
-            item.value = Span(data=value, size=len(value))
-            version = next(self._versions) if key.has_new_value else item.found.version
-            self._write(0, key.encoding, version, key.expires, key.now)
+            data: bytes = key.value()
+            value: Span = Span(data=data, size=len(data))
+            version: ulonglong = self._versions.take() if key.has_new_value else found.version
+            self._write(0, value, key.encoding, version, key.expires, key.now)
         elif key.is_changed:
-            self._store.remove(key.name)
-        elif key.is_used and item.found != cython.NULL:
-            note_use(item.found)
-        if key.ends_fill and self._fills:
-            self._entries.fills.cancel(key.name)
+            self._remove()
+        elif key.is_used and found != cython.NULL:
+            note_use(found)
+        if key.ends_fill:
+            self._end_fill(0)
         self.hits, self.misses = self.hits + key.hits, self.misses + key.misses
         self._count(not (key.is_changed or key.ends_fill))
         return True
 
     @cython.cfunc
-    def _reply_to_runs(self, now: double, framed: bint) -> bytes | None:
-        request = cython.address(self._request)
-        is_usual: bint = self._is_serving(now) and self._has_current_view() and self._are_at_home()
-        if not is_usual or request.value_count != request.key_count or self.on_runs is None:
-            return None
-        # Copied first, since opening a key overwrites the request.
-        keys, runs = [], []
-        at: size_t
-        for at in range(request.key_count):
-            keys.append(self._key_at(at))
-            runs.append(request.items[at].value.data[: request.items[at].value.size])
-        reply: bytes = self.on_runs(request.id, keys, runs, request.op == _RUN, now)
-        return len(reply).to_bytes(LENGTH_SIZE) + reply if framed else reply
+    @cython.exceptval(check=False)
+    def _begin_with(self, key: Span) -> cython.void:
+        self._request.key_count = 1
+        self._request.items[0].key.data = key.data
+        self._request.items[0].key.size = key.size
 
     @cython.cfunc
-    def _is_live(self, record: Record, name: bytes, since: uint, now: double) -> bint:
-        if record.expires <= now or record.epoch < since:
+    def _find_live(self, may_write: bint, now: double) -> bint:
+        """Look up the one key's entry, if it counts. False if the key needs the general path."""
+        item = cython.address(self._request.items[0])
+        record: Record = self._store.contents.find(cython.address(item.key))
+        item.found = record if record and self._is_live(record, now) else cython.NULL
+        if item.found != cython.NULL and record.kind == _POINTER:
+            return False
+        if item.found != cython.NULL and not may_write:
+            return True
+        is_lent: bint = self._cached.is_sampling and self._any_lent(now, False)
+        return not (is_lent or self._has_near_copies(0))
+
+    @cython.cfunc
+    def _is_live(self, record: Record, now: double) -> bint:
+        """As in `Entries.find`."""
+        if record.expires <= now or self._is_from_before(record, 0):
             return False
         is_live: bint = record.generation >= self._cached.surely_uncleared or self._entries.counts(
-            name, record.epoch, record.generation, since
+            self._key_at(0), record.epoch, record.generation, 0
         )
         return is_live
 
     @cython.cfunc
-    def _has_copies_out(self, now: double) -> bint:
-        return self._has_near_copies(0) or (self._cached.is_sampling and self._any_lent(now, False))
+    def _has_room_for(self, value_size: size_t) -> bint:
+        key_size: size_t = self._request.items[0].key.size
+        return self._has_room(1, self._store.contents.charge(key_size, value_size))
 
     @cython.cfunc
-    def _begin_with(self, key: bytes) -> cython.void:
-        self._request.key_count = 1
-        self._request.items[0].key.data = key
-        self._request.items[0].key.size = len(key)
+    def _remove(self) -> cython.void:
+        """The one key's entry."""
+        self._end_watch(0)
+        self._store.drop(cython.address(self._request.items[0].key))
+
+    @cython.cfunc
+    @cython.inline
+    def _end_watch(self, at: size_t) -> cython.void:
+        if self._watches:
+            self._watches.pop(self._key_at(at), None)
+
+    @cython.cfunc
+    def _end_fill(self, at: size_t) -> cython.void:
+        if self._fills and self._key_at(at) in self._fills:
+            self._entries.fills.cancel(self._key_at(at))
 
     def _forget_state(self) -> None:
         self._knows_state = False
@@ -275,13 +288,44 @@ class CompiledFastPath:
             is_crowded=state.loads.crowded,
             is_sampling=self._lender.is_sampling,
         )
+        if state.since is not self._since:
+            self._read_cells(state.since)
         # References, not copies, so changes in place show here without a new `_read_state`.
-        self._since = state.since
         self._moving = self._recipient.by_cell
         self._fills = entries.fills.by_key
         self._watches = entries.watches.by_key
         self._deleted = entries.deleted.outermost
         self._knows_state = True
+
+    @cython.cfunc
+    def _read_cells(self, since: list) -> cython.void:  # type: ignore[type-arg]
+        """The list is too large for the processor's cache, so most keys need only a bit of this."""
+        own = bytearray(len(since) // 8 + 1)
+        cell: size_t
+        for cell, epoch in enumerate(since):
+            own[cell // 8] |= bool(epoch) << cell % 8
+        self._since, self._own_cells, self._latest_since = since, bytes(own), max(since)
+
+    @cython.cfunc
+    @cython.exceptval(check=False)
+    def _cell_of(self, at: size_t) -> size_t:
+        cell: size_t = home_cell(self._request.items[at].key.hash, len(self._since))
+        return cell
+
+    @cython.cfunc
+    @cython.exceptval(check=False)
+    def _owns(self, cell: size_t) -> bint:
+        own: Bytes = self._own_cells
+        is_own: bint = own[cell // 8] >> cell % 8 & 1
+        return is_own
+
+    @cython.cfunc
+    def _is_from_before(self, record: Record, at: size_t) -> bint:
+        """Rule 2: whether the record was stored before this node last got its key's cell."""
+        is_older: bint = (
+            record.epoch < self._latest_since and record.epoch < self._since[self._cell_of(at)]
+        )
+        return is_older
 
     @cython.cfunc
     def _is_serving(self, now: double) -> bint:
@@ -305,7 +349,7 @@ class CompiledFastPath:
     def _are_at_home(self) -> bint:
         """Whether each key is well formed, and in a cell that is past the barrier and hand-off.
 
-        It hashes each key, and notes since when its cell has been this node's.
+        It hashes each key, up to the first that is not.
         """
         at: size_t
         for at in range(self._request.key_count):
@@ -313,9 +357,11 @@ class CompiledFastPath:
             if not _is_well_formed(cython.address(item.key)):
                 return False
             item.key = self._store.contents.index.key(item.key.data, item.key.size)
-            cell: size_t = home_cell(item.key.hash, len(self._since))
-            item.since = self._since[cell]
-            if not 0 < item.since <= self._cached.open_through:
+            cell: size_t = self._cell_of(at)
+            if not self._owns(cell):
+                return False
+            open_through: uint = self._cached.open_through
+            if self._latest_since > open_through and self._since[cell] > open_through:
                 return False
             if self._moving and cell in self._moving:
                 return False
@@ -379,7 +425,7 @@ class CompiledFastPath:
                 if self._has_near_copies(at):
                     return False
                 continue
-            if record.epoch < item.since:
+            if self._is_from_before(record, at):
                 return False
             if record.generation < self._cached.surely_uncleared and is_under_any(
                 record, self._deleted
@@ -440,26 +486,25 @@ class CompiledFastPath:
         request = cython.address(self._request)
         count: size_t = request.key_count
         at: size_t
-        for at in range(count if self._fills else 0):
-            self._entries.fills.cancel(self._key_at(at))
         for at in range(count):
             kind: uchar = request.encodings.data[at]
-            self._write(at, kind, next(self._versions), now + request.ttl, now)
+            value: Span = request.items[at].value
+            self._end_fill(at)
+            self._write(at, value, kind, self._versions.take(), now + request.ttl, now)
         self._count(False)
 
     @cython.cfunc
     def _write(
-        self, at: size_t, kind: uchar, version: ulonglong, expires: double, now: double
+        self, at: size_t, value: Span, kind: uchar, version: ulonglong, expires: double, now: double
     ) -> cython.void:
-        """As `Entries.save`, for one of the request's keys and its value."""
-        if self._watches:
-            self._watches.pop(self._key_at(at), None)
-        item = cython.address(self._request.items[at])
+        """As `Entries.save`, for one of the request's keys."""
+        self._end_watch(at)
+        key = cython.address(self._request.items[at].key)
         header = cython.declare(Header)
         header.epoch, header.generation = self._cached.epoch, self._cached.generation
         header.kind, header.version, header.expires = kind, version, expires
-        header.key_size, header.payload_size = item.key.size, item.value.size
-        self._store.write(cython.address(item.key), cython.address(header), item.value.data, now)
+        header.key_size, header.payload_size = key.size, value.size
+        self._store.write(key, cython.address(header), value.data, now)
 
     @cython.cfunc
     def _count(self, are_reads: bint) -> cython.void:

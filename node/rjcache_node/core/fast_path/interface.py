@@ -22,15 +22,10 @@ class TooLargeToLoad(Exception):
     """A command wants a value that would take milliseconds to copy. The general path allows so."""
 
 
-# Given a request's id, keys and runs, whether they may write, and the time: the encoded reply.
-OnRuns = Callable[[int, list[bytes], list[bytes], bool, float], bytes]
-
-
 class FastPath(Protocol):
     requests: int
     hits: int
     misses: int
-    on_runs: OnRuns | None
 
     def answer(self, message: bytes, on_large: OnLarge = None) -> bytes | None: ...
 
@@ -53,7 +48,6 @@ class NoFastPath:
     """Leaves every request to the general path."""
 
     requests = hits = misses = 0
-    on_runs: OnRuns | None = None
 
     def answer(self, message: bytes, on_large: OnLarge = None) -> None:
         return None

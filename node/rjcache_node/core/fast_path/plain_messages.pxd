@@ -5,6 +5,8 @@ cdef enum:
     MOST_KEYS = 4096
     # Bytes of the length that starts a frame.
     LENGTH_SIZE = 4
+    # Bytes before each value in a reply.
+    VALUE_HEADER = 5
 
 cdef struct Span:
     Bytes data
@@ -13,8 +15,6 @@ cdef struct Span:
 # A key, and what goes with it.
 cdef struct Item:
     Key key
-    # The epoch at which this node got its cell.
-    unsigned int since
     Span value
     Record found
     # Seconds that the near copy may live, or 0 if none is granted.
@@ -39,3 +39,5 @@ cdef size_t frame_length(Bytes frame) noexcept
 cdef bint parse(Span message, Request* request) noexcept
 cdef bytes found_reply(Request* request, double lease, bint framed)
 cdef bytes stored_reply(Request* request, bint framed)
+cdef bytes bare_reply(unsigned long long id_, Span encodings, Span values, bint framed)
+cdef void write_value_header(unsigned char* out, size_t size) noexcept

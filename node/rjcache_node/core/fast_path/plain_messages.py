@@ -12,6 +12,7 @@ from cython.cimports.libc.string import memcpy
 from cython.cimports.rjcache_node.core.fast_path.plain_messages import (
     LENGTH_SIZE,
     MOST_KEYS,
+    VALUE_HEADER,
     Request,
     Span,
 )
@@ -82,7 +83,7 @@ def found_reply(request: cython.pointer[Request], lease: double, framed: bint) -
     record: Record
     for at in range(count):
         record = request.items[at].found
-        size += 5 + (record.payload_size if record else 0)
+        size += VALUE_HEADER + (record.payload_size if record else 0)
     out: p_uchar = cython.NULL
     reply = _begin_reply(request.id, size, framed, cython.address(out))
     out[0] = _FOUND_ENCODINGS
@@ -93,14 +94,34 @@ def found_reply(request: cython.pointer[Request], lease: double, framed: bint) -
         record = request.items[at].found
         size = record.payload_size if record else 0
         encodings[at] = record.kind if record else _ABSENT
-        out[0] = _FOUND_VALUE
-        _write_varint(out + 1, size, 4)
+        write_value_header(out, size)
         if record:
-            memcpy(out + 5, payload_of(record), size)
-        out += 5 + size
+            memcpy(out + VALUE_HEADER, payload_of(record), size)
+        out += VALUE_HEADER + size
     if lease:
         _write_lease(out, request, lease)
     return reply
+
+
+@cython.cfunc
+def bare_reply(id_: ulonglong, encodings: Span, values: Span, framed: bint) -> bytes:
+    """Each of the values is behind its header already."""
+    width: size_t = _varint_size(encodings.size)
+    size: size_t = 1 + width + encodings.size + values.size
+    out: p_uchar = cython.NULL
+    reply = _begin_reply(id_, size, framed, cython.address(out))
+    out[0] = _FOUND_ENCODINGS
+    _write_varint(out + 1, encodings.size, width)
+    memcpy(out + 1 + width, encodings.data, encodings.size)
+    memcpy(out + 1 + width + encodings.size, values.data, values.size)
+    return reply
+
+
+@cython.cfunc
+@cython.exceptval(check=False)
+def write_value_header(out: p_uchar, size: size_t) -> cython.void:
+    out[0] = _FOUND_VALUE
+    _write_varint(out + 1, size, VALUE_HEADER - 1)
 
 
 @cython.cfunc
@@ -256,6 +277,7 @@ def _varint_size(number: ulonglong) -> uint:
 
 @cython.cfunc
 @cython.inline
+@cython.exceptval(check=False)
 def _write_varint(out: p_uchar, number: ulonglong, size: uint) -> cython.void:
     at: uint
     for at in range(size):

@@ -5,13 +5,11 @@ from rjcache_node.core.commands.key_state cimport KeyState
 from rjcache_node.core.commands.runs cimport Runner
 
 cdef int _MAY_SPILL
-cdef Py_ssize_t _BATCH_BYTES
-cdef unsigned char _NOT_RUN
 
 
 @cython.final
 cdef class FastRuns:
-    cdef object _open, _commit, _now
+    cdef object _open, _commit
     cdef KeyState _key
     cdef Runner _runner
 
@@ -24,9 +22,4 @@ cdef class FastRuns:
         self, bytes name, list commands, int flags, bint may_write, Py_ssize_t room, object now
     )
 
-    @cython.locals(
-        answers=list, marks=bytearray, size=Py_ssize_t, has_time=bint, at=Py_ssize_t, answer=bytes
-    )
-    cdef tuple _answer_each(self, list names, list encoded, bint may_write, object now)
-
-    cdef bytes _answer_one(self, bytes name, bytes encoded, bint may_write, object now)
+    cpdef bytes answer(self, bytes name, bytes encoded, bint may_write, object now)

@@ -3,7 +3,7 @@
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.commands.key_state import KeyState
 from rjcache_node.core.commands.runs import MAY_SPILL, Runner
-from rjcache_node.core.keys.home import Home, Item
+from rjcache_node.core.keys.home import TOO_LARGE, Home, Item
 from rjcache_node.core.store.entry import POINTER
 
 _FULL = pb.Result(outcome=pb.OUTCOME_FULL)
@@ -11,7 +11,8 @@ _FULL = pb.Result(outcome=pb.OUTCOME_FULL)
 
 def answer_run(home: Home, item: Item, *, may_write: bool) -> pb.Result:
     key, encoded = open_key(home, item), item.write.value
-    replies = Runner(key).answer(encoded, may_write)
+    if (replies := Runner(key).answer(encoded, may_write)) is None:
+        return TOO_LARGE
     if key.is_changed and encoded[0] & MAY_SPILL and _belongs_elsewhere(home, item, key):
         return _FULL
     commit(home, item, key)
@@ -36,10 +37,11 @@ def commit(home: Home, item: Item, key: KeyState) -> None:
         if key.is_used:
             entries.store.use(item.key)
     elif not key.is_present:
+        entries.watches.by_key.pop(item.key, None)
         entries.store.remove(item.key)
     else:
         old = None if key.has_new_value else item.found
-        version = old.entry.version if old else next(home.versions)
+        version = old.entry.version if old else home.versions.take()
         entries.save(item.key, key.encoding, key.value(), version, key.expires, item.now)
 
 

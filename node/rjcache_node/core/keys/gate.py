@@ -90,7 +90,7 @@ class Gate:
 
     def take_version(self) -> int:
         """A version that no entry has, and that is below that of every later write."""
-        return next(self._home.versions)
+        return self._home.versions.take()
 
     def was_replaced(self, key: bytes, need: Need, version_before: int, now: float) -> bool:
         """Whether a key got another entry while a peer was being asked for this need."""

@@ -1,6 +1,5 @@
 """A key's home is its only authority. This is what the operations have to work with there."""
 
-import itertools
 import math
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ from rjcache_node.core.scripts.running import Scripts
 from rjcache_node.core.state.entries import Entries
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.timing import expiry
+from rjcache_node.core.state.versions import Versions
 from rjcache_node.core.store.entry import POINTER, Entry, Pointer
 
 DONE = pb.Result()
@@ -56,9 +56,7 @@ class Home:
         self.state = state
         self.entries = entries
         self.copies = copies
-        # A random start keeps versions apart across homes and restarts. A quarter of it leaves room
-        # to count within signed 64 bits.
-        self.versions = itertools.count(1 + runtime.random_id() // 4)
+        self.versions = Versions(runtime.random_id())
         self.context = Context(
             state.me.max_value, WallClock(runtime), self._warmth_of, self._watch, scripts.run
         )
@@ -91,7 +89,7 @@ class Home:
         if warmth:
             entries.adopt([(key, kind, payload, version, expires, warmth)], now)
         else:
-            entries.save(key, kind, payload, version or next(self.versions), expires, now)
+            entries.save(key, kind, payload, version or self.versions.take(), expires, now)
         return DONE
 
     def decline(self, item: Item, outcome: pb.Outcome.ValueType = pb.OUTCOME_MISS) -> pb.Result:

@@ -52,7 +52,7 @@ class HomeCalls:
 
     def _answer(self, call: Call, results: list[pb.Result]) -> pb.Reply:
         reply = call.answer()
-        if call.op in (pb.OP_GET, pb.OP_GET_NEAR):
+        if call.op in (pb.OP_GET, pb.OP_GET_NEAR, pb.OP_READ_RUN):
             self._lender.name_borrowers(reply, call.keys, results)
         if call.op == pb.OP_GET_NEAR:
             self._near.renew(call.request.client, reply, self._clock.now())

@@ -172,7 +172,7 @@ def claim(home: Home, item: Item) -> pb.Result:
     fills, since = home.entries.fills, home.state.since_of(item.key)
     if fills.is_taken(item.key, since, item.now):
         return pb.Result(outcome=pb.OUTCOME_TAKEN)
-    fill_token = next(home.versions)
+    fill_token = home.versions.take()
     fills.grant(item.key, fill_token, since, item.now)
     return pb.Result(outcome=pb.OUTCOME_MISS, version=fill_token)
 

@@ -12,45 +12,58 @@ local redis = require "redis"
 local resp = require "resp"
 local standard = require "standard"
 
-local create, resume = coroutine.create, coroutine.resume
+local create, resume, yield = coroutine.create, coroutine.resume, coroutine.yield
 
-local driver = { start_clock = limits.start_clock }
+local driver = {}
 
-local thread -- The current script's coroutine.
-local answer -- To what it last asked for.
+-- By bytecode, until the next collection. A script's function holds no state between runs.
+local loaded = setmetatable({}, { __mode = "v" })
+-- The coroutine that runs scripts. It is used again unless a script was left unfinished in it.
+local thread
+local is_idle = false
 
-function driver.prepare(bytecode, sha, keys, arguments, protocol, seed, instructions_per_check)
-  local script = load(bytecode, nil, "b", environment.globals)
-  environment.set_inputs(keys, arguments)
-  limits.reset(instructions_per_check)
-  redis.reset()
-  standard.reset(seed)
-  thread = create(function()
-    local ok, result = errors.run_script(script, sha)
-    return "reply", ok and resp.encode(result, protocol, redis.protocol) or resp.error(result)
-  end)
+local function run_scripts(script, sha, protocol)
+  local ok, result = errors.run_script(script, sha)
+  local reply = ok and resp.encode(result, protocol, redis.protocol) or resp.error(result)
+  result = nil
+  return run_scripts(yield("reply", reply))
 end
 
 local function outcome(ok, event, ...)
+  is_idle = ok and event == "reply"
   if ok then return event, ... end
   return "limit", limits.behind(event) or error(event)
 end
 
--- Runs the script until it has one of these to return:
+-- This and `resume` run the script until it has one of these to return:
 --   "command", the version of RESP, the words
 --   "sha1", the text
 --   "reply", the reply
 --   "limit", "time" or "memory"
-function driver.resume()
+-- `seconds` is nil if the script is being tried again, as its time then goes on.
+function driver.start(bytecode, sha, protocol, seed, seconds, instructions_per_check, keys, ...)
+  if seconds then limits.start_clock(seconds) end
+  local script = loaded[bytecode] or load(bytecode, nil, "b", environment.globals)
+  loaded[bytecode] = script
+  if type(keys) == "table" then
+    environment.set_inputs(keys, ...)
+  else
+    -- One key or none, and the arguments one by one.
+    environment.set_inputs({ keys }, { ... })
+  end
+  limits.reset(instructions_per_check)
+  redis.reset()
+  standard.reset(seed)
+  thread, is_idle = is_idle and thread or create(run_scripts), false
+  return outcome(resume(thread, script, sha, protocol))
+end
+
+function driver.resume(answer)
   return outcome(resume(thread, answer))
 end
 
-function driver.answer(text)
-  answer = text
-end
-
 function driver.collect(target_bytes)
-  thread, answer = nil, nil
+  thread, is_idle = nil, false
   environment.set_inputs(nil, nil)
   -- A collection only halves LuaJIT's own buffers.
   repeat

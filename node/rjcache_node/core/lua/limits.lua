@@ -10,29 +10,38 @@ local MAX_COMMAND_BYTES = 4 * 1024 * 1024
 
 local limits = {}
 
--- The CPU clock takes a system call, which can cost as much as a thousand instructions. So it is
--- read only when the wall clock, which takes none, has moved on by a tick.
-local TICK_MICROSECONDS = 500
+-- The CPU clock takes a system call, which costs as much as a short script. So it is read only each
+-- time that the wall clock, which takes none, has moved on by a tick.
+local TICK = 0.0005
 assert(ffi.abi("le"), "the struct below is laid out for little-endian machines")
 ffi.cdef "int gettimeofday(void *time, void *zone);"
 local gettimeofday = ffi.C.gettimeofday
-local wall_time = ffi.new("struct { long seconds; int microseconds; int padding; }")
-local last_tick
+local timeval = ffi.new("struct { long seconds; int microseconds; int padding; }")
+local MICROSECONDS = 1000000
 
-local deadline = math.huge
+local allowed, last_tick
+-- By the CPU clock. It is unset until the first tick, which most scripts never reach.
+local deadline
 local out_of_time = false
+local hook_count
+local is_check_owed = false
 
 function limits.start_clock(seconds)
-  deadline = clock() + seconds
+  gettimeofday(timeval, nil)
+  allowed, last_tick, deadline = seconds, timeval.microseconds, nil
 end
 
 local function check_time()
-  gettimeofday(wall_time, nil)
-  local microseconds = wall_time.microseconds
-  local tick = microseconds - microseconds % TICK_MICROSECONDS
+  gettimeofday(timeval, nil)
+  local time = timeval.microseconds
+  local elapsed = (time - last_tick) % MICROSECONDS / MICROSECONDS
+  if elapsed < TICK then return end
   -- The hook also fires in the driver, which is no coroutine and must not be stopped.
-  if tick == last_tick or not running() then return end
-  last_tick = tick
+  is_check_owed = not running()
+  if is_check_owed then return end
+  last_tick = time
+  -- The process may have been waiting for a core until now, so some time is always left.
+  deadline = deadline or clock() + math.max(allowed - elapsed, allowed / 4)
   if clock() > deadline then
     out_of_time = true
     error("out of time", 0)
@@ -40,9 +49,19 @@ local function check_time()
 end
 limits.check_time = check_time
 
+-- For a script that comes back from the driver. A loop of just the right length would otherwise
+-- have every hook fire there, and never be stopped.
+function limits.catch_up(...)
+  if is_check_owed then check_time() end
+  return ...
+end
+
 function limits.reset(instructions_per_check)
   out_of_time = false
-  sethook(check_time, "", instructions_per_check)
+  if instructions_per_check ~= hook_count then
+    hook_count = instructions_per_check
+    sethook(check_time, "", hook_count)
+  end
 end
 
 function limits.check_command(bytes)

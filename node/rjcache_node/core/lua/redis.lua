@@ -30,12 +30,23 @@ local function failure(message)
   return { err = "ERR " .. message }
 end
 
+local function ask(...)
+  return resp.decode(limits.catch_up(yield("command", redis.protocol, ...)))
+end
+
 -- Returns the reply, and whether it is an error.
 local function send(...)
-  local words, count, bytes = { ... }, select("#", ...), 0
+  local count, bytes = select("#", ...), 0
+  local name, key = ...
+  -- The commonest form needs no table.
+  if count == 2 and type(name) == "string" and type(key) == "string" then
+    limits.check_command(#name + #key)
+    return ask(name, key)
+  end
   if count == 0 then
     return failure("Please specify at least one argument for this redis lib call"), true
   end
+  local words = { ... }
   for index = 1, count do
     local kind = type(words[index])
     if kind == "number" then
@@ -46,7 +57,7 @@ local function send(...)
     bytes = bytes + #words[index]
   end
   limits.check_command(bytes)
-  return resp.decode(yield("command", redis.protocol, unpack(words)))
+  return ask(unpack(words))
 end
 
 function library.call(...)

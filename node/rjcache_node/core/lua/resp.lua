@@ -6,6 +6,7 @@ local byte, find, format, sub = string.byte, string.find, string.format, string.
 local concat, next, rawget, tonumber, type = table.concat, next, rawget, tonumber, type
 
 local MAX_DEPTH = 1000
+local INTEGER, BULK, ERROR = byte(":$-", 1, 3)
 
 local resp = {}
 
@@ -72,7 +73,13 @@ end
 
 -- Returns the value, and whether the reply is an error.
 function resp.decode(reply)
-  return read(reply, 1), byte(reply) == byte("-")
+  local kind = byte(reply)
+  -- Most replies are one of these two, and where such a one ends need not be looked for.
+  if kind == INTEGER then return tonumber(sub(reply, 2, -3)), false end
+  if kind == BULK and reply ~= "$-1\r\n" then
+    return sub(reply, find(reply, "\n", 1, true) + 1, -3), false
+  end
+  return read(reply, 1), kind == ERROR
 end
 
 local function one_line(message)

@@ -1,7 +1,8 @@
+# cython: annotation_typing=False
 """Runs scripts in a Lua state that holds no Python object.
 
 A script is a coroutine, which yields to ask for a command and is resumed with the reply.
-`driver.lua` is the other side of that exchange.
+`driver.lua` is the other side of that exchange. This is compiled where there is a compiler.
 """
 
 import hashlib
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 
 from rjcache_node.core.lua.source import printable, split_shebang, without_tail_calls
 
+_PACKAGE = __name__.rpartition(".")[0]
 _KIB = 1024
 _MIB = 1024 * _KIB
 
@@ -27,6 +29,8 @@ _MAX_IDLE_HEAP = 512 * _KIB
 _STRING_OVERHEAD = 40
 _SCRIPT_OVERHEAD = 300
 _NO_LIMIT = 0
+# More arguments go to Lua in a table, which costs more to make but is not bound by its stack.
+_FEW_ARGUMENTS = 100
 
 # From a command's words and the script's version of RESP, to the command's reply.
 Call = Callable[[list[bytes], int], bytes]
@@ -59,6 +63,8 @@ class _HeapFull(Exception):
 
 def forbids_writes(source: bytes) -> bool:
     """Whether the script's shebang is valid and has the flag `no-writes`."""
+    if not source.startswith(b"#!"):
+        return False
     try:
         flags, _ = split_shebang(source)
     except ValueError:
@@ -94,13 +100,13 @@ class Sandbox:
         script = self._compiled(source)
         if len(keys) + len(arguments) > _MAX_INPUTS:
             raise _over_limit(f"{_MAX_INPUTS} keys and arguments")
-        state = self._state = self._state or _LuaState()
+        if self._state is None:
+            self._state = _LuaState()
+        state = self._state
         self._seed += 1
-        state.start_clock(_MAX_CPU_SECONDS)
         for tier in _TIERS:
             try:
-                state.prepare(script, keys, arguments, protocol, self._seed, tier)
-                return state.run(begin(), tier)
+                return state.run(script, keys, arguments, protocol, self._seed, tier, begin())
             except _HeapFull:
                 continue
             finally:
@@ -147,8 +153,8 @@ class Sandbox:
 
 
 class _LuaState:
-    """The heap is limited only while a script runs, because lupa cannot survive running out of
-    memory as it hands a value to Lua. The size of such a value is checked beforehand instead."""
+    """lupa cannot survive running out of memory as it hands a value to Lua, so room for each is
+    checked beforehand."""
 
     def __init__(self) -> None:
         from lupa.luajit21 import LuaMemoryError
@@ -158,17 +164,16 @@ class _LuaState:
         register = self._lua.eval(
             "function(name, code) package.preload[name] = assert(load(code, '=sandbox')) end"
         )
-        for file in resources.files(__package__).iterdir():
+        for file in resources.files(_PACKAGE).iterdir():
             if file.name.endswith(".lua"):
                 register(file.name.removesuffix(".lua").encode(), file.read_bytes())
         driver = self._lua.eval("require 'driver'")
-        self.start_clock: Callable[[float], None] = driver[b"start_clock"]
-        self._prepare = driver[b"prepare"]
-        self._resume = driver[b"resume"]
-        self._answer = driver[b"answer"]
+        self._start, self._resume = driver[b"start"], driver[b"resume"]
         self._collect = driver[b"collect"]
+        self._used = self._lua.get_memory_used
+        self._heap = _NO_LIMIT
 
-    def prepare(
+    def run(
         self,
         script: _Script,
         keys: list[bytes],
@@ -176,23 +181,34 @@ class _LuaState:
         protocol: int,
         seed: int,
         tier: _Tier,
-    ) -> None:
-        words = keys + arguments
-        self._check_room(sum(map(len, words)) + _STRING_OVERHEAD * len(words), tier)
-        tables = self._lua.table_from(keys), self._lua.table_from(arguments)
-        self._prepare(*script, *tables, protocol, seed, tier.instructions_per_check)
+        call: Call,
+    ) -> bytes:
+        self._limit_heap(tier.heap)
+        size = len(script.bytecode)
+        for word in keys + arguments:
+            size += len(word) + _STRING_OVERHEAD
+        self._check_room(size)
+        if len(keys) <= 1 and len(arguments) <= _FEW_ARGUMENTS:
+            inputs = [keys[0] if keys else None, *arguments]
+        else:
+            inputs = [self._lua.table_from(keys), self._lua.table_from(arguments)]
+        seconds = _MAX_CPU_SECONDS if tier is _TIERS[0] else None
+        settings = protocol, seed, seconds, tier.instructions_per_check
+        try:
+            return self._serve(self._start(*script, *settings, *inputs), call)
+        except self._memory_error:
+            raise _HeapFull from None
 
-    def run(self, call: Call, tier: _Tier) -> bytes:
+    def tidy(self) -> None:
+        if self._used() > _MAX_IDLE_HEAP:
+            self._limit_heap(_NO_LIMIT)
+            self._collect(_MAX_IDLE_HEAP)
+
+    def _serve(self, asked: tuple[Any, ...], call: Call) -> bytes:
         while True:
-            self._lua.set_max_memory(tier.heap)
-            try:
-                event, detail, *words = self._resume()
-            except self._memory_error:
-                raise _HeapFull from None
-            finally:
-                self._lua.set_max_memory(_NO_LIMIT)
+            event, detail = asked[0], asked[1]
             if event == b"command":
-                answer = call(words, detail)
+                answer = call(list(asked[2:]), detail)
             elif event == b"reply":
                 return bytes(detail)
             elif event == b"sha1":
@@ -201,21 +217,26 @@ class _LuaState:
                 raise _HeapFull
             else:
                 raise _over_limit(f"{_MAX_CPU_SECONDS * 1000:.0f} ms of CPU time")
-            self._check_room(len(answer), tier)
-            self._answer(answer)
+            self._check_room(len(answer))
+            asked = self._resume(answer)
 
-    def tidy(self) -> None:
-        if self._lua.get_memory_used() > _MAX_IDLE_HEAP:
-            self._collect(_MAX_IDLE_HEAP)
+    def _limit_heap(self, size: int) -> None:
+        if size != self._heap:
+            self._heap = size
+            self._lua.set_max_memory(size)
 
-    def _check_room(self, size: int, tier: _Tier) -> None:
-        # A string that Lua builds needs twice its size. The tiers count on none being longer.
-        if self._lua.get_memory_used() + 2 * size > tier.heap:
+    def _check_room(self, size: int) -> None:
+        # A new string can double Lua's table of them, which then takes under half as much again.
+        # And one that Lua builds needs twice its size: the tiers count on none being longer.
+        if self._used() * 3 // 2 + 2 * size > self._heap:
             raise _HeapFull
 
 
 def _new_lua() -> Any:
-    from lupa.luajit21 import LuaRuntime
+    try:
+        from lupa.luajit21 import LuaRuntime
+    except ImportError as error:
+        raise ScriptRefused(f"this node runs no scripts, as it lacks LuaJIT: {error}") from None
 
     # Without `max_memory` here, no limit could be set later.
     return LuaRuntime(
@@ -224,7 +245,7 @@ def _new_lua() -> Any:
 
 
 def _read(name: str) -> bytes:
-    return resources.files(__package__).joinpath(name).read_bytes()
+    return resources.files(_PACKAGE).joinpath(name).read_bytes()
 
 
 def _sha1_hex(text: bytes) -> bytes:

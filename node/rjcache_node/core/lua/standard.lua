@@ -145,12 +145,12 @@ end
 
 -- The hook fires only if each comparison is made in Lua.
 function tables.sort(list, before)
-  if before == nil then return table.sort(list, ascending) end
-  if type(before) ~= "function" then
+  if before ~= nil and type(before) ~= "function" then
     errors.bad_argument(2, "sort", "function expected, got " .. type(before))
   end
   -- A comparison that sorts recurses in C, where nothing guards the stack.
   if debug.getinfo(MAX_DEPTH_FOR_SORT, "") then error("stack overflow") end
+  if before == nil then return table.sort(list, ascending) end
   return table.sort(list, function(left, right) return before(left, right) end)
 end
 

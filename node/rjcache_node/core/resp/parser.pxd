@@ -19,6 +19,7 @@ cdef class Parser:
     cdef readonly Py_ssize_t last_size
 
     cpdef Py_ssize_t buffered(self)
+    cdef drop_parsed(self)
     cpdef feed(self, bytes data)
     cpdef list take(self, bint is_trusted)
 

@@ -64,6 +64,7 @@ class Parser:
             if self._at < len(self._data):
                 command = self._parse(is_trusted)
                 if command is not None:
+                    self.drop_parsed()
                     return command
             else:
                 self._data, self._at, self._wanted = b"", 0, 1
@@ -72,6 +73,11 @@ class Parser:
                 if self._at:
                     self._data, self._at = self._data[self._at :], 0
                 return None
+
+    def drop_parsed(self) -> None:
+        """If all has been parsed. It is no longer counted, so it must not be kept."""
+        if self._at == len(self._data):
+            self._data, self._at = b"", 0
 
     def _refill(self) -> bool:
         lacking = self._wanted - (len(self._data) - self._at)

@@ -4,6 +4,8 @@
 import re
 from collections.abc import Mapping, Sequence
 
+from rjcache._core.sizes import format_size
+
 OK = b"+OK\r\n"
 END = b"\r\n"
 ZERO, ONE = b":0\r\n", b":1\r\n"
@@ -38,6 +40,10 @@ def error(message: str, kind: str = "ERR") -> bytes:
     """On one line, whatever of the caller's it quotes."""
     line = _LINE_BREAK.sub(" ", message.rstrip("\r\n"))
     return f"-{kind} {line}\r\n".encode(errors="surrogateescape")
+
+
+def too_large(limit: int) -> str:
+    return f"the reply is over the limit of {format_size(limit)}: ask for less"
 
 
 def quoted(text: bytes, longest: int = _LONGEST_QUOTE) -> str:

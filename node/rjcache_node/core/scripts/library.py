@@ -1,4 +1,5 @@
-"""The scripts that a node knows by their digests, within a limit in bytes."""
+# cython: annotation_typing=False
+"""The scripts that a node knows by their digests, within a limit. Compiled if it can be."""
 
 from collections import OrderedDict
 from hashlib import sha1
@@ -19,14 +20,14 @@ class Library:
     def __init__(self) -> None:
         # By digest, with the one that was used longest ago first.
         self.loaded: OrderedDict[bytes, bytes] = OrderedDict()
-        self._evaluated: OrderedDict[bytes, bytes] = OrderedDict()
+        self.evaluated: OrderedDict[bytes, bytes] = OrderedDict()
         self.used_bytes = 0
 
     def __len__(self) -> int:
-        return len(self.loaded) + len(self._evaluated)
+        return len(self.loaded) + len(self.evaluated)
 
     def find(self, digest: bytes) -> bytes | None:
-        for sources in (self.loaded, self._evaluated):
+        for sources in (self.loaded, self.evaluated):
             if digest in sources:
                 sources.move_to_end(digest)
                 return sources[digest]
@@ -37,15 +38,15 @@ class Library:
         if self.find(digest) is None:
             self.used_bytes += len(source) + _OVERHEAD
         if is_loaded or digest in self.loaded:
-            self._evaluated.pop(digest, None)
+            self.evaluated.pop(digest, None)
             self.loaded[digest] = source
         else:
-            self._evaluated[digest] = source
+            self.evaluated[digest] = source
         while self.used_bytes > MOST_BYTES:
-            _, dropped = (self._evaluated or self.loaded).popitem(last=False)
+            _, dropped = (self.evaluated or self.loaded).popitem(last=False)
             self.used_bytes -= len(dropped) + _OVERHEAD
 
     def clear(self) -> None:
         self.loaded.clear()
-        self._evaluated.clear()
+        self.evaluated.clear()
         self.used_bytes = 0

@@ -1,22 +1,23 @@
-"""Running a script on its key, and what its calls may do."""
-
-from functools import partial
+# cython: annotation_typing=False
+"""Running a script on its key, and what its calls may do. This is compiled if it can be."""
 
 from rjcache_node.core.commands.arguments import Words, integer, word
 from rjcache_node.core.commands.command import Scope
-from rjcache_node.core.commands.key_state import KeyState
+from rjcache_node.core.commands.key_state import KeyState, OverTheLimit
 from rjcache_node.core.commands.refused import Refusals
 from rjcache_node.core.commands.table import CONTAINERS, look_up
 from rjcache_node.core.lua.sandbox import Call, Sandbox, ScriptRefused, forbids_writes
 from rjcache_node.core.resp.replies import Refusal, error, quoted
-from rjcache_node.core.scripts.library import Library, digest_of
+from rjcache_node.core.scripts.library import Library
 
+_SCRIPT = Scope.SCRIPT
 _UNKNOWN = error("Unknown Redis command called from script")
 _WRONG_ARITY = error("Wrong number of args calling Redis command from script")
 _NOT_ALLOWED = error("This Redis command is not allowed from script")
 _READ_ONLY = error("Write commands are not allowed from read-only scripts.")
-# An MGET of one key many times over would otherwise take memory that no limit on Lua counts.
-_MOST_READ = 16 * 2**20
+# Nothing interrupts a command, and no limit on Lua counts the copies that it makes.
+_LARGEST_VALUE = 4 * 2**20
+_TOO_LARGE = "Script went over its limit of 4 MiB for a value; nothing was changed"
 
 
 def keys_of(words: Words) -> Words:
@@ -43,59 +44,76 @@ class Scripts:
             )
             raise self._refusals.note("a script, with scripts off", Refusal(cause))
 
-    def learn(self, source: bytes, *, is_loaded: bool) -> None:
-        """Keep it for EVALSHA. Raises `Refusal` if it does not compile."""
-        if is_loaded or self.library.find(digest_of(source)) is None:
-            try:
-                self._sandbox.check(source)
-            except ScriptRefused as refused:
-                raise Refusal(str(refused)) from None
-            self.library.keep(source, is_loaded=is_loaded)
+    def compile(self, source: bytes) -> None:
+        """Raises `Refusal` if it cannot be run."""
+        try:
+            self._sandbox.check(source)
+        except ScriptRefused as refused:
+            raise Refusal(str(refused)) from None
 
     def run(self, key: KeyState, words: Words, may_write: bool) -> bytes:
         """If it raises `Refusal`, the key is as it was."""
         self.check_on()
-        source, keys, protocol, before = words[1], keys_of(words), key.protocol, key.snapshot()
-        call = partial(self._call, key, keys[:1], may_write and not forbids_writes(source))
-
-        def begin() -> Call:
-            key.restore(before)
-            return call
-
+        source, keys, protocol = words[1], keys_of(words), key.protocol
+        calls = _Calls(key, keys[:1], may_write and not forbids_writes(source), self._refusals)
+        largest, key.largest_handled = key.largest_handled, _LARGEST_VALUE
         try:
-            return self._sandbox.run(source, keys, words[3 + len(keys) :], protocol, begin)
-        except ScriptRefused as refused:
-            key.restore(before)
-            raise self._refusals.note("a script over its limits", Refusal(str(refused))) from None
+            return self._sandbox.run(source, keys, words[3 + len(keys) :], protocol, calls.begin)
+        except (ScriptRefused, OverTheLimit) as refused:
+            calls.undo()
+            refusal = Refusal(str(refused) or _TOO_LARGE)
+            raise self._refusals.note("a script over its limits", refusal) from None
         except Refusal:
-            key.restore(before)
+            calls.undo()
             raise
         finally:
+            key.largest_handled = largest
             key.speak(protocol)
 
-    def _call(
-        self, key: KeyState, declared: Words, may_write: bool, words: Words, protocol: int
-    ) -> bytes:
-        if (command := look_up(words)) is None:
+
+class _Calls:
+    """Those of one script."""
+
+    def __init__(self, key: KeyState, declared: Words, may_write: bool, refusals: Refusals) -> None:
+        self._key = key
+        self._declared = declared
+        self._may_write = may_write
+        self._refusals = refusals
+        self._before = key.snapshot()
+
+    def begin(self) -> Call:
+        self.undo()
+        return self.call
+
+    def undo(self) -> None:
+        self._key.restore(self._before)
+
+    def call(self, words: Words, protocol: int) -> bytes:
+        return self._call(words, protocol)
+
+    def _call(self, words: Words, protocol: int) -> bytes:
+        command = look_up(words)
+        if command is None:
             self._refusals.unknown(words)
             return _WRONG_ARITY if len(words) == 1 and word(words[0]) in CONTAINERS else _UNKNOWN
         if not command.takes(len(words)):
             return _WRONG_ARITY
-        if command.function is None or command.scope is Scope.SCRIPT:
+        if command.function is None or command.scope is _SCRIPT:
             if command.scope is Scope.CLUSTER:
-                self._refusals.note(f"{command.name.decode()} in a script", Refusal(""))
+                self._refusals.count(f"{command.name.decode()} in a script")
             return _NOT_ALLOWED
-        if command.writes and not may_write:
+        if command.writes and not self._may_write:
             return _READ_ONLY
-        names = command.keys_in(words)
+        self._check_keys(command.keys_in(words))
+        self._key.speak(protocol)
+        return command.apply(self._key, words)
+
+    def _check_keys(self, names: Words) -> None:
         for name in names:
-            if name not in declared:
-                cause = (
-                    f"a script may use only the one key that it declares, and not '{quoted(name)}'"
-                )
+            if name not in self._declared:
+                cause = f"a script may use only the one key that it declares, not '{quoted(name)}'"
                 refusal = Refusal(f"{cause}; nothing was changed")
                 raise self._refusals.note("a script on an undeclared key", refusal)
-        if len(names) > 1 and len(names) * key.size > _MOST_READ:
-            raise Refusal("the script read more than it has memory for; nothing was changed")
-        key.speak(protocol)
-        return command.apply(key, words)
+        # An MGET may name the key many times over.
+        if len(names) > 1 and len(names) * self._key.size > _LARGEST_VALUE:
+            raise OverTheLimit

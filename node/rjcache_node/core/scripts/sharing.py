@@ -1,8 +1,8 @@
 """How a script that was loaded at one node comes to be known at all of them.
 
 Some clients load a script once, and some send EVALSHA where they cannot recover from NOSCRIPT. So
-a load goes to every member, a node that joins copies what the others have, and a node that lacks
-a script asks them before it says so. A loaded script then lasts for as long as any node does.
+a load goes to every member, a node that joins copies what the others have, one that drains hands
+over what it has, and one that lacks a script asks the others before it says so.
 """
 
 import itertools
@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from rjcache._core.cluster.ring import Member
 from rjcache._core.routing.view import View
 from rjcache.v1 import node_pb2 as pb
+from rjcache.v1.control_pb2 import FEATURE_RUNS
 from rjcache_node.core.lua.sandbox import MAX_SOURCE
 from rjcache_node.core.scripts.library import MOST_SCRIPTS, Library
 from rjcache_node.core.state.calls import Call, Handlers
@@ -38,11 +39,19 @@ class ScriptSharing:
     async def spread(self, source: bytes) -> None:
         await self._ask(self._others(), pb.OP_KEEP_SCRIPTS, [source])
 
+    async def hand_over(self) -> None:
+        """For a node that is leaving: the others may have missed a load."""
+        # An older node would close the connection at so large a message.
+        takers = [member for member in self._others() if FEATURE_RUNS in member.features]
+        if sources := list(self._library.loaded.values()):
+            await self._ask(takers, pb.OP_KEEP_SCRIPTS, sources)
+
     async def fetch(self, digests: Sequence[bytes]) -> None:
         """Get those that any other member has."""
         wanted = digests[:_MOST_DIGESTS]
         for reply in await self._ask(self._others(), pb.OP_FIND_SCRIPTS, wanted):
-            self._keep_all(reply.values, are_loaded=False)
+            for source, is_loaded in zip(reply.values, reply.encodings, strict=False):
+                self._keep_all([source], are_loaded=bool(is_loaded))
 
     async def flush(self) -> None:
         await self._ask(self._others(), pb.OP_FORGET_SCRIPTS, [])
@@ -62,7 +71,9 @@ class ScriptSharing:
     def _find(self, call: Call) -> pb.Reply:
         reply, library = call.answer(), self._library
         if digests := dict.fromkeys(call.request.values[:_MOST_DIGESTS]):
-            reply.values.extend(each for each in map(library.find, digests) if each is not None)
+            found = {each: source for each in digests if (source := library.find(each)) is not None}
+            reply.values.extend(found.values())
+            reply.encodings = bytes(each in library.loaded for each in found)
         else:
             reply.values.extend(library.loaded.values())
         return reply

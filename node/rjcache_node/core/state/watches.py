@@ -7,8 +7,9 @@ A version would not do. It outlasts a change of expiry, and an absent key has no
 3. The first one's transaction, made from what it read, finds the key as it was watched.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
+
+from rjcache_node.core.state.versions import Versions
 
 # Past this many the oldest is forgotten, and its transaction fails as if the key had changed.
 _MOST_WATCHES = 10_000
@@ -27,10 +28,10 @@ class Watches:
         # Whatever stores an entry removes its key from here.
         self.by_key: dict[bytes, _Watch] = {}
 
-    def token_for(self, key: bytes, since: int, is_present: bool, tokens: Iterator[int]) -> int:
+    def token_for(self, key: bytes, since: int, is_present: bool, tokens: Versions) -> int:
         watch = self.by_key.pop(key, None)
         if watch is None or (watch.since, watch.is_present) != (since, is_present):
-            watch = _Watch(next(tokens), since, is_present)
+            watch = _Watch(tokens.take(), since, is_present)
         self.by_key[key] = watch
         if len(self.by_key) > _MOST_WATCHES:
             del self.by_key[next(iter(self.by_key))]

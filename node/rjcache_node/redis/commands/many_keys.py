@@ -11,12 +11,10 @@ from rjcache._core import limits
 from rjcache_node.core.commands.arguments import Words, wrong_arity
 from rjcache_node.core.commands.command import Command
 from rjcache_node.core.commands.table import COMMANDS
-from rjcache_node.core.resp import replies
 from rjcache_node.redis.cluster import Cluster, Reply
 from rjcache_node.redis.session import Session, qualified
 from rjcache_node.redis.steps import OnKey, Step, Steps, Values
 from rjcache_node.redis.totals import Total
-from rjcache_node.sharing.room import ClaimBudget
 
 MGET = COMMANDS[b"MGET"]
 # An MGET of more keys does not join a wave, which would hold too much for too long.
@@ -61,18 +59,7 @@ def _qualify_all(prefix: bytes, names: Words) -> list[bytes]:
 
 
 async def _get_many(prefix: bytes, names: Words, nil: bytes, cluster: Cluster) -> Reply:
-    return await cluster.gather(partial(_gather, prefix, names, nil, cluster))
-
-
-async def _gather(
-    prefix: bytes, names: Words, nil: bytes, cluster: Cluster, budget: ClaimBudget
-) -> bytearray:
-    reply = bytearray(replies.array_header(len(names)))
+    keys: list[bytes] = []
     async for part in cluster.in_turns(names):
-        for got in await cluster.batches.get_many(_qualify_all(prefix, names[part]), budget):
-            if isinstance(got, tuple):
-                replies.append_bulk(reply, got[0])
-            else:
-                cluster.check_read(got)
-                reply += nil
-    return reply
+        keys += _qualify_all(prefix, names[part])
+    return await cluster.get_many(keys, nil)

@@ -1,4 +1,5 @@
-"""The checks that come before any command, and the steps that each command comes to."""
+# cython: annotation_typing=False
+"""The checks before any command, and the steps that each comes to. Compiled if it can be."""
 
 from collections.abc import Callable
 
@@ -27,7 +28,7 @@ PLANS: dict[bytes, Callable[[Session, Words], Step | Steps]] = {
     b"FLUSHDB": keyspace.flushdb,
     b"FLUSHALL": keyspace.flushall,
     b"MULTI": transactions.multi,
-    b"EXEC": lambda session, _: transactions.exec_(session, _steps_for),
+    b"EXEC": lambda session, _: transactions.exec_(session, steps_for),
     b"DISCARD": transactions.discard,
     b"WATCH": transactions.watch,
     b"UNWATCH": transactions.unwatch,
@@ -52,6 +53,7 @@ PLANS: dict[bytes, Callable[[Session, Words], Step | Steps]] = {
     b"COMMAND|DOCS": server.command_docs,
     b"COMMAND|GETKEYS": server.command_getkeys,
 }
+_SCRIPT, _KEYS = Scope.SCRIPT, Scope.KEYS
 _NEED_NO_TOKEN = {b"AUTH", b"HELLO", b"QUIT"}
 _NEVER_QUEUED = {b"MULTI", b"EXEC", b"DISCARD", b"WATCH", b"QUIT"}
 
@@ -63,17 +65,17 @@ def plan(session: Session, command: Command | None, words: Words) -> Step | Step
     except Refusal as refusal:
         return _reject(session, words, refusal)
     if session.queued is None or command.name in _NEVER_QUEUED:
-        return _steps_for(session, command, words)
+        return steps_for(session, command, words)
     if not session.doom:
         session.queued.append((command, words))
     return b"+QUEUED\r\n"
 
 
-def _steps_for(session: Session, command: Command, words: Words) -> Step | Steps:
+def steps_for(session: Session, command: Command, words: Words) -> Step | Steps:
     try:
-        if command.scope is Scope.SCRIPT:
+        if command.scope is _SCRIPT:
             return scripts.evaluate(session, command, words)
-        if command.scope is Scope.KEYS and not command.has_one_key(len(words)):
+        if command.scope is _KEYS and not command.has_one_key(len(words)):
             return many_keys.plan(session, command, words)
         if command.first_key:
             return OnKey(session.key(words[command.first_key]), command, words)

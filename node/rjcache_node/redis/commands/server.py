@@ -60,8 +60,8 @@ def command_info(session: Session, words: Words) -> bytes:
 
 
 def command_docs(session: Session, words: Words) -> bytes:
-    """With no docs, `redis-cli` falls back on its own."""
-    raise Refusal("unknown subcommand 'DOCS'. Try COMMAND HELP.")
+    """A node carries no docs."""
+    return replies.mapping({}, session.protocol)
 
 
 def command_getkeys(session: Session, words: Words) -> bytes:

@@ -1,19 +1,21 @@
 """MULTI and WATCH. All of one key's commands in a transaction are one atomic run."""
 
 from collections.abc import Callable, Generator, Iterable, Iterator
-from functools import partial
 from typing import cast
 
 from rjcache._core.limits import BATCH_KEYS
+from rjcache._core.sizes import format_size
 from rjcache_node.core.commands.arguments import Words
 from rjcache_node.core.commands.command import Command, Scope
+from rjcache_node.core.commands.runs import MOST_COMMANDS
 from rjcache_node.core.commands.table import BEGIN_WATCH, CHECK_WATCH, COMMANDS
 from rjcache_node.core.resp import replies
 from rjcache_node.core.resp.replies import OK, Refusal
+from rjcache_node.core.scripts.library import Library
 from rjcache_node.redis.commands import many_keys, scripts
 from rjcache_node.redis.run import Run
 from rjcache_node.redis.session import Session, Watch
-from rjcache_node.redis.steps import InRun, OnKey, Step, Steps, Values, are_steps
+from rjcache_node.redis.steps import InRun, OnKey, Step, Steps, are_steps
 from rjcache_node.redis.totals import Total
 
 # It plans a command as if there were no transaction.
@@ -21,6 +23,12 @@ Planner = Callable[[Session, Command, Words], Step | Steps]
 _Queued = list[tuple[Command, Words]]
 
 _GET, _SELECT, _HELLO = (COMMANDS[name] for name in (b"GET", b"SELECT", b"HELLO"))
+# In one run. Each EVALSHA counts as its script, which is what the home is sent.
+_MOST_SCRIPT_SIZE = 4 * 2**20
+_TOO_LARGE = Refusal(
+    f"in a transaction, one key may have {MOST_COMMANDS:,} commands and "
+    f"{format_size(_MOST_SCRIPT_SIZE)} of scripts; nothing was changed"
+)
 _ONE_WATCHED_KEY = "WATCH takes one key, and its transaction may use no other"
 
 
@@ -78,6 +86,8 @@ def _end_transaction(session: Session, name: str) -> _Queued:
 
 def _begin_watch(session: Session, key: bytes) -> Steps:
     answer = Total(BEGIN_WATCH)
+    # In one run with a write that came before it, the watch would end as that was committed.
+    yield None
     yield OnKey(key, BEGIN_WATCH, [BEGIN_WATCH.name], answer)
     yield None
     if answer.last.startswith(b":"):
@@ -110,6 +120,7 @@ def _carry_out_if_untouched(
             cause = f"Transaction discarded because {_ONE_WATCHED_KEY}"
             yield session.refuse("WATCH with another key", cause, "EXECABORT").reply
             return
+    grouping.close()
     yield check
     yield None
     if verdict.last != OK:
@@ -135,8 +146,11 @@ class _Grouping:
         self._session = session
         self._plan = plan
         self.runs: dict[bytes, Run] = {}
-        # Steps, and for commands that need no home, functions that plan them when their turn comes.
-        self._planned: list[Step | partial[Step | Steps]] = []
+        self._too_large: set[Run] = set()
+        # Those of its EVALs. The node keeps them only if the transaction goes ahead.
+        self._scripts = Library()
+        # Steps, and commands that need no home. Those are planned only when their turn comes.
+        self._planned: list[Step | tuple[Command, Words]] = []
 
     def add(self, command: Command, words: Words) -> Generator[Step, None, None]:
         """It yields only steps that have no reply, and that it must wait for."""
@@ -145,7 +159,7 @@ class _Grouping:
             if command.scope is Scope.SCRIPT:
                 if fetching := scripts.fetch_for(session, command, words):
                     yield fetching
-                step = scripts.step_for(session, command, words)
+                step = scripts.step_for(session, command, words, self._scripts)
                 is_on_key = isinstance(step, OnKey)
                 planned.append(self.join(step.key, step.command, step.words) if is_on_key else step)  # type: ignore[union-attr]
                 # It may have been compiled just now.
@@ -157,7 +171,7 @@ class _Grouping:
             elif command is _SELECT:
                 planned.extend(_as_steps(self._plan(session, command, words)))
             else:
-                planned.append(partial(self._plan, session, command, words))
+                planned.append((command, words))
         except Refusal as refusal:
             planned.append(refusal.reply)
         if len(planned) % BATCH_KEYS == 0:
@@ -166,13 +180,25 @@ class _Grouping:
     def join(self, key: bytes, command: Command, words: Words, total: Total | None = None) -> InRun:
         if key not in self.runs:
             self.runs[key] = Run(key, self._session.protocol, True)
-        self.runs[key].add(command, words)
-        return InRun(self.runs[key], total)
+        run = self.runs[key]
+        run.add(command, words)
+        if run.count_left() > MOST_COMMANDS or run.script_size > _MOST_SCRIPT_SIZE:
+            self._too_large.add(run)
+        return InRun(run, total)
+
+    def close(self) -> None:
+        """No command will be added."""
+        for run in self._too_large:
+            run.fail(_TOO_LARGE, None, run.count_left())
+        self._too_large.clear()
 
     def steps(self) -> Iterator[Step]:
+        self.close()
+        for source in self._scripts.evaluated.values():
+            self._session.host.node.scripts.library.keep(source, is_loaded=False)
         for each in self._planned:
-            if isinstance(each, partial):
-                yield from _as_steps(each())
+            if isinstance(each, tuple):
+                yield from _as_steps(self._plan(self._session, *each))
                 # It may have been slow.
                 yield None
             else:
@@ -184,15 +210,10 @@ class _Grouping:
         if command.has_one_key(len(words)) and not is_mget:
             self._planned.append(self.join(prefix + words[1], command, words))
             return
-        total, steps = None if is_mget else Total(command), list[InRun]()
+        total, steps = Total(command, self._session.host.largest_reply), list[InRun]()
         for part in many_keys.parts_of(command, words):
             each, part = (_GET, [_GET.name, part[1]]) if is_mget else (command, part)
             steps.append(self.join(prefix + part[1], each, part, total))
             if len(steps) % BATCH_KEYS == 0:
                 yield None
-        if total is not None:
-            self._planned += [*steps, total]
-        elif len(steps) <= many_keys.FEW_KEYS:
-            self._planned.append(Values(steps))
-        else:
-            self._planned += [replies.array_header(len(steps)), *steps]
+        self._planned += [*steps, total]

@@ -25,6 +25,7 @@ cdef class PackedStore:
     cdef object _on_pointer_dropped
 
     cdef void write(self, Key* key, Record header, Bytes payload, double now)
+    cdef void drop(self, Key* key)
     cdef bint fits(self, size_t items, size_t size) noexcept
     cdef Key _describe(self, bytes key, object entry, Record header) except *
     cdef void _adopt(

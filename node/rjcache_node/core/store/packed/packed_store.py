@@ -175,10 +175,7 @@ class PackedStore:
 
     def remove(self, key: bytes) -> None:
         hashed: Key = self.contents.index.key(key, len(key))
-        slot = self.contents.index.find(cython.address(hashed))
-        if slot:
-            self.contents.drop(cython.address(hashed), slot)
-            self._report_dropped_pointers()
+        self.drop(cython.address(hashed))
 
     def pressure(self, key: bytes, value_size: int) -> Pressure:
         size: size_t = self.contents.charge(len(key), value_size)
@@ -266,6 +263,14 @@ class PackedStore:
         elif self.evictions and self.contents.index.take_ghost(key):
             queue = MAIN
         self._add(queue, key, header, payload, now)
+
+    @cython.cfunc
+    def drop(self, key: cython.pointer[Key]) -> cython.void:
+        """As `remove`."""
+        slot = self.contents.index.find(key)
+        if slot:
+            self.contents.drop(key, slot)
+            self._report_dropped_pointers()
 
     @cython.cfunc
     def _describe(self, key: bytes, entry: Fields, header: Record) -> Key:

@@ -1,0 +1,19 @@
+cimport cython
+
+from rjcache_node.sharing.clock cimport now
+
+cdef unsigned long long _FIRST_ID
+cdef int _ID_SIZE
+cdef unsigned char _ID_TAG
+
+
+@cython.final
+cdef class Posted:
+    cdef object _connection, _write, _loop
+    cdef readonly dict waiting
+    cdef unsigned long long _last_id
+    cdef double _timeout
+    cdef bint _has_timer
+
+    @cython.locals(id_field=bytearray, at=int, message=bytes)
+    cpdef send(self, object request, object on_reply)

@@ -1,0 +1,5 @@
+cimport rjcache_node.sharing.c_time as time
+
+cdef int _CLOCK
+
+cpdef double now() except? -1
