@@ -31,7 +31,9 @@ def test_it_does_what_the_general_path_does(first):
     assert min(answered, left) > 4000
 
 
-@pytest.mark.parametrize("seed", fast_path.PARSER_SEEDS, ids=["put", "get", "near get", "frame"])
+@pytest.mark.parametrize(
+    "seed", fast_path.PARSER_SEEDS, ids=["run", "put", "get", "near get", "frame"]
+)
 def test_it_reads_a_message_that_is_cut_or_altered_as_protobuf_does(seed):
     for at in range(len(seed)):
         fast_path.check_parser(seed[:at])

@@ -171,6 +171,9 @@ class CommonCommands:
         record: Record
         for at in range(request.key_count):
             record = request.items[at].found
+            # For a command, finding an entry that has expired is no use of it.
+            if record and record.expires <= now:
+                record = request.items[at].found = cython.NULL
             size: size_t = record.payload_size if record else 0
             end += size + LONGEST_NUMBER
             if size > LARGEST_VALUE or end > output.size + LARGEST_REPLY or end > OUTPUT_SPACE:

@@ -34,7 +34,7 @@ def commit(home: Home, item: Item, key: KeyState) -> None:
     if key.ends_fill:
         entries.fills.cancel(item.key)
     if not key.is_changed:
-        if key.is_used:
+        if key.is_used and item.found:
             entries.store.use(item.key)
     elif not key.is_present:
         entries.watches.by_key.pop(item.key, None)
