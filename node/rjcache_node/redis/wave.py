@@ -240,6 +240,9 @@ class Wave(Listener):
     def _add_value(self, key: bytes, value: bytes | None) -> None:
         if value is None:
             self.add(self._nil)
+        elif len(value) > _FREE and _Header in map(type, self.places):
+            # An MGET reads its large values once it has room for them all.
+            self._add_large(key, _ASK_ALONE).value_size = len(value)
         elif len(value) <= _FREE or (self.size < _SMALL and self._needs_no_claim(len(value))):
             self.add(bulk(value))
         elif self.size < _MOST_GATHERED:
@@ -339,6 +342,10 @@ class Wave(Listener):
             value = self.places[index]
             if not isinstance(value, bytes):
                 run = value
+                # A large reply needs room before it is built, or a crowd's would fill the memory.
+                has_value = run.is_get and isinstance(run.got, tuple) and not self.is_muted
+                if has_value and size + len(run.got[0]) > _FREE:
+                    continue
                 value = self._value_in(run) if run.is_get else self._take_reply(run, None)
                 if value is None:
                     continue
