@@ -39,6 +39,8 @@ LAYERS = {
         "express",
         "shortcut",
         "commands wave",
+        "reply_queue",
+        "mget",
         "steps session cluster",
         "forwarding",
         "delivery",

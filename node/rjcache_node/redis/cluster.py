@@ -104,17 +104,10 @@ class Cluster:
         await self.parcels.read(attempt)
         return run
 
-    async def get_many(self, keys: Sequence[bytes], nil: bytes) -> Reply:
-        return await self.gather(partial(self._read_values, keys, nil, {}))
-
-    async def fill_in(self, parts: Sequence[bytes | Run]) -> Reply:
-        """An MGET's reply, given that of each key or else its get, whose value is large."""
-        known = {at: part for at, part in enumerate(parts) if isinstance(part, bytes)}
-        if errors := [reply for reply in known.values() if reply.startswith(b"-")]:
-            return errors[0]
-        gets = [part for part in parts if isinstance(part, Run)]
-        keys = [part.key if isinstance(part, Run) else b"" for part in parts]
-        nil = replies.NIL[gets[0].protocol]
+    async def get_many(
+        self, keys: Sequence[bytes], nil: bytes, known: Mapping[int, bytes]
+    ) -> Reply:
+        """An MGET's reply. `known` has the replies, by place, of the keys that need not be read."""
         return await self.gather(partial(self._read_values, keys, nil, known))
 
     async def gather(self, read: Callable[[ClaimBudget], Awaitable[bytearray]]) -> Reply:
@@ -154,7 +147,6 @@ class Cluster:
     async def _read_values(
         self, keys: Sequence[bytes], nil: bytes, known: Mapping[int, bytes], budget: ClaimBudget
     ) -> bytearray:
-        """`known` has the replies, by place, of the keys that need not be read."""
         reply = bytearray(replies.array_header(len(keys)))
         async for part in self.in_turns(keys):
             places = range(len(keys))[part]

@@ -93,7 +93,7 @@ class Express(Shortcut):  # type: ignore[misc]
         """For an MGET whose keys are not all here."""
         fast_path, common = self._fast_path, self._common
         keys = [fast_path._key_at(at) for at in range(fast_path._request.key_count)]
-        if not wave.begin_values(keys):
+        if not wave.may_read_all(keys):
             return False
         seconds: double = now  # type: ignore[assignment]
         key: bytes
@@ -103,7 +103,8 @@ class Express(Shortcut):  # type: ignore[misc]
             if place == HERE and not self._is_in(wave) and common.get(wave.protocol, seconds):
                 self._flush(wave)
             elif not (place == ELSEWHERE and wave.join_get(key, fast_path._cell_of(0))):
-                wave.add_get(key, now)
+                wave.add_get(key, True, now)
+        wave.make_mget(len(keys))
         return True
 
     @cython.cfunc

@@ -1,0 +1,49 @@
+cimport cython
+
+from rjcache_node.core.resp.replies cimport bulk
+from rjcache_node.redis.mget cimport Mget
+from rjcache_node.redis.run cimport Listener, Run
+from rjcache_node.redis.steps cimport InRun
+from rjcache_node.redis.totals cimport Total
+
+cdef Py_ssize_t _WRITTEN_AT_ONCE, _FREE, _LARGE, _MOST_GATHERED
+cdef object _ASK_ALONE
+
+
+cdef class ReplyQueue(Listener):
+    cdef object _cluster, _outlet, _write, _on_answer
+    cdef list places
+    cdef dict by_key
+    cdef Py_ssize_t size, _size_at_last_news, kept, unanswered
+    cdef bint has_job, is_muted, _expects_large
+
+    cdef add(self, bytes reply)
+    cpdef hear(self, Run run)
+
+    @cython.locals(ready=list, size=Py_ssize_t, reply=bytes)
+    cdef write_replies(self)
+
+    cdef spare_room(self)
+
+    @cython.locals(run=Run)
+    cdef _drop_values(self)
+
+    cdef bint _needs_no_claim(self, Py_ssize_t size)
+
+    @cython.locals(has_room=bint)
+    cdef _keep_value(self, Run run, Py_ssize_t size)
+
+    @cython.locals(run=Run, step=InRun)
+    cdef bytes _reply_at(self, Py_ssize_t at)
+
+    @cython.locals(reply=bytes, before=Py_ssize_t)
+    cdef bytes _take_reply(self, Run run, Total total)
+
+    cdef bytes _value_in(self, Run run)
+
+    @cython.locals(parts=list, size=Py_ssize_t, limit=Py_ssize_t, at=Py_ssize_t)
+    cdef bytes _take_values(self, Mget mget)
+
+    cdef bytes _part_in(self, Run run, Py_ssize_t size)
+    cdef _ask_for_values(self, Mget mget)
+    cdef _forget(self, Py_ssize_t written)

@@ -1,0 +1,274 @@
+# cython: annotation_typing=False
+"""The replies that a connection is owed, until they are written. This is compiled if it can be.
+
+They go out in the order of their commands. One that is large must first have room in the node's
+budget, and a large value that cannot wait for that is dropped and read again.
+"""
+
+import contextlib
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from rjcache._errors import CacheError
+from rjcache_node.core.resp import replies
+from rjcache_node.core.resp.replies import bulk
+from rjcache_node.redis.cluster import Cluster, Reply
+from rjcache_node.redis.mget import Mget
+from rjcache_node.redis.outlet import Outlet
+from rjcache_node.redis.run import Listener, Run, failed_read, reply_to_error
+from rjcache_node.redis.steps import InRun, Job
+from rjcache_node.redis.totals import Total
+from rjcache_node.sharing import room
+from rjcache_node.sharing.gets import ASK_ALONE
+from rjcache_node.sharing.post import report
+
+# Bytes of large values that it keeps at once.
+MOST_GATHERED = 4 * 2**20
+_WRITTEN_AT_ONCE = 2**16
+# The header makes C variables of these.
+_MOST_GATHERED, _FREE, _LARGE, _ASK_ALONE = MOST_GATHERED, room.FREE, room.LARGE, ASK_ALONE
+
+
+class ReplyQueue(Listener):
+    def __init__(self, cluster: Cluster, outlet: Outlet, on_answer: Callable[[], None]) -> None:
+        """`on_answer` is called once no answer is awaited, and whenever answers add to its size."""
+        self._cluster = cluster
+        self._outlet: Any = outlet
+        self._write: Any = outlet.write
+        self._on_answer: Any = on_answer
+        # Each command's reply, or what will give it, until it is written.
+        self.places: list[Any] = []
+        # The runs among those.
+        self.by_key: dict[bytes, Run] = {}
+        self.size = 0
+        self._size_at_last_news = 0
+        # Bytes of runs' replies that have not been written. A transaction's can outlast a wave.
+        self.kept = 0
+        self.unanswered = 0
+        self.has_job = False
+        # The caller has gone, and only what its commands do still matters.
+        self.is_muted = False
+        # The last value that came was too large for a run, and so the next may be.
+        self._expects_large = False
+
+    def add(self, reply: bytes) -> None:
+        self.places.append(reply)
+        self.size += len(reply)
+
+    def add_job(self, job: Job) -> bool:
+        if self.places:
+            return False
+        self.places.append(b"")
+        self._start_job(job)
+        return True
+
+    def hear(self, run: Run) -> None:
+        if self._outlet is None:
+            return
+        self.unanswered -= 1
+        if not run.is_get:
+            self.kept += run.reply_size
+            self.size += run.reply_size
+        elif isinstance(run.got, tuple):
+            self._expects_large = len(run.got[0]) > _FREE
+            self._keep_value(run, len(run.got[0]))
+        if not self.unanswered or self.size > self._size_at_last_news + _FREE:
+            self._size_at_last_news = self.size if self.unanswered else 0
+            self._on_answer()
+
+    def write_replies(self) -> None:
+        """Some of them. All that has been sent must have been answered."""
+        ready: list[bytes] = []
+        size = 0
+        while len(ready) < len(self.places) and size < _WRITTEN_AT_ONCE:
+            reply = self._reply_at(len(ready))
+            if reply is None:
+                break
+            ready.append(reply)
+            size += len(reply)
+        if not ready:
+            # Only once all before it is written, as that may show the caller to be slow.
+            self._write_large()
+            return
+        self._forget(len(ready))
+        if size and not self.is_muted:
+            joined = ready[0] if len(ready) == 1 else b"".join(ready)
+            (self._outlet.send if size > _FREE else self._write)(joined)
+
+    def spare_room(self) -> None:
+        """Values that must wait behind another reply can be read again when their turn comes."""
+        if self.size > _FREE and not self._cluster.room.fits(self.size):
+            self._drop_values()
+
+    def close(self) -> None:
+        """With no cycle left, all is freed without a collection."""
+        self.places, self.by_key = [], {}
+        self._outlet = self._write = self._on_answer = None
+
+    def _drop_values(self) -> None:
+        for run in self.by_key.values():
+            if run.is_get and isinstance(run.got, tuple):
+                self.size -= len(run.got[0])
+                run.got = _ASK_ALONE
+
+    def _needs_no_claim(self, size: int) -> bool:
+        return size <= _FREE or size <= self._cluster.room.largest_unclaimed
+
+    def _keep_value(self, run: Run, size: int) -> None:
+        """A slow home can keep the wave waiting, with the values that the others have sent."""
+        has_room = self.size + size <= _MOST_GATHERED and (
+            size <= _FREE or self._cluster.room.fits(size)
+        )
+        if self.unanswered and not has_room:
+            run.got = _ASK_ALONE
+        else:
+            self.size += size
+
+    def _reply_at(self, at: int) -> bytes | None:
+        """None if it is for `_write_large`."""
+        place = self.places[at]
+        if not isinstance(place, bytes):
+            if isinstance(place, Run):
+                run = place
+                if run.is_get:
+                    return self._value_in(run)
+                place = self._take_reply(run, None)
+            elif isinstance(place, InRun):
+                step = place
+                place = self._take_reply(step.run, step.total)
+            elif isinstance(place, Total):
+                self.kept -= place.size
+                place = place.reply()
+            elif isinstance(place, Mget):
+                place = self._take_values(place)
+            if not isinstance(place, bytes):
+                return None
+            self.places[at] = place
+        return place if len(place) <= _LARGE else None
+
+    def _take_reply(self, run: Run, total: Total | None) -> bytes | None:
+        reply = run.take_reply()
+        if reply is None:
+            return b"" if self.is_muted and not run.writes and total is None else None
+        self.kept -= len(reply)
+        if total is None:
+            return reply
+        before = total.size
+        total.take(reply, run.is_in_doubt)
+        self.kept += total.size - before
+        return b""
+
+    def _value_in(self, run: Run) -> bytes | None:
+        got = run.got
+        if self.is_muted:
+            return b""
+        if isinstance(got, tuple):
+            return bulk(got[0]) if self._needs_no_claim(len(got[0])) else None
+        if got is _ASK_ALONE:
+            return None
+        if got is None or (isinstance(got, CacheError) and self._cluster.failed_reads_miss):
+            return replies.NIL[run.protocol]
+        is_expected = isinstance(got, CacheError)
+        return replies.error(failed_read(got)) if is_expected else reply_to_error(got)
+
+    def _take_values(self, mget: Mget) -> bytes | None:
+        """None if one of them is still to be asked for."""
+        parts, size, limit = mget.parts, 0, self._cluster.largest_reply
+        for at in range(len(parts)):
+            part = parts[at]
+            if not isinstance(part, bytes):
+                part = self._part_in(part, size)
+                if part is None:
+                    continue
+                parts[at] = replies.error(replies.too_large(limit)) if size > limit else part
+            size += len(part)
+        return mget.reply()
+
+    def _part_in(self, run: Run, size: int) -> bytes | None:
+        """One key's reply, for an MGET that has so many bytes already."""
+        if not run.is_get:
+            return self._take_reply(run, None)
+        # A large reply needs room before it is built, or a crowd's would fill the memory.
+        if isinstance(run.got, tuple) and not self.is_muted and size + len(run.got[0]) > _FREE:
+            return None
+        return self._value_in(run)
+
+    def _write_large(self) -> None:
+        """The next reply needs room, or has to be asked for."""
+        reply = self.places[0]
+        if isinstance(reply, Mget):
+            self._ask_for_values(reply)
+            return
+        if isinstance(reply, Run | InRun):
+            run = reply if isinstance(reply, Run) else reply.run
+            reply = self._pack(run) if run.is_get else None
+            if reply is None:
+                self._ask_alone(run)
+                return
+        elif isinstance(reply, bytes) and not self.is_muted:
+            # Its command may have changed something, so it goes out whether or not there is room.
+            with contextlib.suppress(room.NoRoom):
+                reply = self._cluster.parcels.pack(reply)
+        self._forget(1)
+        if not self.is_muted:
+            self._outlet.send(reply)
+
+    def _pack(self, run: Run) -> Reply | None:
+        """A get's reply. If the wave has that get twice, it is made again for the second."""
+        got, run.got = run.got, _ASK_ALONE
+        if got is _ASK_ALONE:
+            return None
+        self.size -= len(got[0])
+        try:
+            return self._cluster.pack_value(got[0])
+        except room.NoRoom as lack:
+            run.value_size = lack.size
+            return None
+
+    def _ask_alone(self, run: Run) -> None:
+        is_pipelined = len(self.places) > 1 or self._outlet.has_backlog()
+        if run.is_get:
+            self._start_job(partial(Cluster.get_alone, run=run, is_pipelined=is_pipelined))
+        else:
+            self._start_job(partial(Cluster.run_alone, run=run))
+
+    def _ask_for_values(self, mget: Mget) -> None:
+        if (run := mget.unfinished_run()) is not None:
+            self._ask_alone(run)
+        else:
+            self._drop_values()
+            self._start_job(mget.read_the_rest)
+
+    def _start_job(self, job: Job) -> None:
+        """Its reply is the next to be written."""
+        self.unanswered += 1
+        self.has_job = True
+        self._cluster.loop.start(_carry_out(job, self._cluster, self._finish_job), report)
+
+    def _finish_job(self, reply: Reply | Run) -> None:
+        """Within the job's own turn, so that large replies cannot pile up uncounted."""
+        if self._outlet is None:
+            return
+        if isinstance(reply, Run):
+            self.kept += reply.reply_size
+        else:
+            self.places[0] = reply
+        self.unanswered -= 1
+        self.has_job = False
+        self._on_answer()
+
+    def _forget(self, written: int) -> None:
+        del self.places[:written]
+        if not self.places:
+            self.size = 0
+            if self.by_key:
+                self.by_key.clear()
+
+
+async def _carry_out(job: Job, cluster: Cluster, finish: Callable[[Reply | Run], None]) -> None:
+    try:
+        reply = await job(cluster)
+    except Exception as error:
+        reply = reply_to_error(error)
+    finish(reply)
