@@ -96,13 +96,21 @@ class Express(Shortcut):  # type: ignore[misc]
         if not wave.may_read_all(keys):
             return False
         seconds: double = now  # type: ignore[assignment]
-        key: bytes
-        for key in keys:
+        is_serving: bint = fast_path._is_serving(seconds)
+        fast_path._hash_keys()
+        fast_path._prefetch()
+        at: Py_ssize_t
+        for at in range(len(keys)):
+            key: bytes = keys[at]
+            # A get overwrites only the request's first key, so the later ones keep their hashes.
+            cell: size_t = fast_path._cell_of(at)
+            if is_serving and not fast_path._owns(cell) and wave.join_get(key, cell):
+                continue
             fast_path._begin_with(Span(data=key, size=len(key)))
-            place: Place = common.locate(seconds)
-            if place == HERE and not self._is_in(wave) and common.get(wave.protocol, seconds):
+            is_here: bint = common.locate(seconds) == HERE and not self._is_in(wave)
+            if is_here and common.get(wave.protocol, seconds):
                 self._flush(wave)
-            elif not (place == ELSEWHERE and wave.join_get(key, fast_path._cell_of(0))):
+            else:
                 wave.add_get(key, True, now)
         wave.make_mget(len(keys))
         return True

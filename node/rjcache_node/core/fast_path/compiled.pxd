@@ -65,6 +65,8 @@ cdef class CompiledFastPath:
     cdef bint _is_serving(self, double now)
     cdef bint _has_current_view(self)
     cdef bint _are_at_home(self)
+    cdef void _hash_keys(self) noexcept
+    cdef void _prefetch(self) noexcept
     cdef bint _any_lent(self, double now, bint are_found)
     cdef bint _has_near_copies(self, size_t at)
     cdef double _grant(self, double now)

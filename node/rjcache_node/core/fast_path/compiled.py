@@ -368,6 +368,25 @@ class CompiledFastPath:
         return True
 
     @cython.cfunc
+    @cython.exceptval(check=False)
+    def _hash_keys(self) -> cython.void:
+        at: size_t
+        for at in range(self._request.key_count):
+            item = cython.address(self._request.items[at])
+            item.key = self._store.contents.index.key(item.key.data, item.key.size)
+
+    @cython.cfunc
+    @cython.exceptval(check=False)
+    def _prefetch(self) -> cython.void:
+        """For hashed keys that will be looked up one by one, so that their cache misses overlap."""
+        request = cython.address(self._request)
+        at: size_t
+        for at in range(request.key_count):
+            self._store.contents.index.prefetch_slot(cython.address(request.items[at].key))
+        for at in range(request.key_count):
+            self._store.contents.index.prefetch_record(cython.address(request.items[at].key))
+
+    @cython.cfunc
     def _any_lent(self, now: double, are_found: bint) -> bint:
         lent, out = self._lender.lent, self._lender.out
         at: size_t

@@ -52,6 +52,7 @@ class RunRequests:
         id_: ulonglong = request.id
         count: size_t = request.key_count
         at: size_t
+        self._fast_path._prefetch()
         # Set aside, since each run overwrites the request's first key.
         for at in range(count):
             self._keys[at] = Span(data=request.items[at].key.data, size=request.items[at].key.size)

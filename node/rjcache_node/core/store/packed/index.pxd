@@ -13,6 +13,7 @@ cdef extern from *:
 cdef enum:
     # How many slots ahead `walk_to` prefetches.
     _AHEAD = 24
+    _CACHE_LINE = 64
     LOCATION_BITS = 36
     TAG_BITS = 28
 
@@ -35,6 +36,12 @@ cdef struct Table:
 
 cdef inline Location location_in(Slot slot) noexcept:
     return slot & ((<Slot> 1 << LOCATION_BITS) - 1)
+
+
+cdef inline void start_loading(const void* address, size_t lines) noexcept:
+    cdef size_t line
+    for line in range(lines):
+        __builtin_prefetch(<const char*> address + line * _CACHE_LINE)
 
 
 cdef inline Record walk_to(Table* table, unsigned int at, Block* blocks) noexcept:
@@ -60,6 +67,8 @@ cdef class Index:
 
     cdef Key key(self, Bytes data, size_t size) noexcept
     cdef Slot* find(self, Key* key) noexcept
+    cdef void prefetch_slot(self, Key* key) noexcept
+    cdef void prefetch_record(self, Key* key) noexcept
     cdef bint reserve(self, Key* key)
     cdef void add(self, Key* key, Location location)
     cdef void relocate(self, Location old, Location new)

@@ -16,6 +16,7 @@ from cython.cimports.rjcache_node.core.store.packed.index import (
     Slot,
     Table,
     location_in,
+    start_loading,
     walk_to,
 )
 from cython.cimports.rjcache_node.core.store.packed.log import Location, Log, record_at
@@ -33,6 +34,8 @@ _SLOT_BYTES = cython.declare(size_t, 9)
 _EMPTIEST = cython.declare(size_t, 40)
 _FRESH = cython.declare(size_t, 60)
 _FULLEST = cython.declare(size_t, 80)
+# Enough for a usual record. The processor sees by itself that the rest of a longer one is wanted.
+_LINES_PREFETCHED = cython.declare(size_t, 3)
 
 
 @cython.final
@@ -78,6 +81,25 @@ class Index:
                     return cython.address(table.slots[at])
             at = _next_probe(table, at)
         return cython.NULL
+
+    @cython.cfunc
+    @cython.exceptval(check=False)
+    def prefetch_slot(self, key: cython.pointer[Key]) -> cython.void:
+        table = self._table_for(key)
+        if table.count:
+            start_loading(table.slots + _first_probe(table, key.tag), 1)
+
+    @cython.cfunc
+    @cython.exceptval(check=False)
+    def prefetch_record(self, key: cython.pointer[Key]) -> cython.void:
+        table = self._table_for(key)
+        at: uint = _first_probe(table, key.tag)
+        while table.count and table.slots[at]:
+            if table.slots[at] >> LOCATION_BITS == key.tag:
+                record: Record = record_at(self._blocks, location_in(table.slots[at]))
+                start_loading(record, _LINES_PREFETCHED)
+                return
+            at = _next_probe(table, at)
 
     @cython.cfunc
     def reserve(self, key: cython.pointer[Key]) -> bint:
