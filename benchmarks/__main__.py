@@ -19,6 +19,7 @@ from benchmarks import (
     redis_protocol,
     report,
     scale,
+    scripts,
     servers,
     skew,
     speed,
@@ -34,6 +35,7 @@ class Part(StrEnum):
     SPEED = auto()
     NEAR = auto()
     REDIS = auto()
+    SCRIPTS = auto()
     CPU = auto()
     MEMORY = auto()
     HANDOFF = auto()
@@ -50,6 +52,7 @@ _MEASURES = {
     Part.MEMORY: memory.measure,
     Part.NEAR: near.measure,
     Part.REDIS: redis_protocol.measure,
+    Part.SCRIPTS: scripts.measure,
     Part.CPU: cpu.measure,
     Part.HANDOFF: memory.measure_hand_off,
     Part.LIMIT: limit.measure,

@@ -43,7 +43,11 @@ def check(data):
     parts = []
     while tape and len(parts) < 200:
         parts += _some_commands(tape)
-    return _world()[0].run_until_complete(_compare(b"".join(parts), rng))
+    return compare(b"".join(parts), rng)
+
+
+def compare(stream, rng):
+    return _world()[0].run_until_complete(_compare(stream, rng))
 
 
 def _some_commands(tape):
