@@ -1,7 +1,8 @@
 """A Redis connection on real nodes: commands in a rush, against the same ones one at a time.
 
 The calm ones go to one node that has no fast path. The rush has two nodes that do: its bytes come
-in pieces, messages overtake each other, the fast path comes and goes, and the caller stops reading.
+in pieces, messages overtake each other, the fast path and the room for replies come and go, and the
+caller stops reading.
 """
 
 import asyncio
@@ -12,6 +13,7 @@ import random
 from rjcache._core.stores import StoreKind
 from rjcache_node.core.commands.table import COMMANDS
 from rjcache_node.servers.redis import _Connection
+from rjcache_node.sharing.room import Room
 from tests.fuzz.redis_parser import parse
 from tests.fuzz.tape import Tape
 from tests.support.nodes import CELLS
@@ -104,6 +106,8 @@ async def _compare(stream, rng):
     await calm.leave()
 
     network.turns = lambda: rng.randrange(4)
+    room, share_full = server.cluster.room, rng.choice([0, 0.3, 1])
+    room.fits = lambda size: rng.random() >= share_full and Room.fits(room, size)
     rushed, at = _Peer(server, lambda: rng.random() < 0.2), 0
     while at < len(stream):
         for node in network.nodes.values():

@@ -44,3 +44,8 @@ def test_a_script_that_declares_no_key_can_touch_none(callers, keys, call):
         assert caller.ask("EVAL", script, 0) == b"finished"
         assert isinstance(caller.ask("EVAL", script, 0, key), Error)
         assert caller.ask("GET", key) is None
+
+
+def test_a_command_that_only_redis_has_is_named(callers):
+    reply = callers[0].ask("EVAL", "return redis.call('ZADD', KEYS[1], 1, 'a')", 1, "key")
+    assert "called from script, 'ZADD': rjcache has no sorted sets" in reply

@@ -1,7 +1,8 @@
 """The whole cache, as this node reaches it for its Redis callers."""
 
 from array import array
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
+from collections import Counter
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from enum import StrEnum, auto
 from functools import partial
 from typing import NamedTuple
@@ -104,11 +105,8 @@ class Cluster:
         await self.parcels.read(attempt)
         return run
 
-    async def get_many(
-        self, keys: Sequence[bytes], nil: bytes, known: Mapping[int, bytes]
-    ) -> Reply:
-        """An MGET's reply. `known` has the replies, by place, of the keys that need not be read."""
-        return await self.gather(partial(self._read_values, keys, nil, known))
+    async def get_many(self, keys: Sequence[bytes], nil: bytes) -> Reply:
+        return await self.gather(partial(self._read_values, keys, nil))
 
     async def gather(self, read: Callable[[ClaimBudget], Awaitable[bytearray]]) -> Reply:
         """A reply that may be large. `read` may be called again, once there is more room."""
@@ -145,17 +143,18 @@ class Cluster:
                 return
 
     async def _read_values(
-        self, keys: Sequence[bytes], nil: bytes, known: Mapping[int, bytes], budget: ClaimBudget
+        self, keys: Sequence[bytes], nil: bytes, budget: ClaimBudget
     ) -> bytearray:
         reply = bytearray(replies.array_header(len(keys)))
         async for part in self.in_turns(keys):
-            places = range(len(keys))[part]
-            wanted = [keys[at] for at in places if at not in known]
-            gots = iter(await self.batches.get_many(wanted, budget))
-            for at in places:
-                if at in known:
-                    reply += known[at]
-                elif isinstance(got := next(gots), tuple):
+            # Two reads of one key at once could give the newer value first.
+            times = Counter(keys[part])
+            gots = dict(zip(times, await self.batches.get_many([*times], budget), strict=True))
+            for key, got in gots.items():
+                if times[key] > 1 and isinstance(got, tuple):
+                    budget.spend((times[key] - 1) * len(got[0]))
+            for key in keys[part]:
+                if isinstance(got := gots[key], tuple):
                     replies.append_bulk(reply, got[0])
                 else:
                     self.check_read(got)

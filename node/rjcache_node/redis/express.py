@@ -65,10 +65,11 @@ class Express(Shortcut):  # type: ignore[misc]
 
     @cython.cfunc
     def _is_in(self, wave: Wave) -> bint:
-        """Whether the wave has a run on one of the keys, which this command must not overtake."""
+        """Whether the wave may yet use one of the keys, which this command must not overtake."""
         at: size_t
-        for at in range(self._fast_path._request.key_count if wave.by_key else 0):
-            if self._fast_path._key_at(at) in wave.by_key:
+        for at in range(self._fast_path._request.key_count if wave.by_key or wave.mget_keys else 0):
+            key: bytes = self._fast_path._key_at(at)
+            if key in wave.by_key or wave.is_in_mget(key):
                 return True
         return False
 
@@ -83,8 +84,9 @@ class Express(Shortcut):  # type: ignore[misc]
         if self._common.is_mget():
             is_added = self._add_values(wave, now)
         elif is_elsewhere:
-            key = self._fast_path._key_at(0)
-            is_added = wave.join(key, self._fast_path._cell_of(0), command, data.data[:size], None)
+            key, cell = self._fast_path._key_at(0), self._fast_path._cell_of(0)
+            if not wave.is_in_mget(key):
+                is_added = wave.join(key, cell, command, data.data[:size], None)
         wave.size += size + _ARGUMENT_OVERHEAD if is_added else 0
         return is_added
 
@@ -92,15 +94,19 @@ class Express(Shortcut):  # type: ignore[misc]
     def _add_values(self, wave: Wave, now: object) -> bint:
         """For an MGET whose keys are not all here."""
         fast_path, common = self._fast_path, self._common
-        keys = [fast_path._key_at(at) for at in range(fast_path._request.key_count)]
+        count: size_t = fast_path._request.key_count
+        at: size_t
+        keys = [fast_path._key_at(at) for at in range(count)]
         if not wave.may_read_all(keys):
             return False
         seconds: double = now  # type: ignore[assignment]
         is_serving: bint = fast_path._is_serving(seconds)
         fast_path._hash_keys()
         fast_path._prefetch()
-        at: Py_ssize_t
-        for at in range(len(keys)):
+        first: Py_ssize_t = len(wave.places)
+        for at in range(count):
+            if not wave.has_room():
+                break
             key: bytes = keys[at]
             # A get overwrites only the request's first key, so the later ones keep their hashes.
             cell: size_t = fast_path._cell_of(at)
@@ -111,8 +117,8 @@ class Express(Shortcut):  # type: ignore[misc]
             if is_here and common.get(wave.protocol, seconds):
                 self._flush(wave)
             else:
-                wave.add_get(key, True, now)
-        wave.make_mget(len(keys))
+                wave.add_get(key, now)
+        wave.make_mget(keys, first)
         return True
 
     @cython.cfunc

@@ -1,47 +1,46 @@
 # cython: annotation_typing=False
-"""An MGET whose keys are read within a wave. This is compiled where there is a compiler."""
+"""An MGET whose keys are read within a wave. This is compiled where there is a compiler.
+
+If its values turn out to be more than there is room for, it drops them all. It reads its keys again
+when its reply is the next to be written, so no later command on those keys may have started.
+"""
 
 from typing import Any
 
 from rjcache_node.core.resp import replies
-from rjcache_node.core.resp.replies import array_header
+from rjcache_node.core.resp.replies import array_header, bulk
 from rjcache_node.redis.cluster import Cluster, Reply
-from rjcache_node.redis.run import Run
 
 
 class Mget:
-    def __init__(self, parts: list[Any]) -> None:
-        # Each key's reply, or the run that will give it.
+    def __init__(self, keys: list[bytes], parts: list[Any], protocol: int) -> None:
+        self._keys = keys
+        self._protocol = protocol
+        # For the first keys, or all: each one's reply, or the run that will give it.
         self.parts = parts
+        self.is_whole = len(parts) == len(keys)
 
-    def reply(self) -> bytes | None:
-        """None until every key's is known."""
+    def reply(self) -> bytes:
+        """It must be whole, and each run among its parts must be a get that has its value."""
+        pieces = [array_header(len(self.parts))]
         for part in self.parts:
-            if not isinstance(part, bytes):
-                return None
-        return self._first_error() or array_header(len(self.parts)) + b"".join(self.parts)
+            piece = part if isinstance(part, bytes) else bulk(part.got[0])
+            # A client would take an error within an array for a value, so it stands for the whole.
+            if piece.startswith(b"-"):
+                return piece
+            pieces.append(piece)
+        return b"".join(pieces)
 
-    def unfinished_run(self) -> Run | None:
-        """One that has stopped before a key's GET, and cannot give way to a get of its own."""
-        for part in self.parts:
-            if isinstance(part, Run) and not part.is_get:
-                return part
-        return None
-
-    async def read_the_rest(self, cluster: Cluster) -> Reply:
-        """The reply, if all that it lacks are the values of gets."""
-        if error := self._first_error():
-            return error
-        known = {at: part for at, part in enumerate(self.parts) if isinstance(part, bytes)}
-        keys = [b"" if at in known else part.key for at, part in enumerate(self.parts)]
-        protocol = next(part.protocol for part in self.parts if isinstance(part, Run))
-        return await cluster.get_many(keys, replies.NIL[protocol], known)
-
-    def _first_error(self) -> bytes | None:
-        """A client would take an error within an array for a value, so it stands for the whole."""
-        for part in self.parts:
+    def drop_values(self) -> int:
+        """Returns how many bytes that frees."""
+        self.is_whole, freed = False, 0
+        for at, part in enumerate(self.parts):
             if isinstance(part, bytes):
-                reply = part
-                if reply.startswith(b"-"):
-                    return reply
-        return None
+                self.parts[at] = b""
+                freed += len(part)
+            else:
+                freed += part.drop_value()
+        return freed
+
+    async def read_again(self, cluster: Cluster) -> Reply:
+        return await cluster.get_many(self._keys, replies.NIL[self._protocol])

@@ -2,7 +2,7 @@
 """The replies that a connection is owed, until they are written. This is compiled if it can be.
 
 They go out in the order of their commands. One that is large must first have room in the node's
-budget, and a large value that cannot wait for that is dropped and read again.
+budget. While there is none, the values that reads have found are dropped, and read again later.
 """
 
 import contextlib
@@ -23,11 +23,13 @@ from rjcache_node.sharing import room
 from rjcache_node.sharing.gets import ASK_ALONE
 from rjcache_node.sharing.post import report
 
-# Bytes of large values that it keeps at once.
+# Bytes of small replies that it may hold whether or not there is room, and writes at once.
+SMALL = 2**16
+# Bytes of values that it holds while there is room.
 MOST_GATHERED = 4 * 2**20
-_WRITTEN_AT_ONCE = 2**16
 # The header makes C variables of these.
-_MOST_GATHERED, _FREE, _LARGE, _ASK_ALONE = MOST_GATHERED, room.FREE, room.LARGE, ASK_ALONE
+_SMALL, _MOST_GATHERED, _FREE, _LARGE = SMALL, MOST_GATHERED, room.FREE, room.LARGE
+_ASK_ALONE = ASK_ALONE
 
 
 class ReplyQueue(Listener):
@@ -41,6 +43,10 @@ class ReplyQueue(Listener):
         self.places: list[Any] = []
         # The runs among those.
         self.by_key: dict[bytes, Run] = {}
+        # The keys of the MGETs among them.
+        self.mget_keys: set[bytes] = set()
+        # One MGET was read again. So must those after it be, or they could give older values.
+        self._rereads_mgets = False
         self.size = 0
         self._size_at_last_news = 0
         # Bytes of runs' replies that have not been written. A transaction's can outlast a wave.
@@ -70,9 +76,14 @@ class ReplyQueue(Listener):
         if not run.is_get:
             self.kept += run.reply_size
             self.size += run.reply_size
+            if run.has_only_gets and not self._may_keep(run.reply_size):
+                self._drop_replies(run)
         elif isinstance(run.got, tuple):
-            self._expects_large = len(run.got[0]) > _FREE
-            self._keep_value(run, len(run.got[0]))
+            size = len(run.got[0])
+            self._expects_large = size > _FREE
+            self.size += size
+            if not self._may_keep(size):
+                self._note_freed(run.drop_value())
         if not self.unanswered or self.size > self._size_at_last_news + _FREE:
             self._size_at_last_news = self.size if self.unanswered else 0
             self._on_answer()
@@ -81,7 +92,7 @@ class ReplyQueue(Listener):
         """Some of them. All that has been sent must have been answered."""
         ready: list[bytes] = []
         size = 0
-        while len(ready) < len(self.places) and size < _WRITTEN_AT_ONCE:
+        while len(ready) < len(self.places) and size < _SMALL:
             reply = self._reply_at(len(ready))
             if reply is None:
                 break
@@ -108,22 +119,35 @@ class ReplyQueue(Listener):
 
     def _drop_values(self) -> None:
         for run in self.by_key.values():
-            if run.is_get and isinstance(run.got, tuple):
-                self.size -= len(run.got[0])
-                run.got = _ASK_ALONE
+            self._note_freed(run.drop_value())
+        # Small values go only if they must, as each takes a round trip to read again.
+        for place in self.places[::-1]:
+            if self.size <= _SMALL:
+                break
+            if isinstance(place, Mget):
+                mget = place
+                self._note_freed(mget.drop_values())
+        for run in self.by_key.values():
+            if self.size > _SMALL and run.has_only_gets and run.reply_size:
+                self._drop_replies(run)
+
+    def _drop_replies(self, run: Run) -> None:
+        self.kept -= run.reply_size
+        self._note_freed(run.reply_size)
+        run.drop_replies()
+
+    def _note_freed(self, size: int) -> None:
+        # The replies of a run that was sent alone were never part of the size.
+        self.size = max(self.size - size, 0)
 
     def _needs_no_claim(self, size: int) -> bool:
         return size <= _FREE or size <= self._cluster.room.largest_unclaimed
 
-    def _keep_value(self, run: Run, size: int) -> None:
-        """A slow home can keep the wave waiting, with the values that the others have sent."""
-        has_room = self.size + size <= _MOST_GATHERED and (
-            size <= _FREE or self._cluster.room.fits(size)
-        )
-        if self.unanswered and not has_room:
-            run.got = _ASK_ALONE
-        else:
-            self.size += size
+    def _may_keep(self, size: int) -> bool:
+        """A value that has just come. A slow home can keep it waiting, with all the others."""
+        if not self.unanswered or (size <= _FREE and self.size <= _SMALL):
+            return True
+        return self.size <= _MOST_GATHERED and self._cluster.room.fits(size)
 
     def _reply_at(self, at: int) -> bytes | None:
         """None if it is for `_write_large`."""
@@ -141,7 +165,7 @@ class ReplyQueue(Listener):
                 self.kept -= place.size
                 place = place.reply()
             elif isinstance(place, Mget):
-                place = self._take_values(place)
+                place = self._take_values(place, at == 0)
             if not isinstance(place, bytes):
                 return None
             self.places[at] = place
@@ -172,33 +196,33 @@ class ReplyQueue(Listener):
         is_expected = isinstance(got, CacheError)
         return replies.error(failed_read(got)) if is_expected else reply_to_error(got)
 
-    def _take_values(self, mget: Mget) -> bytes | None:
-        """None if one of them is still to be asked for."""
-        parts, size, limit = mget.parts, 0, self._cluster.largest_reply
+    def _take_values(self, mget: Mget, is_next: bool) -> bytes | None:
+        """None if its reply is not to be built yet, or its keys are to be read again."""
+        parts, size = mget.parts, 0
         for at in range(len(parts)):
-            part = parts[at]
-            if not isinstance(part, bytes):
-                part = self._part_in(part, size)
-                if part is None:
+            if not isinstance(parts[at], bytes):
+                run = parts[at]
+                if isinstance(run.got, tuple):
+                    size += len(run.got[0])
                     continue
-                parts[at] = replies.error(replies.too_large(limit)) if size > limit else part
-            size += len(part)
-        return mget.reply()
-
-    def _part_in(self, run: Run, size: int) -> bytes | None:
-        """One key's reply, for an MGET that has so many bytes already."""
-        if not run.is_get:
-            return self._take_reply(run, None)
+                reply = self._value_in(run) if run.is_get else self._take_reply(run, None)
+                if reply is None:
+                    reply, mget.is_whole = b"", False
+                parts[at] = reply
+            size += len(parts[at])
+        if self.is_muted:
+            return b""
         # A large reply needs room before it is built, or a crowd's would fill the memory.
-        if isinstance(run.got, tuple) and not self.is_muted and size + len(run.got[0]) > _FREE:
-            return None
-        return self._value_in(run)
+        has_room = self._needs_no_claim(size) or (
+            is_next and size <= self._cluster.largest_reply and self._cluster.room.fits(size)
+        )
+        return mget.reply() if mget.is_whole and has_room and not self._rereads_mgets else None
 
     def _write_large(self) -> None:
         """The next reply needs room, or has to be asked for."""
         reply = self.places[0]
         if isinstance(reply, Mget):
-            self._ask_for_values(reply)
+            self._read_again(reply)
             return
         if isinstance(reply, Run | InRun):
             run = reply if isinstance(reply, Run) else reply.run
@@ -233,12 +257,10 @@ class ReplyQueue(Listener):
         else:
             self._start_job(partial(Cluster.run_alone, run=run))
 
-    def _ask_for_values(self, mget: Mget) -> None:
-        if (run := mget.unfinished_run()) is not None:
-            self._ask_alone(run)
-        else:
-            self._drop_values()
-            self._start_job(mget.read_the_rest)
+    def _read_again(self, mget: Mget) -> None:
+        self._rereads_mgets = True
+        self._note_freed(mget.drop_values())
+        self._start_job(mget.read_again)
 
     def _start_job(self, job: Job) -> None:
         """Its reply is the next to be written."""
@@ -264,6 +286,9 @@ class ReplyQueue(Listener):
             self.size = 0
             if self.by_key:
                 self.by_key.clear()
+            if self.mget_keys:
+                self.mget_keys.clear()
+                self._rereads_mgets = False
 
 
 async def _carry_out(job: Job, cluster: Cluster, finish: Callable[[Reply | Run], None]) -> None:

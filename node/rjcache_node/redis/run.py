@@ -13,6 +13,7 @@ from rjcache_node.core.commands.key_state import KeyState
 from rjcache_node.core.commands.runs import encode
 from rjcache_node.core.commands.table import CHECK_WATCH, COMMANDS
 from rjcache_node.core.resp import replies
+from rjcache_node.sharing.gets import ASK_ALONE
 
 log = logging.getLogger("rjcache.node")
 
@@ -128,6 +129,18 @@ class Run:
     def take_value(self, got: Any) -> None:
         self.got = got
         self.notify()
+
+    def drop_value(self) -> int:
+        """If it is a get that has one, which is then made again. Returns the value's size."""
+        if not isinstance(self.got, tuple):
+            return 0
+        size, self.got = len(self.got[0]), ASK_ALONE
+        return size
+
+    def drop_replies(self) -> None:
+        """For a run of only GETs, which becomes a get that is still to be made."""
+        self._items, self._taken, self._answered, self.reply_size = [], 0, 0, 0
+        self.is_get, self.got = True, ASK_ALONE
 
     def notify(self) -> None:
         listener, self.listener = self.listener, None

@@ -31,7 +31,7 @@ cdef class Wave(ReplyQueue):
     cdef bint add_command(self, bytes key, Command command, list words, Total total, object now)
 
     @cython.locals(run=Run)
-    cdef bint add_get(self, bytes key, bint is_in_mget, object now)
+    cdef bint add_get(self, bytes key, object now)
 
     cdef bint join_get(self, bytes key, Py_ssize_t cell)
 
@@ -46,7 +46,12 @@ cdef class Wave(ReplyQueue):
     @cython.locals(run=Run)
     cdef bint may_read_all(self, list keys)
 
-    cdef make_mget(self, Py_ssize_t count)
+    cdef bint has_room(self)
+
+    @cython.locals(mget=Mget)
+    cdef make_mget(self, list keys, Py_ssize_t first)
+
+    cdef bint is_in_mget(self, bytes key)
 
     @cython.locals(run=Run)
     cdef send(self)
@@ -54,7 +59,7 @@ cdef class Wave(ReplyQueue):
     @cython.locals(found=list)
     cdef _start(self, Run run, object now)
 
-    cdef _add_value(self, bytes key, bytes value, bint is_in_mget)
+    cdef _add_value(self, bytes key, bytes value)
 
     @cython.locals(run=Run)
     cdef Run _add_large(self, bytes key, object got)

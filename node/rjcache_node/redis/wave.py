@@ -20,7 +20,7 @@ from rjcache_node.core.resp.replies import bulk
 from rjcache_node.redis.cluster import Cluster
 from rjcache_node.redis.mget import Mget
 from rjcache_node.redis.outlet import Outlet
-from rjcache_node.redis.reply_queue import MOST_GATHERED, ReplyQueue
+from rjcache_node.redis.reply_queue import MOST_GATHERED, SMALL, ReplyQueue
 from rjcache_node.redis.run import Run
 from rjcache_node.redis.steps import InRun
 from rjcache_node.redis.totals import Total
@@ -28,7 +28,7 @@ from rjcache_node.sharing import room
 from rjcache_node.sharing.gets import ASK_ALONE
 
 # A wave takes no further command once it holds this many bytes.
-WAVE_SIZE = 2**16
+WAVE_SIZE = SMALL
 # The header makes C variables of these.
 _SMALL, _FREE, _MOST_GATHERED = WAVE_SIZE, room.FREE, MOST_GATHERED
 _ASK_ALONE, _DECLINED = ASK_ALONE, Declined.DECLINED
@@ -52,8 +52,10 @@ class Wave(ReplyQueue):
     def add_command(
         self, key: bytes, command: Command, words: Words, total: Total | None, now: float
     ) -> bool:
+        if self.is_in_mget(key):
+            return False
         if command is _GET or (command is _GETEX and len(words) == 2):
-            return self.add_get(key, False, now)
+            return self.add_get(key, now)
         if not (self.by_key and key in self.by_key):
             reply = self._fast_runs.apply(key, command, words, self.protocol, _FREE, now)
             if reply is not None:
@@ -64,7 +66,7 @@ class Wave(ReplyQueue):
                 return True
         return self.join(key, -1, command, words, total)
 
-    def add_get(self, key: bytes, is_in_mget: bool, now: float) -> bool:
+    def add_get(self, key: bytes, now: float) -> bool:
         if self.by_key and key in self.by_key:
             run = self.by_key[key]
             # Two gets that went their own ways could find the newer value first.
@@ -78,7 +80,7 @@ class Wave(ReplyQueue):
                 self._add_large(key, _ASK_ALONE).value_size = lack.size
                 return True
             if value is not _DECLINED:
-                self._add_value(key, value, is_in_mget)
+                self._add_value(key, value)
                 return True
         return self.join_get(key, -1)
 
@@ -104,7 +106,7 @@ class Wave(ReplyQueue):
 
     def add_from_run(self, step: InRun, now: float) -> bool:
         run = step.run
-        if self.by_key.get(run.key, run) is not run:
+        if self.by_key.get(run.key, run) is not run or self.is_in_mget(run.key):
             return False
         if not run.has_started:
             self._start(run, now)
@@ -116,9 +118,12 @@ class Wave(ReplyQueue):
     def add_values(self, keys: list[bytes], now: float) -> bool:
         if not self.may_read_all(keys):
             return False
+        first = len(self.places)
         for key in keys:
-            self.add_get(key, True, now)
-        self.make_mget(len(keys))
+            if not self.has_room():
+                break
+            self.add_get(key, now)
+        self.make_mget(keys, first)
         return True
 
     def may_read_all(self, keys: list[bytes]) -> bool:
@@ -128,11 +133,24 @@ class Wave(ReplyQueue):
                 return False
         return True
 
-    def make_mget(self, count: int) -> None:
-        """Of the gets that were added last."""
-        mget = Mget(self.places[-count:])
-        del self.places[-count:]
+    def has_room(self) -> bool:
+        """For more of an MGET's values."""
+        return self.size <= _SMALL or (
+            self.size <= _MOST_GATHERED and self._cluster.room.fits(self.size)
+        )
+
+    def make_mget(self, keys: list[bytes], first: int) -> None:
+        """Of the gets from this place on, which need not be those of all its keys."""
+        mget = Mget(keys, self.places[first:], self.protocol)
+        del self.places[first:]
         self.places.append(mget)
+        self.mget_keys.update(keys)
+        if not (mget.is_whole and self.has_room()):
+            self._note_freed(mget.drop_values())
+
+    def is_in_mget(self, key: bytes) -> bool:
+        """If so, no command on it but another MGET may join this wave."""
+        return len(self.mget_keys) > 0 and key in self.mget_keys
 
     def send(self) -> None:
         """The wave is whole."""
@@ -163,19 +181,16 @@ class Wave(ReplyQueue):
         self.kept += run.reply_size
         self.size += min(run.reply_size, _SMALL)
 
-    def _add_value(self, key: bytes, value: bytes | None, is_in_mget: bool) -> None:
+    def _add_value(self, key: bytes, value: bytes | None) -> None:
         if value is None:
             self.add(self._nil)
-        elif len(value) <= _FREE:
+        elif len(value) <= _FREE or (self.size < _SMALL and self._needs_no_claim(len(value))):
             self.add(bulk(value))
-        elif is_in_mget or self.size >= _MOST_GATHERED:
-            # An MGET reads its large values once it has room for them all.
-            self._add_large(key, _ASK_ALONE).value_size = len(value)
-        elif self.size < _SMALL and self._needs_no_claim(len(value)):
-            self.add(bulk(value))
-        else:
+        elif self.size < _MOST_GATHERED:
             self._add_large(key, (value, ENCODING_BYTES))
             self.size += len(value)
+        else:
+            self._add_large(key, _ASK_ALONE).value_size = len(value)
 
     def _add_large(self, key: bytes, got: Any) -> Run:
         """A get whose value needs room, and may have to be read again when there is some."""

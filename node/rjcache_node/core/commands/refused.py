@@ -66,11 +66,17 @@ class Refusals:
         return self.note(name.decode() if _LIKE_A_NAME.fullmatch(name) else _OTHERS, refusal)
 
 
+def why_lacking(name: bytes) -> str:
+    """For a well-known command of Redis's, and otherwise empty."""
+    reason = _REASONS.get(word(name))
+    return f"rjcache {reason}" if reason else ""
+
+
 def _unknown(words: Words) -> Refusal:
     """Clients know the first words, and carry on without a command that they can spare."""
     start = f"unknown command '{quoted(words[0])}'"
-    if reason := _REASONS.get(word(words[0])):
-        return Refusal(f"{start}: rjcache {reason}")
+    if reason := why_lacking(words[0]):
+        return Refusal(f"{start}: {reason}")
     shown = ""
     for argument in words[1:]:
         if (left := _SHOWN - len(shown.encode(errors="surrogateescape"))) <= 0:

@@ -23,7 +23,7 @@ cdef class Runner:
     cdef KeyState _key
     cdef object _now
     cdef Parser _parser
-    cdef Py_ssize_t _largest_reply, _reply_size
+    cdef Py_ssize_t _largest_reply, _reply_size, _room
 
     @cython.locals(commands=list, flags=int, room=Py_ssize_t)
     cpdef bytes answer(self, bytes encoded, bint may_write)

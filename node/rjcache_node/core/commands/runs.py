@@ -20,7 +20,7 @@ RESP3 = 1
 ATOMIC = 2
 # A full home may answer OUTCOME_FULL, since the sender can spill the value instead.
 MAY_SPILL = 4
-# It shares its message with no other, so its replies may be large.
+# It shares its message with no other. Its first reply may be large, or all if it is atomic.
 ALONE = 8
 
 # Bytes of replies for a run that shares its message.
@@ -118,7 +118,7 @@ class Runner:
         except RunRefused as refused:
             key.restore(before)
             return [refused.reply] * len(commands)
-        if self._reply_size <= room:
+        if self._reply_size <= self._room:
             return replies
         key.restore(before)
         if len(replies) > 1 and not flags & _ATOMIC:
@@ -130,7 +130,7 @@ class Runner:
 
     def _run(self, commands: list[Words], flags: int, may_write: bool, room: int) -> list[bytes]:
         replies: list[bytes] = []
-        self._reply_size = 0
+        self._reply_size, self._room = 0, room
         is_timed = len(commands) > 1
         began = time = self._now() if is_timed else 0.0
         slow = slowest = 0.0
@@ -146,7 +146,10 @@ class Runner:
             reply = command.apply(self._key, words)
             replies.append(reply)
             self._reply_size += len(reply)
-            if self._reply_size > room:
+            if len(replies) == 1 and not flags & _ATOMIC:
+                # Its sender can write only the first reply at once, and may have to keep the rest.
+                self._room = min(room, len(reply) + _SHARED_REPLIES)
+            if self._reply_size > self._room:
                 break
             before, time = time, self._now() if is_timed else 0.0
             if command.is_slow:

@@ -4,14 +4,14 @@
 from rjcache_node.core.commands.arguments import Words, integer, word
 from rjcache_node.core.commands.command import Scope
 from rjcache_node.core.commands.key_state import KeyState, OverTheLimit
-from rjcache_node.core.commands.refused import Refusals
+from rjcache_node.core.commands.refused import Refusals, why_lacking
 from rjcache_node.core.commands.table import CONTAINERS, look_up
 from rjcache_node.core.lua.sandbox import Call, Sandbox, ScriptRefused, forbids_writes
 from rjcache_node.core.resp.replies import Refusal, error, quoted
 from rjcache_node.core.scripts.library import Library
 
 _SCRIPT = Scope.SCRIPT
-_UNKNOWN = error("Unknown Redis command called from script")
+_UNKNOWN = "Unknown Redis command called from script"
 _WRONG_ARITY = error("Wrong number of args calling Redis command from script")
 _NOT_ALLOWED = error("This Redis command is not allowed from script")
 _READ_ONLY = error("Write commands are not allowed from read-only scripts.")
@@ -95,7 +95,7 @@ class _Calls:
         command = look_up(words)
         if command is None:
             self._refusals.unknown(words)
-            return _WRONG_ARITY if len(words) == 1 and word(words[0]) in CONTAINERS else _UNKNOWN
+            return _reply_to_unknown(words)
         if not command.takes(len(words)):
             return _WRONG_ARITY
         if command.function is None or command.scope is _SCRIPT:
@@ -117,3 +117,10 @@ class _Calls:
         # An MGET may name the key many times over.
         if len(names) > 1 and len(names) * self._key.size > _LARGEST_VALUE:
             raise OverTheLimit
+
+
+def _reply_to_unknown(words: Words) -> bytes:
+    if len(words) == 1 and word(words[0]) in CONTAINERS:
+        return _WRONG_ARITY
+    reason = why_lacking(words[0])
+    return error(f"{_UNKNOWN}, '{quoted(words[0])}': {reason}" if reason else _UNKNOWN)

@@ -62,4 +62,4 @@ async def _get_many(prefix: bytes, names: Words, nil: bytes, cluster: Cluster) -
     keys: list[bytes] = []
     async for part in cluster.in_turns(names):
         keys += _qualify_all(prefix, names[part])
-    return await cluster.get_many(keys, nil, {})
+    return await cluster.get_many(keys, nil)

@@ -1,0 +1,101 @@
+"""Values that a node gathers for its callers keep within its budget, however they are asked for."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from tests.node.redis.nodes import FRONT, MIB, RedisCluster
+from tests.support import long, wait_until
+from tests.support.clusters import PATIENCE
+from tests.support.resp import encode
+
+pytestmark = pytest.mark.cluster
+
+# Each test's callers ask for 150 MB or more. The budget is 11 MiB.
+BOUND = 72 * MIB
+FAR, FROZEN = "node-1", "node-2"
+
+
+@pytest.fixture
+def cluster():
+    """One for each test, as a node uses freed memory again and would not show the growth."""
+    with RedisCluster(3, max_memory="64MiB") as cluster:
+        yield cluster
+        cluster.assert_no_failure_was_logged()
+
+
+def stored(cluster, home, count, size):
+    keys = cluster.keys_at(home, count, f"of {size}")
+    with cluster.caller() as caller:
+        assert caller.ask_all([["SET", key, bytes(size)] for key in keys]) == ["OK"] * count
+    return keys
+
+
+def send_all(callers, commands):
+    for caller in callers:
+        caller.send(b"".join(encode(*command) for command in commands))
+
+
+def wait_for_commands(cluster, count):
+    wait_until(lambda: cluster.figure("commands_total") >= count, PATIENCE, interval=0.001)
+
+
+def all_receive(callers, replies):
+    with ThreadPoolExecutor(len(callers)) as pool:
+        return all(pool.map(lambda caller: [caller.receive() for _ in replies] == replies, callers))
+
+
+@pytest.mark.parametrize(("home", "kind"), [(FRONT, "MGET"), long(FAR, "MGET"), long(FAR, "GET")])
+def test_small_values_that_wait_for_a_frozen_node(cluster, keep, home, kind):
+    keys, (late,) = stored(cluster, home, 128, 8000), cluster.keys_at(FROZEN, 1)
+    is_mget, values = kind == "MGET", [bytes(8000)] * len(keys)
+    reads = [["MGET", *keys]] if is_mget else [["GET", key] for key in keys]
+    callers, growth = [keep(cluster.caller()) for _ in range(150)], cluster.watch_memory()
+    taken = cluster.figure("commands_total")
+    cluster.freeze(FROZEN)
+    for count, caller in enumerate(callers, 1):
+        # One by one, or the home would leave most of them to gets, which callers share.
+        send_all([caller], [["GET", late], *reads])
+        wait_for_commands(cluster, taken + count * (1 + len(reads)))
+    cluster.thaw(FROZEN)
+    assert all_receive(callers, [None, values] if is_mget else [None, *values])
+    assert growth() < BOUND
+
+
+@pytest.mark.parametrize(
+    ("before", "reply"),
+    [(["STRLEN"], 200_000), long(["GETRANGE", 1, 20_000], bytes(20_000))],
+    ids=["a small reply", "a large reply"],
+)
+def test_values_that_follow_another_command_on_their_keys(cluster, keep, before, reply):
+    keys = stored(cluster, FAR, 20, 200_000)
+    callers, growth = [keep(cluster.caller()) for _ in range(50)], cluster.watch_memory()
+    send_all(callers, [*([before[0], key, *before[1:]] for key in keys), ["MGET", *keys]])
+    assert all_receive(callers, [*[reply] * len(keys), [bytes(200_000)] * len(keys)])
+    assert growth() < BOUND
+
+
+@pytest.mark.long
+def test_the_limit_on_a_reply_is_for_the_values_of_all_homes(cluster, keep):
+    (near,), (far,) = (stored(cluster, home, 1, MIB) for home in (FRONT, FAR))
+    commands = [["STRLEN", far], ["MGET", *[far, near] * 60]]
+    assert keep(cluster.caller()).ask_all(commands)[1].endswith("ask for less")
+
+
+@pytest.mark.long
+def test_an_mget_is_no_older_than_one_before_it_that_was_read_again(cluster, keep):
+    (large,), (late,) = stored(cluster, FRONT, 1, 5 * MIB), cluster.keys_at(FROZEN, 1)
+    (key,), reader, writer = (
+        cluster.keys_at(FRONT, 1),
+        keep(cluster.caller()),
+        keep(cluster.caller()),
+    )
+    writer.ask("SET", key, 1)
+    taken = cluster.figure("commands_total")
+    cluster.freeze(FROZEN)
+    send_all([reader], [["GET", late], ["MGET", key, large], ["MGET", key]])
+    wait_for_commands(cluster, taken + 3)
+    writer.ask("SET", key, 2)
+    cluster.thaw(FROZEN)
+    _, first, second = (reader.receive() for _ in range(3))
+    assert first[0] <= second[0]
