@@ -93,7 +93,7 @@ def test_an_mget_is_no_older_than_one_before_it_that_was_read_again(cluster, kee
     writer.ask("SET", key, 1)
     taken = cluster.figure("commands_total")
     cluster.freeze(FROZEN)
-    send_all([reader], [["GET", late], ["MGET", key, large], ["MGET", key]])
+    send_all([reader], [["GET", late], ["MGET", key, large], ["MGET", key, key]])
     wait_for_commands(cluster, taken + 3)
     writer.ask("SET", key, 2)
     cluster.thaw(FROZEN)
