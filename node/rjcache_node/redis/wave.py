@@ -164,6 +164,7 @@ class Wave(ReplyQueue):
             else:
                 self._forwarder.send(run)
         self._unsent.clear()
+        self.spare_room()
 
     def _start(self, run: Run, now: float) -> None:
         """A transaction's."""

@@ -45,18 +45,27 @@ def all_receive(callers, replies):
         return all(pool.map(lambda caller: [caller.receive() for _ in replies] == replies, callers))
 
 
-@pytest.mark.parametrize(("home", "kind"), [(FRONT, "MGET"), long(FAR, "MGET"), long(FAR, "GET")])
-def test_small_values_that_wait_for_a_frozen_node(cluster, keep, home, kind):
-    keys, (late,) = stored(cluster, home, 128, 8000), cluster.keys_at(FROZEN, 1)
-    is_mget, values = kind == "MGET", [bytes(8000)] * len(keys)
+@pytest.mark.parametrize(
+    ("kind", "home", "count", "size"),
+    [
+        ("MGET", FRONT, 128, 8000),
+        ("GET", FRONT, 1, MIB),
+        long("MGET", FRONT, 1, MIB),
+        long("MGET", FAR, 128, 8000),
+        long("GET", FAR, 128, 8000),
+    ],
+)
+def test_values_that_wait_for_a_frozen_node(cluster, keep, kind, home, count, size):
+    keys, (late,) = stored(cluster, home, count, size), cluster.keys_at(FROZEN, 1)
+    is_mget, values = kind == "MGET", [bytes(size)] * count
     reads = [["MGET", *keys]] if is_mget else [["GET", key] for key in keys]
     callers, growth = [keep(cluster.caller()) for _ in range(150)], cluster.watch_memory()
     taken = cluster.figure("commands_total")
     cluster.freeze(FROZEN)
-    for count, caller in enumerate(callers, 1):
+    for sent, caller in enumerate(callers, 1):
         # One by one, or the home would leave most of them to gets, which callers share.
         send_all([caller], [["GET", late], *reads])
-        wait_for_commands(cluster, taken + count * (1 + len(reads)))
+        wait_for_commands(cluster, taken + sent * (1 + len(reads)))
     cluster.thaw(FROZEN)
     assert all_receive(callers, [None, values] if is_mget else [None, *values])
     assert growth() < BOUND
