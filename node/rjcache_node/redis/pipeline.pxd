@@ -35,6 +35,9 @@ cdef class Pipeline:
     @cython.locals(wave=Wave, count=Py_ssize_t, taken=Py_ssize_t)
     cdef bint _start_wave(self)
 
+    @cython.locals(wave=Wave, is_late=bint)
+    cpdef _take_answer(self, bint may_wait)
+
     cdef bint _may_take_shortcut(self)
 
     @cython.locals(words=list)

@@ -170,13 +170,19 @@ class Pipeline:
             self._is_counted = not is_quiet or len(wave.places) > 0 or self._held is not None
             self._outlet.review()
 
-    def _take_answer(self) -> None:
-        if self._wave.unanswered:
-            self._is_counted = True
-            self._outlet.review()
-        else:
-            # One reply from a home can end the waves of thousands of connections.
-            self._run(0 if self._turns.is_over() else _WAVES_A_TURN)
+    def _take_answer(self, may_wait: bool) -> None:
+        wave = self._wave
+        if not wave.unanswered:
+            # One reply from a home can end the waves of thousands of connections, and a pipeline
+            # of large values takes milliseconds to write.
+            is_late = self._turns.is_over()
+            if not (is_late and may_wait and len(wave.places) > 1 and wave.size > _FREE):
+                self._run(0 if is_late else _WAVES_A_TURN)
+                return
+            wave.spare_room()
+            self._await_turn()
+        self._is_counted = True
+        self._outlet.review()
 
     def _start_wave(self) -> bool:
         """False if there was nothing to start."""

@@ -33,8 +33,11 @@ _ASK_ALONE = ASK_ALONE
 
 
 class ReplyQueue(Listener):
-    def __init__(self, cluster: Cluster, outlet: Outlet, on_answer: Callable[[], None]) -> None:
-        """`on_answer` is called once no answer is awaited, and whenever answers add to its size."""
+    def __init__(self, cluster: Cluster, outlet: Outlet, on_answer: Callable[[bool], None]) -> None:
+        """`on_answer` is called once no answer is awaited, and whenever answers add to its size.
+
+        It is told whether writing may wait for a later turn.
+        """
         self._cluster = cluster
         self._outlet: Any = outlet
         self._write: Any = outlet.write
@@ -86,7 +89,7 @@ class ReplyQueue(Listener):
                 self._note_freed(run.drop_value())
         if not self.unanswered or self.size > self._size_at_last_news + _FREE:
             self._size_at_last_news = self.size if self.unanswered else 0
-            self._on_answer()
+            self._on_answer(True)
 
     def write_replies(self) -> None:
         """Some of them. All that has been sent must have been answered."""
@@ -278,7 +281,7 @@ class ReplyQueue(Listener):
             self.places[0] = reply
         self.unanswered -= 1
         self.has_job = False
-        self._on_answer()
+        self._on_answer(False)
 
     def _forget(self, written: int) -> None:
         del self.places[:written]

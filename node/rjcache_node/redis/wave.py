@@ -38,7 +38,7 @@ _A_GET = b"*2\r\n$3\r\nGET\r\n$0\r\n\r\n"
 
 
 class Wave(ReplyQueue):
-    def __init__(self, cluster: Cluster, outlet: Outlet, on_answer: Callable[[], None]) -> None:
+    def __init__(self, cluster: Cluster, outlet: Outlet, on_answer: Callable[[bool], None]) -> None:
         super().__init__(cluster, outlet, on_answer)
         self._fast_runs, self._get_here = cluster.fast_runs, cluster.get_here
         self._forwarder = cluster.forwarder
