@@ -41,6 +41,16 @@ class _Turns:
         pass
 
 
+class _BatchReads:
+    """With no limit on how many go at once, as that is kept by real timers."""
+
+    def __init__(self, router):
+        self._reader = router.reader
+
+    async def get_many(self, keys, budget):
+        return await self._reader.get_many(keys, budget=budget)
+
+
 class RedisListener:
     """What a node's Redis connections share."""
 
@@ -48,6 +58,7 @@ class RedisListener:
         self.process = process
         post = PostByTasks(process, node.router.sender.network)
         commons = Commons.of(node, process, post, _Turns(process))
+        commons = commons._replace(batches=_BatchReads(node.router))
         self._cluster = Cluster(node, commons, _FRAME, FailedReads.ERROR)
         self._shortcut = new_shortcut(self._cluster)
         self._host = Host(node, Guard(), _FRAME, dict)
