@@ -116,6 +116,7 @@ class _StandIn:
         self._head = b""
         self._leader = ""
         self._renewed_at = 0.0
+        self._stepping = asyncio.Lock()
         self.is_reporting = True
         self.session = Session(self._runtime, crowd.registry, crowd.lease_ttl)
 
@@ -139,12 +140,19 @@ class _StandIn:
         self._server.close()
         for connection in self._connections:
             connection.close()
-        await self._runtime.close()
+        # Not in the middle of a read: the `local` extra's etcd can panic when one is abandoned.
+        async with self._stepping:
+            await self._runtime.close()
         await self._reporter.close()
         if self._runtime.failed.done():
             self._runtime.failed.result()
 
     async def _step(self) -> float:
+        async with self._stepping:
+            await self._follow_ring()
+        return math.inf
+
+    async def _follow_ring(self) -> None:
         key = _PATHS.nodes + self.me.id
         records = await self._etcd.read(_PATHS.lead, key, _PATHS.waiting + self.me.id)
         self._crowd.renewals += self._renewed_at != self.session.renewed_at
@@ -160,7 +168,6 @@ class _StandIn:
         if key not in records or records[key].value != registration.SerializeToString():
             values = {key: registration.SerializeToString()}
             await self._etcd.write(values, Expected({}), self.session.lease)
-        return math.inf
 
     async def _keep_reporting(self) -> None:
         load = control_pb2.Load(incarnation=self.me.incarnation, bytes=2**28, max_memory=2**30)
