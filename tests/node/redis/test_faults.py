@@ -51,12 +51,15 @@ def test_a_backlog_too_long_to_wait_for_is_cut_at_a_known_command(keep):
         witness = keep(cluster.caller("node-1"))
         # While its replies are not read, the node takes in all that a caller sends.
         witness.ask("SET", "large", bytes(2**24))
-        caller.send(encode("GET", "large") + f"INCR {key}\n".encode() * 2_000_000)
+        # Each script runs until its time limit, so no machine is fast enough to finish them all.
+        batch = f"INCR {key}\n".encode() * 1000 + encode("EVAL", "while true do end", 1, key)
+        caller.send(encode("GET", "large") + batch * 2000)
         assert len(caller.receive()) == 2**24
         replies = pool.submit(caller.rest)
         cluster.drain(FRONT)
-        *counts, last = replies.result()
-        assert "the node is stopping" in last
+        *answered, last = replies.result()
+        assert "the node is stopping" in str(last)
+        counts = [reply for reply in answered if "CPU time" not in str(reply)]
         assert counts == list(range(1, int(witness.ask("GET", key)) + 1))
 
 
