@@ -15,11 +15,12 @@ def new_fast_path(
     if home.entries.store.name != StoreKind.PACKED:
         return NoFastPath(), FastRuns(NoFastPath(), home.context)
     from rjcache_node.core.fast_path.compiled import CompiledFastPath
+    from rjcache_node.core.fast_path.one_key import OneKey
     from rjcache_node.core.fast_path.run_requests import RunRequests
 
     fast_path = CompiledFastPath(
         now, home.state, home.entries, recipient, home.copies, home.versions
     )
-    fast_runs = FastRuns(fast_path, home.context)
+    fast_runs = FastRuns(OneKey(fast_path), home.context)
     fast_path.on_runs = RunRequests(fast_path, fast_runs).reply
     return fast_path, fast_runs

@@ -3,6 +3,7 @@ from libc.stdint cimport int64_t
 
 from rjcache_node.core.commands.command cimport Command
 from rjcache_node.core.fast_path.compiled cimport CompiledFastPath
+from rjcache_node.core.fast_path.one_key cimport OneKey
 from rjcache_node.core.fast_path.plain_messages cimport Span
 from rjcache_node.core.fast_path.resp cimport Output, Scanned
 
@@ -24,6 +25,7 @@ cdef enum Place:
 @cython.final
 cdef class CommonCommands:
     cdef CompiledFastPath _fast_path
+    cdef OneKey _key
     cdef Scanned scanned
     cdef Output output
     cdef int _kind

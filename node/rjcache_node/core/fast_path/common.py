@@ -23,6 +23,7 @@ from cython.cimports.rjcache_node.core.fast_path.common import (
     Place,
 )
 from cython.cimports.rjcache_node.core.fast_path.compiled import CompiledFastPath
+from cython.cimports.rjcache_node.core.fast_path.one_key import OneKey
 from cython.cimports.rjcache_node.core.fast_path.plain_messages import Span
 from cython.cimports.rjcache_node.core.fast_path.resp import (
     LONGEST_NUMBER,
@@ -84,6 +85,7 @@ class CommonCommands:
 
     def __init__(self, fast_path: CompiledFastPath) -> None:
         self._fast_path = fast_path
+        self._key = OneKey(fast_path)
         self._rows = [COMMANDS[name] for name in _NAMES]
         for kind, name in enumerate(_NAMES):
             self._names[kind] = int.from_bytes(name.lower())
@@ -149,9 +151,7 @@ class CommonCommands:
         if self._kind in (_GET, _MGET):
             return self._get(protocol, self._kind == _MGET, now)
         is_read: bint = self._kind == _EXISTS
-        if not (
-            self._fast_path._find_live(not is_read, now) and self._apply_to_found(protocol, now)
-        ):
+        if not (self._key.find_live(not is_read, now) and self._apply_to_found(protocol, now)):
             return False
         self._fast_path._count(is_read)
         return True
@@ -215,7 +215,7 @@ class CommonCommands:
         if found and kind == _EXISTS:
             note_use(found)
         elif found:
-            self._fast_path._remove()
+            self._key.remove()
         return True
 
     @cython.cfunc
@@ -246,7 +246,7 @@ class CommonCommands:
     @cython.cfunc
     def _store(self, value: Span, expires: double, now: double) -> bint:
         fast_path = self._fast_path
-        if value.size > fast_path._max_value or not fast_path._has_room_for(value.size):
+        if value.size > fast_path._max_value or not self._key.has_room_for(value.size):
             return False
         fast_path._end_fill(0)
         fast_path._write(0, value, _BYTES, fast_path._versions.take(), expires, now)

@@ -50,11 +50,7 @@ cdef class CompiledFastPath:
     cdef Request _request
 
     cdef bytes reply_to(self, Span message, double now, bint framed, object on_large)
-    cdef bint _find_live(self, bint may_write, double now)
-    cdef bint _is_live(self, Record record, double now)
-    cdef bint _has_room_for(self, size_t value_size)
-    cdef void _remove(self)
-    cdef inline void _end_watch(self, size_t at)
+    cdef void _end_watch(self, size_t at)
     cdef void _end_fill(self, size_t at)
     cdef void _read_state(self)
     cdef void _begin_with(self, Span key) noexcept

@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Any, cast
 
 import cython
 from cython import bint, double, size_t, uchar, uint, ulonglong
-from cython.cimports.rjcache_node.core.commands.key_state import KeyState
 from cython.cimports.rjcache_node.core.fast_path.compiled import CachedState
 from cython.cimports.rjcache_node.core.fast_path.plain_messages import (
     Request,
@@ -40,12 +39,7 @@ from rjcache._core.routing import plain_messages
 from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.cache_pb2 import ENCODING_BYTES, ENCODING_INTEGER
 from rjcache_node.core import validation
-from rjcache_node.core.fast_path.interface import (
-    LARGE_READ,
-    Declined,
-    OnLarge,
-    TooLargeToLoad,
-)
+from rjcache_node.core.fast_path.interface import LARGE_READ, Declined, OnLarge
 from rjcache_node.core.handoff.recipient import Recipient
 from rjcache_node.core.lending.lender import LARGEST_LENT
 from rjcache_node.core.lending.remote_copies import RemoteCopies
@@ -179,45 +173,6 @@ class CompiledFastPath:
         self._store_all(now)
         return True
 
-    def open(self, key: KeyState, name: bytes, may_write: bint, now: double) -> bool:
-        """Open a key for commands. Nothing else may use the store until `commit`, if that comes."""
-        self._begin_with(Span(data=name, size=len(name)))
-        if not (self._is_serving(now) and self._are_at_home() and self._find_live(may_write, now)):
-            return False
-        key.open(name, now)
-        record: Record = self._request.items[0].found
-        if record:
-            key.find(None, record.payload_size, record.kind, record.expires)
-        return True
-
-    def load(self) -> bytes:
-        """The value that the open key had."""
-        record: Record = self._request.items[0].found
-        if record.payload_size > _LARGE_READ:
-            raise TooLargeToLoad
-        value: bytes = payload_of(record)[: record.payload_size]
-        return value
-
-    def commit(self, key: KeyState, may_spill: bint) -> bool:
-        """As `keys.commands.commit`. False, with no change, if the value may have to spill."""
-        found: Record = self._request.items[0].found
-        if key.is_changed and key.is_present:
-            if may_spill and key.is_replaced and not self._has_room_for(key.size):
-                return False
-            data: bytes = key.value()
-            value: Span = Span(data=data, size=len(data))
-            version: ulonglong = self._versions.take() if key.has_new_value else found.version
-            self._write(0, value, key.encoding, version, key.expires, key.now)
-        elif key.is_changed:
-            self._remove()
-        elif key.is_used and found != cython.NULL:
-            note_use(found)
-        if key.ends_fill:
-            self._end_fill(0)
-        self.hits, self.misses = self.hits + key.hits, self.misses + key.misses
-        self._count(not (key.is_changed or key.ends_fill))
-        return True
-
     @cython.cfunc
     @cython.exceptval(check=False)
     def _begin_with(self, key: Span) -> cython.void:
@@ -226,41 +181,6 @@ class CompiledFastPath:
         self._request.items[0].key.size = key.size
 
     @cython.cfunc
-    def _find_live(self, may_write: bint, now: double) -> bint:
-        """Look up the one key's entry, if it counts. False if the key needs the general path."""
-        item = cython.address(self._request.items[0])
-        record: Record = self._store.contents.find(cython.address(item.key))
-        item.found = record if record and self._is_live(record, now) else cython.NULL
-        if item.found != cython.NULL and record.kind == _POINTER:
-            return False
-        if item.found != cython.NULL and not may_write:
-            return True
-        is_lent: bint = self._cached.is_sampling and self._any_lent(now, False)
-        return not (is_lent or self._has_near_copies(0))
-
-    @cython.cfunc
-    def _is_live(self, record: Record, now: double) -> bint:
-        """As in `Entries.find`."""
-        if record.expires <= now or self._is_from_before(record, 0):
-            return False
-        is_live: bint = record.generation >= self._cached.surely_uncleared or self._entries.counts(
-            self._key_at(0), record.epoch, record.generation, 0
-        )
-        return is_live
-
-    @cython.cfunc
-    def _has_room_for(self, value_size: size_t) -> bint:
-        key_size: size_t = self._request.items[0].key.size
-        return self._has_room(1, self._store.contents.charge(key_size, value_size))
-
-    @cython.cfunc
-    def _remove(self) -> cython.void:
-        """The one key's entry."""
-        self._end_watch(0)
-        self._store.drop(cython.address(self._request.items[0].key))
-
-    @cython.cfunc
-    @cython.inline
     def _end_watch(self, at: size_t) -> cython.void:
         if self._watches:
             self._watches.pop(self._key_at(at), None)

@@ -37,6 +37,8 @@ class FastPath(Protocol):
 
     def put(self, key: bytes, value: bytes, ttl: float, now: float, encoding: int = 0) -> bool: ...
 
+
+class KeyOpener(Protocol):
     def open(self, key: KeyState, name: bytes, may_write: bool, now: float) -> bool: ...
 
     def load(self) -> bytes: ...
@@ -45,7 +47,7 @@ class FastPath(Protocol):
 
 
 class NoFastPath:
-    """Leaves every request to the general path."""
+    """Leaves every request to the general path, and opens no key."""
 
     requests = hits = misses = 0
 

@@ -10,16 +10,16 @@ from rjcache_node.core.commands.command import Command
 from rjcache_node.core.commands.context import Context
 from rjcache_node.core.commands.key_state import KeyState
 from rjcache_node.core.commands.runs import Runner
-from rjcache_node.core.fast_path.interface import FastPath, TooLargeToLoad
+from rjcache_node.core.fast_path.interface import KeyOpener, TooLargeToLoad
 
 # The header makes a C variable of this.
 _MAY_SPILL = runs.MAY_SPILL
 
 
 class FastRuns:
-    def __init__(self, fast_path: FastPath, context: Context) -> None:
-        self._open, self._commit = fast_path.open, fast_path.commit
-        self._key = KeyState(context, fast_path.load)
+    def __init__(self, opener: KeyOpener, context: Context) -> None:
+        self._open, self._commit = opener.open, opener.commit
+        self._key = KeyState(context, opener.load)
         self._runner = Runner(self._key)
 
     def apply(

@@ -1,6 +1,6 @@
 """The checks that an operation on a key passes at its home, in order, before it is decided.
 
-`fast_path/compiled.py` repeats them for plain gets and puts, so change both.
+`fast_path/` repeats them for plain gets, puts and Redis commands, so change both.
 """
 
 from collections.abc import Mapping
