@@ -243,10 +243,10 @@ class ReplyQueue(Listener):
 
     def _pack(self, run: Run) -> Reply | None:
         """A get's reply. If the wave has that get twice, it is made again for the second."""
-        got, run.got = run.got, _ASK_ALONE
+        got = run.got
         if got is _ASK_ALONE:
             return None
-        self.size -= len(got[0])
+        self._note_freed(run.drop_value())
         try:
             return self._cluster.pack_value(got[0])
         except room.NoRoom as lack:
