@@ -12,14 +12,12 @@ import random
 
 from rjcache._core.stores import StoreKind
 from rjcache_node.core.commands.table import COMMANDS
-from rjcache_node.servers.redis import _Connection
 from rjcache_node.sharing.room import Room
 from tests.fuzz.redis_parser import parse
 from tests.fuzz.tape import Tape
 from tests.support.nodes import CELLS
-from tests.support.redis_node import lone_server
+from tests.support.redis_node import Peer, lone_server
 from tests.support.resp import Error, encode, read_reply
-from tests.support.stores import keys_in
 
 _KEYS = [b"a", b"b", b"c", b"d"]
 _NUMBERS = [b"1", b"-7", b"0", b"100", b"007", b"9" * 18, b"9223372036854775807", b"-"]
@@ -35,7 +33,6 @@ _SCRIPT = b"return {redis.call('GET', KEYS[1]), redis.pcall('APPEND', KEYS[1], A
 _UNREPEATABLE = {b"INFO", b"KEYS", b"SCAN", b"OBJECT"}
 _CALM_AND_RUSHED = [(StoreKind.CACHETOOLS, "a"), (StoreKind.AUTO, "ab")]
 _MAX_ARGUMENT = 100_000
-_MOST_TURNS = 100_000
 
 
 def check(data):
@@ -97,7 +94,7 @@ async def _compare(stream, rng):
     commands, last_words = parse([stream], max_argument=_MAX_ARGUMENT)
     network = server.node.router.sender.network
 
-    calm = _Peer(calm_server, lambda: False)
+    calm = Peer(calm_server, lambda: False)
     for command in commands:
         calm.send(encode(*command))
         await calm.settle()
@@ -108,7 +105,7 @@ async def _compare(stream, rng):
     network.turns = lambda: rng.randrange(4)
     room, share_full = server.cluster.room, rng.choice([0, 0.3, 1])
     room.fits = lambda size: rng.random() >= share_full and Room.fits(room, size)
-    rushed, at = _Peer(server, lambda: rng.random() < 0.2), 0
+    rushed, at = Peer(server, lambda: rng.random() < 0.2), 0
     while at < len(stream):
         for node in network.nodes.values():
             _close_the_fast_path(node, rng.sample(range(CELLS), rng.choice([0, 0, 0, CELLS // 2])))
@@ -140,72 +137,6 @@ def _close_the_fast_path(node, cells):
     """It keeps away from a cell that is listed as moving, even with no donor."""
     node.recipient.by_cell.clear()
     node.recipient.by_cell.update(dict.fromkeys(cells))
-
-
-class _Peer:
-    """The caller, and the transport to it."""
-
-    def __init__(self, server, stalls):
-        self._server, self._stalls = server, stalls
-        self._is_stalled = self._has_eof = False
-        self.written = bytearray()
-        server.connections_so_far = 0
-        self.connection = _Connection(server)
-        self.connection.connection_made(self)
-
-    def send(self, data):
-        while data:
-            buffer = self.connection.get_buffer(-1)
-            size = min(len(buffer), len(data))
-            buffer[:size], data = data[:size], data[size:]
-            self.connection.buffer_updated(size)
-
-    async def take_turn(self):
-        if self._is_stalled and not self._stalls():
-            self._is_stalled = False
-            self.connection.resume_writing()
-        await asyncio.sleep(0)
-
-    async def settle(self):
-        for _ in range(_MOST_TURNS):
-            if not (self.connection.pipeline.is_busy() or self.connection._put_off_input):
-                pipeline = self.connection.pipeline
-                assert self._server.cluster.room.held == pipeline.input_size() + pipeline.lacking()
-                return
-            await self.take_turn()
-        raise AssertionError("a command was never answered")
-
-    async def leave(self):
-        await self.settle()
-        self.connection.connection_lost(None)
-        server = self._server
-        assert not (server.cluster.room.held or server.deadlines or server.connections)
-        for node in server.node.router.sender.network.nodes.values():
-            node.scripts.library.clear()
-            for key in keys_in(node.entries.store):
-                node.entries.store.remove(key)
-
-    def write(self, data):
-        assert not (self._has_eof or self._is_stalled)
-        self.written += data
-        if self._stalls():
-            self._is_stalled = True
-            self.connection.pause_writing()
-
-    def write_eof(self):
-        self._has_eof = True
-
-    def can_write_eof(self):
-        return True
-
-    def _nothing(self, *_):
-        return None
-
-    def get_write_buffer_size(self):
-        return 0
-
-    is_closing = get_extra_info = pause_reading = resume_reading = _nothing
-    set_write_buffer_limits = set_protocol = is_reading = _nothing
 
 
 SEEDS = [random.Random(seed).randbytes(size) for seed in range(6) for size in (40, 150)]

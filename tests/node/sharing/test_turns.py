@@ -1,27 +1,16 @@
 import asyncio
-from types import SimpleNamespace
 
-import pytest
-
-from rjcache_node.sharing import turns as turns_module
 from rjcache_node.sharing.turns import Turns
 
 STEP = 0.001
 
 
-@pytest.fixture
-def clock(monkeypatch):
-    now = [0.0]
-    monkeypatch.setattr(turns_module, "clocks", SimpleNamespace(now=lambda: now[0]))
-    return now
-
-
-def test_no_turn_is_long_however_many_have_work_and_a_newcomer_goes_first(clock):
+def test_no_turn_is_long_however_many_have_work_and_a_newcomer_goes_first(turn_clock):
     async def scenario():
         turns, done, longest = Turns(), [], 0.0
 
         def work(name):
-            clock[0] += STEP
+            turn_clock[0] += STEP
             done.append(name)
 
         async def task():
@@ -33,9 +22,9 @@ def test_no_turn_is_long_however_many_have_work_and_a_newcomer_goes_first(clock)
         tasks = asyncio.gather(*(task() for _ in range(1000)))
         turns.put_off(lambda: work("newcomer"), is_backlog=False)
         while len(done) < 2001:
-            began = clock[0]
+            began = turn_clock[0]
             await asyncio.sleep(0)
-            longest = max(longest, clock[0] - began)
+            longest = max(longest, turn_clock[0] - began)
         await tasks
         assert done[0] == "newcomer"
         assert longest < 40 * STEP
@@ -43,13 +32,13 @@ def test_no_turn_is_long_however_many_have_work_and_a_newcomer_goes_first(clock)
     asyncio.run(scenario())
 
 
-def test_tasks_with_long_steps_get_a_turn_each_and_keep_their_order(clock):
+def test_tasks_with_long_steps_get_a_turn_each_and_keep_their_order(turn_clock):
     async def scenario():
         turns, done, most = Turns(), [], 0
 
         async def task(number):
             await turns.give_way()
-            clock[0] += 50 * STEP
+            turn_clock[0] += 50 * STEP
             done.append(number)
 
         tasks = asyncio.gather(*map(task, range(100)))
@@ -63,13 +52,13 @@ def test_tasks_with_long_steps_get_a_turn_each_and_keep_their_order(clock):
     asyncio.run(scenario())
 
 
-def test_a_task_can_go_before_those_that_wait(clock):
+def test_a_task_can_go_before_those_that_wait(turn_clock):
     async def scenario():
         turns, done = Turns(), []
 
         async def task(number):
             await turns.give_way(goes_first=number == 99)
-            clock[0] += 50 * STEP
+            turn_clock[0] += 50 * STEP
             done.append(number)
 
         await asyncio.gather(*map(task, range(100)))
