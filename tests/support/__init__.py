@@ -23,9 +23,9 @@ def wait_until(condition, timeout=10.0, what=None, interval=0.02):
     return result
 
 
-def long(*values):
+def long(*values, id=None):
     """A case of a parametrized test that is left to `make test-long`."""
-    return pytest.param(*values, marks=pytest.mark.long)
+    return pytest.param(*values, marks=pytest.mark.long, id=id)
 
 
 def real_trace(name):

@@ -87,6 +87,7 @@ class Peer:
             if not (self.connection.pipeline.is_busy() or self.connection._put_off_input):
                 pipeline = self.connection.pipeline
                 assert self._server.cluster.room.held == pipeline.input_size() + pipeline.lacking()
+                assert self._server.cluster.reserved == 0
                 return
             await self.take_turn()
         raise AssertionError("a command was never answered")

@@ -58,6 +58,8 @@ class Cluster:
         # those that are in no row of the table.
         self.calls = array("Q", [0] * (len(COMMANDS) + 1))
         self.largest_reply = largest_reply
+        # Bytes that waves expect their runs' replies to add to the room's use.
+        self.reserved = 0
         self._scans = Places(lambda: _PAGES_AT_ONCE)
 
     @property

@@ -83,7 +83,7 @@ class Express(Shortcut):  # type: ignore[misc]
         is_added: bint = False
         if self._common.is_mget():
             is_added = self._add_values(wave, now)
-        elif is_elsewhere:
+        elif is_elsewhere and not self._common.asks_for_old_value():
             key, cell = self._fast_path._key_at(0), self._fast_path._cell_of(0)
             if not wave.is_in_mget(key):
                 is_added = wave.join(key, cell, command, data.data[:size], None)

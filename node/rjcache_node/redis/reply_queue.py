@@ -2,7 +2,8 @@
 """The replies that a connection is owed, until they are written. This is compiled if it can be.
 
 They go out in the order of their commands. One that is large must first have room in the node's
-budget. While there is none, the values that reads have found are dropped, and read again later.
+budget. While there is none, the values that gets have found are dropped, and read again later.
+Other commands' values cannot be, so room for those is reserved before they are asked for.
 """
 
 import contextlib
@@ -11,6 +12,7 @@ from functools import partial
 from typing import Any
 
 from rjcache._errors import CacheError
+from rjcache_node.core.commands.runs import SHARED_REPLIES
 from rjcache_node.core.resp import replies
 from rjcache_node.core.resp.replies import bulk
 from rjcache_node.redis.cluster import Cluster, Reply
@@ -29,7 +31,7 @@ SMALL = 2**16
 MOST_GATHERED = 4 * 2**20
 # The header makes C variables of these.
 _SMALL, _MOST_GATHERED, _FREE, _LARGE = SMALL, MOST_GATHERED, room.FREE, room.LARGE
-_ASK_ALONE = ASK_ALONE
+_ASK_ALONE, _SHARED_REPLIES = ASK_ALONE, SHARED_REPLIES
 
 
 class ReplyQueue(Listener):
@@ -55,6 +57,8 @@ class ReplyQueue(Listener):
         # Bytes of runs' replies that have not been written. A transaction's can outlast a wave.
         self.kept = 0
         self.unanswered = 0
+        # The most bytes that can come for the unanswered runs that keep values.
+        self._reserved = 0
         self.has_job = False
         # The caller has gone, and only what its commands do still matters.
         self.is_muted = False
@@ -72,10 +76,26 @@ class ReplyQueue(Listener):
         self._start_job(job)
         return True
 
+    def reserve(self) -> bool:
+        """Room for the replies of one run that keeps values. False if there is none."""
+        if self._reserved >= _SMALL:
+            if not self._cluster.room.fits(self._cluster.reserved + _SHARED_REPLIES):
+                return False
+            self._cluster.reserved += _SHARED_REPLIES
+        self._reserved += _SHARED_REPLIES
+        return True
+
+    def release(self) -> None:
+        self._reserved -= _SHARED_REPLIES
+        if self._reserved >= _SMALL:
+            self._cluster.reserved -= _SHARED_REPLIES
+
     def hear(self, run: Run) -> None:
         if self._outlet is None:
             return
         self.unanswered -= 1
+        if run.keeps_values:
+            self.release()
         if not run.is_get:
             self.kept += run.reply_size
             self.size += run.reply_size
@@ -117,6 +137,8 @@ class ReplyQueue(Listener):
 
     def close(self) -> None:
         """With no cycle left, all is freed without a collection."""
+        while self._reserved:
+            self.release()
         self.places, self.by_key = [], {}
         self._outlet = self._write = self._on_answer = None
 

@@ -3,7 +3,7 @@ cimport cython
 from rjcache_node.core.commands.command cimport Command
 from rjcache_node.core.commands.runs cimport encode
 
-cdef Command _GET
+cdef Command _GET, _SET
 cdef object _SCRIPT
 cdef int _RESP3, _ATOMIC, _MAY_SPILL
 
@@ -21,7 +21,7 @@ cdef class Listener:
 cdef class Run:
     cdef readonly bytes key
     cdef readonly int protocol
-    cdef readonly bint is_transaction, writes, needs_runs, has_only_gets, is_in_doubt
+    cdef readonly bint is_transaction, writes, needs_runs, has_only_gets, keeps_values, is_in_doubt
     cdef public bint has_started, is_get
     cdef public Listener listener
     cdef public object got
@@ -31,6 +31,7 @@ cdef class Run:
     cdef public Py_ssize_t value_size, cell
 
     cpdef add(self, Command command, object sent)
+    cpdef bint would_keep_values(self, Command command, object sent)
     cpdef Py_ssize_t count_left(self)
     cpdef list left(self)
     cpdef bint is_atomic(self)

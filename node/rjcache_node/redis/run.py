@@ -7,7 +7,7 @@ from typing import Any
 from rjcache._core.routing.network import NodeTooOld
 from rjcache._errors import CacheError, Unavailable
 from rjcache_node.core.commands import runs
-from rjcache_node.core.commands.arguments import Words
+from rjcache_node.core.commands.arguments import Words, option
 from rjcache_node.core.commands.command import Command, Scope
 from rjcache_node.core.commands.key_state import KeyState
 from rjcache_node.core.commands.runs import encode
@@ -17,7 +17,7 @@ from rjcache_node.sharing.gets import ASK_ALONE
 
 log = logging.getLogger("rjcache.node")
 
-_GET, _SCRIPT = COMMANDS[b"GET"], Scope.SCRIPT
+_GET, _SET, _SCRIPT = COMMANDS[b"GET"], COMMANDS[b"SET"], Scope.SCRIPT
 # The header makes C variables of these.
 _RESP3, _ATOMIC, _MAY_SPILL = runs.RESP3, runs.ATOMIC, runs.MAY_SPILL
 _BROKEN = replies.error("the node failed, and the command may or may not have been applied")
@@ -43,6 +43,8 @@ class Run:
         # Bytes of the scripts that it carries, which its caller need not have sent.
         self.script_size = 0
         self.has_only_gets = not is_transaction
+        # Its replies may have values, which cannot be dropped and read again as a get's can.
+        self.keeps_values = False
         # Its key's, if that is known already.
         self.cell = -1
         # It takes no further command.
@@ -57,12 +59,21 @@ class Run:
         self.value_size = 0
 
     def add(self, command: Command, sent: runs.Sent) -> None:
+        self.keeps_values = self.keeps_values or self.would_keep_values(command, sent)
         self._items.append(sent)
         self.writes = self.writes or command.writes
         self.needs_runs = self.needs_runs or command.needs_runs
         self.has_only_gets = self.has_only_gets and command is _GET
         if command.scope is _SCRIPT:
             self.script_size += len(sent[1])  # type: ignore[arg-type]
+
+    def would_keep_values(self, command: Command, sent: runs.Sent) -> bool:
+        """Whether adding this command would set `keeps_values`."""
+        if self.has_only_gets and (command is _GET or self._items):
+            return command is not _GET
+        if command is _SET and isinstance(sent, list) and len(sent) > 3:
+            return b"GET" in map(option, sent[3:])
+        return command.returns_value
 
     def count_left(self) -> int:
         return len(self._items) - self._answered

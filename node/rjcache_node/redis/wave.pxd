@@ -35,7 +35,7 @@ cdef class Wave(ReplyQueue):
 
     cdef bint join_get(self, bytes key, Py_ssize_t cell)
 
-    @cython.locals(run=Run, before=Py_ssize_t)
+    @cython.locals(run=Run, is_new=bint, before=Py_ssize_t)
     cdef bint join(self, bytes key, Py_ssize_t cell, Command command, object sent, Total total)
 
     @cython.locals(run=Run)

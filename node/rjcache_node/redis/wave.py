@@ -92,12 +92,16 @@ class Wave(ReplyQueue):
     ) -> bool:
         """Add a command to its key's run. `cell` is the key's, or -1."""
         run = self.by_key.get(key)
+        is_new = run is None
         if run is None:
-            run = self.by_key[key] = Run(key, self.protocol, False)
-            run.cell = cell
-            self._unsent.append(run)
+            run = Run(key, self.protocol, False)
         elif run.has_started or run.protocol != self.protocol:
             return False
+        if not run.keeps_values and run.would_keep_values(command, sent) and not self.reserve():
+            return False
+        if is_new:
+            self.by_key[key], run.cell = run, cell
+            self._unsent.append(run)
         before = run.script_size
         run.add(command, sent)
         self.size += run.script_size - before
@@ -109,6 +113,8 @@ class Wave(ReplyQueue):
         if self.by_key.get(run.key, run) is not run or self.is_in_mget(run.key):
             return False
         if not run.has_started:
+            if run.keeps_values and not self.reserve():
+                return False
             self._start(run, now)
         if run.count_left():
             self.by_key[run.key] = run
@@ -177,6 +183,8 @@ class Wave(ReplyQueue):
             self._unsent.append(run)
             self.size += run.script_size
             return
+        if run.keeps_values:
+            self.release()
         for reply in found:
             run.answer(reply)
         self.kept += run.reply_size
@@ -202,4 +210,5 @@ class Wave(ReplyQueue):
 
     def _may_share(self, run: Run) -> bool:
         """Whether a further get of its key can be answered along with it."""
-        return run.protocol == self.protocol and (run.is_get or not run.has_started)
+        is_open = run.is_get or (run.has_only_gets and not run.has_started)
+        return is_open and run.protocol == self.protocol

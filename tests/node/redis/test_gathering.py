@@ -84,6 +84,54 @@ def test_values_that_follow_another_command_on_their_keys(cluster, keep, before,
     assert growth() < BOUND
 
 
+VALUE = bytes(16_000)
+
+
+def on_each(*commands):
+    return lambda keys: [[name, key, *rest] for key in keys for name, *rest in commands]
+
+
+def in_a_transaction(keys):
+    return [["MULTI"], *(["GET", key] for key in keys), ["EXEC"]]
+
+
+def by_a_script(keys):
+    return [["EVAL", "return redis.call('GET', KEYS[1])", 1, key] for key in keys]
+
+
+def in_an_mget_after_ttls(keys):
+    return [*(["TTL", key] for key in keys), ["MGET", *keys]]
+
+
+@pytest.mark.parametrize(
+    "commands_for",
+    [
+        pytest.param(on_each(["GET"], ["EXPIRE", 1000]), id="GET and EXPIRE"),
+        long(on_each(["TTL"], ["GET"]), id="TTL and GET"),
+        long(on_each(["GETRANGE", 0, -1]), id="GETRANGE"),
+        long(on_each(["GETEX", "EX", 1000]), id="GETEX"),
+        long(on_each(["SET", "new", "NX", "get"]), id="SET with GET"),
+        long(in_a_transaction),
+        long(by_a_script),
+        long(in_an_mget_after_ttls),
+    ],
+)
+def test_values_that_cannot_be_dropped_and_read_again(cluster, keep, commands_for):
+    keys, (late,) = stored(cluster, FAR, 125, len(VALUE)), cluster.keys_at(FROZEN, 1)
+    commands = [["GET", late], *commands_for(keys)]
+    expected = keep(cluster.caller()).ask_all(commands)
+    assert (expected[-1] if isinstance(expected[-1], list) else expected).count(VALUE) == len(keys)
+    callers, growth = [keep(cluster.caller()) for _ in range(100)], cluster.watch_memory()
+    cluster.freeze(FROZEN)
+    for caller in callers:
+        taken = cluster.figure("commands_total")
+        send_all([caller], commands)
+        wait_for_commands(cluster, taken + 1)
+    cluster.thaw(FROZEN)
+    assert all_receive(callers, expected)
+    assert growth() < BOUND
+
+
 @pytest.mark.long
 def test_the_limit_on_a_reply_is_for_the_values_of_all_homes(cluster, keep):
     (near,), (far,) = (stored(cluster, home, 1, MIB) for home in (FRONT, FAR))

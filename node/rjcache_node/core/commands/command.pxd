@@ -8,7 +8,7 @@ cdef class Command:
     cdef readonly bytes name
     cdef readonly object scope, function
     cdef readonly Py_ssize_t arity, first_key, last_key, key_step
-    cdef readonly bint writes, is_slow, needs_runs
+    cdef readonly bint writes, is_slow, needs_runs, returns_value
     cdef public Py_ssize_t number
     cdef public str group
 

@@ -47,6 +47,7 @@ class Command:
         key_step: int = 1,
         is_slow: bool = False,
         needs_runs: bool = False,
+        returns_value: bool = False,
     ) -> None:
         """One with no `function` is about a connection or a node, and `redis/commands` has it."""
         self.name = name.encode()
@@ -63,6 +64,8 @@ class Command:
         self.is_slow = is_slow
         # No operation spells it, so a home that takes no runs cannot serve it.
         self.needs_runs = needs_runs
+        # Its reply can be as large as a value.
+        self.returns_value = returns_value
         # The table sets these: its place there, and the type or topic that it is listed under.
         self.number, self.group = 0, ""
 

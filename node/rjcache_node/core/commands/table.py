@@ -16,17 +16,24 @@ def _eval(may_write: bool, key: KeyState, words: Words) -> bytes:
     return key.context.run_script(key, words, may_write)
 
 
+def _script(name: str, *, writes: bool) -> Command:
+    function = partial(_eval, writes)
+    return Command(
+        name, -3, SCRIPT, function, writes=writes, is_slow=True, needs_runs=True, returns_value=True
+    )
+
+
 _GROUPS = {
     "Values": [
-        _read("GET", 2, KEY, strings.get),
+        _read("GET", 2, KEY, strings.get, returns_value=True),
         _write("SET", -3, KEY, strings.set_),
         _write("SETEX", 4, KEY, strings.setex),
         _write("PSETEX", 4, KEY, strings.psetex),
         _write("SETNX", 3, KEY, strings.setnx),
-        _write("GETSET", 3, KEY, strings.getset),
-        _write("GETEX", -2, KEY, strings.getex),
-        _write("GETDEL", 2, KEY, strings.getdel),
-        _read("MGET", -2, KEYS, strings.mget),
+        _write("GETSET", 3, KEY, strings.getset, returns_value=True),
+        _write("GETEX", -2, KEY, strings.getex, returns_value=True),
+        _write("GETDEL", 2, KEY, strings.getdel, returns_value=True),
+        _read("MGET", -2, KEYS, strings.mget, returns_value=True),
         _write("MSET", -3, KEYS, strings.mset, key_step=2),
         _write("APPEND", 3, KEY, strings.append),
         _read("STRLEN", 2, KEY, strings.strlen),
@@ -39,8 +46,8 @@ _GROUPS = {
         _write("INCRBYFLOAT", 3, KEY, strings.incrbyfloat, is_slow=True),
     ],
     "Parts of a value": [
-        _read("GETRANGE", 4, KEY, parts.getrange, needs_runs=True),
-        _read("SUBSTR", 4, KEY, parts.getrange, needs_runs=True),
+        _read("GETRANGE", 4, KEY, parts.getrange, needs_runs=True, returns_value=True),
+        _read("SUBSTR", 4, KEY, parts.getrange, needs_runs=True, returns_value=True),
         _write("SETRANGE", 4, KEY, parts.setrange, needs_runs=True, is_slow=True),
         _read("GETBIT", 3, KEY, parts.getbit, needs_runs=True),
         _write("SETBIT", 4, KEY, parts.setbit, needs_runs=True, is_slow=True),
@@ -81,8 +88,8 @@ _GROUPS = {
         Command("UNWATCH", 1, NODE),
     ],
     "Scripts": [
-        _write("EVAL", -3, SCRIPT, partial(_eval, True), needs_runs=True, is_slow=True),
-        _read("EVAL_RO", -3, SCRIPT, partial(_eval, False), needs_runs=True, is_slow=True),
+        _script("EVAL", writes=True),
+        _script("EVAL_RO", writes=False),
         # The node that takes one of these two sends the script itself on, as one of those above.
         _write("EVALSHA", -3, SCRIPT, is_slow=True),
         _read("EVALSHA_RO", -3, SCRIPT, is_slow=True),

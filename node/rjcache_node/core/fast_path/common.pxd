@@ -38,6 +38,7 @@ cdef class CommonCommands:
     cdef bint name_keys(self, Span prefix) noexcept
     cdef bint is_get(self) noexcept
     cdef bint is_mget(self) noexcept
+    cdef bint asks_for_old_value(self) noexcept
     cdef Place locate(self, double now) except? UNCLEAR
     cdef bint apply(self, int protocol, double now)
     cdef bint get(self, int protocol, double now)

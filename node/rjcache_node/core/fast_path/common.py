@@ -134,6 +134,16 @@ class CommonCommands:
         return self._kind == _MGET
 
     @cython.cfunc
+    @cython.exceptval(check=False)
+    def asks_for_old_value(self) -> bint:
+        """Whether it may be a SET with GET, which is the only option that begins with a G."""
+        at: size_t
+        for at in range(3, self.scanned.count if self._kind == _SET else 0):
+            if self.scanned.words[at].size and self.scanned.words[at].data[0] in b"Gg":
+                return True
+        return False
+
+    @cython.cfunc
     @cython.exceptval(UNCLEAR, check=True)
     def locate(self, now: double) -> Place:
         fast_path = self._fast_path
