@@ -40,7 +40,7 @@ LAYERS = {
         "shortcut",
         "commands wave",
         "reply_queue",
-        "mget",
+        "mget keeping",
         "steps session cluster",
         "forwarding",
         "delivery",

@@ -19,11 +19,13 @@ from rjcache_node.redis.run import Run, failed_read
 from rjcache_node.sharing.commons import Commons
 from rjcache_node.sharing.parcels import Parcel, Parcels
 from rjcache_node.sharing.places import Places
-from rjcache_node.sharing.room import Claim, ClaimBudget
+from rjcache_node.sharing.room import Claim, ClaimBudget, Lane
 
 _PAGES_AT_ONCE = 4
 
 Reply = bytes | Parcel
+# It tries a read until there is room, as `Lane.read` does.
+Reader = Callable[[Callable[[Claim], Awaitable[None]]], Awaitable[None]]
 
 
 class FailedReads(StrEnum):
@@ -48,6 +50,8 @@ class Cluster:
         self.router = router = node.router
         self.loop, _, self.room, self.turns, self.gets, self.batches = commons
         self.parcels = Parcels(self.room)
+        # For replies that must wait behind later runs.
+        self.keeping = Lane(self.room)
         self.failed_reads_miss = failed_reads is FailedReads.MISS
         self.fast_runs, self.get_here = node.fast_runs, node.fast_path.get
         self._delivery = RunDelivery(
@@ -90,7 +94,7 @@ class Cluster:
         size = run.value_size
         return await self.parcels.lane_for(size, is_pipelined=is_pipelined).read(attempt, size)
 
-    async def run_alone(self, run: Run) -> Run:
+    async def run_alone(self, run: Run, read: Reader) -> Run:
         """Carry out at least its next command, whose reply may be large."""
 
         async def attempt(claim: Claim) -> None:
@@ -104,7 +108,7 @@ class Cluster:
                 for reply in iter(tried.take_reply, None):
                     run.answer(reply)
 
-        await self.parcels.read(attempt)
+        await read(attempt)
         return run
 
     async def get_many(self, keys: Sequence[bytes], nil: bytes) -> Reply:

@@ -28,6 +28,7 @@ cdef class Pipeline:
 
     cpdef receive(self, bytes data)
     cpdef bint has_backlog(self)
+    cpdef bint has_overdraft(self)
 
     @cython.locals(wave=Wave, is_quiet=bint)
     cdef _run(self, Py_ssize_t waves)

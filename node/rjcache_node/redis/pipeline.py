@@ -98,7 +98,10 @@ class Pipeline:
 
     def kept_size(self) -> int:
         """Of those replies."""
-        return max(self._wave.kept - self._wave.size, 0)
+        return max(self._wave.keeping.size - self._wave.size, 0)
+
+    def has_overdraft(self) -> bool:
+        return self._wave.keeping.overdraft is not None
 
     def drop_transaction(self, cause: str) -> None:
         if self._session.queued:
@@ -148,9 +151,11 @@ class Pipeline:
                 wave.write_replies()
                 if self.is_peer_slow or wave.has_job:
                     wave.spare_room()
-            elif not (self._refused or self.has_backlog()):
+                continue
+            wave.keeping.end_wave(self._steps is not None)
+            if not (self._refused or self.has_backlog()):
                 break
-            elif not waves:
+            if not waves:
                 self._await_turn()
             elif self._start_wave():
                 # Slow commands have used up the turn.
@@ -253,6 +258,8 @@ class Pipeline:
             self._is_wave_whole = step is None
             return step
         self._steps = None
+        # Or the next transaction could begin in this wave, and inherit the overdraft.
+        self._is_wave_whole = self._wave.keeping.is_much() or self.has_overdraft()
         self._follow_session()
         last_words, self._last_words = self._last_words, None
         return last_words or b""

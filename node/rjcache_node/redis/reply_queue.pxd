@@ -1,12 +1,13 @@
 cimport cython
 
 from rjcache_node.core.resp.replies cimport bulk
+from rjcache_node.redis.keeping cimport Keeping
 from rjcache_node.redis.mget cimport Mget
 from rjcache_node.redis.run cimport Listener, Run
 from rjcache_node.redis.steps cimport InRun
 from rjcache_node.redis.totals cimport Total
 
-cdef Py_ssize_t _SMALL, _FREE, _LARGE, _MOST_GATHERED, _SHARED_REPLIES
+cdef Py_ssize_t _SMALL, _FREE, _LARGE, _MOST_GATHERED
 cdef object _ASK_ALONE
 
 
@@ -15,12 +16,11 @@ cdef class ReplyQueue(Listener):
     cdef list places
     cdef dict by_key
     cdef set mget_keys
-    cdef Py_ssize_t size, _size_at_last_news, kept, unanswered, _reserved
+    cdef Keeping keeping
+    cdef Py_ssize_t size, _size_at_last_news, unanswered
     cdef bint has_job, is_muted, _expects_large, _rereads_mgets
 
     cdef add(self, bytes reply)
-    cdef bint reserve(self)
-    cdef release(self)
 
     @cython.locals(size=Py_ssize_t)
     cpdef hear(self, Run run)

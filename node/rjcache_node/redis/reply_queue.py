@@ -3,7 +3,7 @@
 
 They go out in the order of their commands. One that is large must first have room in the node's
 budget. While there is none, the values that gets have found are dropped, and read again later.
-Other commands' values cannot be, so room for those is reserved before they are asked for.
+Other commands' values cannot be, and `keeping.py` bounds those.
 """
 
 import contextlib
@@ -12,10 +12,10 @@ from functools import partial
 from typing import Any
 
 from rjcache._errors import CacheError
-from rjcache_node.core.commands.runs import SHARED_REPLIES
 from rjcache_node.core.resp import replies
 from rjcache_node.core.resp.replies import bulk
 from rjcache_node.redis.cluster import Cluster, Reply
+from rjcache_node.redis.keeping import Keeping
 from rjcache_node.redis.mget import Mget
 from rjcache_node.redis.outlet import Outlet
 from rjcache_node.redis.run import Listener, Run, failed_read, reply_to_error
@@ -31,7 +31,7 @@ SMALL = 2**16
 MOST_GATHERED = 4 * 2**20
 # The header makes C variables of these.
 _SMALL, _MOST_GATHERED, _FREE, _LARGE = SMALL, MOST_GATHERED, room.FREE, room.LARGE
-_ASK_ALONE, _SHARED_REPLIES = ASK_ALONE, SHARED_REPLIES
+_ASK_ALONE = ASK_ALONE
 
 
 class ReplyQueue(Listener):
@@ -54,11 +54,8 @@ class ReplyQueue(Listener):
         self._rereads_mgets = False
         self.size = 0
         self._size_at_last_news = 0
-        # Bytes of runs' replies that have not been written. A transaction's can outlast a wave.
-        self.kept = 0
+        self.keeping = Keeping(cluster)
         self.unanswered = 0
-        # The most bytes that can come for the unanswered runs that keep values.
-        self._reserved = 0
         self.has_job = False
         # The caller has gone, and only what its commands do still matters.
         self.is_muted = False
@@ -76,28 +73,14 @@ class ReplyQueue(Listener):
         self._start_job(job)
         return True
 
-    def reserve(self) -> bool:
-        """Room for the replies of one run that keeps values. False if there is none."""
-        if self._reserved >= _SMALL:
-            if not self._cluster.room.fits(self._cluster.reserved + _SHARED_REPLIES):
-                return False
-            self._cluster.reserved += _SHARED_REPLIES
-        self._reserved += _SHARED_REPLIES
-        return True
-
-    def release(self) -> None:
-        self._reserved -= _SHARED_REPLIES
-        if self._reserved >= _SMALL:
-            self._cluster.reserved -= _SHARED_REPLIES
-
     def hear(self, run: Run) -> None:
         if self._outlet is None:
             return
         self.unanswered -= 1
         if run.keeps_values:
-            self.release()
+            self.keeping.release()
         if not run.is_get:
-            self.kept += run.reply_size
+            self.keeping.size += run.reply_size
             self.size += run.reply_size
             if run.has_only_gets and not self._may_keep(run.reply_size):
                 self._drop_replies(run)
@@ -137,8 +120,7 @@ class ReplyQueue(Listener):
 
     def close(self) -> None:
         """With no cycle left, all is freed without a collection."""
-        while self._reserved:
-            self.release()
+        self.keeping.close()
         self.places, self.by_key = [], {}
         self._outlet = self._write = self._on_answer = None
 
@@ -157,7 +139,7 @@ class ReplyQueue(Listener):
                 self._drop_replies(run)
 
     def _drop_replies(self, run: Run) -> None:
-        self.kept -= run.reply_size
+        self.keeping.size -= run.reply_size
         self._note_freed(run.reply_size)
         run.drop_replies()
 
@@ -187,7 +169,7 @@ class ReplyQueue(Listener):
                 step = place
                 place = self._take_reply(step.run, step.total)
             elif isinstance(place, Total):
-                self.kept -= place.size
+                self.keeping.size -= place.size
                 place = place.reply()
             elif isinstance(place, Mget):
                 place = self._take_values(place, at == 0)
@@ -200,12 +182,12 @@ class ReplyQueue(Listener):
         reply = run.take_reply()
         if reply is None:
             return b"" if self.is_muted and not run.writes and total is None else None
-        self.kept -= len(reply)
+        self.keeping.size -= len(reply)
         if total is None:
             return reply
         before = total.size
         total.take(reply, run.is_in_doubt)
-        self.kept += total.size - before
+        self.keeping.size += total.size - before
         return b""
 
     def _value_in(self, run: Run) -> bytes | None:
@@ -250,10 +232,10 @@ class ReplyQueue(Listener):
             self._read_again(reply)
             return
         if isinstance(reply, Run | InRun):
-            run = reply if isinstance(reply, Run) else reply.run
+            run, total = (reply, None) if isinstance(reply, Run) else (reply.run, reply.total)
             reply = self._pack(run) if run.is_get else None
             if reply is None:
-                self._ask_alone(run)
+                self._ask_alone(run, total)
                 return
         elif isinstance(reply, bytes) and not self.is_muted:
             # Its command may have changed something, so it goes out whether or not there is room.
@@ -275,12 +257,16 @@ class ReplyQueue(Listener):
             run.value_size = lack.size
             return None
 
-    def _ask_alone(self, run: Run) -> None:
-        is_pipelined = len(self.places) > 1 or self._outlet.has_backlog()
+    def _ask_alone(self, run: Run, total: Total | None) -> None:
         if run.is_get:
+            is_pipelined = len(self.places) > 1 or self._outlet.has_backlog()
             self._start_job(partial(Cluster.get_alone, run=run, is_pipelined=is_pipelined))
-        else:
-            self._start_job(partial(Cluster.run_alone, run=run))
+            return
+        is_written_at_once = total is None and run.count_left() == 1
+        # Outside a transaction, all but the first reply are small.
+        may_pile_up = not is_written_at_once and (run.is_transaction or self.keeping.is_much())
+        read = self.keeping.read if may_pile_up else self._cluster.parcels.read
+        self._start_job(partial(Cluster.run_alone, run=run, read=read))
 
     def _read_again(self, mget: Mget) -> None:
         self._rereads_mgets = True
@@ -296,9 +282,11 @@ class ReplyQueue(Listener):
     def _finish_job(self, reply: Reply | Run) -> None:
         """Within the job's own turn, so that large replies cannot pile up uncounted."""
         if self._outlet is None:
+            # The job may have been given an overdraft since.
+            self.keeping.close()
             return
         if isinstance(reply, Run):
-            self.kept += reply.reply_size
+            self.keeping.size += reply.reply_size
         else:
             self.places[0] = reply
         self.unanswered -= 1

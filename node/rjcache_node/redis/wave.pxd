@@ -56,6 +56,8 @@ cdef class Wave(ReplyQueue):
     @cython.locals(run=Run)
     cdef send(self)
 
+    cdef bint _reserve(self)
+
     @cython.locals(found=list)
     cdef _start(self, Run run, object now)
 

@@ -97,7 +97,7 @@ class Wave(ReplyQueue):
             run = Run(key, self.protocol, False)
         elif run.has_started or run.protocol != self.protocol:
             return False
-        if not run.keeps_values and run.would_keep_values(command, sent) and not self.reserve():
+        if not run.keeps_values and run.would_keep_values(command, sent) and not self._reserve():
             return False
         if is_new:
             self.by_key[key], run.cell = run, cell
@@ -113,7 +113,7 @@ class Wave(ReplyQueue):
         if self.by_key.get(run.key, run) is not run or self.is_in_mget(run.key):
             return False
         if not run.has_started:
-            if run.keeps_values and not self.reserve():
+            if run.keeps_values and not self._reserve():
                 return False
             self._start(run, now)
         if run.count_left():
@@ -172,6 +172,14 @@ class Wave(ReplyQueue):
         self._unsent.clear()
         self.spare_room()
 
+    def _reserve(self) -> bool:
+        """For a run that keeps values."""
+        if self.keeping.must_wait():
+            # Only an empty wave takes a job, so the replies that can be written go first.
+            self.add_job(self.keeping.wait)
+            return False
+        return self.keeping.reserve()
+
     def _start(self, run: Run, now: float) -> None:
         """A transaction's."""
         run.has_started = True
@@ -184,10 +192,10 @@ class Wave(ReplyQueue):
             self.size += run.script_size
             return
         if run.keeps_values:
-            self.release()
+            self.keeping.release()
         for reply in found:
             run.answer(reply)
-        self.kept += run.reply_size
+        self.keeping.size += run.reply_size
         self.size += min(run.reply_size, _SMALL)
 
     def _add_value(self, key: bytes, value: bytes | None) -> None:

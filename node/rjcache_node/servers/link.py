@@ -149,6 +149,10 @@ class Link(asyncio.BufferedProtocol):
         """If so, callers with a single request go before it."""
         return False
 
+    def _may_hold_up_others(self) -> bool:
+        """Whether they may be waiting for the room that its replies have."""
+        return any(body for _, body in self._outbox or ())
+
     def _on_end_of_input(self) -> bool:
         """All that the caller sent has been taken in. True keeps the connection open."""
         return False
@@ -304,9 +308,8 @@ class Link(asyncio.BufferedProtocol):
         if self._is_writable:
             is_stalled = self._owes_input and not is_put_off
         else:
-            # One that writes all before it reads cannot read until the node has read. It is
-            # excused, unless others may be waiting for the room that its reply has.
-            is_stalled = not is_put_off or any(body for _, body in self._outbox or ())
+            # One that writes all before it reads cannot read until the node has read.
+            is_stalled = not is_put_off or self._may_hold_up_others()
         is_stalled = is_stalled and not self._is_lost
         if is_stalled != self._is_stalled or (is_stalled and has_progressed):
             self._is_stalled, now = is_stalled, monotonic()

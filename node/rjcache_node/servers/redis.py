@@ -124,6 +124,8 @@ class _Connection(Link):
         self._takes_input = True
         self._has_hung_up = False
         self._has_peer_hung_up = False
+        # For the replies that wait within a transaction.
+        self._kept = Claim(server.cluster.keeping)
         # For the commands that are left once the caller has gone.
         self._leftovers: Claim | None = None
 
@@ -198,11 +200,13 @@ class _Connection(Link):
             self._cut_off("the caller took too long to send a command")
 
     def review(self) -> None:
+        pipeline, session = self.pipeline, self._session
+        if (kept := pipeline.kept_size()) != self._kept.size:
+            self._kept.resize(kept)
         if self._is_closing():
             self._review_leftovers()
             return
-        pipeline, session = self.pipeline, self._session
-        if pipeline.kept_size() > self._server.most_held:
+        if kept > self._server.most_held:
             self._cut_off("a transaction's replies are over the limit")
             return
         if pipeline.size() > self._server.most_held and not self._shed_input():
@@ -212,8 +216,7 @@ class _Connection(Link):
             self._move_to(self._server.requests)
             self._turns.put_off(self._lift_read_limit)
         owes_input = not pipeline.is_busy()
-        size = pipeline.size() + pipeline.kept_size()
-        self._hold(size, pipeline.lacking() if owes_input else 0, owes_input=owes_input)
+        self._hold(pipeline.size(), pipeline.lacking() if owes_input else 0, owes_input=owes_input)
         if pipeline.has_ended and self._takes_input:
             self._take_no_more()
             if not session.has_quit or (session.wrong_tokens and not session.is_trusted):
@@ -237,6 +240,7 @@ class _Connection(Link):
 
     def _leave(self) -> None:
         self._leftovers = None
+        self._kept.resize(0)
         self.pipeline.close()
         self._server.connections.discard(self)
         if not self._server.connections:
@@ -248,6 +252,9 @@ class _Connection(Link):
 
     def _is_much_work(self, data: bytes) -> bool:
         return data.count(replies.END) > _FEW_LINES
+
+    def _may_hold_up_others(self) -> bool:
+        return self.pipeline.has_overdraft() or super()._may_hold_up_others()
 
     def _on_end_of_input(self) -> bool:
         self._has_peer_hung_up = True

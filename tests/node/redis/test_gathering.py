@@ -1,5 +1,6 @@
 """Values that a node gathers for its callers keep within its budget, however they are asked for."""
 
+import socket
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -130,6 +131,58 @@ def test_values_that_cannot_be_dropped_and_read_again(cluster, keep, commands_fo
     cluster.thaw(FROZEN)
     assert all_receive(callers, expected)
     assert growth() < BOUND
+
+
+def mget_in_a_transaction(keys, late):
+    return [["MULTI"], ["MGET", *keys, late], ["EXEC"]]
+
+
+def two_passes_in_a_transaction(keys, late):
+    first, second = on_each(["EXPIRE", 1000]), on_each(["GET"])
+    return [["MULTI"], *first(keys), ["GET", late], *second(keys), ["EXEC"]]
+
+
+def two_passes(keys, late):
+    first, second = on_each(["GETEX", "EX", 1000]), on_each(["GETRANGE", 0, 15_999])
+    return [*first(keys), ["GET", late], *second(keys)]
+
+
+@pytest.mark.parametrize(
+    ("commands_for", "home", "count", "size"),
+    [
+        (mget_in_a_transaction, FAR, 125, 16_000),
+        long(mget_in_a_transaction, FRONT, 250, 8000),
+        long(mget_in_a_transaction, FAR, 20, 100_000),
+        long(mget_in_a_transaction, FAR, 3, MIB),
+        long(two_passes_in_a_transaction, FAR, 125, 16_000),
+        long(two_passes, FAR, 125, 17_000),
+    ],
+)
+def test_replies_that_wait_behind_later_runs(cluster, keep, commands_for, home, count, size):
+    commands = commands_for(stored(cluster, home, count, size), *cluster.keys_at(FROZEN, 1))
+    expected = keep(cluster.caller()).ask_all(commands)
+    callers, growth = [keep(cluster.caller()) for _ in range(100)], cluster.watch_memory()
+    cluster.freeze(FROZEN)
+    for caller in callers:
+        taken = cluster.figure("commands_total")
+        send_all([caller], commands)
+        wait_for_commands(cluster, taken + 1)
+    cluster.thaw(FROZEN)
+    assert all_receive(callers, expected)
+    assert growth() < BOUND
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("commands_for", [mget_in_a_transaction, two_passes_in_a_transaction])
+def test_a_transaction_gets_the_room_of_a_caller_that_does_not_read(cluster, keep, commands_for):
+    commands = commands_for(stored(cluster, FAR, 1500, len(VALUE)), "absent")
+    reader, idler = keep(cluster.caller()), keep(cluster.caller())
+    expected = reader.ask_all(commands)
+    send_all([idler], commands)
+    # The first value comes once all have been gathered.
+    wait_until(lambda: VALUE[:100] in idler.socket.recv(2**16, socket.MSG_PEEK), PATIENCE)
+    assert reader.ask_all(commands) == expected
+    assert cluster.figure("cut_off_total") == 1
 
 
 @pytest.mark.long

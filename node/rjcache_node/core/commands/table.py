@@ -43,7 +43,7 @@ _GROUPS = {
         _write("INCRBY", 3, KEY, strings.incr),
         _write("DECR", 2, KEY, strings.decr),
         _write("DECRBY", 3, KEY, strings.decr),
-        _write("INCRBYFLOAT", 3, KEY, strings.incrbyfloat, is_slow=True),
+        _write("INCRBYFLOAT", 3, KEY, strings.incrbyfloat, is_slow=True, returns_value=True),
     ],
     "Parts of a value": [
         _read("GETRANGE", 4, KEY, parts.getrange, needs_runs=True, returns_value=True),
