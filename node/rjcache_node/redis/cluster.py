@@ -22,10 +22,9 @@ from rjcache_node.sharing.places import Places
 from rjcache_node.sharing.room import Claim, ClaimBudget, Lane
 
 _PAGES_AT_ONCE = 4
+_STRLEN = COMMANDS[b"STRLEN"]
 
 Reply = bytes | Parcel
-# It tries a read until there is room, as `Lane.read` does.
-Reader = Callable[[Callable[[Claim], Awaitable[None]]], Awaitable[None]]
 
 
 class FailedReads(StrEnum):
@@ -94,7 +93,7 @@ class Cluster:
         size = run.value_size
         return await self.parcels.lane_for(size, is_pipelined=is_pipelined).read(attempt, size)
 
-    async def run_alone(self, run: Run, read: Reader) -> Run:
+    async def run_alone(self, run: Run) -> Run:
         """Carry out at least its next command, whose reply may be large."""
 
         async def attempt(claim: Claim) -> None:
@@ -108,8 +107,16 @@ class Cluster:
                 for reply in iter(tried.take_reply, None):
                     run.answer(reply)
 
-        await read(attempt)
+        await self.parcels.read(attempt)
         return run
+
+    async def size_of(self, key: bytes) -> int:
+        """About how many bytes its value has. 0 if that cannot be learned."""
+        asking = Run(key, 2, False)
+        asking.add(_STRLEN, [_STRLEN.name, key])
+        await self._delivery.deliver(asking, is_alone=False)
+        reply = asking.take_reply() or b""
+        return int(reply[1:]) if reply.startswith(b":") else 0
 
     async def get_many(self, keys: Sequence[bytes], nil: bytes) -> Reply:
         return await self.gather(partial(self._read_values, keys, nil))

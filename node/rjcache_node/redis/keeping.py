@@ -6,14 +6,13 @@ later runs, as in a transaction. A connection that keeps many of those needs roo
 One at a time may overdraw, or half-done transactions could fill the room and wait for each other.
 """
 
-from collections.abc import Awaitable, Callable
-
 from rjcache_node.core.commands.runs import SHARED_REPLIES
 from rjcache_node.redis.cluster import Cluster
-from rjcache_node.sharing.room import Claim
+from rjcache_node.redis.run import Run
+from rjcache_node.sharing.room import LARGE, Claim
 
 # The header makes C variables of these.
-_SHARED_REPLIES = SHARED_REPLIES
+_SHARED_REPLIES, _LARGE = SHARED_REPLIES, LARGE
 # Bytes that a connection may keep, and bytes that it may reserve, whether or not there is room.
 _ALLOWANCE = 4 * SHARED_REPLIES
 
@@ -23,16 +22,19 @@ class Keeping:
         self._cluster = cluster
         # Bytes of runs' replies that have not been written. A transaction's can outlast a wave.
         self.size = 0
+        # The share of a transaction's steps that have begun.
+        self.progress = 0.0
         # The most bytes that can come for the unanswered runs that keep values.
         self._reserved = 0
         self.overdraft: Claim | None = None
 
-    def is_much(self) -> bool:
-        return self.size > _ALLOWANCE
+    def is_much(self, more: int) -> bool:
+        """With so many bytes more. A small transaction must not wait behind large ones."""
+        return self.size + more > max(_ALLOWANCE, _LARGE * self.progress)
 
     def must_wait(self) -> bool:
         """Before it asks for more values."""
-        return self.is_much() and not self._has_room(_ALLOWANCE)
+        return self.is_much(0) and not self._has_room(_ALLOWANCE)
 
     def reserve(self) -> bool:
         """Room for the replies of one run that keeps values. False if there is none."""
@@ -50,27 +52,22 @@ class Keeping:
 
     async def wait(self, _cluster: Cluster) -> bytes:
         """A job with no reply, for one that `must_wait`."""
-        await self.read(_read_nothing)
+        await self._claim(_ALLOWANCE)
         return b""
 
-    async def read(self, attempt: Callable[[Claim], Awaitable[None]]) -> None:
-        """As `Lane.read`, but an overdraft lasts until the replies have been written."""
-
-        async def keep_overdraft(claim: Claim) -> None:
-            await attempt(claim)
-            self.overdraft = claim if claim.is_overdrawn else None
-
-        if self.overdraft is not None:
-            await keep_overdraft(self.overdraft)
-        else:
-            await self._cluster.keeping.read(keep_overdraft, _ALLOWANCE if self.is_much() else 0)
+    async def run_alone(self, run: Run, cluster: Cluster) -> Run:
+        """A job for a run whose large replies may have to be kept."""
+        # A run that writes cannot be made again, so it needs its room first.
+        size = await cluster.size_of(run.key)
+        _until_answered = await self._claim(size) if self.is_much(size) else None
+        return await cluster.run_alone(run)
 
     def end_wave(self, is_midway: bool) -> None:
         """The caller has read a whole wave's replies. `is_midway` is within a command's steps."""
         if not is_midway:
             # A transaction that was aborted leaves replies that are never written.
-            self.size = 0
-        if not self.is_much():
+            self.size, self.progress = 0, 0.0
+        if not self.is_much(0):
             self.overdraft = None
 
     def close(self) -> None:
@@ -81,6 +78,11 @@ class Keeping:
     def _has_room(self, size: int) -> bool:
         return self.overdraft is not None or self._cluster.room.fits(size)
 
-
-async def _read_nothing(claim: Claim) -> None:
-    pass
+    async def _claim(self, size: int) -> Claim:
+        if self.overdraft is not None:
+            return self.overdraft
+        claim = Claim(self._cluster.keeping)
+        await claim.wait_for(size)
+        if claim.is_overdrawn:
+            self.overdraft = claim
+        return claim

@@ -259,7 +259,7 @@ class Pipeline:
             return step
         self._steps = None
         # Or the next transaction could begin in this wave, and inherit the overdraft.
-        self._is_wave_whole = self._wave.keeping.is_much() or self.has_overdraft()
+        self._is_wave_whole = self._wave.keeping.is_much(0) or self.has_overdraft()
         self._follow_session()
         last_words, self._last_words = self._last_words, None
         return last_words or b""

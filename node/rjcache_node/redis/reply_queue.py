@@ -264,9 +264,11 @@ class ReplyQueue(Listener):
             return
         is_written_at_once = total is None and run.count_left() == 1
         # Outside a transaction, all but the first reply are small.
-        may_pile_up = not is_written_at_once and (run.is_transaction or self.keeping.is_much())
-        read = self.keeping.read if may_pile_up else self._cluster.parcels.read
-        self._start_job(partial(Cluster.run_alone, run=run, read=read))
+        may_pile_up = not is_written_at_once and (run.is_transaction or self.keeping.is_much(0))
+        if may_pile_up:
+            self._start_job(partial(self.keeping.run_alone, run))
+        else:
+            self._start_job(partial(Cluster.run_alone, run=run))
 
     def _read_again(self, mget: Mget) -> None:
         self._rereads_mgets = True

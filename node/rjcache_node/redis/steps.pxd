@@ -17,6 +17,7 @@ cdef class OnKey:
 cdef class InRun:
     cdef readonly Run run
     cdef readonly Total total
+    cdef public double progress
 
 
 @cython.final

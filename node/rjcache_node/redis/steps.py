@@ -24,6 +24,8 @@ class InRun:
 
     def __init__(self, run: Run, total: Total | None = None) -> None:
         self.run, self.total = run, total
+        # The share of the transaction's steps that end with this one.
+        self.progress = 0.0
 
 
 class Values:

@@ -109,7 +109,7 @@ class Wave(ReplyQueue):
         return True
 
     def add_from_run(self, step: InRun, now: float) -> bool:
-        run = step.run
+        run, self.keeping.progress = step.run, step.progress
         if self.by_key.get(run.key, run) is not run or self.is_in_mget(run.key):
             return False
         if not run.has_started:

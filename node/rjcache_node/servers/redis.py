@@ -235,7 +235,7 @@ class _Connection(Link):
         if self._leftovers is None:
             return
         self._leftovers.resize(self.pipeline.size())
-        if not self.pipeline.is_busy():
+        if self._kept.size > self._server.most_held or not self.pipeline.is_busy():
             self._leave()
 
     def _leave(self) -> None:

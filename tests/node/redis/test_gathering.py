@@ -142,6 +142,10 @@ def two_passes_in_a_transaction(keys, late):
     return [["MULTI"], *first(keys), ["GET", late], *second(keys), ["EXEC"]]
 
 
+def mget_and_expire_in_a_transaction(keys, late):
+    return [["MULTI"], ["MGET", *keys, late], *on_each(["EXPIRE", 1000])(keys), ["EXEC"]]
+
+
 def two_passes(keys, late):
     first, second = on_each(["GETEX", "EX", 1000]), on_each(["GETRANGE", 0, 15_999])
     return [*first(keys), ["GET", late], *second(keys)]
@@ -155,6 +159,8 @@ def two_passes(keys, late):
         long(mget_in_a_transaction, FAR, 20, 100_000),
         long(mget_in_a_transaction, FAR, 3, MIB),
         long(two_passes_in_a_transaction, FAR, 125, 16_000),
+        long(mget_and_expire_in_a_transaction, FRONT, 2, 2 * MIB),
+        long(mget_and_expire_in_a_transaction, FAR, 2, 2 * MIB),
         long(two_passes, FAR, 125, 17_000),
     ],
 )
@@ -174,15 +180,36 @@ def test_replies_that_wait_behind_later_runs(cluster, keep, commands_for, home, 
 
 @pytest.mark.long
 @pytest.mark.parametrize("commands_for", [mget_in_a_transaction, two_passes_in_a_transaction])
-def test_a_transaction_gets_the_room_of_a_caller_that_does_not_read(cluster, keep, commands_for):
+def test_transactions_beside_one_whose_replies_are_not_read(cluster, keep, commands_for):
     commands = commands_for(stored(cluster, FAR, 1500, len(VALUE)), "absent")
+    small, (large,) = stored(cluster, FAR, 150, 1000), stored(cluster, FAR, 1, 100_000)
     reader, idler = keep(cluster.caller()), keep(cluster.caller())
     expected = reader.ask_all(commands)
     send_all([idler], commands)
     # The first value comes once all have been gathered.
     wait_until(lambda: VALUE[:100] in idler.socket.recv(2**16, socket.MSG_PEEK), PATIENCE)
+    assert reader.ask_all([["MULTI"], ["MGET", *small], ["EXEC"]])[-1] == [[bytes(1000)] * 150]
+    touching = [["MULTI"], ["GET", large], ["EXPIRE", large, 1000], ["EXEC"]]
+    assert reader.ask_all(touching)[-1] == [bytes(100_000), 1]
+    # Those two did not wait for the idler's room. The next must.
+    assert cluster.figure("cut_off_total") == 0
     assert reader.ask_all(commands) == expected
     assert cluster.figure("cut_off_total") == 1
+
+
+@pytest.mark.long
+def test_the_limit_on_a_transaction_s_replies_outlasts_its_caller(cluster, keep):
+    mget = ["MGET", *stored(cluster, FAR, 20, MIB)]
+    cluster.wait_for("connections", 0)
+    caller, growth = keep(cluster.caller()), cluster.watch_memory()
+    taken = cluster.figure("commands_total")
+    cluster.freeze(FAR)
+    send_all([caller], [["MULTI"], *[mget] * 20, ["EXEC"]])
+    wait_for_commands(cluster, taken + 22)
+    caller.reset()
+    cluster.thaw(FAR)
+    cluster.wait_for("connections", 0)
+    assert growth() < 2 * 72 * MIB
 
 
 @pytest.mark.long

@@ -9,7 +9,7 @@ from tests.fuzz.redis_pipeline import compare
 from tests.support.redis_node import Peer, lone_server
 from tests.support.resp import encode
 
-KEYS = [f"key:{number}" for number in range(40)]
+KEYS = [f"key:{number}" for number in range(80)]
 
 
 def commands_on(rng, key):
@@ -27,7 +27,7 @@ def commands_on(rng, key):
 @pytest.mark.parametrize("seed", range(12))
 def test_a_wave_may_end_at_any_run(seed):
     rng = random.Random(seed)
-    commands = [each for key in KEYS * 2 for each in commands_on(rng, key)]
+    commands = [each for key in KEYS[:40] * 2 for each in commands_on(rng, key)]
     stream = b"".join(encode(*each) for each in [*commands, ["MULTI"], *commands, ["EXEC"]])
     assert compare(stream, rng) == 2 * len(commands) + 2
 

@@ -196,7 +196,9 @@ class _Grouping:
         self.close()
         for source in self._scripts.evaluated.values():
             self._session.host.node.scripts.library.keep(source, is_loaded=False)
-        for each in self._planned:
+        for count, each in enumerate(self._planned, 1):
+            if isinstance(each, InRun):
+                each.progress = count / len(self._planned)
             if isinstance(each, tuple):
                 yield from _as_steps(self._plan(self._session, *each))
                 # It may have been slow.
