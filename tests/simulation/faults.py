@@ -39,9 +39,14 @@ class Faults:
             process.thaw()
         if not cluster.coordinators:
             cluster.start_coordinator()
-        if all(each in self._told_to_leave for each in cluster.nodes):
-            cluster.start_node()
+        self._keep_a_node()
+        # A leader may give up on a ring only now, and that can stop the last node.
+        cluster.left_open.on_stop = self._keep_a_node
         cluster.note("healed")
+
+    def _keep_a_node(self):
+        if all(each in self._told_to_leave for each in self._cluster.nodes):
+            self._cluster.start_node()
 
     def join(self):
         if len(self._cluster.nodes) < 6:

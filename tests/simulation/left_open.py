@@ -29,6 +29,7 @@ class LeftOpen:
         # By process: the rings that it has read or written, encoded.
         self._remembered = collections.defaultdict(set)
         self.nodes_stopped = 0
+        self.on_stop = lambda: None
 
     def note_read(self, reader, encoded):
         self._remembered[reader].add(encoded)
@@ -54,6 +55,7 @@ class LeftOpen:
                 self.nodes_stopped += 1
                 process.kill()
                 self._silence_copies_from(node.state.me.incarnation)
+                self.on_stop()
 
     def _silence_copies_from(self, home):
         """They answer for that ring too, and a reply on its way could renew their lease."""
