@@ -88,6 +88,19 @@ def test_values_that_follow_another_command_on_their_keys(cluster, keep, before,
 VALUE = bytes(16_000)
 
 
+def growth_from_a_crowd(cluster, keep, commands, expected):
+    """All send these commands while a home is frozen, and must then get these replies."""
+    callers, growth = [keep(cluster.caller()) for _ in range(100)], cluster.watch_memory()
+    cluster.freeze(FROZEN)
+    for caller in callers:
+        taken = cluster.figure("commands_total")
+        send_all([caller], commands)
+        wait_for_commands(cluster, taken + 1)
+    cluster.thaw(FROZEN)
+    assert all_receive(callers, expected)
+    return growth()
+
+
 def on_each(*commands):
     return lambda keys: [[name, key, *rest] for key in keys for name, *rest in commands]
 
@@ -122,15 +135,7 @@ def test_values_that_cannot_be_dropped_and_read_again(cluster, keep, commands_fo
     commands = [["GET", late], *commands_for(keys)]
     expected = keep(cluster.caller()).ask_all(commands)
     assert (expected[-1] if isinstance(expected[-1], list) else expected).count(VALUE) == len(keys)
-    callers, growth = [keep(cluster.caller()) for _ in range(100)], cluster.watch_memory()
-    cluster.freeze(FROZEN)
-    for caller in callers:
-        taken = cluster.figure("commands_total")
-        send_all([caller], commands)
-        wait_for_commands(cluster, taken + 1)
-    cluster.thaw(FROZEN)
-    assert all_receive(callers, expected)
-    assert growth() < BOUND
+    assert growth_from_a_crowd(cluster, keep, commands, expected) < BOUND
 
 
 def mget_in_a_transaction(keys, late):
@@ -167,15 +172,7 @@ def two_passes(keys, late):
 def test_replies_that_wait_behind_later_runs(cluster, keep, commands_for, home, count, size):
     commands = commands_for(stored(cluster, home, count, size), *cluster.keys_at(FROZEN, 1))
     expected = keep(cluster.caller()).ask_all(commands)
-    callers, growth = [keep(cluster.caller()) for _ in range(100)], cluster.watch_memory()
-    cluster.freeze(FROZEN)
-    for caller in callers:
-        taken = cluster.figure("commands_total")
-        send_all([caller], commands)
-        wait_for_commands(cluster, taken + 1)
-    cluster.thaw(FROZEN)
-    assert all_receive(callers, expected)
-    assert growth() < BOUND
+    assert growth_from_a_crowd(cluster, keep, commands, expected) < BOUND
 
 
 @pytest.mark.long
