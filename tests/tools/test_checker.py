@@ -5,8 +5,9 @@ from dataclasses import replace as changed
 
 import pytest
 
-from rjcache._tools.chaos.call import LINEAGE, SHARED_INITIAL, SUFFIX, UNKNOWN, RecordedCall
+from rjcache._tools.chaos.call import LINEAGE, READS, SHARED_INITIAL, SUFFIX, UNKNOWN, RecordedCall
 from rjcache._tools.chaos.checker import check
+from rjcache._tools.chaos.collection import COLLECTION_TYPES, TYPES, Collection, type_of
 
 A, B, C = LINEAGE, 2 * LINEAGE, 3 * LINEAGE
 Z = SHARED_INITIAL
@@ -84,6 +85,35 @@ def two_unknown_incrs():
     return "incr", UNKNOWN, {"value": Z, "amount": 2}
 
 
+def of(groups, type="set"):
+    """Each letter is a group."""
+    return Collection(type, tuple(groups))
+
+
+def insert(group, result=True, type="set"):
+    return "insert", result, {"value": of(group, type)}
+
+
+def remove(group, result=True, type="set"):
+    return "remove", result, {"value": of(group, type)}
+
+
+def contains(group, result=True, type="set"):
+    return "contains", result, {"value": of(group, type)}
+
+
+def push(group, result=True):
+    return insert(group, result, "list")
+
+
+def typed(*types):
+    return "type", frozenset(types), {}
+
+
+def rebuild(group, was_there, ttl=None, type="set"):
+    return run(delete(was_there), insert(group, type=type), touch(ttl, True))
+
+
 SOUND = {
     "an entry vanishes": [put("a"), get("a"), get(None), add("b", True), get("b")],
     "an unknown put lands late": [put("a", UNKNOWN), put("b"), get("b"), get("a")],
@@ -145,6 +175,31 @@ SOUND = {
         incr(A, A + 1), two_unknown_incrs(), incr(B, UNKNOWN), incr(C, UNKNOWN), get(A + 3),
         get(A + 4),
     ],
+    "members add up": [insert("b"), insert("a"), contains("b"), contains("c", None), get(of("ab"))],
+    "a list keeps their order": [push("b"), push("a"), get(of("ba", "list"))],
+    "a collection vanishes between inserts": [insert("a"), insert("b"), get(of("b"))],
+    "and then has no TTL": [rebuild("a", False, 1), insert("b"), WAIT, get(of("b"))],
+    "it ends with its last member": [insert("a"), remove("a"), remove("a", False), get(None)],
+    "an unknown insert is late": [insert("a", UNKNOWN), insert("b"), get(of("b")), get(of("ab"))],
+    "or early": [push("a"), push("b", UNKNOWN), push("c"), get(of("abc", "list"))],
+    "and is found there": [
+        push("a"), push("b", UNKNOWN), push("c"), contains("b", type="list"),
+        get(of("abc", "list")),
+    ],
+    "one is removed": [insert("a"), insert("b", UNKNOWN), remove("b"), get(of("a"))],
+    "one gives a type": [put("a", UNKNOWN), push("b", UNKNOWN), insert("c", UNKNOWN), typed("set")],
+    "an unknown remove lands late": [
+        insert("a"), insert("b"), remove("a", UNKNOWN), contains("a"), remove("a", False),
+        get(of("b")),
+    ],
+    "a key changes type": [
+        insert("a"), typed(*COLLECTION_TYPES), put("b"), typed(*TYPES - {"set"}), get("b"),
+        rebuild("c", True, type="hash"), typed("hash"), delete(True), push("d"),
+    ],
+    "members pass through a run": [
+        insert("a"), run(get(of("a")), insert("b"), insert("c"), remove("b"), get(of("ac"))),
+    ],
+    "a run meets the wrong type": [put("a"), run(typed("string", "hash"), delete(True))],
 }  # fmt: skip
 
 WRONG = {
@@ -254,6 +309,53 @@ WRONG = {
     "unknown run: half began": [two_unknown_incrs(), get(1)],
     "unknown run: half counted": [incr(A, A + 1), two_unknown_incrs(), get(A + 2)],
     "unknown run: applied twice": [incr(Z, 1), two_unknown_incrs(), get(3), get(5)],
+    "collection: stale": [insert("a"), insert("b"), get(of("a"))],
+    "collection: stale look-up": [insert("a"), insert("b"), contains("b", None), contains("a")],
+    "collection: lost its middle": [insert("a"), insert("b"), insert("c"), get(of("ac"))],
+    "collection: lost its oldest": [insert("a"), insert("b"), get(of("ab")), get(of("b"))],
+    "collection: back after a miss": [insert("a"), get(None), get(of("a"))],
+    "collection: back after a delete": [insert("a"), delete(True), insert("b"), get(of("ab"))],
+    "collection: back after a clear": [insert("a"), clear(), contains("a")],
+    "collection: back after a put": [insert("a"), put("b"), get(of("a"))],
+    "collection: back after a rebuild": [insert("a"), rebuild("b", True), get(of("ab"))],
+    "collection: expired": [rebuild("a", False, 1), WAIT, get(of("a"))],
+    "collection: read as a string": [insert("a"), get("a")],
+    "collection: read as another type": [insert("a"), get(of("a", "hash"))],
+    "collection: hid the string before it": [put("a"), insert("b"), get("a")],
+    "collection: out of order": [push("a"), push("b"), get(of("ba", "list"))],
+    "collection: outlived its last member": [insert("a"), remove("a"), exists()],
+    "insert: applied twice": [push("a"), push("b"), get(of("aba", "list"))],
+    "insert: found its members there": [insert("a", False)],
+    "insert: counted only some": [insert("a", "1 members")],
+    "insert: prolonged": [rebuild("a", False, 1), insert("b"), get(of("ab"))],
+    "remove: undone": [insert("a"), insert("b"), remove("a"), get(of("ab"))],
+    "remove: found them twice": [insert("a"), insert("b"), remove("a"), remove("a")],
+    "remove: found only some": [insert("a"), remove("a", "1 members")],
+    "remove: missed what is there": [insert("a"), remove("a", False), get(of("a"))],
+    "remove: prolonged": [insert("a"), insert("b"), touch(1, True), remove("a"), get(of("b"))],
+    "type: of what was overwritten": [insert("a"), put("b"), typed(*COLLECTION_TYPES)],
+    "type: of what was deleted": [insert("a"), delete(True), typed("set")],
+    "type: of what has expired": [rebuild("a", False, 1), WAIT, typed("set")],
+    "type: another": [insert("a"), typed(*TYPES - {"set"})],
+    "fill: overtaken by an insert": [insert("b"), fill("a", -1), get("a")],
+    "fill: overtaken by an unknown insert": [
+        insert("b", UNKNOWN), contains("b"), fill("a", -1), get("a"),
+    ],
+    "unknown insert: applied twice": [push("a", UNKNOWN), get(of("aa", "list"))],
+    "unknown insert: back after a remove": [insert("a", UNKNOWN), remove("a"), get(of("a"))],
+    "unknown insert: undone": [insert("a"), insert("b", UNKNOWN), contains("b"), get(of("a"))],
+    "unknown insert: prolonged": [rebuild("a", False, 1), insert("b", UNKNOWN), get(of("ab"))],
+    "unknown remove: undone": [
+        insert("a"), insert("b"), remove("a", UNKNOWN), get(of("b")), get(of("ab")),
+    ],
+    "run: the collection vanishes before an insert": [
+        insert("a"), run(get(of("a")), insert("b"), get(of("b"))),
+    ],
+    "run: or before a remove": [run(get(None), insert("a"), remove("a", False))],
+    "run: an unknown insert lands inside": [
+        insert("a", UNKNOWN), run(get(None), insert("b"), get(of("ab"))),
+    ],
+    "run: the type changes inside": [insert("a"), run(get(of("a")), typed("string"))],
 }  # fmt: skip
 
 
@@ -289,6 +391,9 @@ TORN = {
     "a value in the middle is seen": [put("a"), run(get("a"), put("b"), put("c")), get("b")],
     "INCRs are not consecutive": [incr(Z, 1), run(incr(Z, 2), incr(Z, 4)), incr(Z, 3)],
     "an update is lost": [put("a"), run(get("a"), put("b")), run(get("a"), put("c"))],
+    "passing members are seen": [
+        insert("a"), run(get(of("a")), insert("b"), remove("b")), get(of("ab")),
+    ],
 }  # fmt: skip
 
 
@@ -312,6 +417,10 @@ class Cache:
 
     def apply(self, call, now=0):
         held = self.value = self.value if now < self.expires else None
+        if call.kind == "type":
+            return held and frozenset([type_of(held)])
+        if isinstance(call.value, Collection):
+            return self._apply_to_members(call.kind, call.value)
         if call.kind == "incr":
             self.value = (call.value if held is None else held) + call.amount
             return self.value
@@ -333,6 +442,21 @@ class Cache:
         if call.kind in ("delete", "touch", "keep_ttl"):
             return held is not None
         return {"get": held, "add": stores, "replace": stores}.get(call.kind)
+
+    def _apply_to_members(self, kind, group):
+        if self.value is None:
+            self.expires = math.inf
+        elif type_of(self.value) != group.type:
+            return frozenset([type_of(self.value)])
+        groups, (name,) = list(self.value.groups if self.value else ()), group.groups
+        was_there = name in groups
+        if kind == "insert":
+            groups.append(name)
+        elif kind == "remove" and was_there:
+            groups.remove(name)
+        in_order = groups if group.type == "list" else sorted(groups)
+        self.value = of(in_order, group.type) if groups else None
+        return {"insert": True, "remove": was_there, "contains": was_there or None}[kind]
 
 
 def true_history(rng, length, ttls, kinds=KINDS):
@@ -481,3 +605,55 @@ def test_it_agrees_with_trying_every_order_of_runs(steps):
         verdicts.append(not check(calls))
         assert verdicts[-1] == by_brute_force(calls, Cache()), "\n".join(map(str, calls))
     assert 100 < sum(verdicts) < 475
+
+
+def history_of_collections(rng, length, types, ttls):
+    """As `true_history`. A call that meets the wrong type is recorded as a read of the type."""
+    planned, sent = [], [of("?", types[0])]
+    for number in range(length):
+        start, group = number + rng.random(), of([f"g{number}"], rng.choice(types))
+        kind = rng.choice([*["insert", "get"] * 4, "remove", "remove", "contains", "type", "other"])
+        kind = rng.choice(["put", "delete", "touch"]) if kind == "other" else kind
+        sent += [group] * (kind == "insert")
+        old = rng.choice(sent[-3:])
+        value = {"insert": group, "remove": old, "contains": old, "put": f"v{number}"}.get(kind)
+        end, is_lost = start + 2.5 * rng.random(), kind not in READS and rng.random() < 0.4
+        ttl = rng.choice(ttls) if kind in ("put", "touch") else None
+        call = RecordedCall("k", kind, start, end, value=value, ttl=ttl)
+        planned.append((rng.uniform(start, end + 4 * is_lost), is_lost, call))
+    cache, calls = Cache(), []
+    for now, is_lost, call in sorted(planned):
+        result = cache.apply(call, now)
+        if is_lost:
+            calls.append(changed(call, result=UNKNOWN))
+        elif isinstance(result, frozenset):
+            calls.append(changed(call, kind="type", result=result, value=None))
+        else:
+            calls.append(changed(call, kind=call.kind.replace("type", "get"), result=result))
+    return calls
+
+
+def test_whatever_a_plain_cache_does_with_collections_passes():
+    rng = random.Random(1)
+    for _ in range(300):
+        calls = history_of_collections(rng, 30, ["list"] * 5 + ["set"], [None, 0.5, 2, 4])
+        assert not check(calls), "\n".join(map(str, calls))
+
+
+# Without lists, since the checker lets an unknown insert land anywhere in one.
+def test_it_agrees_with_trying_every_order_of_inserts_and_removes():
+    rng, verdicts = random.Random(1), []
+    for _ in range(500):
+        calls = history_of_collections(rng, 7, ["set"] * 5 + ["hash"], [None])
+        groups = sorted(call.value.groups[0] for call in calls if call.kind == "insert")
+        at = rng.randrange(len(calls))
+        if (call := calls[at]).kind == "get":
+            some = [group for group in groups if rng.random() < 0.6]
+            calls[at] = changed(call, result=of(some) if some else None)
+        elif call.kind == "contains":
+            calls[at] = changed(call, result=not call.result or None)
+        elif call.kind == "remove":
+            calls[at] = changed(call, result=not call.result)
+        verdicts.append(not check(calls))
+        assert verdicts[-1] == by_brute_force(calls, Cache()), "\n".join(map(str, calls))
+    assert 100 < sum(verdicts) < 450

@@ -2,11 +2,13 @@
 
 It relies on values being recognisable. No two writes of a key store the same value, and an `incr`
 adds 1 and gives an `initial` that is its own multiple of `LINEAGE`. Redis's INCR cannot give one,
-so all of those have `SHARED_INITIAL`. An `append` adds `SUFFIX`, which no other write uses.
+so all of those have `SHARED_INITIAL`. An `append` adds `SUFFIX`, which no other write uses. An
+`insert` adds a group of members that no other does: see `collection.py`.
 
 A *run* is several calls on one key that take effect as one. Its first call must show all that the
-key held, as a get or an incr does, or be a put. The rest are gets, puts, deletes, incrs and
-touches. A run of unknown outcome is recorded as the one write that is its net effect.
+key held, as a get or an incr does, or be a put or a delete, unless the rest do not depend on that.
+The rest are gets, puts, deletes, incrs, touches, types, inserts and removes. A run of unknown
+outcome is recorded as the one write that is its net effect.
 """
 
 import math
@@ -34,8 +36,14 @@ Kind = Literal[
     "append",
     # Redis's SET with XX and KEEPTTL. Its result is whether it found an entry to overwrite.
     "keep_ttl",
+    # Its result is the types that the entry may have had. An error for the wrong type is one too.
+    "type",
+    # Of one group of members. The result is whether it was inserted, removed or there.
+    "insert",
+    "remove",
+    "contains",
 ]
-READS = ("get", "exists")
+READS = ("get", "exists", "type", "contains")
 
 
 class _Outcome(Enum):
@@ -59,7 +67,8 @@ class RecordedCall:
     start: float
     end: float
     result: Hashable = None
-    # What a write stores. For incr, its initial. For append, `SUFFIX`.
+    # What a write stores. For incr, its initial. For append, `SUFFIX`. For insert, remove and
+    # contains, a `Collection` of just that group.
     value: Hashable = None
     # For replace, the value that was read with the version.
     expected: Hashable = None
@@ -90,5 +99,9 @@ class RecordedCall:
         arguments = ", ".join(
             f"{name}={value!r:.40}" for name, value in fields if value is not None
         )
-        result = "unknown" if self.result is UNKNOWN else f"{self.result!r:.40}"
-        return f"{self.kind}({arguments}) -> {result}"
+        return f"{self.kind}({arguments}) -> {self._described_result()}"
+
+    def _described_result(self) -> str:
+        if isinstance(self.result, frozenset):
+            return " or ".join(sorted(self.result))
+        return "unknown" if self.result is UNKNOWN else f"{self.result!r:.200}"

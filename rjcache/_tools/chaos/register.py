@@ -8,6 +8,9 @@ A write of unknown outcome is applied only when a later call needs it, and is th
 An incr or an append is a *step*: it makes its value from the one before, and keeps the expiry. The
 values that steps lead through from one beginning are a *lineage*.
 
+Inserts and removes keep the expiry too. Their results say little of the rest of the collection, so
+those of unknown outcome are applied as late as can be, and such an insert anywhere in a list.
+
 Inside a run nothing vanishes, and no unknown write is applied.
 """
 
@@ -18,6 +21,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from rjcache._tools.chaos.call import LINEAGE, SHARED_INITIAL, SUFFIX, UNKNOWN, RecordedCall
+from rjcache._tools.chaos.collection import TYPES, Collection, type_of
 
 
 class State(NamedTuple):
@@ -36,7 +40,6 @@ class State(NamedTuple):
 
 class _Need(Enum):
     ANYTHING = auto()
-    SOMETHING = auto()
 
 
 @dataclass(frozen=True)
@@ -46,15 +49,32 @@ class _Length:
     characters: int
 
 
+@dataclass(frozen=True)
+class _With:
+    """Any collection that has this group."""
+
+    group: Collection
+
+
+@dataclass(frozen=True)
+class _Without:
+    """Nothing, or any collection of this group's type that lacks it."""
+
+    group: Collection
+
+
 class Register:
     def __init__(self, calls: Sequence[RecordedCall], clock_error: float) -> None:
         self._stretch = 1 + clock_error
-        self._seen = {_lineage(_needs(call)) for call in calls if call.result is not UNKNOWN}
+        needs = (_needs(call) for call in calls if call.result is not UNKNOWN)
+        self._seen = {beginning for need in needs for beginning in _beginnings(need)}
         self._has_appends = any(call.kind == "append" for call in calls)
         # The fills that may yet be stored, begun or not.
         self._fills = [call for call in calls if call.kind == "fill"]
         self._writes: list[RecordedCall] = []
         self._touches: list[RecordedCall] = []
+        # The groups that may have been removed. No remove is spent, as no group is inserted twice.
+        self._removable: set[Hashable] = set()
 
     def may_apply(self, write: RecordedCall) -> None:
         """A write of unknown outcome has been sent."""
@@ -62,6 +82,8 @@ class Register:
         # with no TTL, which can do all that it can.
         if write.kind == "touch":
             self._touches.append(write)
+        elif write.kind == "remove":
+            self._removable.add(write.value)
         elif write.value is not None and (write.kind != "fill" or write in self._fills):
             self._writes.append(write)
 
@@ -100,9 +122,16 @@ class Register:
                     yield from self._stepped_to(state.value + SUFFIX, state)
             return
         present = list(self._kept_until(call.start, state))
-        if need is _Need.SOMETHING:
+        if isinstance(need, Collection | _With | _Without):
+            # An insert begins a collection as readily as it adds to one.
+            for start in (*present, state.emptied()):
+                for goal in _nearest(need, start.value):
+                    yield from self._changed_to(goal, start)
+            return
+        if isinstance(need, frozenset):
+            present = [kept for kept in present if type_of(kept.value) in need]
             yield from present
-            spare = self._spare(state)
+            spare = [write for write in self._spare(state) if type_of(write.value) in need]
             # A keep_ttl takes over the expiry of whichever write came just before it.
             if call.kind != "keep_ttl" and present and all(kept == state for kept in present):
                 # A write can as well come later, unless this is to prolong it.
@@ -125,7 +154,24 @@ class Register:
             for spent in self._increments(state, steps):
                 yield state.spending(*spent)._replace(value=goal)
 
+    def _changed_to(self, goal: Collection | None, state: State) -> Iterator[State]:
+        """The state after the unknown inserts and removes that lead to the goal, if any do."""
+        if goal is None:
+            yield state.emptied()
+        elif (changes := goal.changes_from(state.value)) and changes.removed <= self._removable:
+            inserts = [write for write in self._spare(state) if write.value in changes.inserted]
+            if len(inserts) == len(changes.inserted):
+                fills = [fill for write in inserts for fill in self._overtaken_by(write)]
+                yield state.spending(*inserts, *fills)._replace(value=goal)
+
     def _after(self, call: RecordedCall, state: State) -> State:
+        if isinstance(group := call.value, Collection):
+            if call.kind == "insert":
+                longer = state._replace(value=group.added_to(state.value))
+                return longer.spending(*self._overtaken_by(call))
+            if call.kind == "remove":
+                rest = group.taken_from(state.value)
+                return state._replace(value=rest) if rest else state.emptied()
         match call.kind, call.result:
             case ("put", _) | ("add" | "replace", True):
                 return self._store(call, state, call.end)
@@ -216,6 +262,7 @@ class Register:
             effects = (
                 write.kind == "incr",
                 write.amount,
+                type_of(write.value),
                 # An append's result tells values apart by their lengths.
                 len(write.value) if self._has_appends and isinstance(write.value, str) else 0,
                 _is_shared(write),
@@ -239,8 +286,18 @@ class Register:
 
 
 def _needs(call: RecordedCall) -> Hashable:
-    """What the key must have held for the call to return what it did."""
+    """What the key must have held for the call to return what it did. A set is of types."""
+    if isinstance(group := call.value, Collection):
+        match call.kind, call.result:
+            case ("insert", True) | ("remove", False) | ("contains", None):
+                return _Without(group)
+            case "remove" | "contains", True:
+                return _With(group)
+        # It counted only some of the members, or an insert found them there already.
+        return frozenset()
     match call.kind, call.result:
+        case "type", types:
+            return types
         case "get", value if value is not None:
             return value
         case "replace", True:
@@ -250,7 +307,7 @@ def _needs(call: RecordedCall) -> Hashable:
         case "append", int(length) if length != len(SUFFIX):
             return _Length(length - len(SUFFIX))
         case ("add", False) | ("delete" | "exists" | "touch" | "keep_ttl", True):
-            return _Need.SOMETHING
+            return TYPES
         case _:
             return _Need.ANYTHING
 
@@ -264,9 +321,30 @@ def _finds(part: RecordedCall, held: Hashable) -> bool:
             return value == held
         case "delete" | "touch", was_there:
             return was_there == (held is not None)
+        case "type" | "insert" | "remove", _:
+            return _meets(_needs(part), held)
         case "incr", number:
             return number == (held + 1 if isinstance(held, int) else _stored_by(part))
     raise ValueError(f"a run cannot go on with {part}")
+
+
+def _nearest(need: Collection | _With | _Without, held: Hashable) -> Sequence[Collection | None]:
+    """What meets the need, and takes the fewest changes to what is held."""
+    if isinstance(need, Collection):
+        return [need] if need.fits(held) else []
+    if not need.group.fits(held):
+        return []
+    if isinstance(need, _Without):
+        return [need.group.taken_from(held)]
+    return need.group.anywhere_in(held)
+
+
+def _meets(need: Hashable, held: Hashable) -> bool:
+    if isinstance(need, _With):
+        return need.group.is_in(held)
+    if isinstance(need, _Without):
+        return need.group.fits(held) and not need.group.is_in(held)
+    return isinstance(need, frozenset) and type_of(held) in need
 
 
 def _is_shared(write: RecordedCall) -> bool:
@@ -279,6 +357,13 @@ def _stored_by(write: RecordedCall) -> Hashable:
     if write.kind == "incr" and isinstance(write.value, int):
         return write.value + write.amount
     return write.value
+
+
+def _beginnings(need: Hashable) -> Sequence[Hashable]:
+    """The lineages or groups that a call with this need has seen."""
+    if isinstance(need, Collection):
+        return need.each_group()
+    return [need.group if isinstance(need, _With) else _lineage(need)]
 
 
 def _lineage(value: Hashable) -> Hashable:
