@@ -22,7 +22,7 @@ LAYERS = {
         "near",
         "routing",
         "cluster",
-        "keys sizes",
+        "collections keys sizes",
         "lazy leases limits operations recalls runtime stores version __init__",
     ],
     "rjcache/_tools": ["cli", "chaos simulate traces __init__"],
@@ -44,7 +44,7 @@ LAYERS = {
         "steps session cluster",
         "forwarding",
         "delivery",
-        "run totals as_operations globs outlet __init__",
+        "run totals as_operations outlet __init__",
     ],
     "node/rjcache_node/core": [
         "node",
@@ -52,7 +52,7 @@ LAYERS = {
         "validation keys keyspace membership",
         "lending handoff scripts",
         "state commands",
-        "store values resp lua __init__",
+        "store collections values resp lua __init__",
     ],
     "coordinator/rjcache_coordinator": ["__main__", "daemon", "outgoing", "core __init__"],
 }

@@ -15,6 +15,7 @@ from rjcache._client.results import (
     entry_info,
     node_status,
 )
+from rjcache._core.collections import NotAValue
 from rjcache._core.keys import as_given, encode_prefix, qualify, qualify_all
 from rjcache._core.limits import INT64
 from rjcache._core.near.reads import NearReads
@@ -143,6 +144,9 @@ class Operations:
         ]
         self._counters.hits += len(hits)
         if len(hits) < len(given):
+            for key, got in zip(given, answers, strict=True):
+                if isinstance(got, NotAValue):
+                    raise NotAValue(got.collection, list_keys([key]))
             error = _partial_failure(given, answers)
             self._counters.misses += len(given) - len(hits) - len(error.keys)
             if error.keys:
@@ -190,10 +194,14 @@ class Operations:
         return [as_given(key[skipped:]) for key in page.keys], page.cursor
 
     async def inspect(self, key: Key) -> EntryInfo | None:
+        result = await self.describe(key)
+        return None if result is None else entry_info(result)
+
+    async def describe(self, key: Key) -> pb.Result | None:
         answer = await self._router.one(pb.OP_INSPECT, qualify(self._prefix, key))
         if isinstance(answer, Unavailable):
             raise answer
-        return entry_info(answer) if _done(answer) else None
+        return answer if _done(answer) else None
 
     async def survey(self, seconds: float) -> list[pb.Survey]:
         return await self._router.inquiry.survey(seconds)
@@ -227,7 +235,10 @@ class Operations:
     async def cluster_status(self) -> pb.ClusterState | None:
         return await self._router.inquiry.cluster()
 
-    def note_miss(self, answer: object) -> None:
+    def note_miss(self, answer: Got | Answer) -> None:
+        """Raises `NotAValue` if the key has a collection."""
+        if isinstance(answer, NotAValue | pb.Result) and answer.collection:
+            raise NotAValue(answer.collection)
         if isinstance(answer, Unavailable):
             self.options.read_failed(copy.copy(answer))
         else:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from rjcache._core.cluster.ring import Member
+from rjcache._core.collections import type_name
 from rjcache._core.routing.network import Failure
 from rjcache._core.stores import StoreKind
 from rjcache.v1 import node_pb2 as pb
@@ -26,9 +27,9 @@ class Location(NamedTuple):
 class EntryInfo:
     # Seconds left, or None for no expiry.
     ttl: float | None
-    # Of the encoded value, in bytes.
+    # Of the encoded value, or the memory that a collection takes, in bytes.
     size: int
-    # bytes, text, integer, msgpack, pickle or custom.
+    # bytes, text, integer, msgpack, pickle or custom. For a collection: hash, set, zset or list.
     encoding: str
     # As `Versioned.version`.
     version: int
@@ -88,6 +89,7 @@ class Counters:
 def entry_info(result: pb.Result) -> EntryInfo:
     known = result.encoding in Encoding.values()
     name = Encoding.Name(result.encoding) if known else str(result.encoding)
+    name = type_name(result.collection) if result.collection else name
     return EntryInfo(
         ttl=result.ttl if result.HasField("ttl") else None,
         size=result.size,

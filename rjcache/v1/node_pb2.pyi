@@ -254,6 +254,28 @@ CONDITION_EXPIRES_SOONER: Condition.ValueType  # 4
 CONDITION_EXPIRES_LATER: Condition.ValueType  # 5
 Global___Condition: _TypeAlias = Condition  # noqa: Y015
 
+class _Collection:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _CollectionEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Collection.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    COLLECTION_NONE: _Collection.ValueType  # 0
+    COLLECTION_HASH: _Collection.ValueType  # 64
+    COLLECTION_SET: _Collection.ValueType  # 65
+    COLLECTION_SORTED_SET: _Collection.ValueType  # 66
+    COLLECTION_LIST: _Collection.ValueType  # 67
+
+class Collection(_Collection, metaclass=_CollectionEnumTypeWrapper):
+    """What a key holds in place of a value. No Encoding has these numbers, so one byte can be either."""
+
+COLLECTION_NONE: Collection.ValueType  # 0
+COLLECTION_HASH: Collection.ValueType  # 64
+COLLECTION_SET: Collection.ValueType  # 65
+COLLECTION_SORTED_SET: Collection.ValueType  # 66
+COLLECTION_LIST: Collection.ValueType  # 67
+Global___Collection: _TypeAlias = Collection  # noqa: Y015
+
 class _Edit:
     ValueType = _typing.NewType("ValueType", _builtins.int)
     V: _TypeAlias = ValueType  # noqa: Y015
@@ -420,6 +442,8 @@ class Request(_message.Message):
     DISMISS_FIELD_NUMBER: _builtins.int
     PREFIX_FIELD_NUMBER: _builtins.int
     UNTIL_FIELD_NUMBER: _builtins.int
+    ONLY_FIELD_NUMBER: _builtins.int
+    TAKES_COLLECTIONS_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     """Echoed in the reply. Replies on one connection can overtake each other."""
     op: Global___Op.ValueType
@@ -453,6 +477,10 @@ class Request(_message.Message):
     """OP_DELETE_PREFIX and OP_LIST."""
     until: _builtins.int
     """OP_LIST: the bucket before which to stop, at most 16,384."""
+    only: Global___Collection.ValueType
+    """OP_LIST: only the keys that hold this. COLLECTION_NONE is values."""
+    takes_collections: _builtins.bool
+    """OP_FETCH and OP_SCAN. Without it, the donor acts as if it had no collection."""
     @_builtins.property
     def keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]:
         """Each is a byte with the namespace's length, the namespace, and the key."""
@@ -496,13 +524,20 @@ class Request(_message.Message):
         dismiss: _abc.Iterable[_builtins.int] | None = ...,
         prefix: _builtins.bytes = ...,
         until: _builtins.int = ...,
+        only: Global___Collection.ValueType | None = ...,
+        takes_collections: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_ttl", b"_ttl", "ttl", b"ttl"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_only", b"_only", "_ttl", b"_ttl", "only", b"only", "ttl", b"ttl"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ttl", b"_ttl", "client", b"client", "cluster", b"cluster", "cursor", b"cursor", "dismiss", b"dismiss", "encodings", b"encodings", "epoch", b"epoch", "heard", b"heard", "id", b"id", "keys", b"keys", "loads", b"loads", "member", b"member", "namespace", b"namespace", "nonce", b"nonce", "op", b"op", "prefix", b"prefix", "recipient", b"recipient", "roll_call", b"roll_call", "since", b"since", "timeout", b"timeout", "ttl", b"ttl", "until", b"until", "values", b"values", "with_values", b"with_values", "writes", b"writes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_only", b"_only", "_ttl", b"_ttl", "client", b"client", "cluster", b"cluster", "cursor", b"cursor", "dismiss", b"dismiss", "encodings", b"encodings", "epoch", b"epoch", "heard", b"heard", "id", b"id", "keys", b"keys", "loads", b"loads", "member", b"member", "namespace", b"namespace", "nonce", b"nonce", "only", b"only", "op", b"op", "prefix", b"prefix", "recipient", b"recipient", "roll_call", b"roll_call", "since", b"since", "takes_collections", b"takes_collections", "timeout", b"timeout", "ttl", b"ttl", "until", b"until", "values", b"values", "with_values", b"with_values", "writes", b"writes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__only: _TypeAlias = _typing.Literal["only"]  # noqa: Y015
+    _WhichOneofArgType__only: _TypeAlias = _typing.Literal["_only", b"_only"]  # noqa: Y015
     _WhichOneofReturnType__ttl: _TypeAlias = _typing.Literal["ttl"]  # noqa: Y015
     _WhichOneofArgType__ttl: _TypeAlias = _typing.Literal["_ttl", b"_ttl"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__only) -> _WhichOneofReturnType__only | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__ttl) -> _WhichOneofReturnType__ttl | None: ...
 
 Global___Request: _TypeAlias = Request  # noqa: Y015
@@ -599,6 +634,9 @@ class Result(_message.Message):
     TOKEN_FIELD_NUMBER: _builtins.int
     SIZE_FIELD_NUMBER: _builtins.int
     WARMTH_FIELD_NUMBER: _builtins.int
+    COLLECTION_FIELD_NUMBER: _builtins.int
+    IS_LARGE_FIELD_NUMBER: _builtins.int
+    MEMBERS_FIELD_NUMBER: _builtins.int
     outcome: Global___Outcome.ValueType
     value: _builtins.bytes
     encoding: _cache_pb2.Encoding.ValueType
@@ -616,6 +654,14 @@ class Result(_message.Message):
     """OP_FETCH: how much the entry was used, from 1 for a node's coldest to 255 for its hottest.
     0 is unknown. It decides only what a full node evicts.
     """
+    collection: Global___Collection.ValueType
+    """The key holds this. A get of it is OUTCOME_MISS, a sum is OUTCOME_NOT_INTEGER, and an append or
+    a write with `returns_old` is OUTCOME_TOO_LARGE. Only OP_FETCH gives it, packed, in `value`.
+    """
+    is_large: _builtins.bool
+    """OP_FETCH: it is packed as a large collection."""
+    members: _builtins.int
+    """OP_INSPECT: how many it has."""
     def __init__(
         self,
         *,
@@ -628,10 +674,13 @@ class Result(_message.Message):
         token: _builtins.int = ...,
         size: _builtins.int = ...,
         warmth: _builtins.int = ...,
+        collection: Global___Collection.ValueType = ...,
+        is_large: _builtins.bool = ...,
+        members: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_ttl", b"_ttl", "ttl", b"ttl"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ttl", b"_ttl", "encoding", b"encoding", "holder", b"holder", "outcome", b"outcome", "size", b"size", "token", b"token", "ttl", b"ttl", "value", b"value", "version", b"version", "warmth", b"warmth"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ttl", b"_ttl", "collection", b"collection", "encoding", b"encoding", "holder", b"holder", "is_large", b"is_large", "members", b"members", "outcome", b"outcome", "size", b"size", "token", b"token", "ttl", b"ttl", "value", b"value", "version", b"version", "warmth", b"warmth"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__ttl: _TypeAlias = _typing.Literal["ttl"]  # noqa: Y015
     _WhichOneofArgType__ttl: _TypeAlias = _typing.Literal["_ttl", b"_ttl"]  # noqa: Y015
@@ -831,17 +880,20 @@ class Survey(_message.Message):
 
         KEY_FIELD_NUMBER: _builtins.int
         SIZE_FIELD_NUMBER: _builtins.int
+        COLLECTION_FIELD_NUMBER: _builtins.int
         key: _builtins.bytes
         size: _builtins.int
+        collection: Global___Collection.ValueType
         def __init__(
             self,
             *,
             key: _builtins.bytes = ...,
             size: _builtins.int = ...,
+            collection: Global___Collection.ValueType = ...,
         ) -> None: ...
         _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
         def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "size", b"size"]  # noqa: Y015
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["collection", b"collection", "key", b"key", "size", b"size"]  # noqa: Y015
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -998,7 +1050,7 @@ class Entries(_message.Message):
     TTLS_FIELD_NUMBER: _builtins.int
     WARMTHS_FIELD_NUMBER: _builtins.int
     encodings: _builtins.bytes
-    """A byte for each key, with its Encoding."""
+    """A byte for each key, with its Encoding, or its Collection if it holds a small one."""
     warmths: _builtins.bytes
     """A byte for each key, with its warmth, or none at all."""
     @_builtins.property
@@ -1087,6 +1139,7 @@ class Reply(_message.Message):
     STANDING_FIELD_NUMBER: _builtins.int
     CLUSTER_FIELD_NUMBER: _builtins.int
     SURVEY_FIELD_NUMBER: _builtins.int
+    IS_FILTERED_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     status: Global___Status.ValueType
     error: _builtins.str
@@ -1104,6 +1157,8 @@ class Reply(_message.Message):
     cursor: _builtins.int
     paused_ago: _builtins.float
     """OP_VOUCH: seconds since this node last woke from a long pause, or infinity."""
+    is_filtered: _builtins.bool
+    """OP_LIST: the member obeyed `only`. An older one lists all its keys, which all hold values."""
     @_builtins.property
     def results(self) -> _containers.RepeatedCompositeFieldContainer[Global___Result]:
         """One for each key."""
@@ -1167,10 +1222,11 @@ class Reply(_message.Message):
         standing: Global___Standing | None = ...,
         cluster: Global___ClusterState | None = ...,
         survey: Global___Survey | None = ...,
+        is_filtered: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_paused_ago", b"_paused_ago", "cluster", b"cluster", "entries", b"entries", "paused_ago", b"paused_ago", "recalls", b"recalls", "standing", b"standing", "state", b"state", "survey", b"survey", "view", b"view"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_paused_ago", b"_paused_ago", "cluster", b"cluster", "cursor", b"cursor", "encodings", b"encodings", "entries", b"entries", "error", b"error", "id", b"id", "keys", b"keys", "lease", b"lease", "paused_ago", b"paused_ago", "recalls", b"recalls", "results", b"results", "standing", b"standing", "state", b"state", "status", b"status", "stored", b"stored", "survey", b"survey", "ttls", b"ttls", "values", b"values", "view", b"view", "word", b"word"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_paused_ago", b"_paused_ago", "cluster", b"cluster", "cursor", b"cursor", "encodings", b"encodings", "entries", b"entries", "error", b"error", "id", b"id", "is_filtered", b"is_filtered", "keys", b"keys", "lease", b"lease", "paused_ago", b"paused_ago", "recalls", b"recalls", "results", b"results", "standing", b"standing", "state", b"state", "status", b"status", "stored", b"stored", "survey", b"survey", "ttls", b"ttls", "values", b"values", "view", b"view", "word", b"word"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__paused_ago: _TypeAlias = _typing.Literal["paused_ago"]  # noqa: Y015
     _WhichOneofArgType__paused_ago: _TypeAlias = _typing.Literal["_paused_ago", b"_paused_ago"]  # noqa: Y015

@@ -87,7 +87,7 @@ class Node:
         self.scripts = scripts = Scripts(me.id, me.incarnation, self.refusals, is_on=runs_scripts)
         self.script_sharing = ScriptSharing(state, router.view, peers, scripts.library)
 
-        self.home = home = Home(runtime, state, entries, copies, scripts)
+        self.home = home = Home(runtime, state, entries, copies, scripts, self.refusals)
         gate = Gate(home, recipient)
         waiter = Waiter(runtime, state, gate, recipient, copies, peers)
         self._home_calls = HomeCalls(runtime, state, gate, waiter, copies)

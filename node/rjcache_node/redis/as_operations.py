@@ -54,6 +54,7 @@ class AsOperation(KeyState):
 
     def read(self) -> bytes | None:
         result = self._ask(pb.OP_GET)
+        self.check_is_value()
         return None if result.outcome else result.value
 
     def exists(self) -> bool:
@@ -108,6 +109,8 @@ class AsOperation(KeyState):
     def _ask(self, op: pb.Op.ValueType, write: pb.Write | None = None) -> pb.Result:
         if self._result is None:
             raise _Asked(Operation(op, write))
+        self.kind = self._result.collection
         if self._result.outcome in _REFUSALS:
+            self.check_is_value()
             raise CannotWrite(self._result.outcome)
         return self._result

@@ -7,14 +7,16 @@ from enum import StrEnum, auto
 from functools import partial
 from typing import NamedTuple
 
+from rjcache._core.collections import NotAValue
 from rjcache._core.limits import BATCH_KEYS
-from rjcache._errors import CacheError
+from rjcache._errors import CacheError, Unavailable
+from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.commands.globs import Glob, compile_glob
 from rjcache_node.core.commands.table import COMMANDS
 from rjcache_node.core.node import Node
 from rjcache_node.core.resp import replies
 from rjcache_node.redis.delivery import RunDelivery
 from rjcache_node.redis.forwarding import Forwarder
-from rjcache_node.redis.globs import Glob, compile_glob
 from rjcache_node.redis.run import Run, failed_read
 from rjcache_node.sharing.commons import Commons
 from rjcache_node.sharing.parcels import Parcel, Parcels
@@ -22,7 +24,6 @@ from rjcache_node.sharing.places import Places
 from rjcache_node.sharing.room import Claim, ClaimBudget, Lane
 
 _PAGES_AT_ONCE = 4
-_STRLEN = COMMANDS[b"STRLEN"]
 
 Reply = bytes | Parcel
 
@@ -71,7 +72,7 @@ class Cluster:
 
     def check_read(self, answer: object) -> None:
         """Raises `Refusal` if it is a failure that may not pass for a miss."""
-        if isinstance(answer, CacheError) and not self.failed_reads_miss:
+        if isinstance(answer, Unavailable) and not self.failed_reads_miss:
             raise replies.Refusal(failed_read(answer))
 
     def pack_value(self, value: bytes, claim: Claim | None = None) -> Reply:
@@ -88,7 +89,7 @@ class Cluster:
             if isinstance(got := await self.gets.get(run.key, is_alone=True), tuple):
                 return self.pack_value(got[0], claim)
             self.check_read(got)
-            return replies.NIL[run.protocol]
+            return replies.WRONG_TYPE if isinstance(got, NotAValue) else replies.NIL[run.protocol]
 
         size = run.value_size
         return await self.parcels.lane_for(size, is_pipelined=is_pipelined).read(attempt, size)
@@ -111,12 +112,12 @@ class Cluster:
         return run
 
     async def size_of(self, key: bytes) -> int:
-        """About how many bytes its value has. 0 if that cannot be learned."""
-        asking = Run(key, 2, False)
-        asking.add(_STRLEN, [_STRLEN.name, key])
-        await self._delivery.deliver(asking, is_alone=False)
-        reply = asking.take_reply() or b""
-        return int(reply[1:]) if reply.startswith(b":") else 0
+        """About how many bytes its value or collection has. 0 if that cannot be learned."""
+        try:
+            answer = await self.router.one(pb.OP_INSPECT, key)
+        except CacheError:
+            return 0
+        return 0 if isinstance(answer, Unavailable) else answer.size
 
     async def get_many(self, keys: Sequence[bytes], nil: bytes) -> Reply:
         return await self.gather(partial(self._read_values, keys, nil))
@@ -139,13 +140,16 @@ class Cluster:
                 await self.turns.give_way()
             yield slice(start, start + BATCH_KEYS)
 
-    async def pages(self, namespace: bytes, pattern: bytes, cursor: int) -> AsyncIterator[Page]:
+    async def pages(
+        self, namespace: bytes, pattern: bytes, cursor: int, only: int | None = None
+    ) -> AsyncIterator[Page]:
+        """`only` is as for `list_keys`."""
         glob = None
         while True:
             stay = await self._scans.take()
             try:
                 glob = glob or compile_glob(pattern)
-                page = await self._page(namespace, glob, cursor)
+                page = await self._page(namespace, glob, cursor, only)
                 await self.turns.give_way()
             finally:
                 stay.end()
@@ -174,8 +178,10 @@ class Cluster:
                     reply += nil
         return reply
 
-    async def _page(self, namespace: bytes, glob: Glob, cursor: int) -> Page:
-        keys, following = await self.router.broadcast.list_keys(namespace, glob.prefix, cursor)
+    async def _page(self, namespace: bytes, glob: Glob, cursor: int, only: int | None) -> Page:
+        keys, following = await self.router.broadcast.list_keys(
+            namespace, glob.prefix, cursor, only
+        )
         matching = []
         for qualified in keys:
             if glob.matches(key := qualified[len(namespace) + 1 :]):

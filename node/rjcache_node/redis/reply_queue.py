@@ -11,6 +11,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from rjcache._core.collections import NotAValue
 from rjcache._errors import CacheError
 from rjcache_node.core.resp import replies
 from rjcache_node.core.resp.replies import bulk
@@ -198,6 +199,8 @@ class ReplyQueue(Listener):
             return bulk(got[0]) if self._needs_no_claim(len(got[0])) else None
         if got is _ASK_ALONE:
             return None
+        if isinstance(got, NotAValue):
+            return replies.WRONG_TYPE
         if got is None or (isinstance(got, CacheError) and self._cluster.failed_reads_miss):
             return replies.NIL[run.protocol]
         is_expected = isinstance(got, CacheError)

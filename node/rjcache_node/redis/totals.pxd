@@ -10,6 +10,7 @@ cdef class Total:
     cdef object _command, _failures
     cdef Py_ssize_t _largest, _answered, _ones
     cdef list _values
+    cdef bytes _nil
     cdef readonly Py_ssize_t size
     cdef readonly bytes last
 

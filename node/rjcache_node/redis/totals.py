@@ -17,10 +17,10 @@ _MGET = COMMANDS[b"MGET"]
 class Total:
     """For a command on several keys. It also keeps the one reply that WATCH and EXEC look at."""
 
-    def __init__(self, command: Command, largest: int = 0) -> None:
-        """`largest` is the limit in bytes on an MGET's reply."""
+    def __init__(self, command: Command, largest: int = 0, nil: bytes = b"") -> None:
+        """For an MGET, `largest` is the limit in bytes on its reply, and `nil` spells a miss."""
         self._command = command
-        self._largest = largest
+        self._largest, self._nil = largest, nil
         self._answered = self._ones = 0
         self._failures: Tally | None = None
         self.last = b""
@@ -29,6 +29,8 @@ class Total:
         self.size = 0
 
     def take(self, reply: bytes, is_in_doubt: bool) -> None:
+        if self._command is _MGET and reply == replies.WRONG_TYPE:
+            reply = self._nil
         if self._command is _MGET and self.size + len(reply) > self._largest:
             reply = replies.error(too_large(self._largest))
         self.last = reply

@@ -11,6 +11,7 @@ from google.protobuf.message import DecodeError, Message
 from google.protobuf.message_factory import GetMessageClass
 from grpc_reflection.v1alpha import reflection
 
+from rjcache._core.collections import NotAValue
 from rjcache._core.keys import prefix_for, qualify
 from rjcache._core.limits import MAX_KEY
 from rjcache._core.operations import READS
@@ -314,6 +315,8 @@ def _checked(
 def _found(got: Got) -> tuple[bytes, int] | None:
     if isinstance(got, Unavailable):
         raise _Refusal(grpc.StatusCode.UNAVAILABLE, str(got))
+    if isinstance(got, NotAValue):
+        raise _Refusal(grpc.StatusCode.FAILED_PRECONDITION, str(got))
     return got
 
 

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 from rjcache._core.cluster.ring import Member
+from rjcache._core.collections import NotAValue
 from rjcache._core.limits import BATCH_KEYS
 from rjcache._core.routing.delivery import Got, OverBudget
 from rjcache._core.runtime import Loop
@@ -57,7 +58,7 @@ class SharedGets:
         got: Any = self._node.fast_path.get_with_encoding(key, self._loop.now(), on_large)
         while got is ASK_ALONE or isinstance(got, Declined):
             got = await self._ask(key, is_alone or got is ASK_ALONE)
-        if isinstance(got, Exception) and not isinstance(got, Unavailable):
+        if isinstance(got, Exception) and not isinstance(got, Unavailable | NotAValue):
             raise got
         return got  # type: ignore[no-any-return]
 

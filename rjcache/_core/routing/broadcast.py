@@ -40,18 +40,27 @@ class Broadcast:
         request = pb.Request(op=pb.OP_DELETE_PREFIX, namespace=namespace, prefix=prefix)
         await self._ask_everyone(request)
 
-    async def list_keys(self, namespace: bytes, prefix: bytes, cursor: int) -> Page:
-        """One step of a scan, which starts at cursor 0. A page may be empty and not the last."""
+    async def list_keys(
+        self, namespace: bytes, prefix: bytes, cursor: int, only: int | None = None
+    ) -> Page:
+        """One step of a scan, which starts at cursor 0. A page may be empty and not the last.
+
+        `only` is the `Collection` that the keys must hold, or 0 for values.
+        """
         width, start = divmod(cursor, BUCKETS)
         width = min(width or _FIRST_WIDTH, BUCKETS)
         until = min(start + width, BUCKETS)
         request = pb.Request(
             op=pb.OP_LIST, namespace=namespace, prefix=prefix, cursor=start, until=until
         )
+        if only is not None:
+            request.only = pb.Collection.ValueType(only)
         replies = await self._ask_everyone(request)
         reached = min(reply.cursor for reply in replies)
         keys: list[bytes] = []
         for reply in replies:
+            if only and not reply.is_filtered:
+                continue
             # What lies beyond the slowest member's place will be asked for again.
             keys += reply.keys[:] if reply.cursor == reached else below(reached, reply.keys[:])
         if reached == BUCKETS:

@@ -5,6 +5,7 @@ from contextvars import ContextVar
 from typing import NamedTuple
 
 from rjcache._core.cluster.ring import Member, Ring
+from rjcache._core.collections import NotAValue
 from rjcache._core.operations import READS, RUNS
 from rjcache._core.routing.network import Failure, Network, check_valid, lacks, too_old
 from rjcache._core.routing.view import View
@@ -13,8 +14,8 @@ from rjcache._errors import CacheError, Unavailable
 from rjcache.v1 import node_pb2 as pb
 
 Answer = pb.Result | Unavailable
-# A value and its encoding, a failure, or a miss.
-Got = tuple[bytes, int] | Unavailable | None
+# A value and its encoding, a failure, word of a collection, or a miss.
+Got = tuple[bytes, int] | Unavailable | NotAValue | None
 # A request already made: to whom, for which keys by index, and what came of it.
 Try = tuple[Member, Sequence[int], pb.Reply | Failure]
 
@@ -35,7 +36,9 @@ abandoned: ContextVar[Callable[[], Collection[int]]] = ContextVar("abandoned", d
 def got_from(answer: Answer) -> Got:
     if isinstance(answer, Unavailable):
         return answer
-    return (answer.value, answer.encoding) if answer.outcome == pb.OUTCOME_DONE else None
+    if answer.outcome == pb.OUTCOME_DONE:
+        return answer.value, answer.encoding
+    return NotAValue(answer.collection) if answer.collection else None
 
 
 def not_applied(op: int, cause: str) -> Unavailable:

@@ -10,7 +10,9 @@ from typing import Annotated
 import typer
 
 from rjcache import Client
+from rjcache._client.results import entry_info
 from rjcache._core.sizes import format_size
+from rjcache._net.clocks import run_blocking
 from rjcache._tools.cli.keys import Key
 from rjcache._tools.cli.options import Json, with_client
 from rjcache._tools.cli.output import key_text, print_json, printable, tell
@@ -40,14 +42,18 @@ def keys(
 @with_client
 def inspect(key: Key, as_json: Json = False, *, client: Client) -> None:
     """Show a key's TTL, size, encoding and version. Exits with 1 if it is absent."""
-    info = client.inspect(os.fsencode(key))
+    result = run_blocking(client._operations.describe(os.fsencode(key)))
+    info = None if result is None else entry_info(result)
+    members = {"members": result.members} if result and result.collection else {}
     if as_json:
-        fields = dataclasses.asdict(info) if info else {}
+        fields = dataclasses.asdict(info) | members if info else {}
         print_json({"key": key_text(os.fsencode(key)), "found": info is not None, **fields})
     elif info:
         print("ttl     ", "none" if info.ttl is None else f"{info.ttl:,.1f} s")
         print("size    ", format_size(info.size))
         print("encoding", info.encoding)
+        if members:
+            print("members ", f"{members['members']:,}")
         print("version ", info.version)
     else:
         tell(f"{key!r} is not in the cache")

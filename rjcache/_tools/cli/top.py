@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 from rich.table import Column, Table
 
+from rjcache._core.collections import type_name
 from rjcache._core.keys import prefix_of
 from rjcache._core.limits import LONGEST_SURVEY
 from rjcache._core.sizes import format_size
@@ -16,6 +17,8 @@ from rjcache._tools.cli.output import console, key_text, print_json, printable
 from rjcache.v1.node_pb2 import Survey
 
 Row = dict[str, Any]
+# The columns that are not numbers.
+_WORDS = ("namespace", "key", "type")
 
 
 @with_target
@@ -47,8 +50,8 @@ def top(
     )
     _print(
         f"\nLargest values, from {basis}",
-        ["namespace", "key", "size"],
-        ([*_names(row), format_size(row["size"])] for row in largest),
+        ["namespace", "key", "type", "size"],
+        ([*_names(row), row["type"], format_size(row["size"])] for row in largest),
     )
     _print(
         f"\nUse by namespace, from {basis}",
@@ -68,8 +71,11 @@ def _hottest(surveys: Sequence[Survey]) -> list[Row]:
 
 
 def _largest(surveys: Sequence[Survey]) -> list[Row]:
-    sizes = {large.key: large.size for survey in surveys for large in survey.largest}
-    return [{**_named(key), "size": size} for key, size in Counter(sizes).most_common()]
+    by_key = {large.key: large for survey in surveys for large in survey.largest}
+    return [
+        {**_named(large.key), "type": type_name(large.collection), "size": large.size}
+        for large in sorted(by_key.values(), key=lambda large: -large.size)
+    ]
 
 
 def _namespaces(surveys: Sequence[Survey]) -> list[Row]:
@@ -97,7 +103,7 @@ def _names(row: Row) -> list[str]:
 
 def _print(title: str, headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     columns = (
-        Column(name, overflow="fold", justify="left" if name in ("namespace", "key") else "right")
+        Column(name, overflow="fold", justify="left" if name in _WORDS else "right")
         for name in headings
     )
     table = Table(*columns, box=None, pad_edge=False)

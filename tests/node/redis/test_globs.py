@@ -4,7 +4,7 @@ import random
 import pytest
 
 from rjcache._core.limits import MAX_KEY
-from rjcache_node.redis.globs import compile_glob
+from rjcache_node.core.commands.globs import compile_glob
 
 
 def naively_matches(pattern, key):

@@ -74,14 +74,14 @@ def test_a_flood_of_scripts_keeps_within_the_limit_and_spares_those_that_were_lo
 
 def test_what_is_refused_is_logged_counted_and_shown(cluster, keep):
     caller, before = keep(cluster.caller()), cluster.figure("refused_total")
-    refused = [["SADD", "tags", "a"]] * 3 + [["EVAL", "return 1", 2, "a", "b"], ["hunter2"]]
+    refused = [["SMOVE", "a", "b", "c"]] * 3 + [["EVAL", "return 1", 2, "a", "b"], ["hunter2"]]
     assert all(isinstance(reply, Error) for reply in caller.ask_all(refused))
     assert cluster.figure("refused_total") == before + len(refused)
-    assert cluster.log(FRONT).count("sent SADD, which is refused") == 1
+    assert cluster.log(FRONT).count("sent SMOVE, which is refused") == 1
     assert "hunter2" not in cluster.log(FRONT).lower()
     counts = json.loads(run_rjcache("status", "--json", "--url", cluster.url).stdout)["refused"]
-    assert (counts["SADD"], counts["a script on several keys"], counts["others"]) == (3, 1, 1)
-    assert "SADD (3)" in run_rjcache("status", "--url", cluster.url).stdout
+    assert (counts["SMOVE"], counts["a script on several keys"], counts["others"]) == (3, 1, 1)
+    assert "SMOVE (3)" in run_rjcache("status", "--url", cluster.url).stdout
 
 
 @pytest.mark.long

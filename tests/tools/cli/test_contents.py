@@ -79,7 +79,8 @@ def test_top_finds_the_hottest_key_the_largest_and_the_namespace(rjcache, cache,
         stopping.set()
         reader.join()
     assert [row["key"] for row in report["hottest"]] == ["hot\x1b", "cool"]
-    assert report["largest"][0] == {"namespace": namespace, "key": "large", "size": 3 * 2**20}
+    largest = {"namespace": namespace, "key": "large", "type": "string", "size": 3 * 2**20}
+    assert report["largest"][0] == largest
     assert report["namespaces"][0] == {"namespace": namespace, "items": 3, "bytes": 3 * 2**20 + 15}
     assert "from a sample of 0.3 s" in shown
     assert r"hot\x1b" in shown

@@ -16,6 +16,7 @@ cdef class Unit:
 cpdef bytes word(bytes argument)
 cpdef bytes option(bytes argument)
 cpdef integer(bytes argument, str otherwise=*)
+cpdef tuple span(first, last, length)
 
 
 @cython.locals(count=double)

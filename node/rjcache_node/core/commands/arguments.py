@@ -6,6 +6,9 @@ from rjcache_node.core.resp.replies import Refusal
 from rjcache_node.core.values.integers import fits_64_bits, parse_integer
 
 NOT_AN_INTEGER = "value is not an integer or out of range"
+NOT_A_FLOAT = "value is not a valid float"
+OVERFLOW = "increment or decrement would overflow"
+NOT_FINITE = "increment would produce NaN or Infinity"
 SYNTAX_ERROR = "syntax error"
 _LONGEST_WORD = 32
 # A time from now that is no greater cannot overflow, in either unit.
@@ -40,6 +43,20 @@ def integer(argument: bytes, otherwise: str | None = None) -> int:
     if (number := parse_integer(argument)) is None:
         raise Refusal(otherwise or NOT_AN_INTEGER)
     return number
+
+
+def positive(argument: bytes, otherwise: str = "value is out of range, must be positive") -> int:
+    """Or zero."""
+    if (number := integer(argument, otherwise)) < 0:
+        raise Refusal(otherwise)
+    return number
+
+
+def span(first: int, last: int, length: int) -> tuple[int, int]:
+    """Two indexes into a list or a sorted set, as a slice's start and stop. -1 is the last."""
+    start = max(first + length, 0) if first < 0 else first
+    stop = min(last + length + 1 if last < 0 else last + 1, length)
+    return (start, stop) if start < stop else (0, 0)
 
 
 def wrong_arity(name: str) -> Refusal:

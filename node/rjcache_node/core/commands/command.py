@@ -5,13 +5,13 @@ from collections.abc import Callable
 from enum import Enum, auto
 
 from rjcache.v1 import node_pb2 as pb
-from rjcache_node.core.commands.arguments import NOT_AN_INTEGER, Words
+from rjcache_node.core.commands.arguments import NOT_AN_INTEGER, OVERFLOW, Words
 from rjcache_node.core.commands.key_state import CannotWrite, KeyState
 from rjcache_node.core.resp.replies import Refusal, error
 
 _CANNOT_WRITE = {
     pb.OUTCOME_NOT_INTEGER: error(NOT_AN_INTEGER),
-    pb.OUTCOME_OVERFLOW: error("increment or decrement would overflow"),
+    pb.OUTCOME_OVERFLOW: error(OVERFLOW),
     pb.OUTCOME_TOO_LARGE: error(
         "the value is over its node's limit, and was not stored: "
         "store less, or raise the nodes' --max-value and --max-memory"

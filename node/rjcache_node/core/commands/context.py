@@ -1,9 +1,10 @@
 """What a command may use at a home, besides its own key's state."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from rjcache._core.runtime import Runtime
+from rjcache_node.core.collections.collection import Collection
 
 # Milliseconds by which the wall clock must jump for `WallClock` to follow it.
 _LEAST_JUMP = 2
@@ -34,10 +35,17 @@ class WallClock:
 
 class Context(NamedTuple):
     max_value: int
+    # Bytes of memory.
+    most_for_a_collection: int
+    # By key: what each stub in the store stands for.
+    large_collections: Mapping[bytes, Collection]
     clock: WallClock
+    random_id: Callable[[], int]
     # Given a key: its entry's warmth.
     warmth_of: Callable[[bytes], int]
     # Given a key and whether it is present: a watch token. It is the same until the key changes.
     watch: Callable[[bytes, bool], int]
     # Given a `KeyState`, an EVAL's words, and whether the script may write: the reply.
     run_script: Callable[[Any, list[bytes], bool], bytes]
+    # Given what was refused, for operators to see.
+    count_refusal: Callable[[str], None]

@@ -1,8 +1,10 @@
 cimport cython
 
+from rjcache_node.core.collections.collection cimport Collection
+from rjcache_node.core.collections.packing cimport unpack_small
 from rjcache_node.core.values.integers cimport fits_64_bits, parse_integer
 
-cdef int _BYTES, _INTEGER, _TEXT
+cdef int _BYTES, _INTEGER, _TEXT, _FIRST_COLLECTION, _STUB
 cdef int _ABSENT, _PRESENT, _HAS_EXPIRY, _NO_EXPIRY, _EXPIRES_SOONER
 cdef double _NEVER, _HALF_A_MILLISECOND
 
@@ -17,17 +19,24 @@ cdef class KeyState:
     cdef object _load, _data
     cdef readonly bytes name, nil
     cdef readonly double now
-    cdef readonly int protocol, encoding
+    cdef readonly int protocol
+    cdef public int kind
     cdef public bytes previous
     cdef public double expires
-    cdef public Py_ssize_t size, largest_handled
+    cdef public Py_ssize_t size, largest_handled, largest_reply
     cdef readonly Py_ssize_t hits, misses
-    cdef readonly bint is_present, is_changed, has_new_value, is_replaced, ends_fill, is_used
+    cdef readonly bint is_present, is_changed, has_new_value, is_replaced, ends_fill
+    cdef public bint is_used
 
     cpdef open(self, bytes name, double now)
-    cpdef find(self, bytes value, Py_ssize_t size, int encoding, double expires)
+    cpdef find(self, bytes value, Py_ssize_t size, int kind, double expires)
     cpdef speak(self, int protocol)
     cpdef bytes value(self)
+    cpdef contents(self)
+    cpdef check_is_value(self)
+    cpdef collection(self, int type_)
+    cpdef read_collection(self, int type_)
+    cpdef update(self, Collection collection)
     cpdef tuple snapshot(self)
     cpdef restore(self, tuple snapshot)
     cpdef bytes read(self)
@@ -54,7 +63,9 @@ cdef class KeyState:
     cpdef bytes add_integer(self, object delta, object initial=*)
 
     cdef bytes _put_sum(self, bytes total, int encoding)
-    cdef _contents(self)
+    cdef _value(self)
+    cdef _loaded(self)
+    cdef _check_size(self, Collection collection)
     cdef _edit(self, object data, int encoding)
     cdef _set_expiry(self, double expires)
     cdef _remove(self)

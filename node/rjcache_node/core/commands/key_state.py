@@ -9,15 +9,20 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from rjcache._core.sizes import format_size
 from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.cache_pb2 import ENCODING_BYTES, ENCODING_INTEGER, ENCODING_TEXT
+from rjcache_node.core.collections.collection import Collection
+from rjcache_node.core.collections.packing import unpack_small
 from rjcache_node.core.commands.context import Context
 from rjcache_node.core.resp import replies
+from rjcache_node.core.store.entry import FIRST_COLLECTION, STUB, collection_in
 from rjcache_node.core.values import long_double
 from rjcache_node.core.values.integers import fits_64_bits, parse_integer
 
 # The header makes C variables of these.
 _BYTES, _INTEGER, _TEXT = map(int, (ENCODING_BYTES, ENCODING_INTEGER, ENCODING_TEXT))
+_FIRST_COLLECTION, _STUB = FIRST_COLLECTION, STUB
 _ABSENT, _PRESENT = pb.CONDITION_ABSENT, pb.CONDITION_PRESENT
 _HAS_EXPIRY, _NO_EXPIRY = pb.CONDITION_HAS_EXPIRY, pb.CONDITION_NO_EXPIRY
 _EXPIRES_SOONER = pb.CONDITION_EXPIRES_SOONER
@@ -34,7 +39,7 @@ class CannotWrite(Exception):
 
 
 class OverTheLimit(Exception):
-    """A value is larger than `KeyState.largest_handled`."""
+    """A value is larger than `KeyState.largest_handled`, or a reply than its `largest_reply`."""
 
 
 def all_hold(conditions: Sequence[int], is_present: bool, old: float, new: float) -> bool:
@@ -61,15 +66,18 @@ class KeyState:
         self._load = load
         # A command that would read or build a larger value than this raises `OverTheLimit`.
         self.largest_handled = sys.maxsize
+        # So may one whose reply would be longer than this.
+        self.largest_reply = sys.maxsize
         self.speak(2)
         self.open(b"", 0)
 
     def open(self, name: bytes, now: float) -> None:
         """Begin on a key that is absent. If it is not, follow with `find`."""
         self.name, self.now = name, now
-        # The value, or None if it has not been loaded. A bytearray is being edited in place.
+        # The payload, or None if it has not been loaded. A bytearray is being edited in place, and
+        # a collection's payload is replaced by the collection once that is used.
         self._data: Any = None
-        self.is_present, self.size, self.encoding, self.expires = False, 0, _BYTES, _NEVER
+        self.is_present, self.size, self.kind, self.expires = False, 0, _BYTES, _NEVER
         # What the last `store` or `expire` found, if it was asked to say.
         self.previous: bytes | None = None
         # The entry must be written, or removed.
@@ -82,9 +90,9 @@ class KeyState:
         self.is_used = False
         self.hits = self.misses = 0
 
-    def find(self, value: bytes | None, size: int, encoding: int, expires: float) -> None:
+    def find(self, value: bytes | None, size: int, kind: int, expires: float) -> None:
         self._data, self.is_present = value, True
-        self.size, self.encoding, self.expires = size, encoding, expires
+        self.size, self.kind, self.expires = size, kind, expires
 
     def speak(self, protocol: int) -> None:
         self.protocol, self.nil = protocol, replies.NIL[protocol]
@@ -93,33 +101,81 @@ class KeyState:
         """Empty if the key is absent."""
         if not self.is_present:
             return b""
-        if not isinstance(self._contents(), bytes):
+        if not isinstance(self._value(), bytes):
             self._data = bytes(self._data)
         value: bytes = self._data
         return value
 
+    def contents(self) -> bytes | Collection:
+        """What is to be stored: a payload, or a large collection that needs a new stub."""
+        if self.kind < _FIRST_COLLECTION:
+            return self.value()
+        data: bytes | Collection = self._loaded()
+        return data.pack() if isinstance(data, Collection) and data.is_small else data
+
+    @property
+    def type(self) -> int:
+        """Its collection's, or 0."""
+        return collection_in(self.kind)
+
+    def check_is_value(self) -> None:
+        if self.kind >= _FIRST_COLLECTION:
+            raise replies.WrongType
+
+    def collection(self, type_: int) -> Any:
+        """An empty one if the key is absent."""
+        if not self.is_present:
+            return unpack_small(type_, b"")
+        if self.kind & ~_STUB != type_:
+            raise replies.WrongType
+        self.is_used = True
+        if self.kind & _STUB and not isinstance(self._data, Collection):
+            self._data = self.context.large_collections[self.name]
+        elif not isinstance(self._data, Collection):
+            self._data = unpack_small(type_, self._loaded())
+        return self._data
+
+    def read_collection(self, type_: int) -> Any:
+        """As `collection`, and it counts as a hit or a miss."""
+        collection = self.collection(type_)
+        self.hits, self.misses = self.hits + self.is_present, self.misses + (not self.is_present)
+        return collection
+
+    def update(self, collection: Collection) -> None:
+        """In place of what `collection` gave. The expiry stays. An empty one removes the key."""
+        if not collection.tree.count:
+            self._remove()
+            return
+        if collection.tree.size > self._max_value or not collection.is_small:
+            self._check_size(collection)
+        self._data, self.is_present, self.size = collection, True, collection.tree.size
+        self.kind = collection.type if collection.is_small else collection.type | _STUB
+        self.is_changed = self.has_new_value = self.ends_fill = True
+        self.is_replaced = False
+
     def snapshot(self) -> tuple[Any, ...]:
         if isinstance(self._data, bytearray):
             self._data = bytes(self._data)
-        entry = self._data, self.is_present, self.size, self.encoding, self.expires
+        entry = self._data, self.is_present, self.size, self.kind, self.expires
         return entry, self.is_changed, self.has_new_value, self.is_replaced, self.ends_fill
 
     def restore(self, snapshot: tuple[Any, ...]) -> None:
         entry, self.is_changed, self.has_new_value, self.is_replaced, self.ends_fill = snapshot
-        self._data, self.is_present, self.size, self.encoding, self.expires = entry
+        self._data, self.is_present, self.size, self.kind, self.expires = entry
 
     def read_part(self, start: int, end: int) -> bytes:
         self.is_used = True
-        return bytes(self._contents()[start:end]) if self.is_present else b""
+        return bytes(self._value()[start:end]) if self.is_present else b""
 
     def write_part(self, start: int, part: bytes) -> None:
         """Zeros fill any gap. It works in place, so that many edits cost one copy of the value."""
+        self.check_is_value()
         end = start + len(part)
         if max(end, self.size) > self._max_value:
             raise CannotWrite(pb.OUTCOME_TOO_LARGE)
         if end > self.largest_handled:
             raise OverTheLimit
-        data = self._contents() if self.is_present else b""
+        data = self._value() if self.is_present else b""
         buffer = data if isinstance(data, bytearray) else bytearray(data)
         buffer += bytes(max(start - len(buffer), 0))
         buffer[start:end] = part
@@ -129,6 +185,7 @@ class KeyState:
     # of them, once, can be served by a home that takes no runs.
 
     def read(self) -> bytes | None:
+        self.check_is_value()
         self.is_used = True
         self.hits, self.misses = self.hits + self.is_present, self.misses + (not self.is_present)
         return self.value() if self.is_present else None
@@ -138,7 +195,7 @@ class KeyState:
         return self.is_present
 
     def inspect(self) -> bool:
-        """Whether it is present, in which case `size` and `expires` are good. It is not a use."""
+        """Whether it is present, and so `size`, `kind` and `expires` are good. It is not a use."""
         return self.is_present
 
     def store(
@@ -189,14 +246,14 @@ class KeyState:
         number: int | None = initial
         if self.is_present:
             # The SDK's integers may have leading zeros.
-            is_integer = self.encoding == _INTEGER
+            is_integer = self.kind == _INTEGER
             number = parse_integer(self.value())
             number = int(self.value()) if number is None and is_integer else number
         if number is None:
             raise CannotWrite(pb.OUTCOME_NOT_INTEGER)
         if not fits_64_bits(number := number + delta):
             raise CannotWrite(pb.OUTCOME_OVERFLOW)
-        encoding = self.encoding if self.is_present else _INTEGER
+        encoding = self.kind if self.is_present else _INTEGER
         return self._put_sum(b"%d" % number, encoding if encoding in (_INTEGER, _TEXT) else _BYTES)
 
     def add_float(self, delta: bytes) -> bytes:
@@ -213,17 +270,39 @@ class KeyState:
         self._edit(total, encoding)
         return total
 
-    def _contents(self) -> Any:
+    def _value(self) -> Any:
+        self.check_is_value()
         if self.size > self.largest_handled:
             raise OverTheLimit
+        return self._loaded()
+
+    def _loaded(self) -> Any:
         if self._data is None:
             assert self._load is not None, "a key was opened with no way to its value"
             self._data = self._load()
         return self._data
 
+    def _check_size(self, collection: Collection) -> None:
+        most_memory = self.context.most_for_a_collection
+        if collection.memory() > most_memory:
+            limit, option = most_memory, "--max-memory, of which it may take half"
+        # One that came from a node with a higher limit may still shrink.
+        elif collection.tree.size > self._max_value and not self._has_more_than(collection):
+            limit, option = self._max_value, "--max-value"
+        else:
+            return
+        self.context.count_refusal("a collection over its limit")
+        raise replies.Refusal(
+            f"the collection would be over its node's limit of {format_size(limit)}, and was not "
+            f"changed: keep less in it, or raise the nodes' {option}"
+        )
+
+    def _has_more_than(self, collection: Collection) -> bool:
+        return isinstance(self._data, Collection) and self._data.tree.size >= collection.tree.size
+
     def _edit(self, data: bytes | bytearray, encoding: int) -> None:
         """The expiry stays."""
-        self._data, self.is_present, self.size, self.encoding = data, True, len(data), encoding
+        self._data, self.is_present, self.size, self.kind = data, True, len(data), encoding
         self.is_changed = self.has_new_value = self.ends_fill = True
 
     def _set_expiry(self, expires: float) -> None:
@@ -235,3 +314,4 @@ class KeyState:
     def _remove(self) -> None:
         self.is_changed, self.ends_fill = self.is_changed or self.is_present, True
         self._data, self.is_present, self.size, self.expires = None, False, 0, _NEVER
+        self.kind = _BYTES

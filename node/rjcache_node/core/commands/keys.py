@@ -1,6 +1,7 @@
 # cython: annotation_typing=False
 """Commands on a key of any type. This is compiled where there is a compiler."""
 
+from rjcache._core.collections import TYPE_NAMES
 from rjcache_node.core.commands.arguments import SYNTAX_ERROR, Words, integer, option
 from rjcache_node.core.commands.key_state import KeyState
 from rjcache_node.core.resp import replies
@@ -23,15 +24,18 @@ def exists(key: KeyState, words: Words) -> bytes:
 
 
 def type_(key: KeyState, words: Words) -> bytes:
-    return b"+string\r\n" if key.exists() else b"+none\r\n"
+    return b"+%b\r\n" % (TYPE_NAMES[key.type].encode() if key.exists() else b"none")
 
 
 def memory_usage(key: KeyState, words: Words) -> bytes:
     for at in range(3, len(words), 2):
         if option(words[at]) != b"SAMPLES" or at + 1 == len(words) or integer(words[at + 1]) < 0:
             raise Refusal(SYNTAX_ERROR)
-    size = len(key.name) + key.size + _ENTRY_OVERHEAD
-    return replies.integer(size) if key.is_present else key.nil
+    was_used = key.is_used
+    size = key.collection(key.type).memory() if key.type else key.size
+    # To look is not to use.
+    key.is_used = was_used
+    return replies.integer(len(key.name) + size + _ENTRY_OVERHEAD) if key.is_present else key.nil
 
 
 def object_freq(key: KeyState, words: Words) -> bytes:

@@ -21,6 +21,7 @@ def setrange(key: KeyState, words: Words) -> bytes:
     offset, part = integer(words[2]), words[3]
     if offset < 0:
         raise Refusal("offset is out of range")
+    key.check_is_value()
     if part and offset + len(part) > _LONGEST_STRING:
         raise Refusal("string exceeds maximum allowed size (proto-max-bulk-len)")
     if part:
@@ -47,6 +48,7 @@ def setbit(key: KeyState, words: Words) -> bytes:
 def bitcount(key: KeyState, words: Words) -> bytes:
     if not key.exists():
         return replies.ZERO
+    key.check_is_value()
     if len(words) not in (2, 4, 5):
         raise Refusal(SYNTAX_ERROR)
     first, last = map(integer, words[2:4]) if len(words) > 2 else (0, -1)

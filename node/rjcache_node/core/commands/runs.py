@@ -9,7 +9,7 @@ left undone if its replies are large. Its sender then asks for the rest, alone.
 from rjcache._core.limits import LARGEST_VALUE, largest_run
 from rjcache_node.core.commands.arguments import Words
 from rjcache_node.core.commands.command import Command
-from rjcache_node.core.commands.key_state import KeyState
+from rjcache_node.core.commands.key_state import KeyState, OverTheLimit
 from rjcache_node.core.commands.table import BEGIN_WATCH, CHECK_WATCH, look_up
 from rjcache_node.core.resp.parser import Parser, ProtocolError
 from rjcache_node.core.resp.replies import RunRefused, array_header, bulk_header, error, too_large
@@ -143,7 +143,12 @@ class Runner:
             command = command_for(words)
             if command is None or not command.takes(len(words)) or command.writes > may_write:
                 raise RunRefused(_UNKNOWN)
-            reply = command.apply(self._key, words)
+            self._key.largest_reply = self._room - self._reply_size
+            try:
+                reply = command.apply(self._key, words)
+            except OverTheLimit:
+                self._reply_size = self._room + 1
+                return [*replies, b""]
             replies.append(reply)
             self._reply_size += len(reply)
             if len(replies) == 1 and not flags & _ATOMIC:

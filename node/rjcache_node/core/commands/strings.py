@@ -7,6 +7,8 @@ from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.commands.arguments import (
     EX,
     EXAT,
+    NOT_A_FLOAT,
+    NOT_FINITE,
     PX,
     PXAT,
     SYNTAX_ERROR,
@@ -36,10 +38,7 @@ _OPTIONS = {
     for bit, name in enumerate(b"NX XX GET KEEPTTL PERSIST EX PX EXAT PXAT".split())
     for spelling in (name, name.lower())
 }
-_NO_FLOAT_SUM = {
-    pb.OUTCOME_NOT_INTEGER: "value is not a valid float",
-    pb.OUTCOME_OVERFLOW: "increment would produce NaN or Infinity",
-}
+_NO_FLOAT_SUM = {pb.OUTCOME_NOT_INTEGER: NOT_A_FLOAT, pb.OUTCOME_OVERFLOW: NOT_FINITE}
 
 
 class _Options:
@@ -54,7 +53,11 @@ def get(key: KeyState, words: Words) -> bytes:
 
 
 def mget(key: KeyState, words: Words) -> bytes:
-    return replies.array([get(key, words)] * (len(words) - 1))
+    try:
+        value = get(key, words)
+    except replies.WrongType:
+        value = key.nil
+    return replies.array([value] * (len(words) - 1))
 
 
 def set_(key: KeyState, words: Words) -> bytes:
@@ -105,6 +108,7 @@ def getex(key: KeyState, words: Words) -> bytes:
     except Refusal:
         # Redis looks for the key before it looks at the time.
         if key.exists():
+            key.check_is_value()
             raise
         return key.nil
     key.expire(expires, (pb.CONDITION_HAS_EXPIRY,) if options.given & _PERSIST else (), True)
@@ -112,7 +116,9 @@ def getex(key: KeyState, words: Words) -> bytes:
 
 
 def strlen(key: KeyState, words: Words) -> bytes:
-    return replies.integer(key.size) if key.inspect() else _ZERO
+    is_present = key.inspect()
+    key.check_is_value()
+    return replies.integer(key.size) if is_present else _ZERO
 
 
 def append(key: KeyState, words: Words) -> bytes:

@@ -3,7 +3,7 @@
 
 from functools import partial
 
-from rjcache_node.core.commands import expiry, keyless, keys, parts, strings
+from rjcache_node.core.commands import collection_table, expiry, keyless, keys, parts, strings
 from rjcache_node.core.commands.arguments import EX, EXAT, PX, PXAT, Words, word
 from rjcache_node.core.commands.command import Command, Scope
 from rjcache_node.core.commands.key_state import KeyState
@@ -53,6 +53,7 @@ _GROUPS = {
         _write("SETBIT", 4, KEY, parts.setbit, needs_runs=True, is_slow=True),
         _read("BITCOUNT", -2, KEY, parts.bitcount, needs_runs=True, is_slow=True),
     ],
+    **collection_table.GROUPS,
     "Keys": [
         _write("DEL", -2, KEYS, keys.delete),
         _write("UNLINK", -2, KEYS, keys.delete),

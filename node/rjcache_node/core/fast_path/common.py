@@ -41,6 +41,7 @@ from cython.cimports.rjcache_node.core.store.packed.records import Record, note_
 from rjcache._core import limits
 from rjcache.v1.cache_pb2 import ENCODING_BYTES, ENCODING_INTEGER, ENCODING_TEXT
 from rjcache_node.core.commands.table import COMMANDS
+from rjcache_node.core.store.entry import FIRST_COLLECTION
 
 _NAMES = (
     b"GET SET DEL MGET SETEX PSETEX EXISTS EXPIRE PEXPIRE UNLINK INCR INCRBY DECR DECRBY".split()
@@ -67,6 +68,7 @@ _XX = cython.declare(ulonglong, int.from_bytes(b"xx"))
 _BYTES = cython.declare(uchar, ENCODING_BYTES)
 _INTEGER = cython.declare(uchar, ENCODING_INTEGER)
 _TEXT = cython.declare(uchar, ENCODING_TEXT)
+_FIRST_COLLECTION = cython.declare(uchar, FIRST_COLLECTION)
 _MAX_KEY = cython.declare(size_t, limits.MAX_KEY)
 _LONGEST_TIME = cython.declare(int64_t, 10**12)
 
@@ -272,7 +274,7 @@ class CommonCommands:
         expires: double = INFINITY
         if found:
             old: Span = Span(data=payload_of(found), size=found.payload_size)
-            if not read_integer(old, cython.address(number)):
+            if found.kind >= _FIRST_COLLECTION or not read_integer(old, cython.address(number)):
                 return False
             kind = found.kind if found.kind in (_INTEGER, _TEXT) else _BYTES
             expires = found.expires

@@ -45,14 +45,14 @@ from rjcache_node.core.lending.lender import LARGEST_LENT
 from rjcache_node.core.lending.remote_copies import RemoteCopies
 from rjcache_node.core.state.entries import Entries
 from rjcache_node.core.state.node_state import NodeState
-from rjcache_node.core.store.entry import POINTER
+from rjcache_node.core.store.entry import FIRST_COLLECTION
 
 _GET = cython.declare(uint, pb.OP_GET_PLAIN)
 _GET_NEAR = cython.declare(uint, pb.OP_GET_NEAR)
 _PUT = cython.declare(uint, pb.OP_PUT_PLAIN)
 _RUN = cython.declare(uint, pb.OP_RUN)
 _READ_RUN = cython.declare(uint, pb.OP_READ_RUN)
-_POINTER = cython.declare(uchar, POINTER)
+_FIRST_COLLECTION = cython.declare(uchar, FIRST_COLLECTION)
 _INTEGER = cython.declare(uchar, ENCODING_INTEGER)
 _DECLINED = cython.declare(object, Declined.DECLINED)
 _LAST_ENCODING = cython.declare(uchar, validation.LAST_ENCODING)
@@ -370,7 +370,8 @@ class CompiledFastPath:
                 record, self._deleted
             ):
                 return False
-            if record.kind == _POINTER or record.payload_size > _LONGEST_VALUE:
+            # The general path follows a pointer, and says what a collection is.
+            if record.kind >= _FIRST_COLLECTION or record.payload_size > _LONGEST_VALUE:
                 return False
             size += record.payload_size
         if self._cached.is_sampling and self._any_lent(now, True):

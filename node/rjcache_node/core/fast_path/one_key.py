@@ -23,6 +23,7 @@ _LARGE_READ = cython.declare(size_t, LARGE_READ)
 class OneKey:
     def __init__(self, fast_path: CompiledFastPath) -> None:
         self._fast_path = fast_path
+        self._keep_large = fast_path._entries.large.keep
 
     def open(self, key: KeyState, name: bytes, may_write: bint, now: double) -> bool:
         """Nothing else may use the store until `commit`, if that comes."""
@@ -38,7 +39,7 @@ class OneKey:
         return True
 
     def load(self) -> bytes:
-        """The value that the open key had."""
+        """The payload that the open key had."""
         record: Record = self._fast_path._request.items[0].found
         if record.payload_size > _LARGE_READ:
             raise TooLargeToLoad
@@ -52,10 +53,12 @@ class OneKey:
         if key.is_changed and key.is_present:
             if may_spill and key.is_replaced and not self.has_room_for(key.size):
                 return False
-            data: bytes = key.value()
+            contents = key.contents()
+            is_payload: bint = isinstance(contents, bytes)
+            data: bytes = contents if is_payload else self._keep_large(key.name, contents)
             value: Span = Span(data=data, size=len(data))
             version: ulonglong = fast_path._versions.take() if key.has_new_value else found.version
-            fast_path._write(0, value, key.encoding, version, key.expires, key.now)
+            fast_path._write(0, value, key.kind, version, key.expires, key.now)
         elif key.is_changed:
             self.remove()
         elif key.is_used and found != cython.NULL:

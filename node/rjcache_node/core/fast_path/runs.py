@@ -8,7 +8,7 @@ from rjcache_node.core.commands import runs
 from rjcache_node.core.commands.arguments import Words
 from rjcache_node.core.commands.command import Command
 from rjcache_node.core.commands.context import Context
-from rjcache_node.core.commands.key_state import KeyState
+from rjcache_node.core.commands.key_state import KeyState, OverTheLimit
 from rjcache_node.core.commands.runs import Runner
 from rjcache_node.core.fast_path.interface import KeyOpener, TooLargeToLoad
 
@@ -31,10 +31,11 @@ class FastRuns:
             return None
         if key.protocol != protocol:
             key.speak(protocol)
+        key.largest_reply = room
         try:
             reply = command.apply(key, words)
             return reply if len(reply) <= room and self._commit(key, True) else None
-        except TooLargeToLoad:
+        except (TooLargeToLoad, OverTheLimit):
             return None
 
     def run(

@@ -11,7 +11,7 @@ from rjcache_node.core.state.calls import Call, Handlers
 from rjcache_node.core.state.entries import Entries, is_copy_key
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.timing import time_left
-from rjcache_node.core.store.entry import POINTER
+from rjcache_node.core.store.entry import POINTER, STUB, collection_in
 from rjcache_node.core.store.store import LAST_EPOCH, Cutoff
 
 # Lease TTLs for which a silent recipient's cells are kept: two for the slowest barrier, and one for
@@ -81,17 +81,21 @@ class Donor:
             return call.refuse_as_fenced()
         outgoing = self._outgoing_for(call)
         cells, cell_of = outgoing.cells if outgoing else {}, call.ring.cell_of
-        keys, now = call.keys, call.now
-        return call.answer_each(lambda at: self._find(keys[at], cells.get(cell_of(keys[at])), now))
+        keys = call.keys
+        return call.answer_each(lambda at: self._find(keys[at], cells.get(cell_of(keys[at])), call))
 
-    def _find(self, key: bytes, since: int | None, now: float) -> pb.Result:
+    def _find(self, key: bytes, since: int | None, call: Call) -> pb.Result:
+        now = call.now
         entry = self._entries.find(key, since, now, is_use=False) if since else None
-        if entry is None:
+        if entry is None or not _is_taken(entry.kind, call.request):
             return pb.Result(outcome=pb.OUTCOME_MISS)
         result = pb.Result(version=entry.version, ttl=time_left(entry.expires, now))
         (result.warmth,) = self._entries.store.warmths((key,))
         if entry.kind == POINTER:
             result.holder, result.token = entry.pointer
+        elif collection := collection_in(entry.kind):
+            result.collection, result.is_large = collection, entry.is_stub
+            result.value = self._entries.large.packed(key, entry)
         else:
             result.value, result.encoding = entry.payload, entry.encoding
         return result
@@ -114,17 +118,15 @@ class Donor:
         found, reply.cursor = self._entries.store.scan(request.cursor, outgoing.cutoff)
         cells, find = self._state.cells_of([stamp[0] for stamp in found]), self._entries.find
         room, listed, sent = BATCH_BYTES if request.with_values else -1, [], {}
-        for (key, _, _, size), cell in zip(found, cells, strict=True):
-            if is_copy_key(key):
+        for (key, _, _, size, kind), cell in zip(found, cells, strict=True):
+            if is_copy_key(key) or not _is_taken(kind, request):
                 continue
-            if size > room:
+            # The payloads of pointers and stubs mean nothing by themselves.
+            if size > room or kind >= STUB:
                 listed.append(key)
             elif entry := find(key, outgoing.cells[cell], now, is_use=False):
-                if entry.kind == POINTER:
-                    listed.append(key)
-                else:
-                    sent[key] = entry
-                    room -= size
+                sent[key] = entry
+                room -= size
         reply.keys.extend(listed)
         if sent:
             kinds, _, _, versions, expiries, values = zip(*sent.values(), strict=True)
@@ -167,3 +169,8 @@ class Donor:
         }
         if finished:
             self._entries.purge_moved_keys()
+
+
+def _is_taken(kind: int, request: pb.Request) -> bool:
+    """An older recipient would store a collection's bytes, and serve them as a value."""
+    return request.takes_collections or not collection_in(kind)

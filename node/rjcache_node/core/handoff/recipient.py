@@ -22,7 +22,7 @@ from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.peers import Peers
 from rjcache_node.core.state.timing import expiry, time_left
 from rjcache_node.core.state.watched import Watched
-from rjcache_node.core.store.entry import HOTTEST, POINTER, Pointer
+from rjcache_node.core.store.entry import HOTTEST, POINTER, STUB, Pointer
 
 log = logging.getLogger("rjcache.node")
 
@@ -164,7 +164,7 @@ class Recipient(Watched):
             if result.outcome == pb.OUTCOME_DEFERRED:
                 continue
             result.warmth = min(result.warmth, HOTTEST) or guess
-            is_value = result.outcome == pb.OUTCOME_DONE and not result.holder
+            is_value = not (result.outcome or result.holder or result.collection)
             if is_value and self._entries.should_spill(key, result.encoding, len(result.value)):
                 overflow.append((key, result))
             else:
@@ -219,7 +219,11 @@ class Recipient(Watched):
         kind, payload = int(result.encoding), result.value
         if result.holder:
             kind, payload = POINTER, Pointer(result.holder, result.token).pack()
-        if result.outcome == pb.OUTCOME_DONE and len(payload) <= self._state.me.max_value:
+        elif result.collection:
+            kind = result.collection | (STUB if result.is_large else 0)
+        # A large sorted set travels with each member twice. `adopt` checks a large one's size.
+        fits = result.is_large or len(payload) <= self._state.me.max_value
+        if result.outcome == pb.OUTCOME_DONE and fits:
             entry = key, kind, payload, result.version, expiry(result, sent), result.warmth
             self._entries.adopt((entry,), self._runtime.now(), is_awaited=is_awaited)
             self.keys_received += 1
@@ -316,4 +320,5 @@ class Recipient(Watched):
     def _request(self, op: pb.Op.ValueType, hand_off: HandOff, timeout: float) -> pb.Request:
         request = self._peers.request(op, hand_off.donor, timeout)
         request.recipient, request.since = self._state.me.incarnation, hand_off.since
+        request.takes_collections = True
         return request

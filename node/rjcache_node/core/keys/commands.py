@@ -22,7 +22,10 @@ def answer_run(home: Home, item: Item, *, may_write: bool) -> pb.Result:
 def open_key(home: Home, item: Item) -> KeyState:
     key = KeyState(home.context)
     key.open(item.key, item.now)
-    if found := item.found:
+    if (found := item.found) and found.collection:
+        entry = found.entry
+        key.find(entry.payload, len(entry.payload), entry.kind, entry.expires)
+    elif found:
         key.find(found.value, len(found.value), found.encoding, found.entry.expires)
     return key
 
@@ -42,7 +45,11 @@ def commit(home: Home, item: Item, key: KeyState) -> None:
     else:
         old = None if key.has_new_value else item.found
         version = old.entry.version if old else home.versions.take()
-        entries.save(item.key, key.encoding, key.value(), version, key.expires, item.now)
+        contents = key.contents()
+        payload = (
+            contents if isinstance(contents, bytes) else entries.large.keep(item.key, contents)
+        )
+        entries.save(item.key, key.kind, payload, version, key.expires, item.now)
 
 
 def _belongs_elsewhere(home: Home, item: Item, key: KeyState) -> bool:
@@ -50,5 +57,5 @@ def _belongs_elsewhere(home: Home, item: Item, key: KeyState) -> bool:
     if not key.is_present:
         return False
     if key.is_replaced:
-        return home.entries.should_spill(item.key, key.encoding, key.size)
+        return home.entries.should_spill(item.key, key.kind, key.size)
     return not key.has_new_value and item.found is not None and item.found.entry.kind == POINTER

@@ -7,10 +7,11 @@ from collections.abc import Mapping
 
 from rjcache._core.operations import OPERATIONS, READ, WRITE, LooksAt
 from rjcache.v1 import node_pb2 as pb
+from rjcache.v1.cache_pb2 import ENCODING_BYTES
 from rjcache_node.core.handoff.recipient import HandOff, Recipient
 from rjcache_node.core.keys.home import MISS, Found, Home, Item, is_final
 from rjcache_node.core.keys.operations import DECIDERS
-from rjcache_node.core.store.entry import POINTER, Entry, Pointer
+from rjcache_node.core.store.entry import POINTER, Entry, Pointer, collection_in
 
 NOT_HOME = pb.Result(outcome=pb.OUTCOME_NOT_HOME)
 _ANY_EPOCH = 0
@@ -74,6 +75,8 @@ class Gate:
         entry = self._entries.find(key, since, now, is_use=operation.is_use)
         if entry is None:
             found = None
+        elif collection_in(entry.kind):
+            found = Found(entry, ENCODING_BYTES, b"")
         elif entry.kind != POINTER or operation.looks_at is _ENTRY:
             found = Found(entry, entry.kind, entry.payload)
         elif isinstance(behind := self._follow_pointer(key, entry, answers), Pointer):

@@ -6,13 +6,14 @@ from typing import NamedTuple
 from rjcache._core.runtime import Runtime
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.commands.context import Context, WallClock
+from rjcache_node.core.commands.refused import Refusals
 from rjcache_node.core.lending.remote_copies import RemoteCopies
 from rjcache_node.core.scripts.running import Scripts
 from rjcache_node.core.state.entries import Entries
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.timing import expiry
 from rjcache_node.core.state.versions import Versions
-from rjcache_node.core.store.entry import POINTER, Entry, Pointer
+from rjcache_node.core.store.entry import POINTER, Entry, Pointer, collection_in
 
 DONE = pb.Result()
 MISS = pb.Result(outcome=pb.OUTCOME_MISS)
@@ -22,9 +23,14 @@ TOO_LARGE = pb.Result(outcome=pb.OUTCOME_TOO_LARGE)
 
 class Found(NamedTuple):
     entry: Entry
-    # Those of the value, even if it has spilled. With `LooksAt.ENTRY`, use only `entry`.
+    # Those of the value, even if it has spilled. With `LooksAt.ENTRY`, use only `entry`. They are
+    # empty for a collection, so that no operation can give its bytes out as a value.
     encoding: int
     value: bytes
+
+    @property
+    def collection(self) -> pb.Collection.ValueType:
+        return collection_in(self.entry.kind)
 
 
 class Item:
@@ -52,13 +58,22 @@ class Home:
         entries: Entries,
         copies: RemoteCopies,
         scripts: Scripts,
+        refusals: Refusals,
     ) -> None:
         self.state = state
         self.entries = entries
         self.copies = copies
         self.versions = Versions(runtime.random_id())
         self.context = Context(
-            state.me.max_value, WallClock(runtime), self._warmth_of, self._watch, scripts.run
+            max_value=state.me.max_value,
+            most_for_a_collection=entries.most_for_a_collection,
+            large_collections=entries.large.by_key,
+            clock=WallClock(runtime),
+            random_id=runtime.random_id,
+            warmth_of=self._warmth_of,
+            watch=self._watch,
+            run_script=scripts.run,
+            count_refusal=refusals.count,
         )
         self.hits = 0
         self.misses = 0

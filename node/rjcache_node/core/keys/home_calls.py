@@ -58,7 +58,7 @@ class HomeCalls:
             self._near.renew(call.request.client, reply, self._clock.now())
             reply.ttls.extend([result.ttl for result in results])
         # A bare reply can say only that each key was a hit, a miss or stored.
-        is_bare = call.is_bare and results and {each.outcome for each in results} <= DONE_OR_MISS
+        is_bare = call.is_bare and results and all(map(_is_plain, results))
         if not is_bare or reply.HasField("view"):
             reply.results.extend(results)
         elif call.op == pb.OP_PUT:
@@ -67,3 +67,7 @@ class HomeCalls:
             reply.values.extend([result.value for result in results])
             reply.encodings = bytes([ABSENT if each.outcome else each.encoding for each in results])
         return reply
+
+
+def _is_plain(result: pb.Result) -> bool:
+    return result.outcome in DONE_OR_MISS and not result.collection

@@ -13,7 +13,7 @@ from rjcache_node.core.keys import commands
 from rjcache_node.core.keys.home import DONE, DONE_OR_MISS, MISS, Home, Item, is_final
 from rjcache_node.core.lending.lender import LARGEST_LENT
 from rjcache_node.core.state.timing import time_left
-from rjcache_node.core.store.entry import HOTTEST, POINTER
+from rjcache_node.core.store.entry import HOTTEST, POINTER, size_in
 
 Decide = Callable[[Home, Item], pb.Result]
 DECIDERS: dict[int, Decide] = {}
@@ -28,6 +28,9 @@ def get(home: Home, item: Item) -> pb.Result:
     if item.found is None:
         home.misses += 1
         return MISS
+    if collection := item.found.collection:
+        # An older reader does not know the field, and a miss is never a wrong answer.
+        return pb.Result(outcome=pb.OUTCOME_MISS, collection=collection)
     home.hits += 1
     entry, encoding, value = item.found
     # A value that spilled comes back to its home once there is room.
@@ -39,7 +42,11 @@ def get(home: Home, item: Item) -> pb.Result:
 @decides(pb.OP_GET_NEAR)
 def get_near(home: Home, item: Item) -> pb.Result:
     result, found, client = get(home, item), item.found, item.write.holder
-    if found and home.copies.near.grant(item.key, len(found.value), client):
+    if (
+        found
+        and not found.collection
+        and home.copies.near.grant(item.key, len(found.value), client)
+    ):
         result.ttl = found.entry.expires - item.now
     return result
 
@@ -47,7 +54,7 @@ def get_near(home: Home, item: Item) -> pb.Result:
 @decides(pb.OP_BORROW)
 def borrow(home: Home, item: Item) -> pb.Result:
     result, found, borrower = get(home, item), item.found, item.write.holder
-    if found and len(found.value) <= LARGEST_LENT:
+    if found and not found.collection and len(found.value) <= LARGEST_LENT:
         loan = home.copies.lender.grant(item.key, borrower, found.entry.expires, item.now)
         if loan is not None:
             result.ttl = loan
@@ -59,16 +66,22 @@ def locate(home: Home, item: Item) -> pb.Result:
     if item.found is None:
         return MISS
     entry, me = item.found.entry, home.state.me.incarnation
-    return pb.Result(holder=entry.pointer.holder if entry.kind == POINTER else me)
+    holder = entry.pointer.holder if entry.kind == POINTER else me
+    return pb.Result(holder=holder, collection=item.found.collection)
 
 
 @decides(pb.OP_INSPECT)
-def inspect(_: Home, item: Item) -> pb.Result:
+def inspect(home: Home, item: Item) -> pb.Result:
     if item.found is None:
         return MISS
     entry, encoding, value = item.found
     ttl = time_left(entry.expires, item.now)
-    return pb.Result(encoding=encoding, version=entry.version, size=len(value), ttl=ttl)  # type: ignore[arg-type]
+    result = pb.Result(encoding=encoding, version=entry.version, size=len(value), ttl=ttl)  # type: ignore[arg-type]
+    if collection := item.found.collection:
+        result.collection = collection
+        result.members = commands.open_key(home, item).collection(collection).tree.count
+        result.size = size_in(entry.payload) if entry.is_stub else len(entry.payload)
+    return result
 
 
 @decides(pb.OP_PUT)
@@ -78,6 +91,8 @@ def put(home: Home, item: Item) -> pb.Result:
 
 @decides(pb.OP_SET)
 def set_(home: Home, item: Item) -> pb.Result:
+    if refusal := _refuse_old_collection(home, item):
+        return refusal
     return _with_old(_store_if(item.write.conditions, home, item), item)
 
 
@@ -101,6 +116,8 @@ def delete(home: Home, item: Item) -> pb.Result:
 
 @decides(pb.OP_EXPIRE)
 def expire(home: Home, item: Item) -> pb.Result:
+    if refusal := _refuse_old_collection(home, item):
+        return refusal
     return _with_old(_expire_if(item.write.conditions, home, item), item)
 
 
@@ -112,6 +129,11 @@ def touch(home: Home, item: Item) -> pb.Result:
 @decides(pb.OP_EDIT)
 def edit(home: Home, item: Item) -> pb.Result:
     key, write, total = commands.open_key(home, item), item.write, b""
+    if item.found and (collection := item.found.collection):
+        # These are the outcomes that an older caller reports as errors.
+        is_append = write.edit == pb.EDIT_APPEND
+        outcome = pb.OUTCOME_TOO_LARGE if is_append else pb.OUTCOME_NOT_INTEGER
+        return pb.Result(outcome=outcome, collection=collection)
     try:
         if write.edit == pb.EDIT_APPEND:
             key.append(write.value)
@@ -219,6 +241,15 @@ def _expire_if(conditions: Sequence[int], home: Home, item: Item) -> pb.Result:
         return MISS
     home.entries.save(item.key, entry.kind, entry.payload, entry.version, expires, item.now)
     return DONE
+
+
+def _refuse_old_collection(home: Home, item: Item) -> pb.Result | None:
+    """A collection cannot be returned as the old value. An older caller reports this outcome."""
+    if not (item.write.returns_old and item.found and item.found.collection):
+        return None
+    result = home.decline(item, pb.OUTCOME_TOO_LARGE)
+    result.collection = item.found.collection
+    return result
 
 
 def _with_old(result: pb.Result, item: Item) -> pb.Result:

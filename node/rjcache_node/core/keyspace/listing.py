@@ -11,7 +11,7 @@ from rjcache_node.core.keyspace.everywhere import for_every_member
 from rjcache_node.core.state.calls import Call, Handlers, Response
 from rjcache_node.core.state.entries import Entries
 from rjcache_node.core.state.node_state import NodeState
-from rjcache_node.core.store.entry import POINTER_SIZE
+from rjcache_node.core.store.entry import POINTER, collection_in
 from rjcache_node.core.store.store import Stamp, under
 
 # Seconds for which one request may keep the others waiting, when few keys match.
@@ -40,10 +40,11 @@ class Listing:
         if end <= start:
             return self._wait_for_the_sweep(call)
         keys: list[bytes] = []
+        only = call.request.only if call.request.HasField("only") else None
         cutoff, reached, size = under(prefix, call.now), start, 0
         while reached < end and len(keys) < MAX_BATCH_KEYS and size < BATCH_BYTES:
             found, following = self._entries.store.scan(reached, cutoff)
-            present = self._present(found)
+            present = self._present(found, only)
             keys += present
             size += sum(map(len, present))
             reached = following or BUCKETS
@@ -51,18 +52,20 @@ class Listing:
                 break
         reply = call.answer()
         reply.cursor = min(reached, end, _end_of_a_message(keys) if size > BATCH_BYTES else end)
+        reply.is_filtered = only is not None
         reply.keys.extend(keys if reply.cursor == reached else below(reply.cursor, keys))
         return reply
 
-    def _present(self, found: list[Stamp]) -> list[bytes]:
+    def _present(self, found: list[Stamp], only: int | None) -> list[bytes]:
         since, counts = self._state.since, self._entries.counts
         cells = self._state.cells_of([stamp[0] for stamp in found])
         return [
             key
-            for (key, epoch, generation, size), cell in zip(found, cells, strict=True)
+            for (key, epoch, generation, _, kind), cell in zip(found, cells, strict=True)
             if since[cell]
             and counts(key, epoch, generation, since[cell])
-            and not (size == POINTER_SIZE and self._has_lost_its_holder(key))
+            and (only is None or collection_in(kind) == only)
+            and not (kind == POINTER and self._has_lost_its_holder(key))
         ]
 
     def _has_lost_its_holder(self, key: bytes) -> bool:

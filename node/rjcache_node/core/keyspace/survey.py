@@ -12,7 +12,7 @@ from rjcache_node.core.lending.lender import Lender
 from rjcache_node.core.state.calls import Call, Handlers, Response
 from rjcache_node.core.state.entries import Entries, is_copy_key, parse_copy_key
 from rjcache_node.core.state.node_state import NodeState
-from rjcache_node.core.store.entry import POINTER_SIZE
+from rjcache_node.core.store.entry import POINTER, collection_in
 from rjcache_node.core.store.store import Stamp, under
 
 _ROWS = 100
@@ -21,16 +21,19 @@ _MOST_AT_ONCE = 4
 # Seconds between the steps of a walk over the store.
 _REST = 0.001
 
+# A value's or a collection's size, its key, and its entry's kind.
+_Seen = tuple[int, bytes, int]
+
 
 class _Census:
     def __init__(self) -> None:
-        self.largest: list[tuple[int, bytes]] = []
+        self.largest: list[_Seen] = []
         self.items: Counter[bytes] = Counter()
         self.bytes: Counter[bytes] = Counter()
 
-    def add(self, values: list[tuple[int, bytes]]) -> None:
+    def add(self, values: list[_Seen]) -> None:
         self.largest = heapq.nlargest(_ROWS, self.largest + values)
-        for size, key in values:
+        for size, key, _ in values:
             namespace = prefix_of(key)
             self.items[namespace] += 1
             self.bytes[namespace] += size + len(key) - len(namespace)
@@ -66,8 +69,8 @@ class Survey:
         rates = sketch.age(max(self._clock.now() - call.now, seconds), 0)
         for key in heapq.nlargest(_ROWS, rates, lambda key: rates[key].reads + rates[key].writes):
             survey.hottest.add(key=key, reads=rates[key].reads, writes=rates[key].writes)
-        for size, key in census.largest:
-            survey.largest.add(key=key, size=size)
+        for size, key, kind in census.largest:
+            survey.largest.add(key=key, size=size, collection=collection_in(kind))
         for namespace, size in census.bytes.most_common(10 * _ROWS):
             survey.namespaces.add(name=namespace[1:], items=census.items[namespace], bytes=size)
         return reply
@@ -86,14 +89,13 @@ class Survey:
                 return census, cursor or BUCKETS
             await self._clock.sleep(_REST)
 
-    def _value_in(self, stamp: Stamp) -> tuple[int, bytes] | None:
-        """A value's size and key. None for an entry that no longer counts, and for a pointer."""
-        stored, epoch, generation, size = stamp
+    def _value_in(self, stamp: Stamp) -> _Seen | None:
+        """None for an entry that no longer counts, and for a pointer."""
+        stored, epoch, generation, size, kind = stamp
         if is_copy_key(stored):
             counts = self._entries.counts(stored, epoch, generation, 0)
-            return (size, parse_copy_key(stored)[0]) if counts else None
+            return (size, parse_copy_key(stored)[0], kind) if counts else None
         since = self._state.since_of(stored)
         if not (since and self._entries.counts(stored, epoch, generation, since)):
             return None
-        is_pointer = size == POINTER_SIZE and self._entries.pointer_at(stored)
-        return None if is_pointer else (size, stored)
+        return None if kind == POINTER else (size, stored, kind)

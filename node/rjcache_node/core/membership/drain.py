@@ -112,7 +112,7 @@ class Drain:
         patience = 2 * self._state.me.lease_ttl
         while cursor != 0:
             found, cursor = self._entries.store.scan(cursor or 0, EVERYTHING)
-            sizes = {stored: size for stored, _, _, size in found if is_copy_key(stored)}
+            sizes = {stored: size for stored, _, _, size, _ in found if is_copy_key(stored)}
             held = list(sizes)
             # A batch's values are all read at once, which must take neither long nor much memory.
             for part in split_batch(list(sizes.values())):

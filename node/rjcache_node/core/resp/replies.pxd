@@ -1,7 +1,9 @@
 cimport cython
 
-cdef tuple _BULK_HEADERS, _ARRAY_HEADERS
+cdef tuple _BULK_HEADERS, _ARRAY_HEADERS, _COUNTS
+cdef unsigned char _MINUS, _DIGIT_ZERO, _CR
 
+cpdef bytes count_reply(Py_ssize_t count)
 cpdef bytes bulk(bytes value)
 cpdef bytes bulk_header(Py_ssize_t size)
 cpdef bytes array_header(Py_ssize_t length)
@@ -11,7 +13,6 @@ cpdef bytes array_header(Py_ssize_t length)
     parts=list,
     start=Py_ssize_t,
     at=Py_ssize_t,
-    line_end=Py_ssize_t,
     missing=Py_ssize_t,
     count=Py_ssize_t,
     kind=cython.uchar,

@@ -16,7 +16,9 @@ NIL_ARRAY = {2: b"*-1\r\n", 3: b"_\r\n"}
 # Formatting a length would take longer than finding the value did.
 _BULK_HEADERS = tuple(b"$%d\r\n" % size for size in range(1024))
 _ARRAY_HEADERS = tuple(b"*%d\r\n" % length for length in range(64))
+_COUNTS = tuple(b":%d\r\n" % count for count in range(256))
 _LONGEST_QUOTE = 128
+_MINUS, _DIGIT_ZERO, _CR = bytearray(b"-0\r")
 _LINE_BREAK = re.compile(r"[\r\n]")
 
 
@@ -27,6 +29,11 @@ class Refusal(Exception):
         super().__init__(message)
         self.kind = kind
         self.reply = error(message, kind)
+
+
+class WrongType(Refusal):
+    def __init__(self) -> None:
+        super().__init__("Operation against a key holding the wrong kind of value", "WRONGTYPE")
 
 
 class RunRefused(Exception):
@@ -42,6 +49,9 @@ def error(message: str, kind: str = "ERR") -> bytes:
     return f"-{kind} {line}\r\n".encode(errors="surrogateescape")
 
 
+WRONG_TYPE = WrongType().reply
+
+
 def too_large(limit: int) -> str:
     return f"the reply is over the limit of {format_size(limit)}: ask for less"
 
@@ -53,6 +63,11 @@ def quoted(text: bytes, longest: int = _LONGEST_QUOTE) -> str:
 
 def integer(number: int) -> bytes:
     return b":%d\r\n" % number
+
+
+def count_reply(count: int) -> bytes:
+    """As `integer`, and quicker for a number that is small and not negative."""
+    return _COUNTS[count] if count < len(_COUNTS) else b":%d\r\n" % count
 
 
 def bulk(value: bytes) -> bytes:
@@ -94,9 +109,15 @@ def split(replies: bytes) -> list[bytes]:
     # Of the reply that has begun, counting those within it.
     missing = 1
     while at < len(replies):
-        kind, line_end = replies[at], replies.index(b"\n", at) + 1
-        count = int(replies[at + 1 : line_end]) if kind in b"$=*~%" else -1
-        at, missing = line_end, missing - 1
+        kind, count = replies[at], -1
+        if kind in b"$=*~%" and replies[at + 1] != _MINUS:
+            # Digit by digit, since one reply may list 100,000 members.
+            count, at = 0, at + 1
+            while replies[at] != _CR:
+                count, at = 10 * count + replies[at] - _DIGIT_ZERO, at + 1
+        else:
+            at = replies.index(b"\r", at)
+        at, missing = at + 2, missing - 1
         if count >= 0 and kind in b"$=":
             at += count + 2
         elif count >= 0:

@@ -57,6 +57,7 @@ class Scripts:
         source, keys, protocol = words[1], keys_of(words), key.protocol
         calls = _Calls(key, keys[:1], may_write and not forbids_writes(source), self._refusals)
         largest, key.largest_handled = key.largest_handled, _LARGEST_VALUE
+        room, key.largest_reply = key.largest_reply, _LARGEST_VALUE
         try:
             return self._sandbox.run(source, keys, words[3 + len(keys) :], protocol, calls.begin)
         except (ScriptRefused, OverTheLimit) as refused:
@@ -67,7 +68,7 @@ class Scripts:
             calls.undo()
             raise
         finally:
-            key.largest_handled = largest
+            key.largest_handled, key.largest_reply = largest, room
             key.speak(protocol)
 
 
@@ -115,7 +116,7 @@ class _Calls:
                 refusal = Refusal(f"{cause}; nothing was changed")
                 raise self._refusals.note("a script on an undeclared key", refusal)
         # An MGET may name the key many times over.
-        if len(names) > 1 and len(names) * self._key.size > _LARGEST_VALUE:
+        if len(names) > 1 and not self._key.type and len(names) * self._key.size > _LARGEST_VALUE:
             raise OverTheLimit
 
 

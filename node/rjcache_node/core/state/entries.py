@@ -11,14 +11,23 @@ from collections.abc import Iterable, Sequence
 
 from rjcache._core.cluster.loads import should_spill
 from rjcache._core.runtime import Runtime
+from rjcache_node.core.collections.packing import unpack_large
 from rjcache_node.core.state.deleted import DeletedPrefixes
 from rjcache_node.core.state.fills import Fills
+from rjcache_node.core.state.large import LargeCollections
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.settings import Limits
 from rjcache_node.core.state.watched import Watched
 from rjcache_node.core.state.watches import Watches
 from rjcache_node.core.store.choice import new_store
-from rjcache_node.core.store.entry import POINTER, Arrival, Entry, Pointer
+from rjcache_node.core.store.entry import (
+    POINTER,
+    Arrival,
+    Entry,
+    Pointer,
+    collection_in,
+    is_stub,
+)
 from rjcache_node.core.store.store import EVERYTHING, LAST_EPOCH, LAST_GENERATION, Cutoff
 
 log = logging.getLogger("rjcache.node")
@@ -39,7 +48,8 @@ _PURGING_SHARE = 0.08
 # A store of up to this many bytes is purged during the clear itself.
 _SMALL_STORE = 256 * 2**10
 
-# An entry from another node: its key, kind, payload, version, expiry and warmth.
+# An entry from another node: its key, kind, payload, version, expiry and warmth. A large
+# collection's payload is the whole of it, packed.
 Incoming = tuple[bytes, int, bytes, int, float, int]
 
 
@@ -74,9 +84,12 @@ class Entries(Watched):
             limits.store,
             limits.max_memory,
             limits.max_items,
-            self._pointer_dropped,
+            self._dropped,
             runtime.random_id(),
         )
+        self.large = LargeCollections()
+        # Bytes. With more, a collection could evict all else, or not fit at all.
+        self.most_for_a_collection = limits.max_memory // 2
         self.fills = Fills()
         self.watches = Watches()
         # For each lost cell that is still being handed off: the epoch at which this node got it.
@@ -137,8 +150,13 @@ class Entries(Watched):
         for key, kind, payload, version, expires, warmth in incoming:
             if expires <= now:
                 self.store.remove(key)
-            else:
-                arrivals.append((key, (kind, epoch, generation, version, expires, payload), warmth))
+                continue
+            if is_stub(kind):
+                collection = unpack_large(collection_in(kind), payload)
+                if collection.memory() > self.most_for_a_collection:
+                    continue
+                payload = self.large.keep(key, collection)
+            arrivals.append((key, (kind, epoch, generation, version, expires, payload), warmth))
         self.store.adopt(arrivals, now, is_awaited)
 
     def should_spill(self, key: bytes, encoding: int, size: int) -> bool:
@@ -253,7 +271,7 @@ class Entries(Watched):
         found, following = self.store.scan(cursor, cutoff)
         self._seconds_walked += self._runtime.now() - began
         cells, freed = self._state.cells_of([stamp[0] for stamp in found]), 0
-        for (key, epoch, generation, size), cell in zip(found, cells, strict=True):
+        for (key, epoch, generation, size, _), cell in zip(found, cells, strict=True):
             if freed > _FREED_A_STEP:
                 return cursor
             since = 0 if is_copy_key(key) else self._kept_since(cell)
@@ -269,7 +287,10 @@ class Entries(Watched):
         """
         return self._state.since[cell] or self.given_since.get(cell, LAST_EPOCH)
 
-    def _pointer_dropped(self, key: bytes, entry: Entry) -> None:
+    def _dropped(self, key: bytes, entry: Entry) -> None:
+        if entry.is_stub:
+            self.large.forget(key)
+            return
         since = self._state.since_of(key)
         # Release the spilled copy only if the pointer is this node's to drop. Otherwise:
         # 1. The cell moves, and its new home fetches the pointer.

@@ -7,9 +7,18 @@ from collections.abc import Sequence
 from rjcache._core.cluster.buckets import bucket_of
 from rjcache._core.cluster.loads import Pressure
 from rjcache._core.cluster.placement import home_cell
-from rjcache_node.core.store.entry import HOTTEST, POINTER, Arrival, Entry, Fields
+from rjcache_node.core.store.entry import (
+    HOTTEST,
+    POINTER,
+    STUB,
+    Arrival,
+    Entry,
+    Fields,
+    is_stub,
+    size_in,
+)
 from rjcache_node.core.store.shards import EXPIRY, HEADER, SPLIT_ABOVE, Shard, Shards, fuller
-from rjcache_node.core.store.store import Cutoff, OnPointerDropped, Stamp, starts_with_any
+from rjcache_node.core.store.store import Cutoff, OnDropped, Stamp, starts_with_any
 
 # Bytes that cachetools and the allocator spend on an entry, in a shard with many overwrites.
 ENTRY_OVERHEAD = 420
@@ -21,22 +30,29 @@ def cost(key: bytes, packed_size: int) -> int:
     return ENTRY_OVERHEAD + _KEY_COPIES * len(key) + packed_size
 
 
+def _beside(packed: bytes) -> int:
+    """The bytes that it is charged for outside the store."""
+    return size_in(packed[HEADER.size :]) if is_stub(packed[0]) else 0
+
+
+def _charge(key: bytes, packed: bytes) -> int:
+    return cost(key, len(packed)) + _beside(packed)
+
+
 def _unpack(packed: bytes) -> Entry:
     return Entry._make((*HEADER.unpack_from(packed), packed[HEADER.size :]))
 
 
 def _is_like(one: bytes, other: bytes) -> bool:
-    """Whether both are values, and they expire at the same time."""
-    return one[0] != POINTER != other[0] and one[EXPIRY] == other[EXPIRY]
+    """Whether neither is a pointer or a stub, and they expire at the same time."""
+    return one[0] < STUB > other[0] and one[EXPIRY] == other[EXPIRY]
 
 
 class CachetoolsStore:
     name = "cachetools"
     failed_allocations = 0
 
-    def __init__(
-        self, max_memory: int, max_items: int | None, on_pointer_dropped: OnPointerDropped
-    ) -> None:
+    def __init__(self, max_memory: int, max_items: int | None, on_dropped: OnDropped) -> None:
         self.max_memory = max_memory
         self.max_items = max_items
         self.items = 0
@@ -44,7 +60,7 @@ class CachetoolsStore:
         self.evictions = 0
         self.expiries = 0
         self._item_limit = max_items or math.inf
-        self._on_pointer_dropped = on_pointer_dropped
+        self._on_dropped = on_dropped
         self._shards = Shards()
         self._last_split = -math.inf
         self._tidy_cursor = 0
@@ -66,7 +82,7 @@ class CachetoolsStore:
             return Pressure.NONE
         if old := self._shards.at[bucket_of(key)].peek(key):
             items -= old[0] != POINTER
-            size -= cost(key, len(old))
+            size -= _charge(key, old)
         if items > self._item_limit:
             return Pressure.ITEMS
         return Pressure.BYTES if size > self.max_memory else Pressure.NONE
@@ -85,7 +101,7 @@ class CachetoolsStore:
                 self.used_bytes = grown
                 return
             self._make_way(shard, key, old, packed)
-        is_item, size = packed[0] != POINTER, cost(key, len(packed))
+        is_item, size = packed[0] != POINTER, _charge(key, packed)
         while self.used_bytes and (
             self.items + is_item > self._item_limit or self.used_bytes + size > self.max_memory
         ):
@@ -129,7 +145,7 @@ class CachetoolsStore:
         shard, found = self._shards.at[cursor], []
         epochs, oldest_generation, prefixes, alive_at = cutoff
         for key, packed in shard.items():
-            _, epoch, generation, _, expires = HEADER.unpack_from(packed)
+            kind, epoch, generation, _, expires = HEADER.unpack_from(packed)
             is_old = epoch < epochs[home_cell(key, len(epochs))] or (
                 generation < oldest_generation and starts_with_any(key, prefixes)
             )
@@ -138,7 +154,8 @@ class CachetoolsStore:
                 and expires > alive_at
                 and (cursor == shard.start or bucket_of(key) >= cursor)
             ):
-                found.append((key, epoch, generation, len(packed) - HEADER.size))
+                size = _beside(packed) or len(packed) - HEADER.size
+                found.append((key, epoch, generation, size, kind))
         return found, shard.next_cursor
 
     def tidy(self, now: float) -> bool:
@@ -156,7 +173,7 @@ class CachetoolsStore:
                 self._make_way(shard, key, old, packed)
             shard.add(key, packed)
             self.items += packed[0] != POINTER
-            self.used_bytes += cost(key, len(packed))
+            self.used_bytes += _charge(key, packed)
         shard.rank_arrivals({key: warmth for key, _, warmth in arrivals})
         # Evict from this shard while it is the fuller, since a hand-off fills one shard after
         # another. Its turns are limited, as it may have only pointers, which free no item.
@@ -172,7 +189,8 @@ class CachetoolsStore:
     def _make_way(self, shard: Shard, key: bytes, old: bytes, new: bytes) -> None:
         del shard.cache[key]
         same_pointer = old[0] == new[0] == POINTER and new.endswith(old[HEADER.size :])
-        self._forget(shard, key, old, report=not same_pointer)
+        are_stubs = is_stub(old[0]) and is_stub(new[0])
+        self._forget(shard, key, old, report=not (same_pointer or are_stubs))
 
     def _split(self, shard: Shard, now: float) -> None:
         # One split for each `now`. Shards fill at the same pace, so a batch could split many.
@@ -200,8 +218,7 @@ class CachetoolsStore:
 
     def _forget(self, shard: Shard, key: bytes, packed: bytes, *, report: bool = True) -> None:
         shard.count -= 1
-        self.used_bytes -= cost(key, len(packed))
-        if packed[0] != POINTER:
-            self.items -= 1
-        elif report:
-            self._on_pointer_dropped(key, _unpack(packed))
+        self.used_bytes -= _charge(key, packed)
+        self.items -= packed[0] != POINTER
+        if report and packed[0] >= STUB:
+            self._on_dropped(key, _unpack(packed))

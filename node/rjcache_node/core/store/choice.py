@@ -5,7 +5,7 @@ from importlib.util import find_spec
 
 from rjcache._core.stores import StoreKind
 from rjcache_node.core.store.cachetools_store import CachetoolsStore
-from rjcache_node.core.store.store import OnPointerDropped, Store
+from rjcache_node.core.store.store import OnDropped, Store
 
 NOT_COMPILED = (
     "the packed store was not compiled when rjcache was installed: install a C compiler and "
@@ -29,13 +29,13 @@ def new_store(
     kind: StoreKind,
     max_memory: int,
     max_items: int | None,
-    on_pointer_dropped: OnPointerDropped,
+    on_dropped: OnDropped,
     secret: int,
 ) -> Store:
     """`secret` is 64 random bits, which keep callers from choosing keys that collide."""
     check_available(kind)
     if kind is StoreKind.CACHETOOLS or not is_compiled():
-        return CachetoolsStore(max_memory, max_items, on_pointer_dropped)
+        return CachetoolsStore(max_memory, max_items, on_dropped)
     from rjcache_node.core.store.packed.packed_store import PackedStore
 
-    return PackedStore(max_memory, max_items, on_pointer_dropped, secret)
+    return PackedStore(max_memory, max_items, on_dropped, secret)

@@ -1,15 +1,40 @@
 """What a store keeps under a key."""
 
 import struct
+import sys
 from typing import NamedTuple
 
 from rjcache.v1.cache_pb2 import Encoding
+from rjcache.v1.node_pb2 import COLLECTION_NONE, Collection
 
-# An entry's kind is its value's encoding, or this.
+# An entry's kind is its value's encoding, or its collection's type, or one of these two.
 POINTER = 255
+# It is added to a large collection's type. The payload is then a stub, which gives the bytes that
+# the collection takes beside the store.
+STUB = 128
+# No lower kind is a collection's. So no kind from here on may reach a reader as a value.
+FIRST_COLLECTION = min(filter(None, Collection.values()))
+STUB_SIZE = 8
 
 _POINTER = struct.Struct("<QQ")
-POINTER_SIZE = _POINTER.size
+
+
+def collection_in(kind: int) -> Collection.ValueType:
+    """The type of an entry's collection, small or large, or 0 if it has none."""
+    is_collection = FIRST_COLLECTION <= kind < POINTER
+    return Collection.ValueType(kind & ~STUB) if is_collection else COLLECTION_NONE
+
+
+def is_stub(kind: int) -> bool:
+    return STUB <= kind < POINTER
+
+
+def stub_for(size: int) -> bytes:
+    return size.to_bytes(STUB_SIZE, sys.byteorder)
+
+
+def size_in(stub: bytes) -> int:
+    return int.from_bytes(stub, sys.byteorder)
 
 
 class Pointer(NamedTuple):
@@ -32,6 +57,10 @@ class Entry(NamedTuple):
     @property
     def encoding(self) -> Encoding.ValueType:
         return Encoding.ValueType(self.kind)
+
+    @property
+    def is_stub(self) -> bool:
+        return is_stub(self.kind)
 
     @property
     def pointer(self) -> Pointer:

@@ -11,10 +11,12 @@ from rjcache_node.core.store.entry import Arrival, Entry, Fields
 # Every entry was stored before this epoch, and before this generation.
 LAST_EPOCH = LAST_GENERATION = 2**32 - 1
 
-# A key, and its entry's epoch, generation and size of payload.
-Stamp = tuple[bytes, int, int, int]
-# Called for each pointer that leaves the store, unless the same pointer replaces it.
-OnPointerDropped = Callable[[bytes, Entry], None]
+# A key, and its entry's epoch, generation, size and kind. The size is the payload's, or for a stub
+# the one that it gives.
+Stamp = tuple[bytes, int, int, int, int]
+# Called for each pointer that leaves the store, unless the same pointer replaces it, and for each
+# stub, unless any stub does. It is also called for one that the store turns away.
+OnDropped = Callable[[bytes, Entry], None]
 
 
 class Cutoff(NamedTuple):

@@ -13,9 +13,9 @@ _BITS = 64
 _LEAST_EXPONENT = -16445
 _TOO_LARGE = 2**16384
 _PLACES = 17
-_DECIMAL = re.compile(rb"([+-]?(?:\d++\.?\d*+|\.\d++))(?:e([+-]?\d++))?", re.I)
-_HEX = re.compile(rb"([+-]?)0x(?=\.?[\da-f])([\da-f]*+)\.?([\da-f]*+)(?:p([+-]?\d++))?", re.I)
-_INFINITY = re.compile(rb"[+-]?inf(?:inity)?", re.I)
+DECIMAL = re.compile(rb"([+-]?(?:\d++\.?\d*+|\.\d++))(?:e([+-]?\d++))?", re.I)
+HEX = re.compile(rb"([+-]?)0x(?=\.?[\da-f])([\da-f]*+)\.?([\da-f]*+)(?:p([+-]?\d++))?", re.I)
+INFINITY = re.compile(rb"[+-]?inf(?:inity)?", re.I)
 
 # Every finite number is a `Fraction`. A float stands only for an infinity.
 Number = Fraction | float
@@ -24,15 +24,15 @@ Number = Fraction | float
 def parse(text: bytes) -> Number | None:
     if len(text) > _LONGEST:
         return None
-    if match := _DECIMAL.fullmatch(text):
+    if match := DECIMAL.fullmatch(text):
         digits, exponent = match.groups(b"0")
         exact = Fraction(Decimal(digits.decode())) * _power(10, exponent, 5000 + len(digits))
-    elif match := _HEX.fullmatch(text):
+    elif match := HEX.fullmatch(text):
         sign, whole, part, exponent = match.groups(b"0")
         exact = int(sign + whole + part, 16) * _power(2, exponent, 16500 + 4 * len(text))
         exact /= 16 ** len(part)
     else:
-        return math.inf if _INFINITY.fullmatch(text) else None
+        return math.inf if INFINITY.fullmatch(text) else None
     number = _rounded(exact)
     return number if abs(number) < _TOO_LARGE and (number or not exact) else None
 

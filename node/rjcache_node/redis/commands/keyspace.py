@@ -1,21 +1,20 @@
 """Commands on a whole database, which ask every node."""
 
-import re
 from functools import partial
 
-from rjcache._core.limits import MAX_KEY
+from rjcache._core.collections import TYPE_NAMES
 from rjcache._core.routing.delivery import Budget
-from rjcache_node.core.commands import arguments
+from rjcache_node.core.commands import arguments, scanning
 from rjcache_node.core.commands.arguments import Words
+from rjcache_node.core.commands.globs import check_pattern
 from rjcache_node.core.resp import replies
 from rjcache_node.core.resp.replies import Refusal
 from rjcache_node.redis.cluster import Cluster
 from rjcache_node.redis.session import NAMESPACES, Session
 from rjcache_node.redis.steps import Job, Step
 
-_CURSOR = re.compile(rb"(?:([+-]?)(?=[0-9])0*+([0-9]{0,20}))?(?:\0|\Z)")
-_CURSORS = 2**64
-_DEFAULT_COUNT = 10
+# For SCAN's TYPE, or for none.
+_TYPES = {None: None} | {name.encode(): type_ for type_, name in TYPE_NAMES.items()}
 # One SCAN ends after this many steps, whatever its COUNT.
 _MOST_STEPS = 16
 # Bytes, for the lines that come before a list of keys.
@@ -24,28 +23,15 @@ _FLUSH_OPTIONS = {b"SYNC", b"ASYNC"}
 
 
 def keys(session: Session, words: Words) -> Step:
-    namespace, pattern = session.namespace, _checked(words[1])
-
-    return _list(namespace, pattern, 0, None)
+    return _list(session.namespace, check_pattern(words[1]), 0, None, None)
 
 
 def scan(session: Session, words: Words) -> Step:
-    cursor = _cursor(words[1])
-    namespace, pattern, count, wants_strings = session.namespace, b"*", _DEFAULT_COUNT, True
-    rest = iter(words[2:])
-    for option in map(arguments.option, rest):
-        if (argument := next(rest, None)) is None:
-            raise Refusal(arguments.SYNTAX_ERROR)
-        if option == b"MATCH":
-            pattern = _checked(argument)
-        elif option == b"TYPE":
-            wants_strings = arguments.option(argument) == b"STRING"
-        elif option != b"COUNT" or (count := arguments.integer(argument)) < 1:
-            raise Refusal(arguments.SYNTAX_ERROR)
-
-    if not wants_strings:
-        return replies.array([replies.bulk(b"0"), replies.array([])])
-    return _list(namespace, pattern, cursor, count)
+    cursor = scanning.read_cursor(words[1])
+    pattern, count, type_name = scanning.read_options(words[2:], takes_type=True)
+    if type_name not in _TYPES:
+        return scanning.page_header(0) + replies.array([])
+    return _list(session.namespace, pattern, cursor, count, _TYPES[type_name])
 
 
 def dbsize(session: Session, words: Words) -> Step:
@@ -79,29 +65,14 @@ def _clear(namespaces: list[bytes], words: Words) -> Job:
     return job
 
 
-def _cursor(argument: bytes) -> int:
-    """As C's `strtoul` reads it."""
-    if match := _CURSOR.match(argument):
-        sign, digits = match.groups(b"")
-        if abs(cursor := int(sign + b"0" + digits)) < _CURSORS:
-            return cursor % _CURSORS
-    raise Refusal("invalid cursor")
-
-
-def _checked(pattern: bytes) -> bytes:
-    if len(pattern) > MAX_KEY:
-        raise Refusal(f"the pattern is {len(pattern):,} bytes, and the limit is {MAX_KEY:,}")
-    return pattern
-
-
-def _list(namespace: bytes, pattern: bytes, start: int, count: int | None) -> Job:
+def _list(namespace: bytes, pattern: bytes, start: int, count: int | None, only: int | None) -> Job:
     """With a `count`, it is SCAN's. With none, it is KEYS's, and goes to the end."""
 
     async def gather(cluster: Cluster, budget: Budget) -> bytearray:
         # The head is known last. Its place is kept, so that the rest need not be copied.
         reply, cursor = bytearray(_LONGEST_HEAD), start
         found = examined = steps = 0
-        async for page in cluster.pages(namespace, pattern, start):
+        async for page in cluster.pages(namespace, pattern, start, only):
             before = len(reply)
             reply += b"".join(map(replies.bulk, page.matching))
             budget.spend(len(reply) - before)
@@ -111,7 +82,7 @@ def _list(namespace: bytes, pattern: bytes, start: int, count: int | None) -> Jo
                 break
         head = replies.array_header(found)
         if count is not None:
-            head = replies.array_header(2) + replies.bulk(b"%d" % cursor) + head
+            head = scanning.page_header(cursor) + head
         del reply[: _LONGEST_HEAD - len(head)]
         reply[: len(head)] = head
         return reply

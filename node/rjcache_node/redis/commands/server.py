@@ -2,11 +2,11 @@
 
 from rjcache_node.core.commands.arguments import SYNTAX_ERROR, Words, option, word
 from rjcache_node.core.commands.command import Command, Scope
+from rjcache_node.core.commands.globs import compile_glob
 from rjcache_node.core.commands.table import COMMANDS, CONTAINERS, look_up
 from rjcache_node.core.resp import replies
 from rjcache_node.core.resp.replies import Refusal, array, bulk, integer
 from rjcache_node.core.scripts.running import keys_of
-from rjcache_node.redis.globs import compile_glob
 from rjcache_node.redis.session import NAMESPACES, Session
 
 # Redis's name for what comes nearest to ours: any entry may go, and the least used go first.

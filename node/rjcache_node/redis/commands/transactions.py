@@ -212,7 +212,8 @@ class _Grouping:
         if command.has_one_key(len(words)) and not is_mget:
             self._planned.append(self.join(prefix + words[1], command, words))
             return
-        total, steps = Total(command, self._session.host.largest_reply), list[InRun]()
+        total = Total(command, self._session.host.largest_reply, self._session.nil)
+        steps: list[InRun] = []
         for part in many_keys.parts_of(command, words):
             each, part = (_GET, [_GET.name, part[1]]) if is_mget else (command, part)
             steps.append(self.join(prefix + part[1], each, part, total))

@@ -21,12 +21,13 @@ cdef class Contents:
     cdef Usage usage[QUEUES]
     cdef size_t expiries
     cdef double sweep_at
-    cdef list dropped_pointers
+    cdef list dropped
     cdef size_t _largest_inline
     cdef unsigned int _compacting
 
     cdef Record find(self, Key* key) noexcept
     cdef size_t charge(self, size_t key_size, size_t payload_size) noexcept
+    cdef size_t charge_for(self, Record header, Bytes payload) noexcept
     cdef bint is_large(self, size_t payload_size) noexcept
     cdef Usage total(self) noexcept
     cdef bint overwrite(self, Location location, Record header, Bytes payload)
@@ -41,6 +42,8 @@ cdef class Contents:
     cdef void _account(self, Location location, int sign)
 
 
+cdef bint is_stub(Record header) noexcept
+cdef size_t beside(Record header, Bytes payload) noexcept
 cdef bytes key_bytes(Record record)
 cdef object entry_in(Record record)
 cdef object entry_from(Record header, Bytes payload)

@@ -34,12 +34,14 @@ from cython.cimports.rjcache_node.core.store.packed.records import (
     size_of,
 )
 
-from rjcache_node.core.store.entry import POINTER, Entry
+from rjcache_node.core.store.entry import POINTER, STUB, STUB_SIZE, Entry
 
 # A payload larger than a block divided by this gets pages of its own.
 _INLINE_SHARE = 16
 
 _POINTER = cython.declare(uint, POINTER)
+_STUB = cython.declare(uint, STUB)
+_STUB_SIZE = cython.declare(size_t, STUB_SIZE)
 _INDEX_BYTES_AN_ENTRY = cython.declare(size_t, 16)
 # Records a second. A swept block rests for as long as the whole store would take at this rate, so
 # that entries with many different TTLs cost little to watch.
@@ -56,7 +58,8 @@ class Contents:
         self.expiries = 0
         # No block is due for a sweep before this.
         self.sweep_at = INFINITY
-        self.dropped_pointers: list[tuple[bytes, Entry]] = []
+        # Pointers and stubs that have left, and have yet to be reported.
+        self.dropped: list[tuple[bytes, Entry]] = []
         self._largest_inline: int = max(log.block_size // _INLINE_SHARE, 8)
         # The block that is being compacted.
         self._compacting = 0
@@ -78,6 +81,13 @@ class Contents:
 
     @cython.cfunc
     @cython.exceptval(check=False)
+    def charge_for(self, header: Record, payload: Bytes) -> size_t:
+        """As `charge`, with what a stub stands for."""
+        size: size_t = self.charge(header.key_size, header.payload_size) + beside(header, payload)
+        return size
+
+    @cython.cfunc
+    @cython.exceptval(check=False)
     def is_large(self, payload_size: size_t) -> bint:
         return payload_size > self._largest_inline
 
@@ -93,13 +103,13 @@ class Contents:
 
     @cython.cfunc
     def overwrite(self, location: Location, header: Record, payload: Bytes) -> bint:
-        """Replace a record in place. False if its size changes, or a pointer comes or goes."""
+        """Replace a record in place. False if its charge changes, or it is of another sort."""
         old: Record = record_at(self.log.blocks, location)
         if (
             old.flags & LARGE != header.flags & LARGE
             or (old.kind == _POINTER) != (header.kind == _POINTER)
-            or self.charge(old.key_size, old.payload_size)
-            != self.charge(header.key_size, header.payload_size)
+            or is_stub(old) != is_stub(header)
+            or self.charge_for(old, payload_of(old)) != self.charge_for(header, payload)
         ):
             return False
         if old.kind == _POINTER and (
@@ -142,8 +152,8 @@ class Contents:
     def drop(self, key: cython.pointer[Key], slot: cython.pointer[Slot]) -> cython.void:
         location: Location = location_in(slot[0])
         record: Record = record_at(self.log.blocks, location)
-        if record.kind == _POINTER:
-            self.dropped_pointers.append((key_bytes(record), entry_in(record)))
+        if record.kind >= _STUB:
+            self.dropped.append((key_bytes(record), entry_in(record)))
         self.index.remove(key, slot)
         self._account(location, -1)
         self.log.drop(location)
@@ -198,7 +208,7 @@ class Contents:
             following: Location = self.log.next_live(location)
             record: Record = record_at(self.log.blocks, location)
             if record.expires <= now:
-                freed += 1 + record.payload_size // PAGE
+                freed += 1 + self.charge_for(record, payload_of(record)) // PAGE
                 self.drop_at(location, False)
                 self.expiries += 1
             else:
@@ -222,7 +232,24 @@ class Contents:
         record: Record = record_at(self.log.blocks, location)
         usage = cython.address(self.usage[self.log.blocks[block_of(location)].queue])
         usage.items += sign * (record.kind != _POINTER)
-        usage.bytes += sign * self.charge(record.key_size, record.payload_size)
+        usage.bytes += sign * self.charge_for(record, payload_of(record))
+
+
+@cython.cfunc
+@cython.exceptval(check=False)
+def is_stub(header: Record) -> bint:
+    is_one: bint = _STUB <= header.kind < _POINTER and header.payload_size == _STUB_SIZE
+    return is_one
+
+
+@cython.cfunc
+@cython.exceptval(check=False)
+def beside(header: Record, payload: Bytes) -> size_t:
+    """The bytes that a record is charged for outside the store."""
+    size: cython.ulonglong = 0
+    if is_stub(header):
+        memcpy(cython.address(size), payload, _STUB_SIZE)
+    return size
 
 
 @cython.cfunc

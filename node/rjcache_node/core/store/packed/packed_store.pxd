@@ -1,7 +1,7 @@
 cimport cython
 
 from rjcache_node.core.store.packed.contents cimport Contents, Usage
-from rjcache_node.core.store.packed.index cimport Key
+from rjcache_node.core.store.packed.index cimport Key, Slot
 from rjcache_node.core.store.packed.pages cimport Pages
 from rjcache_node.core.store.packed.records cimport Bytes, Record
 from rjcache_node.core.store.packed.warmth cimport ColdSearch
@@ -22,11 +22,12 @@ cdef class PackedStore:
     cdef size_t _pointers_turn
     cdef Py_ssize_t _sweep_budget
     cdef double _sweep_budget_for
-    cdef object _on_pointer_dropped
+    cdef object _on_dropped
 
     cdef void write(self, Key* key, Record header, Bytes payload, double now)
     cdef void drop(self, Key* key)
     cdef bint fits(self, size_t items, size_t size) noexcept
+    cdef void _make_way(self, Key* key, Slot* slot, Record header)
     cdef Key _describe(self, bytes key, object entry, Record header) except *
     cdef void _adopt(
         self, Key* key, Record header, Bytes payload, unsigned int warmth, double now, bint is_awaited
@@ -40,7 +41,7 @@ cdef class PackedStore:
     cdef unsigned int _queue_to_evict_from(self, bint needs_bytes)
     cdef void _shrink_limit(self, double now)
     cdef void _keep_within_limit(self, size_t added)
-    cdef void _report_dropped_pointers(self)
+    cdef void _report_dropped(self)
 
 
 cdef bint is_under_any(Record record, list prefixes)

@@ -19,12 +19,20 @@ from cython.cimports.rjcache_node.core.store.packed.contents import (
     SWEEP_STEP,
     Contents,
     Usage,
+    beside,
     entry_from,
     entry_in,
+    is_stub,
     key_bytes,
 )
 from cython.cimports.rjcache_node.core.store.packed.hashing import home_cell, murmur3
-from cython.cimports.rjcache_node.core.store.packed.index import Index, Key, location_in, walk_to
+from cython.cimports.rjcache_node.core.store.packed.index import (
+    Index,
+    Key,
+    Slot,
+    location_in,
+    walk_to,
+)
 from cython.cimports.rjcache_node.core.store.packed.log import (
     MAIN,
     POINTERS,
@@ -43,6 +51,7 @@ from cython.cimports.rjcache_node.core.store.packed.records import (
     Record,
     key_of,
     note_use,
+    payload_of,
 )
 from cython.cimports.rjcache_node.core.store.packed.warmth import (
     ColdSearch,
@@ -55,7 +64,7 @@ from cython.cimports.rjcache_node.core.store.packed.warmth import (
 from rjcache._core.cluster import buckets
 from rjcache._core.cluster.loads import Pressure
 from rjcache_node.core.store.entry import POINTER, Arrival, Entry, Fields
-from rjcache_node.core.store.store import Cutoff, OnPointerDropped, Stamp
+from rjcache_node.core.store.store import Cutoff, OnDropped, Stamp
 
 # A block is `max_memory` divided by `BLOCKS`, but within these sizes in bytes.
 BLOCKS = 256
@@ -92,7 +101,7 @@ class PackedStore:
         self,
         max_memory: int,
         max_items: int | None,
-        on_pointer_dropped: OnPointerDropped,
+        on_dropped: OnDropped,
         secret: int,
     ) -> None:
         block_size = min(max(max_memory // BLOCKS, SMALLEST_BLOCK), LARGEST_BLOCK)
@@ -109,7 +118,7 @@ class PackedStore:
         self._chances = 0
         self._pointers_turn = 0
         self._sweep_budget, self._sweep_budget_for = 0, -INFINITY
-        self._on_pointer_dropped = on_pointer_dropped
+        self._on_dropped = on_dropped
 
     @property
     def items(self) -> int:
@@ -187,7 +196,7 @@ class PackedStore:
         if adds_item and self.contents.total().items >= self._limit.items:
             return Pressure.ITEMS
         if old:
-            size -= min(size, self.contents.charge(old.key_size, old.payload_size))
+            size -= min(size, self.contents.charge_for(old, payload_of(old)))
         return Pressure.NONE if self.fits(0, size) else Pressure.BYTES
 
     def has_room(self, keys: Sequence[bytes], values: Sequence[bytes]) -> bool:
@@ -221,9 +230,9 @@ class PackedStore:
                     record.generation < generation and is_under_any(record, prefixes)
                 )
                 if is_old and hash_ >> _BUCKET_SHIFT >= first_bucket:
-                    found.append(
-                        (key_bytes(record), record.epoch, record.generation, record.payload_size)
-                    )
+                    size: size_t = beside(record, payload_of(record)) or record.payload_size
+                    stamp = key_bytes(record), record.epoch, record.generation, size, record.kind
+                    found.append(stamp)
             seen += table.count
             start += table.span
         return found, start % _BUCKETS
@@ -233,7 +242,7 @@ class PackedStore:
             self._limit.bytes, self._limit_restored_at = self.max_memory, INFINITY
         if now >= self.contents.sweep_at:
             self.contents.sweep(now)
-            self._report_dropped_pointers()
+            self._report_dropped()
             return True
         if self.contents.compact(self.contents.log.block_size // 4, _COMPACTION_STEP):
             return True
@@ -259,7 +268,7 @@ class PackedStore:
                 return
             if old.kind != _POINTER:
                 queue = self.contents.log.blocks[block_of(location)].queue
-            self.contents.drop(key, slot)
+            self._make_way(key, slot, header)
         elif self.evictions and self.contents.index.take_ghost(key):
             queue = MAIN
         self._add(queue, key, header, payload, now)
@@ -270,7 +279,17 @@ class PackedStore:
         slot = self.contents.index.find(key)
         if slot:
             self.contents.drop(key, slot)
-            self._report_dropped_pointers()
+            self._report_dropped()
+
+    @cython.cfunc
+    def _make_way(
+        self, key: cython.pointer[Key], slot: cython.pointer[Slot], header: Record
+    ) -> cython.void:
+        """Drop a record for this new one. A stub that another replaces is not reported."""
+        was_stub: bint = is_stub(record_at(self.contents.log.blocks, location_in(slot[0])))
+        self.contents.drop(key, slot)
+        if was_stub and is_stub(header):
+            self.contents.dropped.pop()
 
     @cython.cfunc
     def _describe(self, key: bytes, entry: Fields, header: Record) -> Key:
@@ -302,14 +321,14 @@ class PackedStore:
                 location_in(slot[0]), header, payload
             ):
                 return
-            self.contents.drop(key, slot)
-        size: size_t = self.contents.charge(header.key_size, header.payload_size)
+            self._make_way(key, slot, header)
+        size: size_t = self.contents.charge_for(header, payload)
         if is_awaited or self._evict_colder(warmth, header.kind != _POINTER, size, now):
             self._add(queue_for(warmth), key, header, payload, now)
         else:
             self.contents.index.add_ghost(key)
             self._turn_away(key, header, payload)
-            self._report_dropped_pointers()
+            self._report_dropped()
 
     @cython.cfunc
     def _evict_colder(self, warmth: uint, items: size_t, size: size_t, now: double) -> bint:
@@ -340,8 +359,11 @@ class PackedStore:
         """Store a key that has no record."""
         if header.kind == _POINTER:
             queue = POINTERS
-        size: size_t = self.contents.charge(header.key_size, header.payload_size)
+        size: size_t = self.contents.charge_for(header, payload)
         self._make_room(header.kind != _POINTER, size, now)
+        if is_stub(header):
+            # A large collection cannot use the blocks that it has emptied.
+            self.contents.log.free_spares(size)
         is_stored: bint = self.contents.append(queue, key, header, payload)
         if not is_stored and size <= _RELIEF:
             self._shrink_limit(now)
@@ -352,16 +374,14 @@ class PackedStore:
         if not is_stored:
             self._turn_away(key, header, payload)
         self._keep_within_limit(size)
-        self._report_dropped_pointers()
+        self._report_dropped()
 
     @cython.cfunc
     def _turn_away(self, key: cython.pointer[Key], header: Record, payload: Bytes) -> cython.void:
         """An entry that is not stored counts as evicted."""
         self.evictions += 1
-        if header.kind == _POINTER:
-            self.contents.dropped_pointers.append(
-                (key.data[: key.size], entry_from(header, payload))
-            )
+        if header.kind == _POINTER or is_stub(header):
+            self.contents.dropped.append((key.data[: key.size], entry_from(header, payload)))
 
     @cython.cfunc
     @cython.exceptval(check=False)
@@ -372,12 +392,12 @@ class PackedStore:
         return is_within
 
     @cython.cfunc
-    def _report_dropped_pointers(self) -> cython.void:
+    def _report_dropped(self) -> cython.void:
         """Call this only as an operation ends, so that no Python code runs in the middle of one."""
-        if self.contents.dropped_pointers:
-            dropped, self.contents.dropped_pointers = self.contents.dropped_pointers, []
+        if self.contents.dropped:
+            dropped, self.contents.dropped = self.contents.dropped, []
             for key, entry in dropped:
-                self._on_pointer_dropped(key, entry)
+                self._on_dropped(key, entry)
 
     @cython.cfunc
     def _make_room(self, items: size_t, size: size_t, now: double) -> cython.void:

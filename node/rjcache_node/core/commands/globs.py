@@ -1,8 +1,11 @@
-"""The patterns of KEYS and SCAN. A match takes at most the key's length times the pattern's."""
+"""The patterns of KEYS and scans. A match takes at most the name's length times the pattern's."""
 
 import re
 from collections.abc import Callable
 from typing import NamedTuple
+
+from rjcache._core.limits import MAX_KEY
+from rjcache_node.core.resp.replies import Refusal
 
 _TOKEN = re.compile(
     rb"(?P<star>\*+)|(?P<any>\?)|\[(?P<negated>\^?)(?P<members>(?:\\.|[^\]]-.|[^\]])*+)\]?"
@@ -16,6 +19,12 @@ class Glob(NamedTuple):
     # Every match begins with this, so nodes need list no other keys.
     prefix: bytes
     matches: Callable[[bytes], object]
+
+
+def check_pattern(pattern: bytes) -> bytes:
+    if len(pattern) > MAX_KEY:
+        raise Refusal(f"the pattern is {len(pattern):,} bytes, and the limit is {MAX_KEY:,}")
+    return pattern
 
 
 def compile_glob(pattern: bytes) -> Glob:

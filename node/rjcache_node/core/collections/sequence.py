@@ -1,0 +1,57 @@
+# cython: annotation_typing=False
+"""A list. Each row's key is an element. This is compiled where there is a compiler."""
+
+from rjcache.v1.node_pb2 import COLLECTION_LIST
+from rjcache_node.core.collections import tree as trees
+from rjcache_node.core.collections.collection import Collection
+from rjcache_node.core.collections.rows import count_rows, find, key_at, next_row, pack_row
+from rjcache_node.core.collections.tree import Tree
+
+# The header makes C variables of these.
+_LIST, _SMALL_SIZE = COLLECTION_LIST, trees.SMALL_SIZE
+
+
+class Sequence(Collection):
+    def __init__(self, tree: Tree) -> None:
+        self.type, self.tree, self.name_start = _LIST, tree, 0
+        self.is_small = not tree.children and tree.size <= _SMALL_SIZE
+
+    def get(self, index: int) -> bytes:
+        return key_at(self.tree.row(index), 0)
+
+    def spliced(self, start: int, stop: int, elements: list[bytes]) -> "Sequence":
+        """With these in place of the elements from `start` up to `stop`."""
+        packed = b"".join([pack_row(element, b"") for element in elements])
+        return Sequence(self.tree.spliced(start, stop, packed))
+
+    def indexes_of(
+        self, element: bytes, start: int, stop: int, most: int, backwards: bool
+    ) -> list[int]:
+        """The first so many between these, in the order in which they are met."""
+        found: list[int] = []
+        pages = self.tree.pages(start, stop)
+        if backwards:
+            pages.reverse()
+        for page in pages:
+            count = count_rows(page, len(page))
+            if backwards:
+                stop -= count
+                found += _indexes_in(page, element, stop)[::-1]
+            else:
+                found += _indexes_in(page, element, start)
+                start += count
+            if len(found) >= most:
+                break
+        return found[:most]
+
+
+def _indexes_in(page: bytes, element: bytes, index: int) -> list[int]:
+    """`index` is that of the page's first row."""
+    found = []
+    at, match = 0, find(page, 0, element, 0)
+    while match < len(page):
+        if at == match:
+            found.append(index)
+            match = find(page, next_row(page, at), element, 0)
+        at, index = next_row(page, at), index + 1
+    return found

@@ -1,0 +1,36 @@
+cimport cython
+
+from rjcache_node.core.collections.collection cimport Collection
+from rjcache_node.core.collections.rows cimport find, key_at, value_at
+from rjcache_node.core.collections.table cimport Table, large_table
+from rjcache_node.core.collections.tree cimport Tree
+
+cdef int _SORTED_SET
+cdef Py_ssize_t _SCORE_SIZE
+cdef object _pack_double
+
+
+@cython.no_gc
+cdef class SortedSet(Collection):
+    cdef readonly Table scores
+
+    @cython.locals(page=bytes, at=Py_ssize_t)
+    cpdef bytes get(self, bytes member)
+
+    cpdef Py_ssize_t count_below(self, double score, bint or_equal) except -1
+
+    @cython.locals(by_key=list, member=bytes, score=bytes, old=bytes)
+    cpdef SortedSet changed(self, dict changes)
+
+    @cython.locals(tree=Tree)
+    cpdef SortedSet without(self, Py_ssize_t start, Py_ssize_t stop)
+
+    cpdef bytes pack(self)
+    cpdef Py_ssize_t memory(self) except -1
+    cdef SortedSet _with(self, Tree tree, dict changes)
+
+
+@cython.locals(bare=SortedSet)
+cdef SortedSet _indexed(Tree tree)
+
+cdef bytes _sortable(double score)

@@ -1,0 +1,25 @@
+cimport cython
+
+from rjcache_node.core.collections.collection cimport Collection
+from rjcache_node.core.collections.rows cimport find, key_at, next_row, pack_row, value_at
+from rjcache_node.core.collections.tree cimport Tree, leaf
+
+cdef Py_ssize_t _CHECKSUM_SIZE
+
+
+@cython.final
+@cython.no_gc
+cdef class Table(Collection):
+    @cython.locals(page=bytes, at=Py_ssize_t)
+    cpdef bytes get(self, bytes name)
+
+    @cython.locals(tree=Tree, page=bytes, row=bytes, at=Py_ssize_t, end=Py_ssize_t)
+    cpdef Table changed(self, dict changes)
+
+    @cython.locals(table=Table)
+    cdef Table _merged(self, object changes)
+
+
+cpdef Table large_table(int type_, Collection source)
+cdef list _by_key(object changes)
+cdef bytes _key_for(bytes name)
