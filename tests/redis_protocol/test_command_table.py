@@ -41,3 +41,19 @@ def test_the_lists_of_commands_agree(url, callers):
     assert without_subcommands(caller.ask("COMMAND", "LIST")) == names
     assert set(caller.ask("COMMAND", "DOCS")[::2]) <= names
     assert caller.ask("COMMAND", "INFO", "nosuch") == [None]
+
+
+@pytest.mark.parametrize("category", ["hash", "set", "sortedset", "list"])
+def test_a_collection_s_command_is_served_unless_it_blocks_or_takes_keys(theirs, callers, category):
+    with Connection(theirs) as connection:
+        names = connection.ask("COMMAND", "LIST", "FILTERBY", "ACLCAT", category).texts()
+        entries = connection.ask("COMMAND", "INFO", *names).items
+    assert len(names) > 10
+    for name, entry in zip(names, entries, strict=True):
+        _, _, flags, first_key, last_key = entry.items[:5]
+        is_simple = first_key == last_key and not {b"blocking", b"movablekeys"} & {*flags.texts()}
+        if is_simple or name.startswith(b"sort"):
+            assert name.upper() in COMMANDS
+        else:
+            refusal = callers[0].ask(name, "key")
+            assert refusal.startswith(f"ERR unknown command '{name.decode()}': rjcache ")

@@ -42,8 +42,8 @@ def any_url(request):
     return f"redis://:{TOKEN}@{request.getfixturevalue('guarded_address')}/2"
 
 
-@pytest.mark.parametrize(("program", "hset"), [("node-redis.js", "HSET"), ("ioredis.js", "hset")])
-def test_a_node_client_works_and_shares_values_with_python(folder, any_url, program, hset):
+@pytest.mark.parametrize(("program", "xlen"), [("node-redis.js", "XLEN"), ("ioredis.js", "xlen")])
+def test_a_node_client_works_and_shares_values_with_python(folder, any_url, program, xlen):
     with redis.from_url(any_url) as python:
         python.flushdb()
         python.set("python", "naïve")
@@ -58,7 +58,8 @@ def test_a_node_client_works_and_shares_values_with_python(folder, any_url, prog
             "counts": list(range(1, 101)),
             "transaction": ["OK", 2, "2"],
             "pipeline": [3, 1, None],
-            "refusal": f"ERR unknown command '{hset}': rjcache has no hashes",
+            "hash": [2, {"name": "Ada", "age": "36"}],
+            "refusal": f"ERR unknown command '{xlen}': rjcache has no streams",
             "deleted": 100,
         }
         assert python.get("greeting") == "héllo".encode()

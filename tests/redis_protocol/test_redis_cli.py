@@ -55,7 +55,9 @@ def test_a_session(url, flags):
         "incrby n 5": ["QUEUED"],
         "ttl n": ["QUEUED"],
         "exec": ["1) (integer) 5", "2) (integer) -1"],
-        "lpush list 1": ["(error) ERR unknown command 'lpush': rjcache has no lists"],
+        "rpush list a b": ["(integer) 2"],
+        "lrange list 0 -1": ['1) "a"', '2) "b"'],
+        "xlen stream": ["(error) ERR unknown command 'xlen': rjcache has no streams"],
         "select 1": ["OK"],
         "dbsize": ["(integer) 0"],
     }

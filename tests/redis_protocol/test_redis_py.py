@@ -90,8 +90,8 @@ def test_the_url_chooses_a_database_and_a_name(client, url):
 
 
 def test_a_refusal_names_its_command_and_leaves_the_client_usable(client):
-    with pytest.raises(redis.ResponseError, match="unknown command 'HSET'"):
-        client.pipeline().set("first", 1).hset("hash", "field", 1).execute()
+    with pytest.raises(redis.ResponseError, match="unknown command 'XADD'"):
+        client.pipeline().set("first", 1).xadd("stream", {"field": 1}).execute()
     assert client.exists("first") == 0
 
 

@@ -47,5 +47,5 @@ def test_a_script_that_declares_no_key_can_touch_none(callers, keys, call):
 
 
 def test_a_command_that_only_redis_has_is_named(callers):
-    reply = callers[0].ask("EVAL", "return redis.call('ZADD', KEYS[1], 1, 'a')", 1, "key")
-    assert "called from script, 'ZADD': rjcache has no sorted sets" in reply
+    reply = callers[0].ask("EVAL", "return redis.call('XLEN', KEYS[1])", 1, "key")
+    assert "called from script, 'XLEN': rjcache has no streams" in reply

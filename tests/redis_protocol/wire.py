@@ -18,6 +18,18 @@ class Reply(NamedTuple):
     def kind(self):
         return self.head[:1]
 
+    def texts(self):
+        """Every string and number in it, however they are nested."""
+        if self.kind in b"*%~":
+            return [text for item in self.items for text in item.texts()]
+        if self.head in (b"$-1", b"_"):
+            return []
+        return [self.body if self.kind == b"$" else self.head[1:]]
+
+    def rows(self, width):
+        """Its texts, so many at a time."""
+        return list(zip(*[iter(self.texts())] * width, strict=True))
+
 
 class Connection:
     def __init__(self, address):
@@ -53,6 +65,18 @@ class Connection:
         body = self._input.read(size + 2)
         assert body[size:] == b"\r\n", body
         return body[:size]
+
+
+def pages(connection, start, *options):
+    """The rows of each page of a whole scan. `start` is the words that come before the cursor."""
+    cursor = b"0"
+    while True:
+        reply = connection.ask(*start, cursor, *options)
+        assert reply.head == b"*2", reply
+        following, page = reply.items
+        yield page.rows(2 if start[0] in (b"HSCAN", b"ZSCAN") else 1)
+        if (cursor := following.body) == b"0":
+            return
 
 
 def as_array(command):

@@ -18,7 +18,8 @@ const seen = {
   counts: await Promise.all(keys.map(() => client.incr("count"))),
   transaction: results(await client.multi().set("n", "1").incr("n").get("n").exec()),
   pipeline: results(await client.pipeline().incr("n").del("n").get("n").exec()),
-  refusal: await client.hset("hash", "field", "1").catch((error) => error.message),
+  hash: [await client.hset("user", { name: "Ada", age: 36 }), await client.hgetall("user")],
+  refusal: await client.xlen("stream").catch((error) => error.message),
   deleted: await client.unlink(keys),
 };
 await client.quit();

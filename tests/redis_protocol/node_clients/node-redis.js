@@ -17,7 +17,8 @@ const seen = {
   counts: await Promise.all(keys.map(() => client.incr("count"))),
   transaction: await client.multi().set("n", "1").incr("n").get("n").exec(),
   pipeline: await client.multi().incr("n").del("n").get("n").execAsPipeline(),
-  refusal: await client.hSet("hash", "field", "1").catch((error) => error.message),
+  hash: [await client.hSet("user", { name: "Ada", age: 36 }), await client.hGetAll("user")],
+  refusal: await client.xLen("stream").catch((error) => error.message),
   deleted: await client.unlink(keys),
 };
 await client.close();
