@@ -3,9 +3,12 @@
 import random
 import time
 
+from tests.redis_protocol import open_answers
+from tests.redis_protocol.random_collection_commands import filling
 from tests.redis_protocol.random_commands import DATABASES, RandomCommands
+from tests.redis_protocol.random_key_commands import TYPES, key_arguments
 from tests.redis_protocol.random_words import RandomWords
-from tests.redis_protocol.wire import Connection, Reply, as_array, as_line
+from tests.redis_protocol.wire import Connection, Reply, as_array, as_line, pages
 
 _BATCHES = 20
 _PER_SECOND = {b"TTL": 1, b"PTTL": 1000, b"EXPIRETIME": 1, b"PEXPIRETIME": 1000}
@@ -15,9 +18,10 @@ class Difference(AssertionError):
     pass
 
 
-def compare_seed(seed, our_address, their_address):
-    dice = random.Random(seed)
-    words = RandomWords(dice)
+def compare_seed(main_type, seed, our_address, their_address):
+    dice = random.Random(f"{main_type} {seed}")
+    words = RandomWords(dice, main_type)
+    words.scores_are_equal = seed % 3 == 2
     commands = RandomCommands(words)
     with Connection(our_address) as ours, Connection(their_address) as theirs:
         pair = Pair(ours, theirs)
@@ -32,10 +36,27 @@ def compare_seed(seed, our_address, their_address):
         pair.send([[b"DISCARD"]])
         for database in DATABASES:
             pair.send([[b"SELECT", b"%d" % database]])
-            pair.scan(b"MATCH", words.pattern(), b"COUNT", b"%d" % dice.randint(1, 3))
-            pair.send([[name, key] for key in pair.scan() for name in (b"GET", b"PTTL")])
+            pair.scan([b"SCAN"], b"MATCH", words.pattern(), b"COUNT", b"%d" % dice.randint(1, 3))
+            pair.send([[b"PTTL", key] for (key,) in pair.scan([b"SCAN"])])
+            for type_ in TYPES:
+                keys = pair.scan([b"SCAN"], b"TYPE", type_.encode())
+                pair.send([open_answers.read_whole(type_, key) for (key,) in keys])
         pair.send([*dice.choice([[], [[b"MULTI"]]]), [b"QUIT", *dice.choice([[], [b"now"]])]])
         assert (ours.read(), theirs.read()) == (None, None)
+
+
+def compare_every_command(type_, seed, our_address, their_address):
+    """Each meets a new key of the type that has a TTL, and then no key."""
+    words = RandomWords(random.Random(f"{type_} {seed}"), type_)
+    words.scores_are_equal = seed % 3 == 1
+    looks = [[b"TYPE", b"key"], [b"TTL", b"key"], open_answers.read_whole(type_, b"key")]
+    with Connection(our_address) as ours, Connection(their_address) as theirs:
+        pair = Pair(ours, theirs)
+        pair.send([[b"FLUSHALL"], [b"HELLO", b"%d" % (2 + seed % 2)]])
+        for name, arguments in key_arguments(words, lambda: b"key").items():
+            for start in ([filling(words, b"key"), [b"EXPIRE", b"key", b"5000"]], []):
+                command = words.command(name, arguments(), extra=["extra"])
+                pair.send([*start, *open_answers.in_step(command), *looks, [b"DEL", b"key"]])
 
 
 class Pair:
@@ -43,9 +64,14 @@ class Pair:
         self._ours, self._theirs = ours, theirs
         self._started = time.monotonic()
         self._queued = []
+        # Redis's reply to the command before the one that is being checked.
+        self._previous = None
+        self._last_pop = None
+        # From then on, a hash's order is open, and so is the sign of a zero score.
+        self.has_been_large = False
 
     def send(self, commands, encode=as_array):
-        """All in one write."""
+        """All in one write. Gives Redis's replies."""
         data = b"".join(map(encode, commands))
         self._ours.send(data)
         self._theirs.send(data)
@@ -53,27 +79,49 @@ class Pair:
         answered = [(command, self._ours.read(), self._theirs.read()) for command in commands]
         for each in answered:
             self._check(*each)
+        return [theirs for _, _, theirs in answered]
 
-    def scan(self, *options):
+    def scan(self, start, *options):
         """Each server has its own cursors, so only the whole walks can be compared."""
-        ours, theirs = _walk(self._ours, options), _walk(self._theirs, options)
+        ours, theirs = _walk(self._ours, start, options), _walk(self._theirs, start, options)
         if ours != theirs:
-            raise Difference(f"SCAN {options}\n ours: {ours}\nRedis: {theirs}")
+            raise Difference(f"{start} {options}\n ours: {ours - theirs}\nRedis: {theirs - ours}")
         return sorted(theirs)
 
-    def _check(self, command, ours, theirs):
+    def follow_our_pop(self):
+        """Leaves Redis's set as if the last SPOP had chosen what ours did."""
+        if self._last_pop:
+            (key, ours, theirs), self._last_pop = self._last_pop, None
+            assert self._theirs.ask(b"SADD", key, *theirs).head == b":%d" % len(theirs)
+            assert self._theirs.ask(b"SREM", key, *ours).head == b":%d" % len(ours)
+
+    def _check(self, sent, ours, theirs):
+        command = open_answers.carried_out(sent)
         name = command[0].upper()
         if name == b"EXEC" and ours and ours.head == theirs.head and theirs.items:
             for each in zip(self._queued, ours.items, theirs.items, strict=True):
                 self._check(*each)
-        elif not (ours and self._are_alike(name, ours, theirs)):
-            raise Difference(f"{command}\n ours: {ours}\nRedis: {theirs}")
+        elif not (ours and self._are_alike(command, ours, theirs)):
+            raise Difference(f"{sent}\n ours: {ours}\nRedis: {theirs}")
         elif theirs.head == b"+QUEUED":
-            self._queued.append(command)
+            self._queued.append(sent)
         elif (name, theirs.head) == (b"MULTI", b"+OK"):
             self._queued = []
+        elif name == b"SPOP" and set(ours.texts()) != set(theirs.texts()):
+            self._last_pop = command[1], set(ours.texts()), set(theirs.texts())
+        self._previous = theirs
 
-    def _are_alike(self, name, ours, theirs):
+    def _are_alike(self, command, ours, theirs):
+        name = command[0].upper()
+        if ours == theirs:
+            return True
+        among = self._previous
+        if self.has_been_large and name.startswith(b"Z"):
+            ours, theirs, among = map(open_answers.without_minus_zero, (ours, theirs, among))
+        if open_answers.is_a_choice(name):
+            return open_answers.could_be_chosen(command, ours, theirs, among)
+        if open_answers.is_in_any_order(name, self.has_been_large):
+            return open_answers.in_order(name, ours) == open_answers.in_order(name, theirs)
         seconds = time.monotonic() - self._started + 0.002
         if name == b"TIME" and ours.head == theirs.head == b"*2":
             return abs(_unix_time(ours) - _unix_time(theirs)) <= seconds
@@ -89,7 +137,7 @@ def _normalised(name, reply):
     match name, reply.kind:
         case b"KEYS", b"*":
             return reply._replace(items=sorted(reply.items))
-        case b"SCAN", b"*":
+        case b"SCAN" | b"SSCAN", b"*":
             cursor, keys = reply.items
             return reply._replace(items=(cursor, _normalised(b"KEYS", keys)))
         case b"HELLO", b"*" | b"%":
@@ -110,10 +158,9 @@ def _unix_time(reply):
     return seconds + microseconds / 10**6
 
 
-def _walk(connection, options):
-    found, cursor = set(), b"0"
-    while True:
-        following, keys = connection.ask(b"SCAN", cursor, *options).items
-        found.update(key.body for key in keys.items)
-        if (cursor := following.body) == b"0":
-            return found
+def _walk(connection, start, options):
+    rows = {row for page in pages(connection, start, *options) for row in page}
+    if start[0] == b"ZSCAN":
+        # Each of Redis's forms has its own spelling for some scores.
+        return {(member, float(score)) for member, score in rows}
+    return rows

@@ -76,9 +76,17 @@ def theirs():
         pytest.skip("needs redis-server")
     if platform.machine() != "x86_64":
         pytest.skip("needs x86-64, since Redis adds floats differently elsewhere")
-    with redis_servers(1) as servers, Connection(servers.addresses[0]) as connection:
+    with contextlib.ExitStack() as stack:
+        with pytest.MonkeyPatch.context() as patch:
+            # Its SORT, and its scripts, order text by the locale.
+            patch.setenv("LC_ALL", "C")
+            servers = stack.enter_context(redis_servers(1))
+        connection = stack.enter_context(Connection(servers.addresses[0]))
         if b"redis_version:7.0." not in connection.ask(b"INFO", b"server").body:
             pytest.skip("needs redis-server 7.0, since other releases word their errors otherwise")
+        # So that, as with ours, one long member does not take the order from a small collection.
+        for setting in ("hash-max-listpack-value", "zset-max-listpack-value"):
+            assert connection.ask("CONFIG", "SET", setting, 16_384).head == b"+OK"
         yield servers.addresses[0]
 
 

@@ -1,11 +1,13 @@
 """Random commands, good and bad, whose answers do not depend on how fast they are run."""
 
-from tests.redis_protocol.random_key_commands import key_arguments
+from tests.redis_protocol.open_answers import in_step, read_whole
+from tests.redis_protocol.random_collection_commands import filling
+from tests.redis_protocol.random_key_commands import TYPES, key_arguments, key_weights
 from tests.redis_protocol.random_scripts import RandomScripts
 
 DATABASES = [0, 1, 15]
 
-_COMMON = {"SET": 10, "GET": 3, "GETEX": 2, "INCRBYFLOAT": 3, "PTTL": 2, "KEYS": 2, "BITCOUNT": 2}
+_COMMON = {"KEYS": 2, "SCAN": 2}
 _COMPOUND = {"EVAL": 10, "EVALSHA": 3, "EVAL_RO": 2, "SCRIPT LOAD": 2, "WATCH": 3}
 _DISRUPTIVE = {"FLUSHDB": 0.2, "FLUSHALL": 0.1, "SCRIPT FLUSH": 0.3, "MULTI": 0.2}
 _ALWAYS_REFUSED = {"CLIENT": 0.2, "SCRIPT": 0.1, "SCRIPT KILL": 0.1, "NOSUCH": 0.3}
@@ -21,6 +23,7 @@ class RandomCommands:
     def __init__(self, words):
         self._words = words
         self._scripts = RandomScripts(words)
+        self._weights = _WEIGHTS | key_weights(words)
         pick, some, option = words.pick, words.some, words.option
         # What may follow each name.
         self.arguments = {
@@ -59,7 +62,8 @@ class RandomCommands:
         return [command for name in self._draw(names, size) for command in self._commands_for(name)]
 
     def _draw(self, names, size):
-        return self._words.dice.choices(names, [_WEIGHTS.get(name, 1) for name in names], k=size)
+        weights = [self._weights.get(name, 1) for name in names]
+        return self._words.dice.choices(names, weights, k=size)
 
     def _commands_for(self, name):
         if name == "WATCH":
@@ -71,10 +75,14 @@ class RandomCommands:
             # Redis counts expired keys until it comes across them.
             return [[b"SCAN", b"0", b"COUNT", b"1000"], command]
         keys = [word for word in command[1:4] if word in words.keys]
+        commands = in_step(command)
+        if keys and words.chance(0.4):
+            # Or most commands would find no key.
+            commands = [*words.pick([], [[b"DEL", keys[0]]]), filling(words, keys[0]), *commands]
         if keys and words.chance(0.5):
             # Few replies show what became of the entry, and the next write may hide it.
-            return [command, [words.pick(b"PTTL", b"PTTL", b"GET"), keys[0]]]
-        return [command]
+            commands.append(words.pick([b"PTTL", keys[0]], read_whole(words.main_type, keys[0])))
+        return commands
 
     def _watched_transaction(self):
         """It keeps to one key, and leaves nothing watched."""
@@ -86,7 +94,8 @@ class RandomCommands:
 
         def commands(arguments, size):
             names = self._draw(list(arguments), size)
-            return [words.command(name, arguments[name](), extra=[key]) for name in names]
+            drawn = [words.command(name, arguments[name](), extra=[key]) for name in names]
+            return [each for command in drawn for each in in_step(command)]
 
         any_others = [name for name in self.arguments if name not in _LEAVE_THE_WATCHED_KEY]
         return [
@@ -117,14 +126,12 @@ class RandomCommands:
         def option():
             return words.pick(
                 [words.option("MATCH"), words.pattern()],
-                [words.option("TYPE"), words.option("string", "string", "hash")],
+                [words.option("TYPE"), words.option(words.main_type, *TYPES, "stream")],
                 [words.option("COUNT"), words.integer()],
             )
 
-        zeros = ["0", "00", "+0", "-0", "", "0\0x", "0" * 30]
-        cursor = words.pick(*zeros * 2, "x", " 0", "0 ", "0.0", "+", 2**64, -(2**64))
         options = words.groups(option, 3)
-        return [cursor, *options, "COUNT", words.pick(1000, 2**31)]
+        return [words.first_cursor(), *options, "COUNT", words.pick(1000, 2**31)]
 
     def _hello(self):
         words = self._words

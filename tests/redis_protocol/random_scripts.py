@@ -3,7 +3,8 @@
 import hashlib
 import re
 
-from tests.redis_protocol.random_key_commands import key_arguments
+from tests.redis_protocol.open_answers import in_step_in_lua
+from tests.redis_protocol.random_key_commands import key_arguments, key_weights
 from tests.redis_protocol.random_lua import RandomLua, quoted
 
 _KEY = b"KEYS[1]"
@@ -12,6 +13,7 @@ _BAD_CALLS = ["", "'nosuch', KEYS[1]", "'set', KEYS[1], {}", "'set', KEYS[1], tr
 # No leading zero: Lua would turn the bad time "01" into an expiry that is about to pass.
 # No literal -0: Redis's Lua keeps one constant for 0 and -0, whichever a function has first.
 _NUMBER = re.compile(rb"(?!-0(\.0+|e.*)?$)-?(0|[1-9]\d{0,29})(\.\d{1,9}|e-?\d\d?)?")
+_TAKE_ONE_WORD = {"hash": ["hget", "hdel"], "set": ["srem"], "zset": ["zscore"], "list": ["lindex"]}
 _NOT_LUA = ["return (", "local = 1", "return 'open", "if true then"]
 
 
@@ -73,6 +75,7 @@ class _Script:
         self._words, self._pick = words, words.pick
         self._lua = RandomLua(words)
         self._arguments = key_arguments(words, lambda: _KEY)
+        self._weights = key_weights(words)
         self._variables = []
         self.argv = []
         self.can_run_twice = True
@@ -97,7 +100,7 @@ class _Script:
         return statement
 
     def _call(self, variable):
-        name = self._pick(*self._arguments, *["SET", "GET", "INCR"] * 3)
+        name = self._words.dice.choices(list(self._weights), self._weights.values())[0]
         # Whether GT or LT holds against the last run would depend on the time between the two.
         self.can_run_twice &= name not in ("EXPIRE", "PEXPIRE")
         command = self._words.command(name, self._arguments[name](), extra=[_KEY])
@@ -116,11 +119,11 @@ class _Script:
             statement += (
                 f" if type({variable}) == 'number' then {variable} = math.min({variable}, 0) end"
             )
-        return statement
+        return in_step_in_lua(name, statement, variable)
 
     def _call_on_a_result(self, variable):
         earlier = self._pick(*self._variables or ["ARGV[1]"])
-        name = self._pick("set", "append", "incrby")
+        name = self._pick(*_TAKE_ONE_WORD.get(self._words.main_type, ["set", "append", "incrby"]))
         call = f"redis.{self._pick('call', 'pcall')}('{name}', KEYS[1], {earlier})"
         return f"local {variable} = {earlier} and {call}"
 

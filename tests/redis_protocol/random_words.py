@@ -1,4 +1,4 @@
-"""The keys, values, times and options of random commands, good and bad."""
+"""The keys, members, values, times and options of random commands, good and bad."""
 
 import time
 
@@ -17,28 +17,56 @@ _FLOATS = [
     *["1e" + "9" * 5000, "1e-" + "0" * 5000 + "1", "0." + "0" * 5100 + "1e10001"],
 ]
 _JUNK = ["", "x", "nope", "a\r\nb", "a\0b", "é", b"\xff\xfe", "%s", "z\n", "y" * 127, "é" * 64]
+# No two are the same up to a zero byte, since Redis's SORT would leave their order open.
+_NUMERALS = ["0", "1", "-1", "2", "10", "1.0", "1e1", "01", "-0", "2.5", "inf", "0x10", " 3", MOST]
+_NAMES = [
+    *_JUNK,
+    "b",
+    "ab",
+    "B",
+    "-",
+    "+",
+    "(b",
+    "[b",
+    "*",
+    "3 ",
+    "nan",
+    "1e999",
+    "7\0x",
+    "m" * 300,
+]
+_ZERO_CURSORS = ["0", "00", "+0", "-0", "", "0\0x", "0" * 30]
 _UNITS = {"EX": (1, False), "PX": (1000, False), "EXAT": (1, True), "PXAT": (1000, True)}
 # Seconds between any two expiries, so that none passes, or overtakes another, on a slow machine.
 _APART = 10_000
 
 
 class RandomWords:
-    def __init__(self, dice):
+    def __init__(self, dice, main_type="string"):
         self.dice = dice
+        # Most commands are for this type, or nearly all would get WRONGTYPE.
+        self.main_type = main_type
         self.keys = [self._bytes(_KEY_BYTES, 1, 4) for _ in range(dice.choice([2, 6, 12]))]
         self.keys.append(dice.choice([b"k" * 4096, b"key", b"GET"]))
+        choices = dice.choice([_NUMERALS, _NUMERALS + _NAMES, _NAMES])
+        self.members = list(map(encoded, dice.sample(choices, dice.choice([3, 6, 12]))))
+        self.scores_are_equal = False
         self._lives = (_APART * step for step in dice.sample(range(1, 20_000), 4000))
         self._has_used_the_last_time = False
 
     def key(self):
         return self.dice.choice(self.keys)
 
-    def pattern(self):
-        """Often a key with parts changed, so that it matches some keys and not others."""
+    def member(self):
+        """Or a field, or an item of a list."""
+        return self.dice.choice(self.members)
+
+    def pattern(self, like=None):
+        """Often a key or `like` with parts changed, so that it matches some and not others."""
         if self.chance(0.4):
             pattern = self._bytes(b"aab**?[[]]^-\\c\0\xff", 0, 7)
         else:
-            pattern = b"".join(map(self._glob_for, self.key()[:6]))
+            pattern = b"".join(map(self._glob_for, (like or self.key())[:6]))
         # Redis orders a range's ends as signed bytes.
         return pattern if pattern.isascii() else pattern.replace(b"-", b"?")
 
@@ -61,6 +89,20 @@ class RandomWords:
         """Into a value, from either end."""
         reach = self.pick(3, 10, 50, 400)
         return self.dice.randint(-reach, reach) if self.chance(0.85) else self.integer()
+
+    def rank(self):
+        """In a collection, from either end."""
+        reach = self.pick(2, len(self.members) // 2, len(self.members) + 2)
+        return self.dice.randint(-reach, reach) if self.chance(0.85) else self.integer()
+
+    def count(self):
+        """Of members."""
+        if self.chance(0.85):
+            return self.dice.randint(0, self.pick(2, 4, len(self.members)))
+        return self.integer()
+
+    def first_cursor(self):
+        return self.pick(*_ZERO_CURSORS * 3, "x", " 0", "0 ", "0.0", "+", 2**64, -(2**64))
 
     def offset(self):
         """In bytes or bits. None is between a node's largest value and Redis's."""
@@ -95,8 +137,9 @@ class RandomWords:
     def command(self, name, arguments, extra):
         """Now and then it is cut short, or has `extra` at its end."""
         if self.chance(0.04):
-            # Without its COUNT, a SCAN could end anywhere.
-            shorter = [] if name == "SCAN" else arguments[: self.dice.randint(0, len(arguments))]
+            # Without its COUNT, a scan could end anywhere.
+            most = {"SCAN": 0, "SSCAN": 1}.get(name, len(arguments))
+            shorter = arguments[: self.dice.randint(0, most)]
             arguments = self.pick(shorter, [*arguments, *extra])
         return list(map(encoded, [*map(self._any_case, name.split()), *arguments]))
 
