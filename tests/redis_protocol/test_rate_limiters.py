@@ -3,6 +3,7 @@
 import time
 from collections import Counter
 from functools import partial
+from types import SimpleNamespace
 
 import flask
 import flask_limiter
@@ -20,13 +21,13 @@ return redis.call('setex', KEYS[1], ARGV[2], ARGV[1])
 """
 
 
-def limited_site(url):
+def limited_site(url, strategy):
     app = flask.Flask(__name__)
     limiter = flask_limiter.Limiter(
         lambda: flask.request.args["user"],
         app=app,
         storage_uri=url,
-        strategy="fixed-window",
+        strategy=strategy,
         headers_enabled=True,
     )
 
@@ -38,15 +39,36 @@ def limited_site(url):
     return app
 
 
-def test_flask_limiter_passes_exactly_its_limit(urls, callers, names_at_every_home):
-    def visit(user, site):
-        return site.test_client().get("/", query_string={"user": user}).status_code
+def visit(user, site):
+    return site.test_client().get("/", query_string={"user": user}).status_code
 
-    sites = [limited_site(url) for url in urls]
+
+@pytest.mark.parametrize(
+    ("strategy", "type_"), [("fixed-window", "string"), ("moving-window", "list")]
+)
+def test_flask_limiter_passes_exactly_its_limit(
+    urls, callers, names_at_every_home, strategy, type_
+):
+    sites = [limited_site(url, strategy) for url in urls]
     key_for = "LIMITS:LIMITER/{}/site/50/1/hour".format
     for user in names_at_every_home(key_for):
         assert Counter(share_out(72, sites, partial(visit, user))) == {200: 50, 429: 22}
         assert WINDOW - 200 < callers[0].ask("TTL", key_for(user)) <= WINDOW
+        assert callers[0].ask("TYPE", key_for(user)) == type_
+
+
+def test_flask_limiter_s_window_moves(urls, monkeypatch):
+    def passes(seconds_later, visits):
+        # The library sends its own time to its scripts.
+        clock = SimpleNamespace(time=lambda: started + seconds_later)
+        monkeypatch.setattr("limits.storage.redis.time", clock)
+        return share_out(visits, sites, partial(visit, "ada")).count(200)
+
+    sites = [limited_site(url, "moving-window") for url in urls]
+    started = time.time()
+    assert passes(0, visits=20) == 20
+    assert passes(WINDOW / 2, visits=36) == 30
+    assert passes(WINDOW + 1, visits=36) == 20
 
 
 def hit_as_laravel_does(key, client):
