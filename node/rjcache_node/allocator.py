@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+_LIBC = ctypes.CDLL(None)
 _KEPT = 8 * 2**20
 _LARGEST_KEPT = 4 * 2**20
 
@@ -19,7 +20,13 @@ def keep_freed_buffers() -> None:
     _set(_M_MMAP_THRESHOLD, _LARGEST_KEPT)
 
 
+def return_free_memory() -> None:
+    """By itself, glibc gives back only the top of its heap."""
+    with contextlib.suppress(AttributeError):
+        _LIBC.malloc_trim(0)
+
+
 def _set(option: int, value: int) -> None:
     # Other C libraries have no such call.
     with contextlib.suppress(AttributeError):
-        ctypes.CDLL(None).mallopt(option, value)
+        _LIBC.mallopt(option, value)

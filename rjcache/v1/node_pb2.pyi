@@ -468,7 +468,9 @@ class Request(_message.Message):
     """Hand-offs: the caller's incarnation, and the epoch at which it gained the cells."""
     since: _builtins.int
     cursor: _builtins.int
-    """OP_SCAN and OP_LIST: the bucket to start at. First 0, and then the last reply's `cursor`."""
+    """OP_SCAN and OP_LIST: the bucket to start at. First 0, and then the last reply's `cursor`.
+    OP_FETCH: the row of a large collection to start at.
+    """
     with_values: _builtins.bool
     """OP_SCAN: send values along with their keys, where that is simple."""
     roll_call: _builtins.bool
@@ -635,7 +637,7 @@ class Result(_message.Message):
     SIZE_FIELD_NUMBER: _builtins.int
     WARMTH_FIELD_NUMBER: _builtins.int
     COLLECTION_FIELD_NUMBER: _builtins.int
-    IS_LARGE_FIELD_NUMBER: _builtins.int
+    ROWS_FIELD_NUMBER: _builtins.int
     MEMBERS_FIELD_NUMBER: _builtins.int
     outcome: Global___Outcome.ValueType
     value: _builtins.bytes
@@ -658,8 +660,8 @@ class Result(_message.Message):
     """The key holds this. A get of it is OUTCOME_MISS, a sum is OUTCOME_NOT_INTEGER, and an append or
     a write with `returns_old` is OUTCOME_TOO_LARGE. Only OP_FETCH gives it, packed, in `value`.
     """
-    is_large: _builtins.bool
-    """OP_FETCH: it is packed as a large collection."""
+    rows: _builtins.int
+    """OP_FETCH, for a large collection: how many rows it has in all. `value` has some of them."""
     members: _builtins.int
     """OP_INSPECT: how many it has."""
     def __init__(
@@ -675,12 +677,12 @@ class Result(_message.Message):
         size: _builtins.int = ...,
         warmth: _builtins.int = ...,
         collection: Global___Collection.ValueType = ...,
-        is_large: _builtins.bool = ...,
+        rows: _builtins.int = ...,
         members: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_ttl", b"_ttl", "ttl", b"ttl"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ttl", b"_ttl", "collection", b"collection", "encoding", b"encoding", "holder", b"holder", "is_large", b"is_large", "members", b"members", "outcome", b"outcome", "size", b"size", "token", b"token", "ttl", b"ttl", "value", b"value", "version", b"version", "warmth", b"warmth"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ttl", b"_ttl", "collection", b"collection", "encoding", b"encoding", "holder", b"holder", "members", b"members", "outcome", b"outcome", "rows", b"rows", "size", b"size", "token", b"token", "ttl", b"ttl", "value", b"value", "version", b"version", "warmth", b"warmth"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__ttl: _TypeAlias = _typing.Literal["ttl"]  # noqa: Y015
     _WhichOneofArgType__ttl: _TypeAlias = _typing.Literal["_ttl", b"_ttl"]  # noqa: Y015

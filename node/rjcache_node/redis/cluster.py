@@ -11,6 +11,7 @@ from rjcache._core.collections import NotAValue
 from rjcache._core.limits import BATCH_KEYS
 from rjcache._errors import CacheError, Unavailable
 from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.commands import runs
 from rjcache_node.core.commands.globs import Glob, compile_glob
 from rjcache_node.core.commands.table import COMMANDS
 from rjcache_node.core.node import Node
@@ -101,7 +102,8 @@ class Cluster:
             await self.turns.give_way()
             # One that only reads is tried on a copy, so that it can wait for room and go again.
             tried = run if run.writes else run.copy()
-            await self._delivery.deliver(tried, is_alone=True)
+            if not self._run_here(tried):
+                await self._delivery.deliver(tried, is_alone=True)
             if tried is not run:
                 if tried.reply_size > self.room.largest_unclaimed:
                     claim.take(tried.reply_size)
@@ -158,6 +160,15 @@ class Cluster:
             page.matching.clear()
             if not (cursor := page.cursor):
                 return
+
+    def _run_here(self, run: Run) -> bool:
+        """If its key is this node's. That spares a large reply the copies that a message takes."""
+        commands = [runs.parsed(sent)[1] for sent in run.left()]
+        flags, now = run.flags() | runs.ALONE, self.loop.now()
+        found = self.fast_runs.run(run.key, commands, flags, run.writes, self.largest_reply, now)
+        for reply in found or ():
+            run.answer(reply)
+        return found is not None
 
     async def _read_values(
         self, keys: Sequence[bytes], nil: bytes, budget: ClaimBudget

@@ -6,8 +6,9 @@ import random
 import pytest
 
 from rjcache.v1.node_pb2 import COLLECTION_HASH, COLLECTION_LIST, COLLECTION_SORTED_SET
+from rjcache_node.core.collections import packing
 from rjcache_node.core.collections import table as tables
-from rjcache_node.core.collections.packing import unpack_large, unpack_small
+from rjcache_node.core.collections.packing import Assembly, part_from, row_count, unpack_small
 from rjcache_node.core.collections.tree import FANOUT, PAGE_SIZE
 from rjcache_node.core.values.doubles import spell_double
 
@@ -55,6 +56,21 @@ def all_rows(collection):
     return collection.rows(0, collection.tree.count)
 
 
+def copy_of(collection):
+    """By way of its bytes."""
+    if collection.is_small:
+        return unpack_small(collection.type, collection.tree.page)
+    assembly = Assembly(collection.type)
+    while assembly.rows.count < row_count(collection):
+        assembly.add(part_from(collection, assembly.rows.count))
+    return assembly.finish()
+
+
+@pytest.fixture(autouse=True)
+def small_parts(monkeypatch):
+    monkeypatch.setattr(packing, "PART_SIZE", 30_000)
+
+
 class Tour:
     """Checks each state, and that no later write changed it."""
 
@@ -65,8 +81,9 @@ class Tour:
         self.heights.add(height_of(collection.tree))
         if self.forms[-1:] != [collection.is_small]:
             self.forms.append(collection.is_small)
-        unpack = unpack_small if collection.is_small else unpack_large
-        assert all_rows(unpack(collection.type, collection.pack())) == expected
+        copy = copy_of(collection)
+        assert all_rows(copy) == expected
+        assert [tree.packed() for tree in copy.trees()] == [t.packed() for t in collection.trees()]
         if self._kept:
             assert all_rows(self._kept[0]) == self._kept[1]
         self._kept = collection, expected

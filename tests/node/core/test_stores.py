@@ -118,8 +118,8 @@ def test_a_cutoff_picks_live_entries_under_any_of_its_prefixes(make):
 def test_a_cutoff_picks_entries_by_cell_epoch_and_generation(make, tiny_parts):
     rng, store, stamps = random.Random(1), make(), []
     for number in range(300):
-        stamps.append((b"%d" % number, rng.randint(1, 4), rng.randint(0, 3), number))
-        key, epoch, generation, size = stamps[-1]
+        stamps.append((b"%d" % number, rng.randint(1, 4), rng.randint(0, 3), number, 0))
+        key, epoch, generation, size, _ = stamps[-1]
         store.put(key, value(bytes(size))._replace(epoch=epoch, generation=generation), number)
     epochs = [0, 3, LAST_EPOCH]
     old = [each for each in stamps if each[1] < epochs[jump(each[0], 0, 3)] or each[2] < 1]

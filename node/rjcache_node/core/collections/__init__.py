@@ -9,5 +9,5 @@ so a script or a transaction is undone by going back to the one that it began wi
     collection    what those have in common
     tree          a sequence of rows, in pages
     rows          the rows in one page
-    packing       a collection from its bytes
+    packing       collections from bytes, and a large one in parts
 """

@@ -16,7 +16,7 @@ cdef class Collection:
     @cython.locals(found=list)
     cpdef list rows(self, Py_ssize_t start, Py_ssize_t stop)
 
-    cpdef bytes pack(self)
+    cpdef list trees(self)
 
-    @cython.locals(tree=Tree)
+    @cython.locals(tree=Tree, total=Py_ssize_t)
     cpdef Py_ssize_t memory(self) except -1

@@ -16,7 +16,7 @@ class Collection:
     # A row for each member. Its name is the row's key, from the byte `name_start` on.
     tree: Tree
     name_start: int
-    # A small one is one page, which the store keeps as it would a value.
+    # A small one is one page, `tree.page`, which the store keeps as it would a value.
     is_small: bool
 
     def rows(self, start: int, stop: int) -> list[Row]:
@@ -26,12 +26,15 @@ class Collection:
             found += unpack_rows(page, self.name_start)
         return found
 
-    def pack(self) -> bytes:
-        return self.tree.packed()
+    def trees(self) -> list[Tree]:
+        """All that it is made of."""
+        return [self.tree]
 
     def memory(self) -> int:
         """In bytes."""
-        tree = self.tree
         if self.is_small:
-            return tree.size
-        return tree.size + tree.size // _BYTES_A_GAP + tree.page_count * _PAGE_OVERHEAD
+            return self.tree.size
+        total = 0
+        for tree in self.trees():
+            total += tree.size + tree.size // _BYTES_A_GAP + tree.page_count * _PAGE_OVERHEAD
+        return total

@@ -1,13 +1,15 @@
 # cython: annotation_typing=False
-"""A collection from the bytes that its `pack` gave. This is compiled where there is a compiler."""
+"""Collections from their bytes, and a large one as bytes. This is compiled if it can be."""
 
 from rjcache.v1.node_pb2 import COLLECTION_HASH, COLLECTION_LIST, COLLECTION_SORTED_SET
 from rjcache_node.core.collections.collection import Collection
 from rjcache_node.core.collections.sequence import Sequence
-from rjcache_node.core.collections.sorted_set import SIZE_FIELD, SortedSet
+from rjcache_node.core.collections.sorted_set import SortedSet
 from rjcache_node.core.collections.table import Table
-from rjcache_node.core.collections.tree import leaf, tree_of
+from rjcache_node.core.collections.tree import leaf
 
+# Bytes. All of a large one in one message would hold both nodes up for too long.
+PART_SIZE = 2**19
 # The header makes C variables of these.
 _LIST, _SORTED_SET = COLLECTION_LIST, COLLECTION_SORTED_SET
 
@@ -21,12 +23,39 @@ def unpack_small(type_: int, packed: bytes) -> Collection:
     return Table(type_, leaf(packed), True)
 
 
-def unpack_large(type_: int, packed: bytes) -> Collection:
-    """It only cuts the rows into pages, and makes no object for a member."""
-    if type_ == _LIST:
-        return Sequence(tree_of(packed))
-    if type_ != _SORTED_SET:
-        return Table(type_, tree_of(packed), False)
-    end = SIZE_FIELD + int.from_bytes(packed[:SIZE_FIELD])
-    scores = Table(COLLECTION_HASH, tree_of(packed[end:]), False)
-    return SortedSet(tree_of(packed[SIZE_FIELD:end]), scores)
+def row_count(collection: Collection) -> int:
+    return sum([tree.count for tree in collection.trees()])
+
+
+def part_from(collection: Collection, start: int) -> bytes:
+    """Some of a large one's rows, from this rank on. The ranks run on from one tree to the next."""
+    pages: list[bytes] = []
+    size = 0
+    for tree in collection.trees():
+        for page in tree.pages(max(start, 0), tree.count):
+            if size >= PART_SIZE:
+                return b"".join(pages)
+            pages.append(page)
+            size += len(page)
+        start -= tree.count
+    return b"".join(pages)
+
+
+class Assembly:
+    """A large collection that is coming in parts. No object is made for any one member."""
+
+    def __init__(self, type_: int) -> None:
+        self._type = type_
+        self.rows = leaf(b"")
+
+    def add(self, part: bytes) -> None:
+        self.rows = self.rows.spliced(self.rows.count, self.rows.count, part)
+
+    def finish(self) -> Collection:
+        rows, half = self.rows, self.rows.count // 2
+        if self._type == _LIST:
+            return Sequence(rows)
+        if self._type != _SORTED_SET:
+            return Table(self._type, rows, False)
+        scores = Table(COLLECTION_HASH, rows.spliced(0, half, b""), False)
+        return SortedSet(rows.spliced(half, rows.count, b""), scores)

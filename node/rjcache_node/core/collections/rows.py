@@ -57,6 +57,8 @@ def count_rows(page: bytes, end: int) -> int:
     at = count = 0
     while at < end:
         at, count = next_row(page, at), count + 1
+    if at > len(page):
+        raise ValueError("a collection's last row is cut short")
     return count
 
 

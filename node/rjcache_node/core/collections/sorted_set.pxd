@@ -25,8 +25,7 @@ cdef class SortedSet(Collection):
     @cython.locals(tree=Tree)
     cpdef SortedSet without(self, Py_ssize_t start, Py_ssize_t stop)
 
-    cpdef bytes pack(self)
-    cpdef Py_ssize_t memory(self) except -1
+    cpdef list trees(self)
     cdef SortedSet _with(self, Tree tree, dict changes)
 
 

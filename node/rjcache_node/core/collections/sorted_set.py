@@ -18,8 +18,6 @@ _SORTED_SET = COLLECTION_SORTED_SET
 _pack_double = struct.Struct(">d").pack
 _SCORE_SIZE = 8
 _INVERTED = bytes(range(255, -1, -1))
-# Bytes, in front of a large one when it is packed, for the size of its first part.
-SIZE_FIELD = 4
 
 
 class SortedSet(Collection):
@@ -70,14 +68,8 @@ class SortedSet(Collection):
             return _indexed(tree)
         return self._with(tree, {member: None for member, _ in self.rows(start, stop)})
 
-    def pack(self) -> bytes:
-        packed = self.tree.packed()
-        if self.scores is None:
-            return packed
-        return b"".join((len(packed).to_bytes(SIZE_FIELD), packed, self.scores.pack()))
-
-    def memory(self) -> int:
-        return Collection.memory(self) + (0 if self.scores is None else self.scores.memory())
+    def trees(self) -> list[Tree]:
+        return [self.tree] if self.scores is None else [self.tree, self.scores.tree]
 
     def _with(self, tree: Tree, changes: Changes) -> "SortedSet":
         if self.scores is None or tree.has_shrunk():

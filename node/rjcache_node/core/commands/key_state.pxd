@@ -32,7 +32,10 @@ cdef class KeyState:
     cpdef find(self, bytes value, Py_ssize_t size, int kind, double expires)
     cpdef speak(self, int protocol)
     cpdef bytes value(self)
+
+    @cython.locals(collection=Collection)
     cpdef contents(self)
+
     cpdef check_is_value(self)
     cpdef collection(self, int type_)
     cpdef read_collection(self, int type_)

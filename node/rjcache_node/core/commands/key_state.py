@@ -111,7 +111,10 @@ class KeyState:
         if self.kind < _FIRST_COLLECTION:
             return self.value()
         data: bytes | Collection = self._loaded()
-        return data.pack() if isinstance(data, Collection) and data.is_small else data
+        if isinstance(data, bytes):
+            return data
+        collection = data
+        return collection.tree.page if collection.is_small else collection
 
     @property
     def type(self) -> int:

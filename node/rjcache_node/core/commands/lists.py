@@ -104,7 +104,8 @@ def linsert(key: KeyState, words: Words) -> bytes:
 def lrem(key: KeyState, words: Words) -> bytes:
     count, element = integer(words[2]), words[3]
     old: Sequence = key.collection(_LIST)
-    found = old.indexes_of(element, 0, old.tree.count, abs(count) or old.tree.count, count < 0)
+    total = old.tree.count
+    found = old.indexes_of(element, 0, total, min(abs(count) or total, total), count < 0)
     if found:
         start, stop = min(found), max(found) + 1
         others = [each for each, _ in old.rows(start, stop) if each != element]
@@ -118,7 +119,7 @@ def lpos(key: KeyState, words: Words) -> bytes:
     total = elements.tree.count
     searched, skipped = min(longest or total, total), abs(rank) - 1
     start = total - searched if rank < 0 else 0
-    most = skipped + (1 if count is None else count or total)
+    most = min(skipped + (1 if count is None else count or total), total)
     found = elements.indexes_of(words[2], start, start + searched, most, rank < 0)[skipped:]
     if count is None:
         return count_reply(found[0]) if found else key.nil

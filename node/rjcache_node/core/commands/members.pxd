@@ -1,12 +1,13 @@
 cimport cython
 
 from rjcache_node.core.collections.collection cimport Collection
-from rjcache_node.core.collections.rows cimport end_of, reverse_rows, start_of
+from rjcache_node.core.collections.rows cimport count_rows, end_of, reverse_rows, start_of
 from rjcache_node.core.commands.key_state cimport KeyState
 from rjcache_node.core.resp.replies cimport array_header, bulk
 
 cdef int _NAMES, _VALUES, _MAP, _PAIRS, _SCORES, _SET
-cdef tuple _LENGTHS
+cdef unsigned char _STAR, _DOLLAR, _COMMA, _ZERO, _CR, _LF
+cdef Py_ssize_t _MOST_FRAMING, _LONGEST_BY_BYTES
 
 
 @cython.locals(pages=list)
@@ -29,7 +30,25 @@ cdef bytes _of_pages(
 )
 
 
-@cython.locals(lines=list, at=Py_ssize_t, middle=Py_ssize_t, end=Py_ssize_t)
+@cython.locals(
+    out=bytearray,
+    written=cython.p_char,
+    at=Py_ssize_t,
+    used=Py_ssize_t,
+    start=Py_ssize_t,
+    middle=Py_ssize_t,
+    end=Py_ssize_t,
+)
 cdef bytes _lines(bytes page, Py_ssize_t name_start, int shape)
 
-cdef _add_bulk(list lines, bytes text)
+
+@cython.locals(target=cython.p_uchar, end=Py_ssize_t, rest=Py_ssize_t, at=Py_ssize_t)
+cdef Py_ssize_t _put_number(
+    bytearray out, Py_ssize_t used, unsigned char mark, Py_ssize_t number
+) except -1
+
+
+@cython.locals(target=cython.p_uchar, source=cython.p_char, size=Py_ssize_t, at=Py_ssize_t)
+cdef Py_ssize_t _put_line(
+    bytearray out, Py_ssize_t used, bytes page, Py_ssize_t start, Py_ssize_t end
+) except -1

@@ -6,7 +6,7 @@ first with little room, and then again with more.
 """
 
 from rjcache_node.core.collections.collection import Collection
-from rjcache_node.core.collections.rows import end_of, reverse_rows, start_of
+from rjcache_node.core.collections.rows import count_rows, end_of, reverse_rows, start_of
 from rjcache_node.core.commands.key_state import KeyState, OverTheLimit
 from rjcache_node.core.resp.replies import array_header, bulk
 
@@ -16,7 +16,10 @@ NAMES, VALUES, MAP, PAIRS, SCORES = range(5)
 SET = 5
 # The header makes C variables of these.
 _NAMES, _VALUES, _MAP, _PAIRS, _SCORES, _SET = NAMES, VALUES, MAP, PAIRS, SCORES, SET
-_LENGTHS = tuple(b"$%d" % size for size in range(256))
+_STAR, _DOLLAR, _COMMA, _ZERO, _CR, _LF = bytearray(b"*$,0\r\n")
+# Bytes that a row gains in a reply, at most. The writing below counts on it.
+_MOST_FRAMING = 32
+_LONGEST_BY_BYTES = 64
 
 
 def of_ranks(
@@ -75,24 +78,48 @@ def _of_pages(
 
 
 def _lines(page: bytes, name_start: int, shape: int) -> bytes:
-    lines: list[bytes] = []
-    at = 0
+    """It writes byte by byte, since making an object of each string takes four times as long."""
+    out = bytearray(len(page) + _MOST_FRAMING * count_rows(page, len(page)))
+    at = used = 0
     while at < len(page):
         middle = end_of(page, at)
         end = end_of(page, middle)
         if shape in (_PAIRS, _SCORES):
-            lines.append(b"*2")
+            used = _put_number(out, used, _STAR, 2)
         if shape != _VALUES:
-            _add_bulk(lines, page[start_of(page, at) + name_start : middle])
+            start = min(start_of(page, at) + name_start, middle)
+            used = _put_line(
+                out, _put_number(out, used, _DOLLAR, middle - start), page, start, middle
+            )
+        start = start_of(page, middle)
         if shape == _SCORES:
-            lines.append(b"," + page[start_of(page, middle) : end])
+            out[used] = _COMMA
+            used = _put_line(out, used + 1, page, start, end)
         elif shape not in (_NAMES, _SET):
-            _add_bulk(lines, page[start_of(page, middle) : end])
+            used = _put_line(out, _put_number(out, used, _DOLLAR, end - start), page, start, end)
         at = end
-    lines.append(b"")
-    return b"\r\n".join(lines)
+    # Once compiled, this is a C pointer, as are the targets and the source below.
+    written = out
+    return bytes(written[:used])
 
 
-def _add_bulk(lines: list[bytes], text: bytes) -> None:
-    lines.append(_LENGTHS[len(text)] if len(text) < len(_LENGTHS) else b"$%d" % len(text))
-    lines.append(text)
+def _put_number(out: bytearray, used: int, mark: int, number: int) -> int:
+    """This and the next write after the `used` bytes, and return how many are used then."""
+    target, end, rest = out, used + 2, number
+    while rest > 9:
+        end, rest = end + 1, rest // 10
+    target[used], target[end], target[end + 1] = mark, _CR, _LF
+    for at in range(end - 1, used, -1):
+        target[at], number = _ZERO + number % 10, number // 10
+    return end + 2
+
+
+def _put_line(out: bytearray, used: int, page: bytes, start: int, end: int) -> int:
+    target, source, size = out, page, end - start
+    if size > _LONGEST_BY_BYTES:
+        out[used : used + size] = page[start:end]
+    else:
+        for at in range(size):
+            target[used + at] = source[start + at]
+    target[used + size], target[used + size + 1] = _CR, _LF
+    return used + size + 2

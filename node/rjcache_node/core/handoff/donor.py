@@ -7,6 +7,7 @@ from rjcache._core.cluster.buckets import BUCKETS
 from rjcache._core.cluster.ring import Ring
 from rjcache._core.limits import BATCH_BYTES
 from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.collections.packing import part_from, row_count
 from rjcache_node.core.state.calls import Call, Handlers
 from rjcache_node.core.state.entries import Entries, is_copy_key
 from rjcache_node.core.state.node_state import NodeState
@@ -93,9 +94,12 @@ class Donor:
         (result.warmth,) = self._entries.store.warmths((key,))
         if entry.kind == POINTER:
             result.holder, result.token = entry.pointer
+        elif entry.is_stub:
+            large = self._entries.large.by_key[key]
+            result.collection, result.rows = collection_in(entry.kind), row_count(large)
+            result.value = part_from(large, call.request.cursor)
         elif collection := collection_in(entry.kind):
-            result.collection, result.is_large = collection, entry.is_stub
-            result.value = self._entries.large.packed(key, entry)
+            result.collection, result.value = collection, entry.payload
         else:
             result.value, result.encoding = entry.payload, entry.encoding
         return result

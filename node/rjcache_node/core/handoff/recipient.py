@@ -4,8 +4,10 @@ A key is fetched when it is first requested. A sweep fetches the rest, so that t
 """
 
 import logging
+import math
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 from itertools import compress
 
 from rjcache._core.cluster.buckets import BUCKETS, bucket_of, buckets_of
@@ -15,9 +17,11 @@ from rjcache._core.routing.router import Router
 from rjcache._core.runtime import Runtime
 from rjcache._errors import Unauthorized
 from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.collections.collection import Collection
 from rjcache_node.core.handoff.guessing import guess_warmths
+from rjcache_node.core.handoff.parts import PartFetcher
 from rjcache_node.core.state.deleted import DeletedPrefixes
-from rjcache_node.core.state.entries import Entries, Incoming
+from rjcache_node.core.state.entries import Entries
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.peers import Peers
 from rjcache_node.core.state.timing import expiry, time_left
@@ -109,6 +113,7 @@ class Recipient(Watched):
         self._entries = entries
         self._peers = peers
         self._sender = router.sender
+        self._parts = PartFetcher(runtime)
         self.by_cell: dict[int, HandOff] = {}
         self.hand_offs: list[HandOff] = []
         self.keys_received = 0
@@ -158,14 +163,16 @@ class Recipient(Watched):
         reply = await self._peers.ask(hand_off.donor, request)
         if reply is None:
             return False
-        overflow = []
+        overflow, large = [], []
         guesses = guess_warmths([result.version for result in reply.results])
         for key, result, guess in zip(keys, reply.results, guesses, strict=True):
             if result.outcome == pb.OUTCOME_DEFERRED:
                 continue
             result.warmth = min(result.warmth, HOTTEST) or guess
             is_value = not (result.outcome or result.holder or result.collection)
-            if is_value and self._entries.should_spill(key, result.encoding, len(result.value)):
+            if result.rows:
+                large.append((key, result))
+            elif is_value and self._entries.should_spill(key, result.encoding, len(result.value)):
                 overflow.append((key, result))
             else:
                 self._install(hand_off, key, result, sent, is_awaited)
@@ -174,7 +181,24 @@ class Recipient(Watched):
         for key, result in overflow:
             if not self._install(hand_off, key, result, sent, is_awaited) and result.holder:
                 self._entries.release(key, Pointer(result.holder, result.token))
+        ends = sent + timeout if is_awaited else math.inf
+        for key, result in large:
+            ask = partial(self._ask_for_part, hand_off, key)
+            install = partial(self._install_large, hand_off, key, result, sent, is_awaited)
+            if hand_off.wants(key) and not await self._parts.fetch(
+                key, result, ask, install, timeout, ends
+            ):
+                return False
         return True
+
+    async def _ask_for_part(
+        self, hand_off: HandOff, key: bytes, rank: int, timeout: float
+    ) -> pb.Result | None:
+        request = self._request(pb.OP_FETCH, hand_off, timeout)
+        request.keys.append(key)
+        request.cursor = rank
+        reply = await self._peers.ask(hand_off.donor, request)
+        return None if reply is None else reply.results[0]
 
     async def _spill(
         self, fetched: list[tuple[bytes, pb.Result]], sent: float, ends: float
@@ -216,18 +240,33 @@ class Recipient(Watched):
     ) -> bool:
         if not self._take(hand_off, (key,))[0]:
             return False
-        kind, payload = int(result.encoding), result.value
+        kind, payload = int(result.collection or result.encoding), result.value
         if result.holder:
             kind, payload = POINTER, Pointer(result.holder, result.token).pack()
-        elif result.collection:
-            kind = result.collection | (STUB if result.is_large else 0)
-        # A large sorted set travels with each member twice. `adopt` checks a large one's size.
-        fits = result.is_large or len(payload) <= self._state.me.max_value
-        if result.outcome == pb.OUTCOME_DONE and fits:
+        if result.outcome == pb.OUTCOME_DONE and len(payload) <= self._state.me.max_value:
             entry = key, kind, payload, result.version, expiry(result, sent), result.warmth
             self._entries.adopt((entry,), self._runtime.now(), is_awaited=is_awaited)
             self.keys_received += 1
         return True
+
+    def _install_large(
+        self,
+        hand_off: HandOff,
+        key: bytes,
+        result: pb.Result,
+        sent: float,
+        is_awaited: bool,
+        whole: Collection | None,
+    ) -> None:
+        is_wanted, most_memory = (
+            self._take(hand_off, (key,))[0],
+            self._entries.most_for_a_collection,
+        )
+        if is_wanted and whole and whole.memory() <= most_memory:
+            kind = whole.type | STUB
+            entry = key, kind, whole, result.version, expiry(result, sent), result.warmth
+            self._entries.adopt((entry,), self._runtime.now(), is_awaited=is_awaited)
+            self.keys_received += 1
 
     async def _install_all(self, hand_off: HandOff, batch: pb.Entries, sent: float) -> list[bytes]:
         """Store a scan's entries. If some may spill, store none and return the keys to fetch."""
@@ -237,7 +276,7 @@ class Recipient(Watched):
         versions, expiries = batch.versions[:], [sent + ttl for ttl in batch.ttls[:]]
         warmths = batch.warmths or guess_warmths(versions)
         columns = keys, batch.encodings, values, versions, expiries, warmths
-        rows: list[Incoming] = list(zip(*columns, strict=True))
+        rows = list(zip(*columns, strict=True))
         largest = self._state.me.max_value
         for start in range(0, len(rows), _INSTALLED_A_STEP):
             if start:

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Sequence
 
 from rjcache._core.cluster.loads import should_spill
 from rjcache._core.runtime import Runtime
-from rjcache_node.core.collections.packing import unpack_large
+from rjcache_node.core.collections.collection import Collection
 from rjcache_node.core.state.deleted import DeletedPrefixes
 from rjcache_node.core.state.fills import Fills
 from rjcache_node.core.state.large import LargeCollections
@@ -20,14 +20,7 @@ from rjcache_node.core.state.settings import Limits
 from rjcache_node.core.state.watched import Watched
 from rjcache_node.core.state.watches import Watches
 from rjcache_node.core.store.choice import new_store
-from rjcache_node.core.store.entry import (
-    POINTER,
-    Arrival,
-    Entry,
-    Pointer,
-    collection_in,
-    is_stub,
-)
+from rjcache_node.core.store.entry import POINTER, Arrival, Entry, Pointer
 from rjcache_node.core.store.store import EVERYTHING, LAST_EPOCH, LAST_GENERATION, Cutoff
 
 log = logging.getLogger("rjcache.node")
@@ -49,8 +42,8 @@ _PURGING_SHARE = 0.08
 _SMALL_STORE = 256 * 2**10
 
 # An entry from another node: its key, kind, payload, version, expiry and warmth. A large
-# collection's payload is the whole of it, packed.
-Incoming = tuple[bytes, int, bytes, int, float, int]
+# collection comes in place of its stub.
+Incoming = tuple[bytes, int, bytes | Collection, int, float, int]
 
 
 def copy_key(key: bytes, token: int) -> bytes:
@@ -87,7 +80,7 @@ class Entries(Watched):
             self._dropped,
             runtime.random_id(),
         )
-        self.large = LargeCollections()
+        self.large = LargeCollections(limits.max_memory)
         # Bytes. With more, a collection could evict all else, or not fit at all.
         self.most_for_a_collection = limits.max_memory // 2
         self.fills = Fills()
@@ -150,13 +143,9 @@ class Entries(Watched):
         for key, kind, payload, version, expires, warmth in incoming:
             if expires <= now:
                 self.store.remove(key)
-                continue
-            if is_stub(kind):
-                collection = unpack_large(collection_in(kind), payload)
-                if collection.memory() > self.most_for_a_collection:
-                    continue
-                payload = self.large.keep(key, collection)
-            arrivals.append((key, (kind, epoch, generation, version, expires, payload), warmth))
+            else:
+                stored = payload if isinstance(payload, bytes) else self.large.keep(key, payload)
+                arrivals.append((key, (kind, epoch, generation, version, expires, stored), warmth))
         self.store.adopt(arrivals, now, is_awaited)
 
     def should_spill(self, key: bytes, encoding: int, size: int) -> bool:

@@ -1,32 +1,48 @@
-"""Large collections, which lie beside the store.
+# cython: annotation_typing=False
+"""Large collections, which lie beside the store. This is compiled where there is a compiler.
 
 Rewriting one's bytes for each change would take too long. So the store has only a stub under its
 key, which it charges for the collection's memory, and expires and evicts as it would a value.
 """
 
+from collections.abc import Callable
+
 from rjcache_node.core.collections.collection import Collection
-from rjcache_node.core.store.entry import Entry, stub_for
+from rjcache_node.core.store.entry import stub_for
 
 # Bytes for a collection's own objects and its place in `by_key`, besides the key.
 _OVERHEAD = 256
 # Charges are rounded up to this many bytes, so that most writes leave the stub where it lies.
 _STEP = 256
+# `on_shrunk` is called once this share of `max_memory` has been freed, kept within these bytes.
+_SHARE_FREED, _LEAST_FREED, _MOST_FREED = 1 / 32, 2**20, 2**25
 
 
 class LargeCollections:
-    def __init__(self) -> None:
+    def __init__(self, max_memory: int) -> None:
         # It has a key for just as long as the store has a stub under it.
         self.by_key: dict[bytes, Collection] = {}
+        # They lie in the heap, and the packed store does not. So what they free must go back to the
+        # system before the store grows in their place.
+        self.on_shrunk: Callable[[], None] = lambda: None
+        self._enough_freed = min(max(int(max_memory * _SHARE_FREED), _LEAST_FREED), _MOST_FREED)
+        # Bytes: that they take, and the most that they have taken since that call.
+        self._memory = self._peak = 0
 
     def keep(self, key: bytes, collection: Collection) -> bytes:
         """Returns its stub, which must be stored at once."""
+        memory = collection.memory()
+        self._memory += memory
+        self.forget(key)
         self.by_key[key] = collection
-        size = collection.memory() + len(key) + _OVERHEAD
-        return stub_for(size + -size % _STEP)
+        charge = memory + len(key) + _OVERHEAD
+        return stub_for((charge + _STEP - 1) // _STEP * _STEP)
 
     def forget(self, key: bytes) -> None:
-        self.by_key.pop(key, None)
-
-    def packed(self, key: bytes, entry: Entry) -> bytes:
-        """A collection of either size, as it goes to another node."""
-        return self.by_key[key].pack() if entry.is_stub else entry.payload
+        if key in self.by_key:
+            self._memory -= self.by_key.pop(key).memory()
+        if self._memory > self._peak:
+            self._peak = self._memory
+        elif self._peak - self._memory > self._enough_freed:
+            self._peak = self._memory
+            self.on_shrunk()

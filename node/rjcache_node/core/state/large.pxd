@@ -1,0 +1,17 @@
+cimport cython
+
+from rjcache_node.core.collections.collection cimport Collection
+
+cdef Py_ssize_t _OVERHEAD, _STEP
+
+
+@cython.final
+cdef class LargeCollections:
+    cdef readonly dict by_key
+    cdef public object on_shrunk
+    cdef Py_ssize_t _enough_freed, _memory, _peak
+
+    @cython.locals(memory=Py_ssize_t, charge=Py_ssize_t)
+    cpdef bytes keep(self, bytes key, Collection collection)
+
+    cpdef forget(self, bytes key)
