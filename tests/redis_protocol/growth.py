@@ -119,7 +119,10 @@ class _Collection:
             self._pair.send(part)
 
     def _scripted(self, command):
-        if command[1:2] != [_KEY] or max(len(command), len(self._members)) > _MOST_IN_A_SCRIPT:
+        is_long = max(len(command), len(self._members)) > _MOST_IN_A_SCRIPT
+        # The clocks differ a little, which decides whether Lua rounds the last time past 64 bits.
+        reads_milliseconds = command[0].upper() in (b"PTTL", b"PEXPIRETIME")
+        if command[1:2] != [_KEY] or is_long or reads_milliseconds:
             return command
         return in_a_script(command, self._words.pick(2, 3))
 

@@ -32,10 +32,7 @@ _SORTED = """function(r)
   table.sort(all)
   return {type(r.set), type(r.map), all}
 end"""
-_DELETED = "function(r) redis.pcall('del', KEYS[1]) return r end"
 _SETTLED_BY = {
-    "SORT": _DELETED,
-    "SORT_RO": _DELETED,
     "SMEMBERS": _SORTED,
     "HGETALL": f"function(r) return type(r) == 'table' and r.map and ({_SORTED})(r) or r end",
     "SSCAN": f"""function(r)
@@ -72,8 +69,10 @@ def prepared(command):
     if is_a_choice(name.upper()) and arguments:
         return [read_whole(_CHOOSES_FROM[name.upper()], arguments[0]), command]
     if name.upper() in _SORTS and arguments:
-        # Redis's SORT fails on an `errno` that any earlier command left. A bad cursor clears it.
-        return [[b"SSCAN", arguments[0], b"x"], command]
+        # Redis's SORT fails on an `errno` left by an earlier command, or by reading a tiny score
+        # as it changes a sorted set's form. So change the form, and clear it with a bad cursor.
+        sort_nothing = [b"SORT_RO", arguments[0], b"BY", b"nothing", b"LIMIT", b"0", b"0"]
+        return [sort_nothing, [b"SSCAN", arguments[0], b"x"], command]
     return [command]
 
 
@@ -96,7 +95,9 @@ def carried_out(command):
 def in_step_in_lua(name, statement, variable):
     """As `in_step`, for a script's statement that calls the command and sets the variable."""
     if name.encode() in _SORTS:
-        statement = f"redis.pcall('sscan', KEYS[1], 'x') {statement}"
+        # A script may be unable to delete a sorted set afterwards.
+        unless_sorted = "if redis.call('type', KEYS[1]).ok == 'zset' then return end"
+        return f"{unless_sorted} redis.pcall('sscan', KEYS[1], 'x') {statement}"
     if name not in _SETTLED_BY:
         return statement
     return f"{statement} {variable} = ({' '.join(_SETTLED_BY[name].split())})({variable});"

@@ -140,7 +140,9 @@ class RandomWords:
             # Without its COUNT, a scan could end anywhere.
             most = {"SCAN": 0, "SSCAN": 1}.get(name, len(arguments))
             shorter = arguments[: self.dice.randint(0, most)]
-            arguments = self.pick(shorter, [*arguments, *extra])
+            # These quote a bad option, of which a node gives 128 bytes, and a key can have more.
+            longer = [*arguments, *(["extra"] if "EXPIRE" in name else extra)]
+            arguments = self.pick(shorter, longer)
         return list(map(encoded, [*map(self._any_case, name.split()), *arguments]))
 
     def groups(self, make, most):
