@@ -22,14 +22,14 @@ def commands(text):
     return [command.encode().split() for command in text.split(",")]
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("main_type", TYPES)
 def test_random_commands(theirs, ours, main_type, seed):
     compare_seed(main_type, seed, ours, theirs)
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("seed", range(6, 120))
+@pytest.mark.parametrize("seed", range(4, 120))
 @pytest.mark.parametrize("main_type", TYPES)
 def test_more_random_commands(theirs, ours, main_type, seed):
     compare_seed(main_type, seed, ours, theirs)
