@@ -3,9 +3,9 @@
 
 from rjcache.v1.node_pb2 import COLLECTION_HASH, COLLECTION_LIST, COLLECTION_SORTED_SET
 from rjcache_node.core.collections.collection import Collection
-from rjcache_node.core.collections.sequence import Sequence
-from rjcache_node.core.collections.sorted_set import SortedSet
-from rjcache_node.core.collections.table import Table
+from rjcache_node.core.collections.sequence import sequence_of
+from rjcache_node.core.collections.sorted_set import sorted_set_of
+from rjcache_node.core.collections.table import table_of
 from rjcache_node.core.collections.tree import leaf
 
 # Bytes. All of a large one in one message would hold both nodes up for too long.
@@ -17,10 +17,10 @@ _LIST, _SORTED_SET = COLLECTION_LIST, COLLECTION_SORTED_SET
 def unpack_small(type_: int, packed: bytes) -> Collection:
     """No bytes make an empty one."""
     if type_ == _LIST:
-        return Sequence(leaf(packed))
+        return sequence_of(leaf(packed))
     if type_ == _SORTED_SET:
-        return SortedSet(leaf(packed), None)
-    return Table(type_, leaf(packed), True)
+        return sorted_set_of(leaf(packed), None)
+    return table_of(type_, leaf(packed), True)
 
 
 def row_count(collection: Collection) -> int:
@@ -54,8 +54,8 @@ class Assembly:
     def finish(self) -> Collection:
         rows, half = self.rows, self.rows.count // 2
         if self._type == _LIST:
-            return Sequence(rows)
+            return sequence_of(rows)
         if self._type != _SORTED_SET:
-            return Table(self._type, rows, False)
-        scores = Table(COLLECTION_HASH, rows.spliced(0, half, b""), False)
-        return SortedSet(rows.spliced(half, rows.count, b""), scores)
+            return table_of(self._type, rows, False)
+        scores = table_of(COLLECTION_HASH, rows.spliced(0, half, b""), False)
+        return sorted_set_of(rows.spliced(half, rows.count, b""), scores)

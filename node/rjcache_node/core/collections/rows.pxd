@@ -6,6 +6,12 @@ cdef tuple _SHORT_LENGTHS
 cpdef bytes pack_row(bytes key, bytes value)
 
 
+@cython.locals(data=cython.p_char)
+cpdef bytes piece(bytes page, Py_ssize_t start, Py_ssize_t end)
+
+cpdef bytes replace(bytes page, Py_ssize_t start, Py_ssize_t end, bytes new)
+
+
 @cython.locals(size=Py_ssize_t)
 cpdef Py_ssize_t start_of(bytes page, Py_ssize_t at) except -1
 
@@ -53,4 +59,5 @@ cpdef bytes reverse_rows(bytes page)
 @cython.locals(even=Py_ssize_t, start=Py_ssize_t, at=Py_ssize_t, end=Py_ssize_t)
 cpdef list cut(bytes page, Py_ssize_t most)
 
+cdef Py_ssize_t _end_of_long(bytes page, Py_ssize_t at) except -1
 cdef bytes _length(Py_ssize_t size)

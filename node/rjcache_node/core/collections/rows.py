@@ -17,7 +17,25 @@ _COMPARED_IN_PLACE = 32
 
 
 def pack_row(key: bytes, value: bytes) -> bytes:
+    if not value:
+        return _length(len(key)) + key + b"\0"
     return b"".join((_length(len(key)), key, _length(len(value)), value))
+
+
+def piece(page: bytes, start: int, end: int) -> bytes:
+    """As a slice. Once this is compiled, `data` is a C pointer, which is much quicker to slice."""
+    if not 0 <= start <= end <= len(page):
+        raise ValueError("a collection's row lies outside its page")
+    data = page
+    return page if end - start == len(page) else data[start:end]
+
+
+def replace(page: bytes, start: int, end: int, new: bytes) -> bytes:
+    if end == len(page):
+        return piece(page, 0, start) + new
+    if start == 0:
+        return new + piece(page, end, len(page))
+    return b"".join((piece(page, 0, start), new, piece(page, end, len(page))))
 
 
 def start_of(page: bytes, at: int) -> int:
@@ -29,9 +47,7 @@ def start_of(page: bytes, at: int) -> int:
 def end_of(page: bytes, at: int) -> int:
     """Where the next string begins."""
     size = page[at]
-    if size < _LONG:
-        return at + 1 + size
-    return at + 5 + int.from_bytes(page[at + 1 : at + 5], "little")
+    return at + 1 + size if size < _LONG else _end_of_long(page, at)
 
 
 def next_row(page: bytes, at: int) -> int:
@@ -39,7 +55,7 @@ def next_row(page: bytes, at: int) -> int:
 
 
 def key_at(page: bytes, at: int) -> bytes:
-    return page[start_of(page, at) : end_of(page, at)]
+    return piece(page, start_of(page, at), end_of(page, at))
 
 
 def value_at(page: bytes, at: int) -> bytes:
@@ -100,11 +116,11 @@ def merge_rows(page: bytes, changes: list[Change], low: int, high: int) -> bytes
     for index in range(low, high):
         key, value = changes[index]
         at = seek(page, kept, key)
-        parts.append(page[kept:at])
+        parts.append(piece(page, kept, at))
         kept = next_row(page, at) if at < len(page) and compare(page, at, key) == 0 else at
         if value is not None:
             parts.append(pack_row(key, value))
-    parts.append(page[kept:])
+    parts.append(piece(page, kept, len(page)))
     return b"".join(parts)
 
 
@@ -113,7 +129,8 @@ def unpack_rows(page: bytes, name_start: int) -> list[Row]:
     found = []
     at = 0
     while at < len(page):
-        found.append((page[start_of(page, at) + name_start : end_of(page, at)], value_at(page, at)))
+        name = piece(page, start_of(page, at) + name_start, end_of(page, at))
+        found.append((name, value_at(page, at)))
         at = next_row(page, at)
     return found
 
@@ -123,7 +140,7 @@ def reverse_rows(page: bytes) -> bytes:
     at = 0
     while at < len(page):
         end = next_row(page, at)
-        parts.append(page[at:end])
+        parts.append(piece(page, at, end))
         at = end
     parts.reverse()
     return b"".join(parts)
@@ -142,6 +159,10 @@ def cut(page: bytes, most: int) -> list[bytes]:
         at = end
     pages.append(page[start:])
     return pages
+
+
+def _end_of_long(page: bytes, at: int) -> int:
+    return at + 5 + int.from_bytes(piece(page, at + 1, at + 5), "little")
 
 
 def _length(size: int) -> bytes:

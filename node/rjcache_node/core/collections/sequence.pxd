@@ -15,5 +15,9 @@ cdef class Sequence(Collection):
     cpdef Sequence spliced(self, Py_ssize_t start, Py_ssize_t stop, list elements)
 
 
+@cython.locals(sequence=Sequence)
+cpdef Sequence sequence_of(Tree tree)
+
+
 @cython.locals(at=Py_ssize_t, match=Py_ssize_t)
 cdef list _indexes_in(bytes page, bytes element, Py_ssize_t index)

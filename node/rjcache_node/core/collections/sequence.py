@@ -12,17 +12,15 @@ _LIST, _SMALL_SIZE = COLLECTION_LIST, trees.SMALL_SIZE
 
 
 class Sequence(Collection):
-    def __init__(self, tree: Tree) -> None:
-        self.type, self.tree, self.name_start = _LIST, tree, 0
-        self.is_small = not tree.children and tree.size <= _SMALL_SIZE
+    """Make one with `sequence_of`."""
 
     def get(self, index: int) -> bytes:
         return key_at(self.tree.row(index), 0)
 
     def spliced(self, start: int, stop: int, elements: list[bytes]) -> "Sequence":
         """With these in place of the elements from `start` up to `stop`."""
-        packed = b"".join([pack_row(element, b"") for element in elements])
-        return Sequence(self.tree.spliced(start, stop, packed))
+        packed = b"".join([pack_row(element, b"") for element in elements]) if elements else b""
+        return sequence_of(self.tree.spliced(start, stop, packed))
 
     def indexes_of(
         self, element: bytes, start: int, stop: int, most: int, backwards: bool
@@ -43,6 +41,13 @@ class Sequence(Collection):
             if len(found) >= most:
                 break
         return found[:most]
+
+
+def sequence_of(tree: Tree) -> Sequence:
+    sequence = Sequence.__new__(Sequence)
+    sequence.type, sequence.tree, sequence.name_start = _LIST, tree, 0
+    sequence.is_small = not tree.children and tree.size <= _SMALL_SIZE
+    return sequence
 
 
 def _indexes_in(page: bytes, element: bytes, index: int) -> list[int]:

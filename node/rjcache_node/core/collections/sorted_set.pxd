@@ -19,14 +19,22 @@ cdef class SortedSet(Collection):
 
     cpdef Py_ssize_t count_below(self, double score, bint or_equal) except -1
 
-    @cython.locals(by_key=list, member=bytes, score=bytes, old=bytes)
+    @cython.locals(by_key=list, member=bytes, score=bytes, old=bytes, new=bytes)
     cpdef SortedSet changed(self, dict changes)
 
     @cython.locals(tree=Tree)
     cpdef SortedSet without(self, Py_ssize_t start, Py_ssize_t stop)
 
     cpdef list trees(self)
+
+    @cython.locals(score=bytes, page=bytes, at=Py_ssize_t)
+    cdef bytes _key_of(self, bytes member)
+
     cdef SortedSet _with(self, Tree tree, dict changes)
+
+
+@cython.locals(sorted_set=SortedSet)
+cpdef SortedSet sorted_set_of(Tree tree, Table scores)
 
 
 @cython.locals(bare=SortedSet)

@@ -21,10 +21,10 @@ _INVERTED = bytes(range(255, -1, -1))
 
 
 class SortedSet(Collection):
-    def __init__(self, tree: Tree, scores: Table | None) -> None:
-        self.type, self.tree, self.name_start = _SORTED_SET, tree, _SCORE_SIZE
-        # Each member's score. A small one needs no such table.
-        self.scores, self.is_small = scores, scores is None
+    """Make one with `sorted_set_of`."""
+
+    # Each member's score. A small one needs no such table.
+    scores: Table | None
 
     def get(self, member: bytes) -> bytes | None:
         """Its score, as text."""
@@ -35,8 +35,8 @@ class SortedSet(Collection):
         return value_at(page, at) if at < len(page) else None
 
     def rank(self, member: bytes) -> int | None:
-        score = self.get(member)
-        return None if score is None else self.tree.rank(_sortable(float(score)) + member)
+        key = self._key_of(member)
+        return None if key is None else self.tree.rank(key)
 
     def count_below(self, score: float, or_equal: bool) -> int:
         if or_equal and score == math.inf:
@@ -49,14 +49,15 @@ class SortedSet(Collection):
         return self.tree.rank(score + member + (b"\0" if or_equal else b""))
 
     def changed(self, changes: Changes) -> "SortedSet":
-        """Each score must be spelt in the one way that replies spell it."""
+        """Each score is spelt as replies will spell it."""
         by_key: list[Change] = []
         for member, score in changes.items():
-            old = self.get(member)
-            if old is not None and old != score:
-                by_key.append((_sortable(float(old)) + member, None))
-            if score is not None:
-                by_key.append((_sortable(float(score)) + member, score))
+            old = self._key_of(member)
+            new = None if score is None else _sortable(float(score)) + member
+            if old is not None and old != new:
+                by_key.append((old, None))
+            if new is not None:
+                by_key.append((new, score))
         by_key.sort()
         return self._with(self.tree.merged(by_key), changes)
 
@@ -71,17 +72,32 @@ class SortedSet(Collection):
     def trees(self) -> list[Tree]:
         return [self.tree] if self.scores is None else [self.tree, self.scores.tree]
 
+    def _key_of(self, member: bytes) -> bytes | None:
+        if self.scores is not None:
+            score = self.scores.get(member)
+            return None if score is None else _sortable(float(score)) + member
+        page = self.tree.page
+        at = find(page, 0, member, _SCORE_SIZE)
+        return key_at(page, at) if at < len(page) else None
+
     def _with(self, tree: Tree, changes: Changes) -> "SortedSet":
         if self.scores is None or tree.has_shrunk():
             return _indexed(tree)
-        return SortedSet(tree, self.scores.changed(changes))
+        return sorted_set_of(tree, self.scores.changed(changes))
+
+
+def sorted_set_of(tree: Tree, scores: Table | None) -> SortedSet:
+    sorted_set = SortedSet.__new__(SortedSet)
+    sorted_set.type, sorted_set.tree, sorted_set.name_start = _SORTED_SET, tree, _SCORE_SIZE
+    sorted_set.scores, sorted_set.is_small = scores, scores is None
+    return sorted_set
 
 
 def _indexed(tree: Tree) -> SortedSet:
-    bare = SortedSet(tree, None)
+    bare = sorted_set_of(tree, None)
     if tree.is_small() and not tree.children:
         return bare
-    return SortedSet(tree, large_table(COLLECTION_HASH, bare))
+    return sorted_set_of(tree, large_table(COLLECTION_HASH, bare))
 
 
 def _sortable(score: float) -> bytes:

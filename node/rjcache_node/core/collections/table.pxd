@@ -1,7 +1,7 @@
 cimport cython
 
 from rjcache_node.core.collections.collection cimport Collection
-from rjcache_node.core.collections.rows cimport find, key_at, next_row, pack_row, value_at
+from rjcache_node.core.collections.rows cimport find, key_at, next_row, pack_row, replace, value_at
 from rjcache_node.core.collections.tree cimport Tree, leaf
 
 cdef Py_ssize_t _CHECKSUM_SIZE
@@ -19,6 +19,9 @@ cdef class Table(Collection):
     @cython.locals(table=Table)
     cdef Table _merged(self, object changes)
 
+
+@cython.locals(table=Table)
+cpdef Table table_of(int type_, Tree tree, bint is_small)
 
 cpdef Table large_table(int type_, Collection source)
 cdef list _by_key(object changes)

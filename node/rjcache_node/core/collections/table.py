@@ -10,7 +10,15 @@ from collections.abc import Iterable
 from zlib import crc32
 
 from rjcache_node.core.collections.collection import Collection
-from rjcache_node.core.collections.rows import Change, find, key_at, next_row, pack_row, value_at
+from rjcache_node.core.collections.rows import (
+    Change,
+    find,
+    key_at,
+    next_row,
+    pack_row,
+    replace,
+    value_at,
+)
 from rjcache_node.core.collections.tree import Tree, leaf
 
 _CHECKSUM_SIZE = 4
@@ -21,9 +29,7 @@ Changes = dict[bytes, bytes | None]
 
 
 class Table(Collection):
-    def __init__(self, type_: int, tree: Tree, is_small: bool) -> None:
-        self.type, self.tree, self.is_small = type_, tree, is_small
-        self.name_start = 0 if is_small else _CHECKSUM_SIZE
+    """Make one with `table_of`, which costs less than a constructor would."""
 
     def get(self, name: bytes) -> bytes | None:
         if not self.is_small:
@@ -43,10 +49,10 @@ class Table(Collection):
             if value is None and at == end:
                 continue
             row = b"" if value is None else pack_row(name, value)
-            tree = leaf(b"".join((page[:at], row, page[end:])))
+            tree = leaf(replace(page, at, end, row))
             if not tree.is_small():
                 return large_table(self.type, self)._merged(changes.items())
-        return Table(self.type, tree, True)
+        return table_of(self.type, tree, True)
 
     def scan(self, cursor: int, count: int) -> tuple[int, int, int]:
         """The ranks of about `count` rows, as a start and a stop, and the next cursor or 0."""
@@ -67,16 +73,23 @@ class Table(Collection):
         return self.tree.rank(checksum.to_bytes(_CHECKSUM_SIZE))
 
     def _merged(self, changes: Iterable[Change]) -> "Table":
-        table = Table(self.type, self.tree.merged(_by_key(changes)), False)
+        table = table_of(self.type, self.tree.merged(_by_key(changes)), False)
         if not table.tree.has_shrunk():
             return table
         packed = [pack_row(name, value) for name, value in table.rows(0, table.tree.count)]
-        return Table(self.type, leaf(b"".join(packed)), True)
+        return table_of(self.type, leaf(b"".join(packed)), True)
+
+
+def table_of(type_: int, tree: Tree, is_small: bool) -> Table:
+    table = Table.__new__(Table)
+    table.type, table.tree, table.is_small = type_, tree, is_small
+    table.name_start = 0 if is_small else _CHECKSUM_SIZE
+    return table
 
 
 def large_table(type_: int, source: Collection) -> Table:
     """With the names and values of another collection, however few."""
-    return Table(type_, leaf(b"").merged(_by_key(source.rows(0, source.tree.count))), False)
+    return table_of(type_, leaf(b"").merged(_by_key(source.rows(0, source.tree.count))), False)
 
 
 def _by_key(changes: Iterable[Change]) -> list[Change]:

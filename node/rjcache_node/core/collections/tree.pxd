@@ -6,6 +6,8 @@ from rjcache_node.core.collections.rows cimport (
     cut,
     key_at,
     merge_rows,
+    piece,
+    replace,
     seek,
     skip,
     value_at,

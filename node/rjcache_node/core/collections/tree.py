@@ -14,6 +14,8 @@ from rjcache_node.core.collections.rows import (
     cut,
     key_at,
     merge_rows,
+    piece,
+    replace,
     seek,
     skip,
     value_at,
@@ -96,7 +98,7 @@ class Tree:
         if not self.children:
             first = skip(self.page, 0, start)
             end = self.size if stop >= self.count else skip(self.page, first, stop - max(start, 0))
-            found.append(self.page[first:end])
+            found.append(piece(self.page, first, end))
         for child in self.children:
             if stop <= 0:
                 break
@@ -107,7 +109,7 @@ class Tree:
     def _spliced_page(self, start: int, stop: int, packed: bytes) -> bytes:
         first = self.size if start == self.count else skip(self.page, 0, start)
         end = self.size if stop == self.count else skip(self.page, first, stop - start)
-        return b"".join((self.page[:first], packed, self.page[end:]))
+        return replace(self.page, first, end, packed)
 
     def _splice(self, start: int, stop: int, packed: bytes) -> list["Tree"]:
         """The trees of this one's height that take its place. There may be none, or several."""

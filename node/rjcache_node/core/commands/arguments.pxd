@@ -1,4 +1,5 @@
 cimport cython
+from libc.stdint cimport int64_t
 
 from rjcache_node.core.commands.key_state cimport KeyState
 from rjcache_node.core.values.integers cimport fits_64_bits, parse_integer
@@ -16,7 +17,10 @@ cdef class Unit:
 cpdef bytes word(bytes argument)
 cpdef bytes option(bytes argument)
 cpdef integer(bytes argument, str otherwise=*)
-cpdef tuple span(first, last, length)
+
+
+@cython.locals(start=int64_t, stop=int64_t)
+cpdef tuple span(int64_t first, int64_t last, int64_t length)
 
 
 @cython.locals(count=double)

@@ -55,8 +55,10 @@ def positive(argument: bytes, otherwise: str = "value is out of range, must be p
 def span(first: int, last: int, length: int) -> tuple[int, int]:
     """Two indexes into a list or a sorted set, as a slice's start and stop. -1 is the last."""
     start = max(first + length, 0) if first < 0 else first
-    stop = min(last + length + 1 if last < 0 else last + 1, length)
-    return (start, stop) if start < stop else (0, 0)
+    stop = (last + length if last < 0 else min(last, length - 1)) + 1
+    if start >= stop:
+        return 0, 0
+    return start, stop
 
 
 def wrong_arity(name: str) -> Refusal:

@@ -1,6 +1,7 @@
 # cython: annotation_typing=False
 """Commands on lists. This is compiled where there is a compiler."""
 
+from rjcache._core.limits import INT64
 from rjcache.v1.node_pb2 import COLLECTION_LIST
 from rjcache_node.core.collections.sequence import Sequence
 from rjcache_node.core.commands import members
@@ -140,6 +141,9 @@ def _lpos_options(given: Words) -> tuple[int, int | None, int]:
             longest = positive(given[at + 1], "MAXLEN can't be negative")
         else:
             raise Refusal(SYNTAX_ERROR)
+    if rank == INT64[0]:
+        # Redis cannot negate this one, and so starts at the last match and heeds no count.
+        return -1, count and 0, longest
     return rank, count, longest
 
 

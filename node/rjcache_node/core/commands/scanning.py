@@ -67,6 +67,8 @@ def scan(type_: int, key: KeyState, words: Words) -> bytes:
     table = collection if isinstance(collection, Table) else collection.scores
     if table is None or table.is_small:
         rows, cursor = collection.rows(0, collection.tree.count), 0
+        if table is None:
+            rows = [(member, _in_full(score)) for member, score in rows]
     else:
         rows, cursor = _step(table, cursor, options)
     if options.pattern != _EVERYTHING:
@@ -75,6 +77,11 @@ def scan(type_: int, key: KeyState, words: Words) -> bytes:
     shown = 1 if type_ == COLLECTION_SET else 2
     found: list[bytes | None] = [text for row in rows for text in row[:shown]]
     return page_header(cursor) + members.of_values(key, found, False)
+
+
+def _in_full(score: bytes) -> bytes:
+    """In a small set's scan, and nowhere else, Redis writes such a whole score with no exponent."""
+    return b"%d" % float(score) if b"e+" in score and abs(float(score)) <= 2**62 else score
 
 
 def _step(table: Table, cursor: int, options: ScanOptions) -> tuple[list[Row], int]:

@@ -5,6 +5,7 @@ from rjcache_node.core.commands.arguments cimport option
 from rjcache_node.core.commands.key_state cimport KeyState
 from rjcache_node.core.commands.members cimport of_ranks, of_values, score_or_nil
 from rjcache_node.core.resp.replies cimport count_reply
+from rjcache_node.core.values.doubles cimport parse_double, spell_double
 
 cdef int _SORTED_SET
 cdef int _NX, _XX, _GT, _LT, _CH, _INCR

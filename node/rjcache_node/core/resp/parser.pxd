@@ -29,7 +29,9 @@ cdef class Parser:
     @cython.locals(count=int64_t)
     cdef list _parse(self, bint is_trusted)
 
-    @cython.locals(data=bytes, start=Py_ssize_t, end=Py_ssize_t, size=int64_t)
+    @cython.locals(
+        data=bytes, characters=cython.p_char, start=Py_ssize_t, end=Py_ssize_t, size=int64_t
+    )
     cdef bint _argument(self, bint is_trusted)
 
     @cython.locals(

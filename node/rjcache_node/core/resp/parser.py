@@ -134,7 +134,9 @@ class Parser:
             return False
         if data[end] != _CR or data[end + 1] != _LF:
             raise ProtocolError("an argument is longer than its length says")
-        self._arguments.append(data[self._at : end])
+        # Once compiled, this is a C pointer, which is much quicker to slice.
+        characters = data
+        self._arguments.append(characters[self._at : end])
         self._at = end + 2
         self._size += size + _OVERHEAD
         self._missing -= 1

@@ -73,8 +73,15 @@ def command_getkeys(session: Session, words: Words) -> bytes:
         raise Refusal("The command has no key arguments")
     if not command.takes(len(asked)):
         raise Refusal("Invalid number of arguments specified for command")
-    keys = asked[1:] if is_watch else keys_of(asked) if is_script else command.keys_in(asked)
+    keys = asked[1:] if is_watch else _declared(asked) if is_script else command.keys_in(asked)
     return array(list(map(bulk, keys)))
+
+
+def _declared(words: Words) -> Words:
+    try:
+        return keys_of(words)
+    except Refusal:
+        return []
 
 
 def _within_limit(asked: Words) -> Words:
