@@ -27,10 +27,13 @@ _WORDS = [*_KEYS, *_VALUES, *_OPTIONS, *b"MATCH COUNT * 2 3".split()]
 _NAMES = [name.split(b"|") for name in COMMANDS]
 _USUAL = b"GET get INCR Decr DEL unlink GETDEL MGET STRLEN EXISTS PTTL WATCH".split()
 _WRITES = b"SET set APPEND SETNX MSET INCRBY decrby EXPIRE PEXPIRE".split()
+_ON_COLLECTIONS = b"HSET HINCRBY ZADD LRANGE LTRIM LREM RPUSH SADD SREM HMGET".split()
+# So many words make a collection large.
+_MANY = [b"%d" % number for number in range(300)]
 _ALONE = [[b"MULTI"], [b"EXEC"], [b"HELLO", b"3"], [b"SELECT", b"1"], [b"SELECT", b"0"]]
 _SCRIPT = b"return {redis.call('GET', KEYS[1]), redis.pcall('APPEND', KEYS[1], ARGV[1])}"
-# With one of these, the replies depend on the store's past.
-_UNREPEATABLE = {b"INFO", b"KEYS", b"SCAN", b"OBJECT"}
+# With one of these, the replies depend on the store's past, or on chance.
+_UNREPEATABLE = set(b"INFO KEYS SCAN OBJECT SPOP SRANDMEMBER HRANDFIELD ZRANDMEMBER".split())
 _CALM_AND_RUSHED = [(StoreKind.CACHETOOLS, "a"), (StoreKind.AUTO, "ab")]
 _MAX_ARGUMENT = 100_000
 
@@ -50,7 +53,10 @@ def compare(stream, rng):
 
 
 def _some_commands(tape):
-    kind = tape.below(32)
+    kind = tape.below(38)
+    if kind >= 32:
+        words = _MANY if kind == 32 else [tape.pick(_NUMBERS), tape.pick(_VALUES)]
+        return [encode(tape.pick(_ON_COLLECTIONS), tape.pick(_KEYS), *words)]
     if kind < 10:
         return [encode(tape.pick(_USUAL), tape.pick(_KEYS))]
     if kind < 17:
