@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from benchmarks import (
+    collections,
     cpu,
     failure,
     limit,
@@ -36,6 +37,7 @@ class Part(StrEnum):
     NEAR = auto()
     REDIS = auto()
     SCRIPTS = auto()
+    COLLECTIONS = auto()
     CPU = auto()
     MEMORY = auto()
     HANDOFF = auto()
@@ -53,6 +55,7 @@ _MEASURES = {
     Part.NEAR: near.measure,
     Part.REDIS: redis_protocol.measure,
     Part.SCRIPTS: scripts.measure,
+    Part.COLLECTIONS: collections.measure,
     Part.CPU: cpu.measure,
     Part.HANDOFF: memory.measure_hand_off,
     Part.LIMIT: limit.measure,

@@ -3,10 +3,8 @@
 import contextlib
 import itertools
 import resource
-import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,8 +17,8 @@ from redis.retry import Retry
 from benchmarks import crowds, servers
 from benchmarks.crowds import PATIENCE, Crowd, Dialect
 from benchmarks.figures import Effort, Figure, check, key, pause, value
+from benchmarks.waits import timing
 from rjcache import Client
-from rjcache._core.cluster.ring import Ring
 from rjcache._daemon.running import allow_many_files
 from rjcache._net.addresses import split_address
 from rjcache.testing import LocalCluster
@@ -62,7 +60,7 @@ class Stage:
         self._cluster, self._cache, self._container = cluster, cache, container
         self._node, self._other = cluster.node_ids
         self._pid = cluster.pid(self._node)
-        self._ring = _ring_of(cache)
+        self._ring = servers.ring_of(cache)
         self.dialects = _dialects(cluster, cache)
 
     def herd(
@@ -143,8 +141,8 @@ class Stage:
         Path(f"/proc/{self._pid}/clear_refs").write_text("5")
         with (
             self._healthy_caller(listener) as get,
-            _timing(lambda: check(len(get(healthy)), _HEALTHY)) as waits,
-            _timing(partial(greet_anew, dialect)) as greetings,
+            timing(lambda: check(len(get(healthy)), _HEALTHY)) as waits,
+            timing(partial(greet_anew, dialect)) as greetings,
             Crowd(dialect.address, count) as crowd,
         ):
             unserved = act(crowd)
@@ -301,7 +299,7 @@ def _long_commands(effort: Effort) -> Iterator[Figure]:
             parts = [b"*%d\r\n" % len(words), *(b"$%d\r\n%b\r\n" % (len(w), w) for w in words)]
             command = b"".join(parts)
             Path(f"/proc/{pid}/clear_refs").write_text("5")
-            with Crowd(address, 1) as crowd, _timing(lambda: cache.get("other")) as waits:
+            with Crowd(address, 1) as crowd, timing(lambda: cache.get("other")) as waits:
                 served = crowd.ask([[command]], partial(_is_whole_reply, least))
             check(served, 1)
             yield pause(f"beside a long {name}", max(waits))
@@ -326,40 +324,12 @@ def _is_whole_reply(least: int, size: int, last: bytes) -> bool:
     return size > least and not last.startswith(b"-")
 
 
-def _ring_of(cache: Client) -> Ring:
-    ring = cache._operations._router.view.ring
-    assert ring is not None, "the client has made no call"
-    return ring
-
-
 def _dialects(cluster: LocalCluster, cache: Client) -> dict[str, Dialect]:
     """For the first node's listeners."""
-    ring, node = _ring_of(cache), cluster.node_ids[0]
+    ring, node = servers.ring_of(cache), cluster.node_ids[0]
     member = next(each for each in ring.members if each.id == node)
     return {
         "direct": crowds.direct(ring, member, cache._operations._router.view.loads.version),
         "Redis": crowds.redis(cluster._redis_address(node)),
         "gRPC": crowds.grpc(member.grpc_address),
     }
-
-
-@contextlib.contextmanager
-def _timing(call: Callable[[], object]) -> Iterator[list[float]]:
-    """How long each call takes, when another thread keeps making it during this block."""
-    waits: list[float] = []
-    is_over = threading.Event()
-
-    def keep_calling() -> None:
-        while not (waits and is_over.wait(0.005)):
-            start = time.perf_counter()
-            call()
-            waits.append(time.perf_counter() - start)
-
-    call()
-    with ThreadPoolExecutor(1) as pool:
-        calling = pool.submit(keep_calling)
-        try:
-            yield waits
-        finally:
-            is_over.set()
-        calling.result()

@@ -45,7 +45,9 @@ class Plan:
         count = visits if work.uses_up_keys else min(visits, _KEYS)
         self._keys = [f"key:{self._rng.randbytes(6).hex()}" for _ in range(count)]
         self.commands_a_wave = self.visits_a_wave * len(work.commands(self._visit(0)))
-        self.preparations = [encoded(work.preparation(self._visit(at))) for at in range(count)]
+        self.preparations = [
+            [*map(encoded, work.preparation(self._visit(at)))] for at in range(count)
+        ]
         self.waves = [
             [self._pipeline(wave * shape.connections + at) for at in range(shape.connections)]
             for wave in range(waves)
@@ -90,7 +92,7 @@ class Driver:
 
     def take_turn(self, seconds: float) -> Turn:
         """It ends sooner if the plan does."""
-        self._prepare(self._plan.preparations[: self._visited])
+        self._prepare([*itertools.chain.from_iterable(self._plan.preparations[: self._visited])])
         start, before = perf_counter(), servers.cpu_seconds(self._pids)
         waves = self._play(start + seconds)
         cpu, took = servers.cpu_seconds(self._pids) - before, perf_counter() - start

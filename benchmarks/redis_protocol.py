@@ -17,14 +17,13 @@ from benchmarks import servers
 from benchmarks.figures import Effort, Figure
 from benchmarks.redis_driver import Driver, Plan, Shape, Turn
 from benchmarks.redis_work import COMMON, LOCK_RELEASE, RATE_LIMIT, Work
-from rjcache._net.addresses import split_address
 from rjcache.testing import LocalCluster
 
-_SINGLE = Shape(connections=50, depth=1)
-_PIPELINED = Shape(connections=50, depth=16)
+SINGLE = Shape(connections=50, depth=1)
+PIPELINED = Shape(connections=50, depth=16)
 _ONE_DEEP_PIPELINE = Shape(connections=1, depth=400)
 # About how many keys Redis gets through in a second. It sets the length of a plan.
-_PACE = {_SINGLE: 100_000, _PIPELINED: 400_000, _ONE_DEEP_PIPELINE: 200_000}
+_PACE = {SINGLE: 100_000, PIPELINED: 400_000, _ONE_DEEP_PIPELINE: 200_000}
 _MOST_ROUNDS = 7
 _OURS, _VALKEY = "rjcache", "Valkey"
 
@@ -42,9 +41,9 @@ class Row(NamedTuple):
 
 
 ROWS = (
-    *(Row(work, shape, 1, 0.9) for shape in (_SINGLE, _PIPELINED) for work in COMMON),
-    Row(LOCK_RELEASE, _SINGLE, 1, 0.3),
-    *(Row(work, shape, 3, 1) for shape in (_SINGLE, _PIPELINED) for work in COMMON),
+    *(Row(work, shape, 1, 0.9) for shape in (SINGLE, PIPELINED) for work in COMMON),
+    Row(LOCK_RELEASE, SINGLE, 1, 0.3),
+    *(Row(work, shape, 3, 1) for shape in (SINGLE, PIPELINED) for work in COMMON),
     Row(RATE_LIMIT, _ONE_DEEP_PIPELINE, 3, 0.5),
 )
 
@@ -65,8 +64,7 @@ def compare(rows: Sequence[Row], effort: Effort) -> Iterator[Figure]:
 def _sides(nodes: int) -> Iterator[dict[str, servers.Servers]]:
     with contextlib.ExitStack() as stack:
         cluster = stack.enter_context(LocalCluster(nodes))
-        address = split_address(cluster.redis_url.removeprefix("redis://"))
-        sides = {_OURS: servers.Servers([address], servers.node_pids(cluster))}
+        sides = {_OURS: servers.redis_side(cluster)}
         if nodes > 1:
             sides["twemproxy"] = stack.enter_context(servers.twemproxy(nodes))
         else:

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 
 import redis
 
-from rjcache import CacheError
+from rjcache import CacheError, Client
+from rjcache._core.cluster.ring import Ring
 from rjcache._net.addresses import join_address, split_address
 from rjcache.testing import LocalCluster
 from rjcache.testing._ports import Ports
@@ -100,8 +101,19 @@ def connect(address: tuple[str, int]) -> socket.socket:
     return connection
 
 
+def redis_side(cluster: LocalCluster) -> Servers:
+    """The cluster as a Redis client sees it, with one address."""
+    return Servers([split_address(cluster.redis_url.removeprefix("redis://"))], node_pids(cluster))
+
+
 def node_pids(cluster: LocalCluster) -> list[int]:
     return [cluster.pid(node) for node in cluster.node_ids]
+
+
+def ring_of(cache: Client) -> Ring:
+    ring = cache._operations._router.view.ring
+    assert ring is not None, "the client has made no call"
+    return ring
 
 
 def node_metric(cluster: LocalCluster, name: str) -> float:

@@ -5,10 +5,16 @@ import subprocess
 import sys
 
 import pytest
+import redis
 
+from benchmarks import collection_size
+from benchmarks.collection_kinds import KINDS, call, check_whole, connected, fill
+from benchmarks.collection_speed import READS, WRITES
+from benchmarks.figures import QUICK
 from benchmarks.redis_driver import Driver, Plan, Shape
 from benchmarks.redis_work import COMMON, LOCK_RELEASE, RATE_LIMIT
-from benchmarks.servers import PACKAGES, redis_servers
+from benchmarks.servers import PACKAGES, connect, redis_servers
+from rjcache._tools.chaos.redis_wire import ErrorReply
 from tests.support import ROOT
 
 pytestmark = [pytest.mark.cluster, pytest.mark.long]
@@ -35,7 +41,9 @@ def redis_server():
         yield running
 
 
-@pytest.mark.parametrize("work", [*COMMON, RATE_LIMIT, LOCK_RELEASE], ids=lambda work: work.name)
+@pytest.mark.parametrize(
+    "work", [*COMMON, RATE_LIMIT, LOCK_RELEASE, *READS, *WRITES], ids=lambda work: work.name
+)
 def test_redis_gives_the_replies_that_a_plan_expects_turn_after_turn(redis_server, work):
     """The plan comes back to its first keys, which a brief run's does not."""
     plan = Plan(work, Shape(connections=50, depth=16), visits=12_000)
@@ -45,10 +53,47 @@ def test_redis_gives_the_replies_that_a_plan_expects_turn_after_turn(redis_serve
 
 
 def test_a_release_of_a_lock_that_is_not_held_stops_the_benchmark(redis_server):
-    unheld = LOCK_RELEASE._replace(preparation=lambda visit: ["DEL", visit.key])
+    unheld = LOCK_RELEASE._replace(preparation=lambda visit: [["DEL", visit.key]])
     plan = Plan(unheld, Shape(connections=1, depth=1), visits=1)
     with (
         contextlib.closing(Driver(plan, redis_server)) as driver,
         pytest.raises(AssertionError, match="read b':0"),
     ):
         driver.take_turn(0)
+
+
+@pytest.mark.parametrize("work", WRITES, ids=lambda work: work.name)
+def test_each_write_changes_its_collection_and_leaves_about_ten_members(redis_server, work):
+    plan = Plan(work, Shape(connections=1, depth=1), visits=10_000)
+    key = plan.waves[0][0].request.split()[4]
+    writes = [pipeline.request for (pipeline,) in plan.waves if key in pipeline.request]
+    with (
+        redis.Redis(*redis_server.addresses[0]) as client,
+        connect(redis_server.addresses[0]) as connection,
+        connection.makefile("rb") as replies,
+    ):
+        states = []
+        for request in (b"".join(plan.preparations[0]), *writes):
+            connection.sendall(request + b"PING\r\n")
+            while replies.readline() != b"+PONG\r\n":
+                pass
+            states.append(client.dump(key))
+        count = {b"hash": "HLEN", b"set": "SCARD", b"zset": "ZCARD", b"list": "LLEN"}
+        assert client.execute_command(count[client.type(key)], key) in (10, 11)
+    assert len(set(states)) == len(states) > 1
+
+
+def test_redis_gives_the_replies_that_the_comparison_of_sizes_expects(redis_server):
+    figures = collection_size.measure_on(redis_server, QUICK._replace(rounds=10))
+    assert sum(figure.at_most is not None for figure in figures) == 3 * len(KINDS)
+
+
+@pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.name)
+def test_a_collection_that_is_not_whole_stops_the_benchmark(redis_server, kind):
+    with connected(redis_server) as connection:
+        members = fill(connection, kind, kind.name, 1200)
+        reply = call(connection, *kind.reading(kind.name))
+    check_whole(kind, reply, members)
+    for wrong in (reply[:-2], reply[:-2] + reply[:2], ErrorReply("ERR")):
+        with pytest.raises(AssertionError):
+            check_whole(kind, wrong, members)
