@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import random
 import shutil
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -11,12 +12,16 @@ import pytest
 from benchmarks.servers import redis_servers
 from rjcache import Client
 from rjcache._net.addresses import join_address
+from rjcache._tools.chaos import redis_collections as collections
 from rjcache._tools.chaos import redis_commands as redis
 from rjcache._tools.chaos.call import UNKNOWN
 from rjcache._tools.chaos.cluster import ProxiedCluster
+from rjcache._tools.chaos.collection import COLLECTION_TYPES
+from rjcache._tools.chaos.collection_mix import CollectionMix
 from rjcache._tools.chaos.proxy import CLIENTS
 from rjcache._tools.chaos.recording import History, Recorder, RedisCounts
 from rjcache._tools.chaos.redis_client import RedisClient
+from rjcache._tools.chaos.redis_members import BULK, Group
 from rjcache._tools.chaos.redis_recording import RedisRecorder
 from rjcache._tools.chaos.verdict import judge
 from tests.support import wait_until
@@ -28,7 +33,8 @@ PATIENCE = 20
 
 class Doubling(RedisClient):
     def exchange(self, commands):
-        list(super().exchange([words for words in commands if words[0] in ("INCR", "APPEND")]))
+        doubled = ("INCR", "APPEND", "HSET", "SADD", "ZADD", "RPUSH")
+        list(super().exchange([words for words in commands if words[0] in doubled]))
         return super().exchange(commands)
 
 
@@ -256,6 +262,44 @@ def test_an_update_lost_in_spite_of_watch_is_caught(connect, servers, history, k
     other.send(redis.set_(key, new()))
     connect(Raced, addresses=servers).send(redis.set_if_unchanged(key, new()))
     assert blamed(history) == [("redis", "get")] * (not is_watching)
+
+
+def test_collections_that_many_callers_share_are_explained(connect, servers, history, key):
+    mix = CollectionMix([f"{key} {number}" for number in range(2)], history.serials)
+
+    def keep_calling(seed, caller):
+        rng = random.Random(seed)
+        for _ in range(40):
+            # Redis would let a script stray, and would undo nothing.
+            caller.send(*(each for each in mix.requests(rng, 4) if redis.STRAY not in str(each)))
+
+    callers = [connect(addresses=lambda n=n: servers()[n:] or servers()) for n in (0, 1, 0)]
+    with ThreadPoolExecutor(len(callers)) as threads:
+        list(threads.map(keep_calling, range(len(callers)), callers))
+    verdict = judge(history)
+    assert (list(map(str, verdict.violations)), history.errors) == ([], [])
+    assert 0 < verdict.redis.large_collections < verdict.redis.collections
+
+
+@pytest.mark.parametrize("type", COLLECTION_TYPES)
+def test_an_insert_applied_twice_is_caught(connect, history, key, type):
+    connect().send(collections.insert(key, Group(type, 1, 2)), collections.read(key, type))
+    assert blamed(history) == []
+    connect(Doubling).send(collections.insert(key, Group(type, 2, 2)), collections.read(key, type))
+    assert blamed(history) == [("redis", "get" if type == "list" else "insert")]
+
+
+@pytest.mark.parametrize("size", [2, BULK])
+@pytest.mark.parametrize("type", COLLECTION_TYPES)
+def test_a_stopped_script_and_the_sdks_get_leave_a_collection_be(
+    connect, sdk, history, key, type, size
+):
+    caller, kept = connect(), Group(type, 1, size)
+    caller.send(collections.insert(key, kept))
+    caller.send(collections.change_and_stray(key, kept, Group(type, 2, BULK)))
+    asyncio.run(sdk.get(key))
+    caller.send(collections.read(key, type))
+    assert [call.result for call in history.calls] == [True, {type}, kept.value]
 
 
 def test_an_incr_with_no_reply_is_unknown_and_is_not_sent_again(cluster, connect, history, key):

@@ -2,10 +2,12 @@
 
 import pytest
 
+from rjcache._tools.chaos import redis_collections as collections
 from rjcache._tools.chaos import redis_commands as redis
 from rjcache._tools.chaos.call import UNKNOWN
 from rjcache._tools.chaos.recording import History
 from rjcache._tools.chaos.redis_ledger import RedisLedger
+from rjcache._tools.chaos.redis_members import Group, collection_in
 from rjcache._tools.chaos.redis_wire import ErrorReply, replies_in
 from rjcache._tools.chaos.verdict import judge
 
@@ -15,12 +17,17 @@ UNAPPLIED = ErrorReply("ERR timed out; the write was not applied")
 IN_DOUBT = ErrorReply("ERR timed out; the write may or may not have been applied")
 STOPPED = ErrorReply("ERR the script took too long; nothing was changed")
 ABORTED = ErrorReply("EXECABORT Transaction discarded because of previous errors.")
+TOO_LARGE = ErrorReply("ERR the collection would be over its limit, and was not changed: keep less")
+WRONG_TYPE = ErrorReply("WRONGTYPE Operation against a key holding the wrong kind of value")
 
 SWAP = redis.swap("k", "passing", "new")
 TWO_KEYS = redis.swap_and_count("k", "passing", "new", "n")
 SCRIPT = redis.swap_by_script("k", "passing", "new")
 WATCHED = redis.set_if_unchanged("k", "new")
 SWAPPED = ["get old, put passing, get passing, put new"]
+PASSING, GROUP = Group("set", 1, 2), Group("set", 2, 2)
+CHURN = collections.churn("k", PASSING, GROUP)
+NO_SET = "type hash list string zset"
 
 
 def queued(count):
@@ -46,13 +53,32 @@ CASES = {
     "one that fails": (WATCHED, [UNREAD, b"old", *queued(1), ABORTED], ["get old"], [False]),
     "one whose read fails": (WATCHED, [OK, UNREAD, *queued(1), [OK]], ["put new"], [False]),
     "one whose EXEC is lost": (WATCHED, [OK, b"old"], ["get old", "maybe put new"], [True]),
+    "a collection's transaction": (
+        CHURN, [*queued(5), [[], 2, 2, 2, [b"2x2:1", b"2x2:0"]]],
+        ["get None, insert True, remove True, insert True, get set(2x2)"], [],
+    ),
+    "one on another type": (CHURN, [*queued(5), [WRONG_TYPE] * 5], [", ".join([NO_SET] * 5)], []),
+    "one that is lost": (CHURN, [], ["maybe insert set(2x2)"], [True]),
+    "a script on another type": (
+        collections.churn_by_script("k", PASSING, GROUP), [WRONG_TYPE], [NO_SET], [],
+    ),
+    "one that must be undone": (collections.change_and_stray("k", PASSING, GROUP), [], [], [False]),
+    "a GET of a collection": (redis.get("k"), [WRONG_TYPE], ["type hash list set zset"], []),
+    "an MGET that may be of one": (collections.mget(["k", "l"]), [[None, b"a"]], ["get a"], []),
+    "an insert past the limit": (collections.insert("k", GROUP), [TOO_LARGE], [], [False]),
+    "a read that fails": (collections.read("k", "set"), [UNREAD], [], [False]),
+    "a remove that finds a part": (collections.remove("k", GROUP), [1], ["remove 1 members"], []),
 }  # fmt: skip
 
 
 def described(call):
     if call.result is UNKNOWN:
         return f"maybe {call.kind} {call.value}"
-    return ", ".join(f"{part.kind} {part.result or part.value}" for part in call.parts)
+    return ", ".join(f"{part.kind} {shown(part.result or part.value)}" for part in call.parts)
+
+
+def shown(value):
+    return " ".join(sorted(value)) if isinstance(value, frozenset) else value
 
 
 def noted(requests, replies, **options):
@@ -84,6 +110,26 @@ def test_what_was_never_sent_is_not_in_doubt():
     RedisLedger(history, "redis").note_unsent([TWO_KEYS, WATCHED], "no connection")
     assert history.calls == []
     assert [error.maybe_applied for error in history.errors] == [False] * 4
+
+
+DAMAGE = {
+    "one is lost": lambda items: items[1:],
+    "one is doubled": lambda items: [items[0], *items],
+    "all are doubled": lambda items: items * 2,
+    "one is altered": lambda items: [(*items[0][:-1], items[0][-1] + "0"), *items[1:]],
+    "one is a stranger": lambda items: [*items, ("stranger",) * len(items[0])],
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE.values(), ids=DAMAGE)
+@pytest.mark.parametrize("type", ["hash", "set", "zset", "list"])
+def test_members_come_to_their_group_only_if_all_are_as_inserted(type, damage):
+    def read(items):
+        return collection_in(type, [word.encode() for item in items for word in item])
+
+    group = Group(type, 1, 3)
+    assert read(group.items) == group.value
+    assert "damaged" in str(read(damage(group.items)))
 
 
 def test_only_whole_replies_are_taken_from_bytes():

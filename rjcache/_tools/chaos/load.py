@@ -1,10 +1,11 @@
 """Clients of every kind, making every kind of call until they are stopped.
 
-keys       how many   what is done to them
-resident   many       read and replaced; stored afresh only after a miss, so no loss goes unseen
-hot        a few      everything, by all clients at once, with short TTLs too
-counters   a few      incremented, read and now and then deleted
-cleared    a few      stored and read, in a namespace that is cleared
+keys         how many   what is done to them
+resident     many       read and replaced; stored afresh only after a miss, so no loss goes unseen
+hot          a few      everything, by all clients at once, with short TTLs too
+counters     a few      incremented, read and now and then deleted
+cleared      a few      stored and read, in a namespace that is cleared
+collections  a few      read, and now and then overwritten or deleted; Redis clients fill them
 
 Some of the hot and the cleared keys are also deleted by prefix.
 """
@@ -25,6 +26,7 @@ RESIDENT_TTL = 7200.0
 NEAR_CACHE = "1MiB"
 HOT = [f"hot:{number}" for number in range(24)]
 COUNTERS = [f"counter:{number}" for number in range(12)]
+COLLECTIONS = [f"collection:{number}" for number in range(12)]
 _CLEARED = [f"cleared:{number}" for number in range(12)]
 TTLS = (None, None, 0.2, 1.0)
 _BATCH = 8
@@ -172,6 +174,8 @@ class _Mix:
             (3, lambda: main.delete(pick(HOT + COUNTERS))),
             (1, lambda: main.delete_many(batch(HOT))),
             (16, lambda: main.incr(pick(COUNTERS))),
+            (3, lambda: main.get(pick(COLLECTIONS))),
+            (1, lambda: pick([main.put, main.delete])(pick(COLLECTIONS))),
             (5, lambda: cleared.put(pick(_CLEARED))),
             (4, lambda: cleared.get_many(batch(_CLEARED))),
             (1, lambda: cleared.clear(_CLEARED)),

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from rjcache import AsyncClient, Client, Unavailable
 from rjcache._client.results import Counters
+from rjcache._core.collections import NotAValue, type_name
 from rjcache._tools.chaos.call import LINEAGE, UNKNOWN, Kind, RecordedCall
 
 
@@ -32,6 +33,10 @@ class RedisCounts:
     increments: int = 0
     # Scripts, and each key's share of a transaction. Their parts are counted above.
     runs: int = 0
+    # Those of the reads and writes that were of a collection or its members.
+    collections: int = 0
+    # Those of these that showed it to be large, or made it so.
+    large_collections: int = 0
 
 
 @dataclass
@@ -57,6 +62,10 @@ def as_recorded(value: Hashable) -> Hashable:
     return int(value) if value.isdigit() else value.decode(errors="replace")
 
 
+def types_named(refusal: NotAValue) -> frozenset[str]:
+    return frozenset([type_name(refusal.collection)])
+
+
 class Recorder:
     """Either kind of client, which must be strict. A call that fails is noted, and does not raise.
 
@@ -76,6 +85,11 @@ class Recorder:
             value = await _outcome(self._client.get(key))
         except Unavailable as error:
             self._note_error(error, [key], is_write=False)
+            return {}
+        except NotAValue as error:
+            types, end = types_named(error), time.monotonic()
+            call = RecordedCall(key, "type", start, end, types, client=self._name)
+            self._history.calls.append(call)
             return {}
         self._note_reads(start, {key: value})
         return {key: value}

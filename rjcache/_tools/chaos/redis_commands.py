@@ -26,6 +26,8 @@ end
 return {held}
 """
 _WRITE = "redis.call('SET', KEYS[1], ARGV[1])"
+# A node stops a script that goes on to a key that it did not declare.
+STRAY = "redis.call('GET', KEYS[1] .. ' undeclared')"
 
 
 def get(key: str) -> Command:
@@ -168,8 +170,7 @@ def write_and_loop(key: str, value: str) -> Script:
 
 
 def write_and_stray(key: str, value: str) -> Script:
-    """It goes on to a key that it did not declare."""
-    return _doomed("redis.call('GET', KEYS[1] .. ' undeclared')", key, value)
+    return _doomed(STRAY, key, value)
 
 
 def _doomed(ending: str, key: str, value: str) -> Script:

@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 
 from rjcache._tools.chaos.call import READS, RecordedCall
+from rjcache._tools.chaos.collection import Collection
 from rjcache._tools.chaos.recording import Error, History, RedisCounts
+from rjcache._tools.chaos.redis_members import is_large
 from rjcache._tools.chaos.redis_requests import Effect, Failure, Request, Run, lines_of
 from rjcache._tools.chaos.redis_wire import ErrorReply, Reply
 
@@ -74,6 +76,9 @@ class RedisLedger:
         self._counts.judged_nils += is_nil and self._judges_nils
         self._counts.writes += not is_read
         self._counts.increments += effect.kind == "incr"
+        subject = effect.value or effect.result
+        self._counts.collections += isinstance(subject, Collection)
+        self._counts.large_collections += bool(effect.result) and is_large(subject)
 
     def _note_failure(self, failure: Failure, start: float, end: float) -> None:
         self._note_error(failure)

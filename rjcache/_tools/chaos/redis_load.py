@@ -12,7 +12,8 @@ from typing import NamedTuple, Protocol
 
 from rjcache._tools.chaos import redis_commands as redis
 from rjcache._tools.chaos.cluster import ProxiedCluster
-from rjcache._tools.chaos.load import COUNTERS, HOT, RESIDENT_TTL, TTLS, Load
+from rjcache._tools.chaos.collection_mix import CollectionMix
+from rjcache._tools.chaos.load import COLLECTIONS, COUNTERS, HOT, RESIDENT_TTL, TTLS, Load
 from rjcache._tools.chaos.popular import POPULAR
 from rjcache._tools.chaos.redis_client import RedisClient
 from rjcache._tools.chaos.redis_recording import RedisRecorder
@@ -54,12 +55,13 @@ def redis_callers(cluster: _Cluster, load: Load, seed: int) -> Iterator[None]:
     stopping = threading.Event()
     # Other clusters may run a release that has no runs, and answers a failed read only with a nil.
     is_current = isinstance(cluster, ProxiedCluster)
+    collections = CollectionMix(COLLECTIONS, load.history.serials) if is_current else None
 
     def keep_calling(caller: _Caller, place: int) -> None:
         name, depth, timeout = caller
         client = RedisClient(functools.partial(_addresses_from, cluster, place), timeout)
         recorder = RedisRecorder(load.history, f"{name}-{place}", client, judges_nils=is_current)
-        mix = _Mix(random.Random(f"{seed} {name} {place}"), load, has_runs=is_current)
+        mix = _Mix(random.Random(f"{seed} {name} {place}"), load, collections, has_runs=is_current)
         renew_at = time.monotonic() + _LIFETIME
         with contextlib.closing(client):
             while not stopping.wait(depth * _PAUSE_A_COMMAND):
@@ -84,8 +86,11 @@ def _addresses_from(cluster: _Cluster, place: int) -> list[str]:
 
 
 class _Mix:
-    def __init__(self, rng: random.Random, load: Load, *, has_runs: bool) -> None:
+    def __init__(
+        self, rng: random.Random, load: Load, collections: CollectionMix | None, *, has_runs: bool
+    ) -> None:
         self._rng = rng
+        self._collections = collections
         self._hot = self._counter = ""
         pick, batch = rng.choice, functools.partial(rng.sample, k=_BATCH)
         new, resident = load.history.new_value, load.resident
@@ -133,6 +138,8 @@ class _Mix:
         for make in self._rng.choices(self._makers, self._weights, k=count):
             made = make()
             yield from made if isinstance(made, list) else [made]
+        if self._collections and self._rng.random() < 0.5:
+            yield from self._collections.requests(self._rng, count)
 
 
 def _lock_and_release(key: str, token: str) -> list[Request]:

@@ -4,9 +4,12 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
 from rjcache._tools.chaos.call import Kind
+from rjcache._tools.chaos.collection import STRING, TYPES
 from rjcache._tools.chaos.redis_wire import ErrorReply, Reply
 
 _ENDINGS_IF_NOT_APPLIED = ("the write was not applied", "nothing was changed")
+# In the error for a collection that would be too large.
+_UNCHANGED = ", and was not changed"
 
 
 class Effect(NamedTuple):
@@ -45,15 +48,21 @@ class Command(NamedTuple):
     effects: Callable[[Any], Sequence[Effect]]
     # What it may have done if its outcome is unknown. A read has done nothing.
     unknown: Sequence[Effect] = ()
+    # What it takes the key to hold, if it cares.
+    type: str = STRING
 
     @property
     def lines(self) -> list[Sequence[str]]:
         return [self.words]
 
+    def answered(self, reply: Reply) -> Sequence[Effect]:
+        """Given a reply that is no failure."""
+        return [_other_than(self.type, self.keys[0])] if _is_refusal(reply) else self.effects(reply)
+
     def outcomes(self, replies: Sequence[Reply]) -> Sequence[Outcome]:
         (reply,) = replies
-        if not isinstance(reply, ErrorReply):
-            return self.effects(reply)
+        if not isinstance(reply, ErrorReply) or _is_refusal(reply):
+            return self.answered(reply)
         # An error about several keys ends with the cause for just one.
         is_sure = len(self.keys) == 1 and _was_not_applied(reply)
         message = f"{self.words[0]}: {reply.message}"
@@ -68,6 +77,8 @@ class Script(NamedTuple):
     parts: Callable[[Any], Sequence[Effect]]
     # Its net effect, if its outcome is unknown. One that cannot finish has none.
     unknown: Sequence[Effect] = ()
+    # Of its first command.
+    type: str = STRING
 
     @property
     def lines(self) -> list[Sequence[str]]:
@@ -77,6 +88,8 @@ class Script(NamedTuple):
         (reply,) = replies
         if not isinstance(reply, ErrorReply):
             return [Run(self.parts(reply))]
+        if _is_refusal(reply):
+            return [Run([_other_than(self.type, self.key)])]
         unknown = () if _was_not_applied(reply) else self.unknown
         return [Failure([self.key], True, f"EVAL: {reply.message}", unknown)]
 
@@ -103,9 +116,10 @@ class Transaction(NamedTuple):
         return [self._outcome(key, answered) for key, answered in by_key.items()]
 
     def _outcome(self, key: str, answered: Sequence[tuple[Command, Reply]]) -> Outcome:
-        errors = [reply for _, reply in answered if isinstance(reply, ErrorReply)]
+        replies = (reply for _, reply in answered if not _is_refusal(reply))
+        errors = [reply for reply in replies if isinstance(reply, ErrorReply)]
         if not errors:
-            return Run([part for command, reply in answered for part in command.effects(reply)])
+            return Run([part for command, reply in answered for part in command.answered(reply)])
         is_sure = all(_was_not_applied(reply) for command, reply in answered if command.unknown)
         unknown = [] if is_sure else [net for net in self.unknown if net.key == key]
         return Failure([key], True, f"EXEC: {errors[-1].message}", unknown)
@@ -141,7 +155,18 @@ def lines_of(requests: Sequence[Request]) -> list[Sequence[str]]:
     return [line for request in requests for line in request.lines]
 
 
+def _is_refusal(reply: Reply) -> bool:
+    """An error for the wrong type is no failure, but a read: it could be stale."""
+    return isinstance(reply, ErrorReply) and reply.message.startswith("WRONGTYPE")
+
+
+def _other_than(type: str, key: str) -> Effect:
+    return Effect(key, "type", TYPES - {type})
+
+
 def _was_not_applied(reply: Reply) -> bool:
     return isinstance(reply, ErrorReply) and (
-        reply.message.startswith("EXECABORT") or reply.message.endswith(_ENDINGS_IF_NOT_APPLIED)
+        reply.message.startswith("EXECABORT")
+        or reply.message.endswith(_ENDINGS_IF_NOT_APPLIED)
+        or _UNCHANGED in reply.message
     )

@@ -79,6 +79,8 @@ def _summary(verdict: Verdict, lending: Lending) -> str:
         f"near cache {verdict.near_hits:,} of the reads were answered from copies",
         f"Redis      {redis.hits:,} hits, {redis.nils:,} nils, {redis.writes:,} writes "
         f"({redis.increments:,} of them INCR), {redis.runs:,} atomic runs",
+        f"           {redis.collections:,} operations on collections "
+        f"({redis.large_collections:,} of them on large ones)",
         f"verdict    {verdict.objection or 'passed: no stale read'}",
     ]
     return "\n".join(lines)

@@ -53,6 +53,7 @@ def test_a_sound_cluster_passes():
     assert 0 < report["redis"]["hits"] < report["hits"]
     assert 0 < report["redis"]["increments"] < report["redis"]["writes"]
     assert report["redis"]["runs"] > 0
+    assert 0 < report["redis"]["large_collections"] < report["redis"]["collections"]
 
 
 @pytest.mark.long
@@ -68,6 +69,7 @@ def test_a_stale_read_fails_the_run():
         "answered from copies",
         "of them INCR",
         "atomic runs",
+        "operations on collections",
         "verdict    stale",
     ):
         assert part in done.stdout
