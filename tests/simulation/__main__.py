@@ -20,6 +20,7 @@ def run(seed):
         return Counter(failed=1), f"seed {seed}\n{traceback.format_exc()}"
     counts = Counter(calls=len(done.history), hits=done.hits, lent=done.lent_hits)
     counts.update(near=done.near_hits, spared=done.was_spared, failed=bool(done.violations))
+    counts.update(collections=done.collections, large=done.large_collections)
     return counts, done.report() if done.violations else ""
 
 
@@ -41,7 +42,8 @@ def sum_up(seeds, total):
     spared, most = total["spared"], most_spared(seeds)
     print(
         f"{seeds:,} seeds, {total['calls']:,} calls, {total['hits']:,} hits "
-        f"({total['lent']:,} at borrowers, {total['near']:,} in near caches). "
+        f"({total['lent']:,} at borrowers, {total['near']:,} in near caches), "
+        f"{total['collections']:,} operations on collections ({total['large']:,} on large ones). "
         f"{spared:,} seeds ({spared / seeds:.1%}) were spared a case that is left open, "
         f"and {total['failed']:,} failed"
     )

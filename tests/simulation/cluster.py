@@ -52,7 +52,8 @@ class Cluster:
         self.wires = Wires(self.kernel)
         self.etcd = EtcdServer(self.new_process("etcd"), self.wires, self._on_write, self._on_read)
         self.max_items = max_items
-        self.max_value = 1000
+        # Now and then a list outgrows the larger.
+        self.max_value = 2**16 if runs_scripts else 1000
         self.ring = None
         self.timeline = []
         self.left_open = LeftOpen(self, TTL)

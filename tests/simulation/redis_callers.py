@@ -175,4 +175,7 @@ class RedisCaller:
             lambda: redis.write_and_stray(key(), new()): 0.5,
         }
         makers = rng.choices(list(mix), list(mix.values()), k=rng.choice([1, 1, 2, 5]))
-        return [make() for make in makers]
+        requests = [make() for make in makers]
+        at, count = rng.randint(0, len(requests)), rng.choice([0, 1, 1, 2, 3])
+        requests[at:at] = self._workload.collections.requests(rng, count)
+        return requests

@@ -9,6 +9,7 @@ from unittest import mock
 from rjcache._core import recalls
 from rjcache._tools.chaos.checker import check
 from rjcache_coordinator.core import load_table
+from rjcache_node.core.collections import packing
 from rjcache_node.core.handoff import donor
 from rjcache_node.core.keys import batch
 from rjcache_node.core.lending import hot_keys, near_clients, near_lender, near_records, steps
@@ -40,6 +41,9 @@ class Run(NamedTuple):
     fast_requests: int
     # Transactions and scripts of Redis clients that were answered.
     atomic_runs: int
+    # Their answered commands on collections, and those of them on large ones.
+    collections: int
+    large_collections: int
     # As `Wires.batches`.
     batches: dict
     # Whether it met the case that the promise leaves open.
@@ -84,6 +88,7 @@ def as_if_large(rng, hot, near=False):
         [(membership, "_READ_BUDGET", 5)],
         [(entries, "_TIDY_INTERVAL", 1.5 * TTL), (entries, "_SMALL_STORE", 0)],
         [(batch, "BATCH_BYTES", 4), (calls, "BATCH_BYTES", 4), (donor, "BATCH_BYTES", 4)],
+        [(packing, "PART_SIZE", 2000)],
     ]
     if near:
         sizes += [
@@ -143,6 +148,8 @@ def _heal_and_check(seed, cluster, workload, faults):
         cluster.near_hits,
         cluster.fast_requests,
         sum(caller.counts.runs for caller in workload.redis_callers),
+        sum(caller.counts.collections for caller in workload.redis_callers),
+        sum(caller.counts.large_collections for caller in workload.redis_callers),
         cluster.wires.batches,
         cluster.left_open.nodes_stopped > 0,
     )

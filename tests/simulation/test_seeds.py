@@ -8,6 +8,7 @@ import pytest
 
 from rjcache._core.operations import OPERATIONS
 from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.handoff.parts import PartFetcher
 from rjcache_node.core.keys import commands
 from rjcache_node.core.state.fills import Fills
 from rjcache_node.core.state.watches import Watches
@@ -36,6 +37,8 @@ def test_no_seed_gives_a_stale_read(first):
     assert sum(run.lent_hits for run in runs) > 2 * _EACH
     assert sum(run.near_hits for run in runs) > 10 * _EACH
     assert sum(run.atomic_runs for run in runs) > 10 * _EACH
+    assert sum(run.collections - run.large_collections for run in runs) > 10 * _EACH
+    assert sum(run.large_collections for run in runs) > 10 * _EACH
     assert sum(run.fast_requests for run in runs) > 50 * _EACH or not is_compiled()
 
 
@@ -87,6 +90,16 @@ def _with_runs_that_end_no_fill(patch):
 def test_the_seeds_find_a_run_that_breaks_a_rule(take_out, monkeypatch):
     take_out(monkeypatch)
     assert any(simulate(seed, hot=True, near=True).violations for seed in range(400))
+
+
+@pytest.mark.long
+def test_the_seeds_find_a_large_collection_that_is_handed_off_in_part(monkeypatch):
+    def fetch(fetcher, key, first, *rest, real=PartFetcher.fetch):
+        first.rows = 1
+        return real(fetcher, key, first, *rest)
+
+    monkeypatch.setattr(PartFetcher, "fetch", fetch)
+    assert any(simulate(seed, ["join", "drain"]).violations for seed in range(200))
 
 
 @pytest.mark.long

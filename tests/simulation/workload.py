@@ -4,19 +4,28 @@ import itertools
 
 from rjcache import Unavailable
 from rjcache._client.filling import Fill
+from rjcache._core.collections import NotAValue
 from rjcache._core.keys import qualify
 from rjcache._tools.chaos.call import LINEAGE, SUFFIX, UNKNOWN, RecordedCall
-from rjcache._tools.chaos.recording import as_recorded
+from rjcache._tools.chaos.collection_mix import CollectionMix
+from rjcache._tools.chaos.recording import as_recorded, types_named
 from rjcache.v1 import node_pb2 as pb
 from tests.simulation.network import Socket
 from tests.simulation.redis_callers import RedisCaller
 
 REGISTERS = [f"r{number}" for number in range(12)]
 COUNTERS = [f"c{number}" for number in range(3)]
+# Redis clients make collections of these. Other clients read, overwrite and delete them.
+COLLECTIONS = [f"k{number}" for number in range(4)]
+_KEYS = REGISTERS + COUNTERS + COLLECTIONS
 _WEIGHTS = {
     "get": 36, "put": 20, "get_many": 8, "put_many": 5, "incr": 8, "replace": 5, "add": 4,
     "delete": 5, "delete_many": 1, "touch": 3, "clear": 0.5, "get_or_compute": 8,
     "delete_prefix": 2, "at_once": 3, "reconnect": 2, "append": 4, "keep_ttl": 4,
+    "on_a_collection": 6,
+}  # fmt: skip
+_ON_A_COLLECTION = {
+    "get": 7, "get_many": 1, "get_or_compute": 2, "put": 1, "add": 1, "touch": 1, "delete": 0.5,
 }  # fmt: skip
 # What several tasks of one client do at once, so that their calls are merged.
 _MERGED = ("get", "put", "add", "incr", "delete", "touch", "get_or_compute", "append", "keep_ttl")
@@ -78,6 +87,7 @@ class Workload:
         self.is_over = False
         self._kernel = cluster.kernel
         self.numbers = itertools.count(1)
+        self.collections = CollectionMix(COLLECTIONS, self.numbers)
         # One client has no near cache even so.
         self.clients = [
             SimulatedClient(self, cluster, f"client-{n}", near and n > 0) for n in range(clients)
@@ -150,7 +160,7 @@ class SimulatedClient:
 
     async def _keep_rereading(self):
         """As another thread would, also while this client's other calls wait."""
-        keys = [REGISTERS[0], *self._rng.sample(REGISTERS + COUNTERS, 3)]
+        keys = [REGISTERS[0], *self._rng.sample(_KEYS, 3)]
         pace = self._rng.choice([0.05, 0.1, 0.4])
         while not self._workload.is_over:
             key = self._rng.choice(keys)
@@ -174,6 +184,10 @@ class SimulatedClient:
         keys = self._rng.choice([among, self._rng.choices(among, k=4)])
         await self.process.gather([getattr(self, name)(key) for key in keys])
         self._compute_time = None
+
+    async def on_a_collection(self):
+        (name,) = self._rng.choices(list(_ON_A_COLLECTION), list(_ON_A_COLLECTION.values()))
+        await getattr(self, name)(self._rng.choice(COLLECTIONS))
 
     async def get(self, key=None):
         key = key or self._rng.choice(REGISTERS + COUNTERS)
@@ -234,13 +248,15 @@ class SimulatedClient:
                     fill.value = value
             return fill.value
 
-        found, error = await self._attempt(read_or_compute())
+        found, error = await self._attempt(read_or_compute(), key)
         if not error and found != value:
             self._record("get", key, start, found)
 
-    async def get_many(self):
+    async def get_many(self, collection=None):
         keys, start = self._rng.choices(REGISTERS + COUNTERS, k=6), self._kernel.time
-        found, error = await self._attempt(self._cache.get_many(keys))
+        if collection:
+            keys[self._rng.randrange(len(keys))] = collection
+        found, error = await self._attempt(self._cache.get_many(keys), collection)
         for key in [] if error else dict.fromkeys(keys):
             self._record("get", key, start, found.get(key))
 
@@ -256,21 +272,21 @@ class SimulatedClient:
     async def clear(self):
         start = self._kernel.time
         _, error = await self._attempt(self._cache.clear())
-        for key in [] if error else REGISTERS + COUNTERS:
+        for key in [] if error else _KEYS:
             self._record("clear", key, start, None)
 
     async def delete_prefix(self):
-        prefix = self._rng.choice(["r", "r1", "r1", "c0", *REGISTERS[:6]])
+        prefix = self._rng.choice(["r", "r1", "r1", "c0", "k0", *REGISTERS[:6]])
         start = self._kernel.time
         _, error = await self._attempt(self._cache.delete_prefix(prefix))
-        for key in [] if error else REGISTERS + COUNTERS:
+        for key in [] if error else _KEYS:
             if key.startswith(prefix):
                 self._record("clear", key, start, None)
 
     async def _one(self, kind, key, call, **fields):
         start = self._kernel.time
-        result, error = await self._attempt(call)
-        if not error or error.maybe_applied:
+        result, error = await self._attempt(call, key if kind == "get" else None)
+        if not error or (isinstance(error, Unavailable) and error.maybe_applied):
             self._record(kind, key, start, UNKNOWN if error else result, **fields)
 
     async def _many(self, kind, values, call):
@@ -281,11 +297,16 @@ class SimulatedClient:
             if not failed or error.maybe_applied:
                 self._record(kind, key, start, UNKNOWN if failed else None, value=value)
 
-    async def _attempt(self, call):
+    async def _attempt(self, call, key_read=None):
+        start = self._kernel.time
         try:
             return await call, None
         except Unavailable as error:
             self._workload.errors.append(f"{self._kernel.time:.4f} {error}")
+            return None, error
+        except NotAValue as error:
+            assert key_read
+            self._record("type", key_read, start, types_named(error))
             return None, error
 
     def _record(self, kind, key, start, result, **fields):
