@@ -1,7 +1,10 @@
 """Telling glibc how much of the memory that a node frees it should keep for next time."""
 
+import asyncio
 import contextlib
 import ctypes
+
+from rjcache_node.core.state.large import LargeCollections
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 _LIBC = ctypes.CDLL(None)
@@ -20,10 +23,18 @@ def keep_freed_buffers() -> None:
     _set(_M_MMAP_THRESHOLD, _LARGEST_KEPT)
 
 
-def return_free_memory() -> None:
-    """By itself, glibc gives back only the top of its heap."""
-    with contextlib.suppress(AttributeError):
-        _LIBC.malloc_trim(0)
+async def keep_returning_memory(large: LargeCollections) -> None:
+    """That which large collections free. By itself, glibc gives back only the top of its heap."""
+    has_shrunk = asyncio.Event()
+    large.on_shrunk = has_shrunk.set
+    while True:
+        await has_shrunk.wait()
+        has_shrunk.clear()
+        with contextlib.suppress(MemoryError):
+            while not has_shrunk.is_set() and large.compact():
+                await asyncio.sleep(0)
+        with contextlib.suppress(AttributeError):
+            _LIBC.malloc_trim(0)
 
 
 def _set(option: int, value: int) -> None:

@@ -19,7 +19,7 @@ from rjcache._daemon.servers import HttpServer, Readings, new_grpc_server
 from rjcache._net.failures import LINGER
 from rjcache._net.runtime import AsyncLoop, AsyncRuntime
 from rjcache_node import metrics
-from rjcache_node.allocator import keep_freed_buffers, return_free_memory, share_one_heap
+from rjcache_node.allocator import keep_freed_buffers, keep_returning_memory, share_one_heap
 from rjcache_node.core.node import Node
 from rjcache_node.core.state.settings import Limits, memory_warning
 from rjcache_node.core.store.choice import NOT_COMPILED, is_compiled
@@ -124,7 +124,7 @@ async def serve(config: Config, runtime: AsyncRuntime, stopping: asyncio.Event) 
             runtime.spawn(keep_collections_short())
         else:
             keep_freed_buffers()
-            node.entries.large.on_shrunk = return_free_memory
+            runtime.spawn(keep_returning_memory(node.entries.large))
         runtime.spawn(direct.keep_deadlines())
         runtime.spawn(warn_of_an_old_version(etcd))
         node.start()

@@ -86,3 +86,19 @@ def test_what_large_collections_free_is_given_back_in_steps():
     for key in range(1000):
         home.ask("DEL", key)
     assert 4 <= len(calls) <= 6
+
+
+def test_pages_are_moved_once_others_are_freed_and_keep_their_bytes():
+    home = Home("cachetools", 2**25)
+    large = home.entries.large
+    for key in range(1000):
+        home.ask("RPUSH", key, *range(key, key + 800))
+    assert not large.compact()
+    for key in range(400):
+        home.ask("DEL", key)
+    before = {key: each.tree.pages(0, 800) for key, each in large.by_key.items()}
+    assert 1 < sum(1 for _ in iter(large.compact, False)) < 10
+    for key, pages in before.items():
+        moved = large.by_key[key].tree.pages(0, 800)
+        assert moved == pages
+        assert not any(new is old for new, old in zip(moved, pages, strict=True))

@@ -42,6 +42,9 @@ cdef class Tree:
     cpdef Tree spliced(self, Py_ssize_t start, Py_ssize_t stop, bytes packed)
     cpdef Tree merged(self, list changes)
 
+    @cython.locals(child=Tree)
+    cpdef move_pages(self)
+
     @cython.locals(child=Tree, first=Py_ssize_t, end=Py_ssize_t)
     cdef _gather(self, Py_ssize_t start, Py_ssize_t stop, list found)
 

@@ -94,6 +94,12 @@ class Tree:
             return _root_of(self._merge(changes, 0, len(changes)))
         return tree_of(merge_rows(self.page, changes, 0, len(changes)))
 
+    def move_pages(self) -> None:
+        """Give each page a new place in the heap. Its bytes stay the same."""
+        for child in self.children:
+            child.move_pages()
+        self.page = self.children[0].page if self.children else bytes(memoryview(self.page))
+
     def _gather(self, start: int, stop: int, found: list[bytes]) -> None:
         if not self.children:
             first = skip(self.page, 0, start)

@@ -9,7 +9,7 @@ cdef Py_ssize_t _OVERHEAD, _STEP
 cdef class LargeCollections:
     cdef readonly dict by_key
     cdef public object on_shrunk
-    cdef Py_ssize_t _enough_freed, _memory, _peak
+    cdef Py_ssize_t _enough_freed, _memory, _peak, _bytes_to_move
 
     @cython.locals(memory=Py_ssize_t, charge=Py_ssize_t)
     cpdef bytes keep(self, bytes key, Collection collection)

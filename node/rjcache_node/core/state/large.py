@@ -6,6 +6,7 @@ key, which it charges for the collection's memory, and expires and evicts as it 
 """
 
 from collections.abc import Callable
+from itertools import islice
 
 from rjcache_node.core.collections.collection import Collection
 from rjcache_node.core.store.entry import stub_for
@@ -16,6 +17,10 @@ _OVERHEAD = 256
 _STEP = 256
 # `on_shrunk` is called once this share of `max_memory` has been freed, kept within these bytes.
 _SHARE_FREED, _LEAST_FREED, _MOST_FREED = 1 / 32, 2**20, 2**25
+# Bytes that are moved for each that is freed. With 4, gaps stay under about a tenth of the peak.
+_MOVED_A_FREED = 4
+# One step of moving takes no further collection after so many, or so many bytes.
+_KEYS_A_STEP, _BYTES_A_STEP = 256, 2**20
 
 
 class LargeCollections:
@@ -28,6 +33,7 @@ class LargeCollections:
         self._enough_freed = min(max(int(max_memory * _SHARE_FREED), _LEAST_FREED), _MOST_FREED)
         # Bytes: that they take, and the most that they have taken since that call.
         self._memory = self._peak = 0
+        self._bytes_to_move = 0
 
     def keep(self, key: bytes, collection: Collection) -> bytes:
         """Returns its stub, which must be stored at once."""
@@ -44,5 +50,26 @@ class LargeCollections:
         if self._memory > self._peak:
             self._peak = self._memory
         elif self._peak - self._memory > self._enough_freed:
-            self._peak = self._memory
+            owed = self._bytes_to_move + _MOVED_A_FREED * (self._peak - self._memory)
+            self._bytes_to_move, self._peak = min(owed, self._memory), self._memory
             self.on_shrunk()
+
+    def compact(self) -> bool:
+        """One short step of closing the gaps that freed pages have left. False if none was due.
+
+        Collections that grow side by side share the system's pages, so freeing one empties few of
+        those. A page that is moved takes the tightest gap, and the gap that it leaves joins others.
+        """
+        self._bytes_to_move = min(self._bytes_to_move, self._memory)
+        if self._bytes_to_move <= 0:
+            return False
+        enough = max(self._bytes_to_move - _BYTES_A_STEP, 0)
+        for key in list(islice(self.by_key, _KEYS_A_STEP)):
+            # To the back of the line.
+            collection = self.by_key[key] = self.by_key.pop(key)
+            for tree in collection.trees():
+                tree.move_pages()
+            self._bytes_to_move -= collection.memory()
+            if self._bytes_to_move <= enough:
+                break
+        return True
