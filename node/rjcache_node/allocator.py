@@ -25,13 +25,13 @@ def keep_freed_buffers() -> None:
 
 async def keep_returning_memory(large: LargeCollections) -> None:
     """That which large collections free. By itself, glibc gives back only the top of its heap."""
-    has_shrunk = asyncio.Event()
-    large.on_shrunk = has_shrunk.set
+    has_freed = asyncio.Event()
+    large.on_freed = has_freed.set
     while True:
-        await has_shrunk.wait()
-        has_shrunk.clear()
+        await has_freed.wait()
+        has_freed.clear()
         with contextlib.suppress(MemoryError):
-            while not has_shrunk.is_set() and large.compact():
+            while not has_freed.is_set() and large.compact():
                 await asyncio.sleep(0)
         with contextlib.suppress(AttributeError):
             _LIBC.malloc_trim(0)

@@ -19,6 +19,9 @@ from rjcache_node.sharing.room import NoRoom
 _SLICE = 0.005
 # So many tasks are woken in a turn. Those that find their slice over keep their places in line.
 _TASKS_A_TURN = 16
+# One command can outlast many slices, as a SORT can. After a turn of so many seconds, callers wait
+# for so many more, in which a renewal gets all the turns that it needs.
+_LONG_TURN, _REST = 0.2, 0.02
 
 
 class Turns:
@@ -27,6 +30,7 @@ class Turns:
         self.slice_ends = -math.inf
         self._has_begun_a_slice = False
         self._is_scheduled = False
+        self._turn_began = 0.0
         # Work that was put off. Callers with little to do have their own queue, `_arrivals`, so
         # that they do not wait behind those with much.
         self._arrivals: deque[Callable[[], None]] = deque()
@@ -72,11 +76,18 @@ class Turns:
 
     def _schedule(self) -> None:
         if not self._is_scheduled:
-            self._is_scheduled = True
-            asyncio.get_running_loop().call_soon(self._next_turn)
+            self._is_scheduled, self._turn_began = True, clocks.now()
+            asyncio.get_running_loop().call_soon(self._rest_or_go_on)
+
+    def _rest_or_go_on(self) -> None:
+        if clocks.now() - self._turn_began > _LONG_TURN:
+            self._has_begun_a_slice = True
+            asyncio.get_running_loop().call_later(_REST, self._next_turn)
+        else:
+            self._next_turn()
 
     def _next_turn(self) -> None:
-        self._is_scheduled = False
+        self._is_scheduled, began = False, clocks.now()
         self._tasks_slice_ends, self._sent_back = math.inf, 0
         try:
             for _ in range(min(len(self._tasks), _TASKS_A_TURN)):
@@ -87,6 +98,7 @@ class Turns:
             self._has_begun_a_slice = False
             if self._arrivals or self._backlogs or self._tasks:
                 self._schedule()
+                self._turn_began = began
 
 
 def _serve(steps: deque[Callable[[], None]]) -> None:

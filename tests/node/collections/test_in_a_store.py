@@ -77,7 +77,7 @@ def test_a_collection_may_take_half_of_the_memory(store, monkeypatch):
 
 def test_what_large_collections_free_is_given_back_in_steps():
     home, calls = Home("cachetools", 2**25), []
-    home.entries.large.on_shrunk = lambda: calls.append(len(home.entries.large.by_key))
+    home.entries.large.on_freed = lambda: calls.append(len(home.entries.large.by_key))
     for key in range(1000):
         home.ask("RPUSH", key, *["x" * 20] * 200)
     for key in range(1000):

@@ -127,6 +127,10 @@ def test_a_list_is_a_list(seed):
             places = [index for index, each in enumerate(model) if each == wanted]
             assert elements.indexes_of(wanted, 0, len(model), 3, False) == places[:3]
             assert elements.indexes_of(wanted, 0, len(model), 3, True) == places[::-1][:3]
+            most, backwards = rng.randint(1, 3), rng.random() < 0.5
+            gone = places[-most:] if backwards else places[:most]
+            left = [(each, b"") for index, each in enumerate(model) if index not in gone]
+            assert all_rows(elements.without(wanted, most, backwards)) == left
         tour.check(elements, [(each, b"") for each in model])
     tour.end()
 
@@ -179,6 +183,13 @@ def test_a_scan_gives_all_names_with_one_checksum_at_once(monkeypatch):
     assert table.scan(0, 10) == (0, 14, 2)
     assert table.scan(99, 3) == (693, 700, 0)
     assert table.scan(2**63, 10) == (700, 700, 0)
+
+
+def test_thousands_of_changes_at_once_may_empty_a_table_on_the_way():
+    names = sorted((b"%d" % number for number in range(9000)), key=tables.crc32)
+    table = unpack_small(COLLECTION_HASH, b"").changed(dict.fromkeys(names[:4096], b"old"))
+    table = table.changed(dict.fromkeys(names[:4096]) | dict.fromkeys(names[4096:], b"new"))
+    assert all_rows(table) == [(name, b"new") for name in names[4096:]]
 
 
 def test_removals_all_over_a_table_give_its_pages_back():

@@ -147,6 +147,26 @@ def test_a_reply_past_the_limit_is_an_error_and_is_never_built(cluster, caller, 
     assert grown() < 100 * MIB
 
 
+def test_work_on_too_many_members_at_once_is_refused_and_changes_nothing(keep):
+    caller = keep(keep(RedisCluster(1)).caller())
+    for start in range(0, 270_000, 30_000):
+        numbers = range(start, start + 30_000)
+        caller.ask("RPUSH", "list", *[0] * len(numbers))
+        caller.ask("ZADD", "zset", *[word for number in numbers for word in (0, number)])
+    for line in (
+        "SORT list LIMIT 0 1",
+        "LPOS list 0 COUNT 0",
+        "ZRANDMEMBER zset 140000",
+        "ZREMRANGEBYRANK zset 0 135000",
+    ):
+        assert "at most 131,072 members" in caller.ask(*line.split())
+    assert caller.ask_all([["LPOS", "list", 0, "RANK", 131_072], ["LREM", "list", 0, 0]]) == [
+        131_071,
+        270_000,
+    ]
+    assert caller.ask("ZREMRANGEBYRANK", "zset", 5, -1) == 269_995
+
+
 def test_a_script_may_change_a_collection_that_it_could_not_read_whole(caller):
     caller.ask(*adding("list", "key", range(100_000)))
     script = "redis.call('LPOP', KEYS[1]); return redis.call(ARGV[1], KEYS[1], unpack(ARGV, 2))"

@@ -1,4 +1,5 @@
 import asyncio
+import itertools
 
 from rjcache_node.sharing.turns import Turns
 
@@ -64,5 +65,23 @@ def test_a_task_can_go_before_those_that_wait(turn_clock):
         await asyncio.gather(*map(task, range(100)))
         # The first found the turn unused.
         assert done[:2] == [0, 99]
+
+    asyncio.run(scenario())
+
+
+def test_after_a_long_step_the_loop_has_turns_with_no_caller_s_work(turn_clock):
+    async def scenario():
+        turns, turn, done_at = Turns(), 0, []
+
+        def work():
+            turn_clock[0] += 0.5
+            done_at.append(turn)
+
+        for _ in range(3):
+            turns.put_off(work)
+        while len(done_at) < 3:
+            await asyncio.sleep(0)
+            turn += 1
+        assert min(later - earlier for earlier, later in itertools.pairwise(done_at)) > 1
 
     asyncio.run(scenario())

@@ -1,7 +1,15 @@
 cimport cython
 
 from rjcache_node.core.collections.collection cimport Collection
-from rjcache_node.core.collections.rows cimport count_rows, find, key_at, next_row, pack_row
+from rjcache_node.core.collections.rows cimport (
+    count_rows,
+    find,
+    key_at,
+    next_row,
+    pack_row,
+    piece,
+    reverse_rows,
+)
 from rjcache_node.core.collections.tree cimport Tree
 
 cdef int _LIST
@@ -17,6 +25,10 @@ cdef class Sequence(Collection):
 
 @cython.locals(sequence=Sequence)
 cpdef Sequence sequence_of(Tree tree)
+
+
+@cython.locals(at=Py_ssize_t, match=Py_ssize_t)
+cdef bytes _page_without(bytes page, bytes element, Py_ssize_t most)
 
 
 @cython.locals(at=Py_ssize_t, match=Py_ssize_t)

@@ -4,7 +4,15 @@
 from rjcache.v1.node_pb2 import COLLECTION_LIST
 from rjcache_node.core.collections import tree as trees
 from rjcache_node.core.collections.collection import Collection
-from rjcache_node.core.collections.rows import count_rows, find, key_at, next_row, pack_row
+from rjcache_node.core.collections.rows import (
+    count_rows,
+    find,
+    key_at,
+    next_row,
+    pack_row,
+    piece,
+    reverse_rows,
+)
 from rjcache_node.core.collections.tree import Tree
 
 # The header makes C variables of these.
@@ -42,6 +50,27 @@ class Sequence(Collection):
                 break
         return found[:most]
 
+    def without(self, element: bytes, most: int, backwards: bool) -> "Sequence":
+        """Without the first so many of this element, counting from one end or the other."""
+        tree, pages = self.tree, self.tree.pages(0, self.tree.count)
+        start = tree.count if backwards else 0
+        if backwards:
+            pages.reverse()
+        for page in pages:
+            count = count_rows(page, len(page))
+            if backwards:
+                start -= count
+            if find(page, 0, element, 0) < len(page):
+                kept = _page_without(reverse_rows(page) if backwards else page, element, most)
+                removed = count - count_rows(kept, len(kept))
+                tree = tree.spliced(start, start + count, reverse_rows(kept) if backwards else kept)
+                count, most = count - removed, most - removed
+                if not most:
+                    break
+            if not backwards:
+                start += count
+        return sequence_of(tree)
+
 
 def sequence_of(tree: Tree) -> Sequence:
     sequence = Sequence.__new__(Sequence)
@@ -60,3 +89,12 @@ def _indexes_in(page: bytes, element: bytes, index: int) -> list[int]:
             match = find(page, next_row(page, at), element, 0)
         at, index = next_row(page, at), index + 1
     return found
+
+
+def _page_without(page: bytes, element: bytes, most: int) -> bytes:
+    parts: list[bytes] = []
+    at = 0
+    while len(parts) < most and (match := find(page, at, element, 0)) < len(page):
+        parts.append(piece(page, at, match))
+        at = next_row(page, match)
+    return b"".join(parts) + piece(page, at, len(page))

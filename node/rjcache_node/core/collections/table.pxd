@@ -20,6 +20,10 @@ cdef class Table(Collection):
     cdef Table _merged(self, object changes)
 
 
+@cython.locals(size=Py_ssize_t, name=bytes, value=bytes)
+cpdef Py_ssize_t size_added_by(dict changes) except -1
+
+
 @cython.locals(table=Table)
 cpdef Table table_of(int type_, Tree tree, bint is_small)
 

@@ -80,6 +80,15 @@ class Table(Collection):
         return table_of(self.type, leaf(b"".join(packed)), True)
 
 
+def size_added_by(changes: Changes) -> int:
+    """A collection has at least so many bytes after them."""
+    size = 0
+    for name, value in changes.items():
+        if value is not None:
+            size += len(name) + len(value)
+    return size
+
+
 def table_of(type_: int, tree: Tree, is_small: bool) -> Table:
     table = Table.__new__(Table)
     table.type, table.tree, table.is_small = type_, tree, is_small

@@ -13,7 +13,7 @@ from rjcache_node.core.collections.rows cimport (
     value_at,
 )
 
-cdef Py_ssize_t _PAGE_SIZE, _FANOUT, _SMALL_COUNT, _SMALL_SIZE
+cdef Py_ssize_t _PAGE_SIZE, _FANOUT, _SMALL_COUNT, _SMALL_SIZE, _CHANGES_AT_ONCE
 cdef list _NO_CHILDREN
 
 
@@ -40,6 +40,8 @@ cdef class Tree:
     cpdef Py_ssize_t rank(self, bytes key) except -1
 
     cpdef Tree spliced(self, Py_ssize_t start, Py_ssize_t stop, bytes packed)
+
+    @cython.locals(tree=Tree, low=Py_ssize_t, high=Py_ssize_t)
     cpdef Tree merged(self, list changes)
 
     @cython.locals(child=Tree)

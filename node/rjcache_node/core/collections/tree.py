@@ -28,6 +28,8 @@ FANOUT = 24
 SMALL_COUNT, SMALL_SIZE = 128, 17 * 2**10
 # The header makes C variables of these.
 _PAGE_SIZE, _FANOUT, _SMALL_COUNT, _SMALL_SIZE = PAGE_SIZE, FANOUT, SMALL_COUNT, SMALL_SIZE
+# Joining a page's pieces takes some 200 bytes for each, so many changes are made in steps.
+_CHANGES_AT_ONCE = 2048
 _NO_CHILDREN: list["Tree"] = []
 
 
@@ -90,9 +92,15 @@ class Tree:
 
     def merged(self, changes: list[Change]) -> "Tree":
         """After these changes, which must be sorted and name no key twice."""
-        if self.children:
-            return _root_of(self._merge(changes, 0, len(changes)))
-        return tree_of(merge_rows(self.page, changes, 0, len(changes)))
+        tree, low = self, 0
+        while low < len(changes):
+            high = min(low + _CHANGES_AT_ONCE, len(changes))
+            if tree.children:
+                tree = _root_of(tree._merge(changes, low, high))
+            else:
+                tree = tree_of(merge_rows(tree.page, changes, low, high))
+            low = high
+        return tree
 
     def move_pages(self) -> None:
         """Give each page a new place in the heap. Its bytes stay the same."""

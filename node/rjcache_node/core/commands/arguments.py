@@ -10,6 +10,7 @@ NOT_A_FLOAT = "value is not a valid float"
 OVERFLOW = "increment or decrement would overflow"
 NOT_FINITE = "increment would produce NaN or Infinity"
 SYNTAX_ERROR = "syntax error"
+MOST_MEMBERS = 2**17
 _LONGEST_WORD = 32
 # A time from now that is no greater cannot overflow, in either unit.
 _SURELY_IN_RANGE = 10**12
@@ -50,6 +51,12 @@ def positive(argument: bytes, otherwise: str = "value is out of range, must be p
     if (number := integer(argument, otherwise)) < 0:
         raise Refusal(otherwise)
     return number
+
+
+def check_member_count(count: int, what: str) -> None:
+    """For work that makes an object of each member. The node does nothing else meanwhile."""
+    if count > MOST_MEMBERS:
+        raise Refusal(f"one command may {what} at most {MOST_MEMBERS:,} members: ask for fewer")
 
 
 def span(first: int, last: int, length: int) -> tuple[int, int]:

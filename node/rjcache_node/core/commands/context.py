@@ -49,3 +49,5 @@ class Context(NamedTuple):
     run_script: Callable[[Any, list[bytes], bool], bytes]
     # Given what was refused, for operators to see.
     count_refusal: Callable[[str], None]
+    # Much memory may have been used, and freed.
+    note_garbage: Callable[[], None]

@@ -2,7 +2,7 @@
 """Commands on hashes. This is compiled where there is a compiler."""
 
 from rjcache.v1.node_pb2 import COLLECTION_HASH
-from rjcache_node.core.collections.table import Changes, Table
+from rjcache_node.core.collections.table import Changes, Table, size_added_by
 from rjcache_node.core.commands import members
 from rjcache_node.core.commands.arguments import (
     NOT_A_FLOAT,
@@ -49,6 +49,7 @@ def hget(key: KeyState, words: Words) -> bytes:
 
 def hmget(key: KeyState, words: Words) -> bytes:
     table: Table = key.read_collection(_HASH)
+    key.expect_reply_of(len(words) - 2)
     # A large value is copied once, however often its field is named.
     values = {field: table.get(field) for field in set(words[2:])}
     return of_values(key, [values[field] for field in words[2:]], False)
@@ -106,6 +107,7 @@ def _set_fields(key: KeyState, words: Words) -> int:
     for at in range(2, len(words), 2):
         changes[words[at]] = words[at + 1]
     old: Table = key.collection(_HASH)
+    key.expect_to_hold(size_added_by(changes))
     new = old.changed(changes)
     key.update(new)
     return new.tree.count - old.tree.count

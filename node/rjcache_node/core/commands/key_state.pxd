@@ -6,6 +6,7 @@ from rjcache_node.core.values.integers cimport fits_64_bits, parse_integer
 
 cdef int _BYTES, _INTEGER, _TEXT, _FIRST_COLLECTION, _STUB
 cdef int _ABSENT, _PRESENT, _HAS_EXPIRY, _NO_EXPIRY, _EXPIRES_SOONER
+cdef Py_ssize_t _SHORTEST_ITEM
 cdef double _NEVER, _HALF_A_MILLISECOND
 
 
@@ -40,6 +41,8 @@ cdef class KeyState:
     cpdef collection(self, int type_)
     cpdef read_collection(self, int type_)
     cpdef update(self, Collection collection)
+    cpdef expect_reply_of(self, Py_ssize_t count)
+    cpdef expect_to_hold(self, Py_ssize_t size)
     cpdef tuple snapshot(self)
     cpdef restore(self, tuple snapshot)
     cpdef bytes read(self)

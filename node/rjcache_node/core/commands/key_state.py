@@ -27,6 +27,7 @@ _ABSENT, _PRESENT = pb.CONDITION_ABSENT, pb.CONDITION_PRESENT
 _HAS_EXPIRY, _NO_EXPIRY = pb.CONDITION_HAS_EXPIRY, pb.CONDITION_NO_EXPIRY
 _EXPIRES_SOONER = pb.CONDITION_EXPIRES_SOONER
 _NEVER = math.inf
+_SHORTEST_ITEM = min(map(len, replies.NIL.values()))
 # Two expiries that are closer than this count as the same.
 _HALF_A_MILLISECOND = 0.0005
 
@@ -155,6 +156,16 @@ class KeyState:
         self.kind = collection.type if collection.is_small else collection.type | _STUB
         self.is_changed = self.has_new_value = self.ends_fill = True
         self.is_replaced = False
+
+    def expect_reply_of(self, count: int) -> None:
+        """Call it before much work on so many items, which would be lost if they did not fit."""
+        if count * _SHORTEST_ITEM > self.largest_reply:
+            raise OverTheLimit
+
+    def expect_to_hold(self, size: int) -> None:
+        """Call it before building a collection with so many bytes of new members."""
+        if size > self._max_value:
+            self._refuse_growth(self._max_value, "--max-value")
 
     def snapshot(self) -> tuple[Any, ...]:
         if isinstance(self._data, bytearray):
@@ -288,12 +299,13 @@ class KeyState:
     def _check_size(self, collection: Collection) -> None:
         most_memory = self.context.most_for_a_collection
         if collection.memory() > most_memory:
-            limit, option = most_memory, "--max-memory, of which it may take half"
+            self._refuse_growth(most_memory, "--max-memory, of which it may take half")
         # One that came from a node with a higher limit may still shrink.
-        elif collection.tree.size > self._max_value and not self._has_more_than(collection):
-            limit, option = self._max_value, "--max-value"
-        else:
-            return
+        if collection.tree.size > self._max_value and not self._has_more_than(collection):
+            self._refuse_growth(self._max_value, "--max-value")
+
+    def _refuse_growth(self, limit: int, option: str) -> None:
+        self.context.note_garbage()
         self.context.count_refusal("a collection over its limit")
         raise replies.Refusal(
             f"the collection would be over its node's limit of {format_size(limit)}, and was not "

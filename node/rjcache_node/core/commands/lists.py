@@ -6,8 +6,10 @@ from rjcache.v1.node_pb2 import COLLECTION_LIST
 from rjcache_node.core.collections.sequence import Sequence
 from rjcache_node.core.commands import members
 from rjcache_node.core.commands.arguments import (
+    MOST_MEMBERS,
     SYNTAX_ERROR,
     Words,
+    check_member_count,
     integer,
     option,
     positive,
@@ -34,6 +36,7 @@ def push(on_left: bool, must_exist: bool, key: KeyState, words: Words) -> bytes:
     elements, at = words[2:], 0 if on_left else old.tree.count
     if on_left:
         elements.reverse()
+    key.expect_to_hold(sum([len(element) for element in elements]))
     key.update(old.spliced(at, at, elements))
     return count_reply(old.tree.count + len(elements))
 
@@ -106,12 +109,10 @@ def lrem(key: KeyState, words: Words) -> bytes:
     count, element = integer(words[2]), words[3]
     old: Sequence = key.collection(_LIST)
     total = old.tree.count
-    found = old.indexes_of(element, 0, total, min(abs(count) or total, total), count < 0)
-    if found:
-        start, stop = min(found), max(found) + 1
-        others = [each for each, _ in old.rows(start, stop) if each != element]
-        key.update(old.spliced(start, stop, others))
-    return count_reply(len(found))
+    new = old.without(element, min(abs(count) or total, total), count < 0)
+    if new.tree.count < total:
+        key.update(new)
+    return count_reply(total - new.tree.count)
 
 
 def lpos(key: KeyState, words: Words) -> bytes:
@@ -120,8 +121,10 @@ def lpos(key: KeyState, words: Words) -> bytes:
     total = elements.tree.count
     searched, skipped = min(longest or total, total), abs(rank) - 1
     start = total - searched if rank < 0 else 0
-    most = min(skipped + (1 if count is None else count or total), total)
-    found = elements.indexes_of(words[2], start, start + searched, most, rank < 0)[skipped:]
+    most = min(skipped + (1 if count is None else count or total), MOST_MEMBERS + 1)
+    matches = elements.indexes_of(words[2], start, start + searched, most, rank < 0)
+    check_member_count(len(matches), "match")
+    found = matches[skipped:]
     if count is None:
         return count_reply(found[0]) if found else key.nil
     return replies.array([count_reply(index) for index in found])

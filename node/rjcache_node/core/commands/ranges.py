@@ -8,6 +8,7 @@ from rjcache_node.core.collections.sorted_set import SortedSet
 from rjcache_node.core.commands import members
 from rjcache_node.core.commands.arguments import SYNTAX_ERROR, Words, integer, option, span
 from rjcache_node.core.commands.key_state import KeyState
+from rjcache_node.core.commands.sorted_sets import remove_ranks
 from rjcache_node.core.resp.replies import Refusal, count_reply
 from rjcache_node.core.values.doubles import parse_loosely
 
@@ -74,8 +75,7 @@ def zremrange(by: By, key: KeyState, words: Words) -> bytes:
     ranks = by(words[2], words[3])
     sorted_set: SortedSet = key.collection(COLLECTION_SORTED_SET)
     start, stop = ranks(sorted_set)
-    if start < stop:
-        key.update(sorted_set.without(start, stop))
+    remove_ranks(key, sorted_set, start, stop)
     return count_reply(max(stop - start, 0))
 
 

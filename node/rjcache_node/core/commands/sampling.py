@@ -1,6 +1,7 @@
 """Commands that pick a collection's members at random."""
 
-from collections.abc import Iterator
+from array import array
+from hashlib import shake_128
 
 from rjcache._core.limits import INT64
 from rjcache.v1.node_pb2 import COLLECTION_HASH, COLLECTION_SET, COLLECTION_SORTED_SET
@@ -8,8 +9,15 @@ from rjcache_node.core.collections.collection import Collection
 from rjcache_node.core.collections.rows import unpack_rows
 from rjcache_node.core.collections.table import Table
 from rjcache_node.core.commands import members
-from rjcache_node.core.commands.arguments import SYNTAX_ERROR, Words, integer, option, positive
-from rjcache_node.core.commands.key_state import KeyState, OverTheLimit
+from rjcache_node.core.commands.arguments import (
+    SYNTAX_ERROR,
+    Words,
+    check_member_count,
+    integer,
+    option,
+    positive,
+)
+from rjcache_node.core.commands.key_state import KeyState
 from rjcache_node.core.resp.replies import Refusal, bulk
 
 # By type: the option that asks for more than names, and the reply's shape with it.
@@ -17,12 +25,7 @@ _WITH = {
     COLLECTION_HASH: (b"WITHVALUES", members.PAIRS),
     COLLECTION_SORTED_SET: (b"WITHSCORES", members.SCORES),
 }
-# With repeats allowed, no collection's size bounds the work.
-_MOST_REPEATING = 2**17
-_SHORTEST_REPLY = len(bulk(b""))
 _MOST = INT64[-1]
-# Of a linear congruential generator: those of Knuth's MMIX.
-_MULTIPLIER, _INCREMENT = 6364136223846793005, 1442695040888963407
 
 
 def random_members(type_: int, key: KeyState, words: Words) -> bytes:
@@ -34,8 +37,6 @@ def random_members(type_: int, key: KeyState, words: Words) -> bytes:
     collection = key.read_collection(type_)
     if count >= collection.tree.count or not key.is_present:
         return members.of_all(key, collection, shape)
-    if count < -_MOST_REPEATING:
-        raise Refusal(f"a negative count may ask for at most {_MOST_REPEATING:,} members")
     return members.of_rows(key, collection, _pick(key, collection, count), shape)
 
 
@@ -84,24 +85,21 @@ def _name_of_one(key: KeyState, collection: Collection) -> bytes:
 
 def _pick(key: KeyState, collection: Collection, count: int) -> list[bytes]:
     """Packed rows. Unless `count` is negative, they are distinct, and fewer than all."""
-    if abs(count) * _SHORTEST_REPLY > key.largest_reply:
-        raise OverTheLimit
-    draws, total = _draws(key.context.random_id()), collection.tree.count
+    check_member_count(abs(count), "pick")
+    key.expect_reply_of(abs(count))
+    # Stretching one random number takes far less time than asking the system for each.
+    noise = shake_128(key.context.random_id().to_bytes(8)).digest(8 * abs(count))
+    draws, total = array("Q", noise), collection.tree.count
     if count < 0:
-        ranks = [next(draws) % total for _ in range(-count)]
+        ranks = [draw % total for draw in draws]
     else:
         # The first steps of a Fisher-Yates shuffle. Only ranks that have moved are written down.
         moved: dict[int, int] = {}
-        for at in range(count):
-            other = at + next(draws) % (total - at)
-            moved[at], moved[other] = moved.get(other, other), moved.get(at, at)
-        ranks = [moved[at] for at in range(count)]
-    rows = {rank: collection.tree.row(rank) for rank in set(ranks)}
+        ranks = []
+        for at, draw in enumerate(draws):
+            other = at + draw % (total - at)
+            ranks.append(moved.get(other, other))
+            moved[other] = moved.get(at, at)
+    # In order, so that each page is read while it is still in the processor's cache.
+    rows = {rank: collection.tree.row(rank) for rank in sorted(set(ranks))}
     return [rows[rank] for rank in ranks]
-
-
-def _draws(state: int) -> Iterator[int]:
-    """Asking the system for each would take several times as long."""
-    while True:
-        state = (state * _MULTIPLIER + _INCREMENT) % 2**64
-        yield state >> 24

@@ -1,6 +1,6 @@
 cimport cython
 
-from rjcache_node.core.collections.table cimport Table
+from rjcache_node.core.collections.table cimport Table, size_added_by
 from rjcache_node.core.commands.key_state cimport KeyState
 from rjcache_node.core.commands.members cimport of_all
 from rjcache_node.core.resp.replies cimport count_reply

@@ -2,7 +2,7 @@
 """Commands on sets, and those that are the same for other collections. Compiled if it can be."""
 
 from rjcache.v1.node_pb2 import COLLECTION_SET
-from rjcache_node.core.collections.table import Changes, Table
+from rjcache_node.core.collections.table import Changes, Table, size_added_by
 from rjcache_node.core.commands import members
 from rjcache_node.core.commands.arguments import Words
 from rjcache_node.core.commands.key_state import KeyState
@@ -19,6 +19,7 @@ def sadd(key: KeyState, words: Words) -> bytes:
     for at in range(2, len(words)):
         changes[words[at]] = b""
     old: Table = key.collection(_SET)
+    key.expect_to_hold(size_added_by(changes))
     new = old.changed(changes)
     if new.tree.count > old.tree.count:
         key.update(new)
@@ -31,6 +32,7 @@ def smembers(key: KeyState, words: Words) -> bytes:
 
 def smismember(key: KeyState, words: Words) -> bytes:
     table: Table = key.read_collection(_SET)
+    key.expect_reply_of(len(words) - 2)
     return replies.array([count_reply(table.get(member) is not None) for member in words[2:]])
 
 

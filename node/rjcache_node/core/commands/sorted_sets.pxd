@@ -1,6 +1,7 @@
 cimport cython
 
 from rjcache_node.core.collections.sorted_set cimport SortedSet
+from rjcache_node.core.collections.table cimport size_added_by
 from rjcache_node.core.commands.arguments cimport option
 from rjcache_node.core.commands.key_state cimport KeyState
 from rjcache_node.core.commands.members cimport of_ranks, of_values, score_or_nil

@@ -5,9 +5,16 @@ import math
 
 from rjcache.v1.node_pb2 import COLLECTION_SORTED_SET
 from rjcache_node.core.collections.sorted_set import SortedSet
-from rjcache_node.core.collections.table import Changes
+from rjcache_node.core.collections.table import Changes, size_added_by
 from rjcache_node.core.commands import members
-from rjcache_node.core.commands.arguments import NOT_A_FLOAT, SYNTAX_ERROR, Words, option, positive
+from rjcache_node.core.commands.arguments import (
+    NOT_A_FLOAT,
+    SYNTAX_ERROR,
+    Words,
+    check_member_count,
+    option,
+    positive,
+)
 from rjcache_node.core.commands.key_state import KeyState
 from rjcache_node.core.commands.members import of_ranks, of_values, score_or_nil
 from rjcache_node.core.resp.replies import Refusal, count_reply
@@ -36,6 +43,7 @@ def zscore(key: KeyState, words: Words) -> bytes:
 
 def zmscore(key: KeyState, words: Words) -> bytes:
     sorted_set: SortedSet = key.read_collection(_SORTED_SET)
+    key.expect_reply_of(len(words) - 2)
     return of_values(key, [sorted_set.get(member) for member in words[2:]], True)
 
 
@@ -54,11 +62,17 @@ def zpop(highest: bool, key: KeyState, words: Words) -> bytes:
     count = min(wanted, old.tree.count)
     start = old.tree.count - count if highest else 0
     reply = of_ranks(key, old, start, start + count, members.SCORES, highest)
-    if count:
-        key.update(old.without(start, start + count))
+    remove_ranks(key, old, start, start + count)
     # With no count, the one pair is not within another array.
     is_nested = count and len(words) == 2 and key.protocol == 3
     return reply.removeprefix(b"*1\r\n") if is_nested else reply
+
+
+def remove_ranks(key: KeyState, old: SortedSet, start: int, stop: int) -> None:
+    if start < stop:
+        # The work is by the members that go or by those that stay, whichever are fewer.
+        check_member_count(min(stop - start, old.tree.count - (stop - start)), "remove or leave")
+        key.update(old.without(start, stop))
 
 
 def _add(key: KeyState, words: Words, options: int) -> bytes:
@@ -88,6 +102,7 @@ def _add(key: KeyState, words: Words, options: int) -> bytes:
         kept = b"0" if score == 0 else spelt
         if kept != before:
             changes[member], changed = kept, changed + 1
+    key.expect_to_hold(size_added_by(changes))
     new = old.changed(changes) if changes else old
     if changes:
         key.update(new)

@@ -2,14 +2,18 @@
 
 from rjcache.v1.node_pb2 import COLLECTION_LIST, COLLECTION_SET, COLLECTION_SORTED_SET
 from rjcache_node.core.commands import members
-from rjcache_node.core.commands.arguments import SYNTAX_ERROR, Words, integer, option
-from rjcache_node.core.commands.key_state import KeyState, OverTheLimit
+from rjcache_node.core.commands.arguments import (
+    SYNTAX_ERROR,
+    Words,
+    check_member_count,
+    integer,
+    option,
+)
+from rjcache_node.core.commands.key_state import KeyState
 from rjcache_node.core.resp.replies import Refusal
 from rjcache_node.core.values.doubles import parse_loosely
 
 _SORTABLE = (COLLECTION_LIST, COLLECTION_SET, COLLECTION_SORTED_SET)
-# The node does nothing else meanwhile, and must renew its lease.
-_MOST_SORTED = 2**18
 _OTHER_KEYS = "rjcache makes nothing atomic across keys, so SORT takes no STORE and no key pattern"
 
 
@@ -51,22 +55,20 @@ class _Options:
 def sort(key: KeyState, words: Words) -> bytes:
     options = _Options(key, words)
     collection = key.read_collection(key.type if key.type in _SORTABLE else COLLECTION_LIST)
-    if collection.tree.count > _MOST_SORTED:
-        raise Refusal(f"SORT takes at most {_MOST_SORTED:,} members")
-    elements = [name for name, _ in collection.rows(0, collection.tree.count)]
+    total, start, repeats = collection.tree.count, max(options.offset, 0), options.gets or 1
+    stop = total if options.limit < 0 else min(start + options.limit, total)
+    listed = max(stop - start, 0) * repeats
+    check_member_count(max(total, listed), "sort")
+    key.expect_reply_of(listed)
+    elements = [name for name, _ in collection.rows(0, total)]
     if options.sorts:
         elements.sort()
         if not options.is_alphabetic:
             elements.sort(key=_number)
     if options.is_descending:
         elements.reverse()
-    start = max(options.offset, 0)
-    chosen = elements[start:] if options.limit < 0 else elements[start : start + options.limit]
-    if len(chosen) * options.gets > 4 * _MOST_SORTED:
-        raise OverTheLimit
-    return members.of_values(
-        key, [each for each in chosen for _ in range(options.gets or 1)], False
-    )
+    chosen: list[bytes | None] = [each for each in elements[start:stop] for _ in range(repeats)]
+    return members.of_values(key, chosen, False)
 
 
 def _number(element: bytes) -> float:

@@ -74,6 +74,7 @@ class Home:
             watch=self._watch,
             run_script=scripts.run,
             count_refusal=refusals.count,
+            note_garbage=lambda: entries.large.on_freed(),
         )
         self.hits = 0
         self.misses = 0

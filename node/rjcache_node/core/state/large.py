@@ -15,7 +15,7 @@ from rjcache_node.core.store.entry import stub_for
 _OVERHEAD = 256
 # Charges are rounded up to this many bytes, so that most writes leave the stub where it lies.
 _STEP = 256
-# `on_shrunk` is called once this share of `max_memory` has been freed, kept within these bytes.
+# `on_freed` is called once this share of `max_memory` has been freed, kept within these bytes.
 _SHARE_FREED, _LEAST_FREED, _MOST_FREED = 1 / 32, 2**20, 2**25
 # Bytes that are moved for each that is freed. With 4, gaps stay under about a tenth of the peak.
 _MOVED_A_FREED = 4
@@ -29,7 +29,7 @@ class LargeCollections:
         self.by_key: dict[bytes, Collection] = {}
         # They lie in the heap, and the packed store does not. So what they free must go back to the
         # system before the store grows in their place.
-        self.on_shrunk: Callable[[], None] = lambda: None
+        self.on_freed: Callable[[], None] = lambda: None
         self._enough_freed = min(max(int(max_memory * _SHARE_FREED), _LEAST_FREED), _MOST_FREED)
         # Bytes: that they take, and the most that they have taken since that call.
         self._memory = self._peak = 0
@@ -38,8 +38,11 @@ class LargeCollections:
     def keep(self, key: bytes, collection: Collection) -> bytes:
         """Returns its stub, which must be stored at once."""
         memory = collection.memory()
-        self._memory += memory
+        before, self._memory = self._memory, self._memory + memory
         self.forget(key)
+        if self._memory - before > _LEAST_FREED:
+            # Building so much at once has left several times as much garbage.
+            self.on_freed()
         self.by_key[key] = collection
         charge = memory + len(key) + _OVERHEAD
         return stub_for((charge + _STEP - 1) // _STEP * _STEP)
@@ -52,7 +55,7 @@ class LargeCollections:
         elif self._peak - self._memory > self._enough_freed:
             owed = self._bytes_to_move + _MOVED_A_FREED * (self._peak - self._memory)
             self._bytes_to_move, self._peak = min(owed, self._memory), self._memory
-            self.on_shrunk()
+            self.on_freed()
 
     def compact(self) -> bool:
         """One short step of closing the gaps that freed pages have left. False if none was due.
