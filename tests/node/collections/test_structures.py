@@ -1,5 +1,6 @@
 """Each collection against one of Python's own structures, as it grows and shrinks."""
 
+import gc
 import math
 import random
 
@@ -9,12 +10,13 @@ from rjcache.v1.node_pb2 import COLLECTION_HASH, COLLECTION_LIST, COLLECTION_SOR
 from rjcache_node.core.collections import packing
 from rjcache_node.core.collections import table as tables
 from rjcache_node.core.collections.packing import Assembly, part_from, row_count, unpack_small
-from rjcache_node.core.collections.tree import FANOUT, PAGE_SIZE
+from rjcache_node.core.collections.tree import FANOUT, PAGE_SIZE, Branch
 from rjcache_node.core.values.doubles import spell_double
+from tests.support.stores import needs_compiled
 
 SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.long) for seed in range(1, 8))]
 # The sizes that a collection heads for, in turn. The largest needs branches of branches.
-SIZES = [20, 300, 30, 2500, 300, 0, 200, 10]
+SIZES = [20, 300, 8, 2500, 300, 0, 200, 10]
 
 
 def text(rng):
@@ -33,7 +35,7 @@ def steps(rng, model):
 
 def height_of(tree):
     """It also checks the tree."""
-    if not tree.children:
+    if not isinstance(tree, Branch):
         assert tree.size == len(tree.page)
         return 0
     assert len(tree.children) <= FANOUT
@@ -41,7 +43,9 @@ def height_of(tree):
     for field in ("count", "size", "page_count"):
         assert getattr(tree, field) == sum(getattr(child, field) for child in tree.children)
     for child in tree.children:
-        assert child.count == 1 or (child.count and (child.children or child.size <= PAGE_SIZE))
+        assert child.count == 1 or (
+            child.count and (isinstance(child, Branch) or child.size <= PAGE_SIZE)
+        )
     (height,) = {height_of(child) for child in tree.children}
     return height + 1
 
@@ -54,6 +58,10 @@ def apply(changes, model):
 
 def all_rows(collection):
     return collection.rows(0, collection.tree.count)
+
+
+def bytes_of(tree):
+    return b"".join(tree.pages(0, tree.count))
 
 
 def copy_of(collection):
@@ -83,7 +91,7 @@ class Tour:
             self.forms.append(collection.is_small)
         copy = copy_of(collection)
         assert all_rows(copy) == expected
-        assert [tree.packed() for tree in copy.trees()] == [t.packed() for t in collection.trees()]
+        assert list(map(bytes_of, copy.trees())) == list(map(bytes_of, collection.trees()))
         if self._kept:
             assert all_rows(self._kept[0]) == self._kept[1]
         self._kept = collection, expected
@@ -190,6 +198,12 @@ def test_thousands_of_changes_at_once_may_empty_a_table_on_the_way():
     table = unpack_small(COLLECTION_HASH, b"").changed(dict.fromkeys(names[:4096], b"old"))
     table = table.changed(dict.fromkeys(names[:4096]) | dict.fromkeys(names[4096:], b"new"))
     assert all_rows(table) == [(name, b"new") for name in names[4096:]]
+
+
+@needs_compiled
+def test_the_garbage_collector_has_no_page_to_look_at():
+    elements = unpack_small(COLLECTION_LIST, b"").spliced(0, 0, [bytes(1000)] * 100)
+    assert not any(map(gc.is_tracked, elements.tree.children[0].children))
 
 
 def test_removals_all_over_a_table_give_its_pages_back():

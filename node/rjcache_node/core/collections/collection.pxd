@@ -6,7 +6,6 @@ from rjcache_node.core.collections.tree cimport Tree
 cdef Py_ssize_t _PAGE_OVERHEAD, _BYTES_A_GAP
 
 
-@cython.no_gc
 cdef class Collection:
     cdef readonly int type
     cdef readonly Tree tree

@@ -17,7 +17,6 @@ cdef Py_ssize_t _SMALL_SIZE
 
 
 @cython.final
-@cython.no_gc
 cdef class Sequence(Collection):
     cpdef bytes get(self, Py_ssize_t index)
     cpdef Sequence spliced(self, Py_ssize_t start, Py_ssize_t stop, list elements)

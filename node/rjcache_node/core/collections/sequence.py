@@ -27,7 +27,10 @@ class Sequence(Collection):
 
     def spliced(self, start: int, stop: int, elements: list[bytes]) -> "Sequence":
         """With these in place of the elements from `start` up to `stop`."""
-        packed = b"".join([pack_row(element, b"") for element in elements]) if elements else b""
+        if len(elements) > 1:
+            packed = b"".join([pack_row(element, b"") for element in elements])
+        else:
+            packed = pack_row(elements[0], b"") if elements else b""
         return sequence_of(self.tree.spliced(start, stop, packed))
 
     def indexes_of(
@@ -75,7 +78,7 @@ class Sequence(Collection):
 def sequence_of(tree: Tree) -> Sequence:
     sequence = Sequence.__new__(Sequence)
     sequence.type, sequence.tree, sequence.name_start = _LIST, tree, 0
-    sequence.is_small = not tree.children and tree.size <= _SMALL_SIZE
+    sequence.is_small = tree.page_count == 1 and tree.size <= _SMALL_SIZE
     return sequence
 
 

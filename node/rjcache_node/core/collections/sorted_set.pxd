@@ -10,7 +10,6 @@ cdef Py_ssize_t _SCORE_SIZE
 cdef object _pack_double
 
 
-@cython.no_gc
 cdef class SortedSet(Collection):
     cdef readonly Table scores
 

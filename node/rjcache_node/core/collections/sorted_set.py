@@ -95,7 +95,7 @@ def sorted_set_of(tree: Tree, scores: Table | None) -> SortedSet:
 
 def _indexed(tree: Tree) -> SortedSet:
     bare = sorted_set_of(tree, None)
-    if tree.is_small() and not tree.children:
+    if tree.is_small() and tree.page_count == 1:
         return bare
     return sorted_set_of(tree, large_table(COLLECTION_HASH, bare))
 

@@ -8,7 +8,6 @@ cdef Py_ssize_t _CHECKSUM_SIZE
 
 
 @cython.final
-@cython.no_gc
 cdef class Table(Collection):
     @cython.locals(page=bytes, at=Py_ssize_t)
     cpdef bytes get(self, bytes name)

@@ -14,14 +14,10 @@ from rjcache_node.core.collections.rows cimport (
 )
 
 cdef Py_ssize_t _PAGE_SIZE, _FANOUT, _SMALL_COUNT, _SMALL_SIZE, _CHANGES_AT_ONCE
-cdef list _NO_CHILDREN
 
 
-@cython.final
-@cython.no_gc
 cdef class Tree:
     cdef readonly bytes page
-    cdef readonly list children
     cdef readonly Py_ssize_t count, size, page_count
 
     cpdef bint is_small(self)
@@ -30,34 +26,60 @@ cdef class Tree:
     @cython.locals(found=list)
     cpdef list pages(self, Py_ssize_t start, Py_ssize_t stop)
 
-    cpdef bytes packed(self)
     cpdef bytes row(self, Py_ssize_t rank)
 
-    @cython.locals(tree=Tree, at=Py_ssize_t, is_found=bint)
+    @cython.locals(at=Py_ssize_t, is_found=bint)
     cpdef bytes get(self, bytes key)
 
-    @cython.locals(tree=Tree, child=Tree, rank=Py_ssize_t, place=Py_ssize_t, at=Py_ssize_t)
     cpdef Py_ssize_t rank(self, bytes key) except -1
-
     cpdef Tree spliced(self, Py_ssize_t start, Py_ssize_t stop, bytes packed)
 
     @cython.locals(tree=Tree, low=Py_ssize_t, high=Py_ssize_t)
     cpdef Tree merged(self, list changes)
 
-    @cython.locals(child=Tree)
     cpdef move_pages(self)
+    cdef Tree _merged(self, list changes, Py_ssize_t low, Py_ssize_t high)
 
-    @cython.locals(child=Tree, first=Py_ssize_t, end=Py_ssize_t)
+    @cython.locals(first=Py_ssize_t, end=Py_ssize_t)
     cdef _gather(self, Py_ssize_t start, Py_ssize_t stop, list found)
 
     @cython.locals(first=Py_ssize_t, end=Py_ssize_t)
     cdef bytes _spliced_page(self, Py_ssize_t start, Py_ssize_t stop, bytes packed)
+
+    cdef list _splice(self, Py_ssize_t start, Py_ssize_t stop, bytes packed)
+    cdef list _merge(self, list changes, Py_ssize_t low, Py_ssize_t high)
+
+    @cython.locals(is_thin=bint)
+    cdef list _join(self, Tree following)
+
+
+cdef class Branch(Tree):
+    cdef readonly list children
+
+    @cython.locals(child=Tree)
+    cpdef bytes get(self, bytes key)
+
+    @cython.locals(child=Tree, before=Py_ssize_t, place=Py_ssize_t, at=Py_ssize_t)
+    cpdef Py_ssize_t rank(self, bytes key) except -1
+
+    cpdef Tree spliced(self, Py_ssize_t start, Py_ssize_t stop, bytes packed)
+
+    @cython.locals(child=Tree)
+    cpdef move_pages(self)
+
+    cdef Tree _merged(self, list changes, Py_ssize_t low, Py_ssize_t high)
+
+    @cython.locals(child=Tree)
+    cdef _gather(self, Py_ssize_t start, Py_ssize_t stop, list found)
 
     @cython.locals(children=list, child=Tree, new=list, first=Py_ssize_t, end=Py_ssize_t)
     cdef list _splice(self, Py_ssize_t start, Py_ssize_t stop, bytes packed)
 
     @cython.locals(children=list, child=Tree, at=Py_ssize_t, end=Py_ssize_t)
     cdef list _merge(self, list changes, Py_ssize_t low, Py_ssize_t high)
+
+    @cython.locals(other=Branch, is_thin=bint)
+    cdef list _join(self, Tree following)
 
 
 @cython.locals(tree=Tree)
@@ -70,7 +92,7 @@ cpdef Tree tree_of(bytes packed)
 cdef list _leaves(bytes packed)
 
 
-@cython.locals(tree=Tree, child=Tree)
+@cython.locals(tree=Branch, child=Tree)
 cdef Tree _branch(list children)
 
 
@@ -78,7 +100,7 @@ cdef Tree _branch(list children)
 cdef list _branches(list children)
 
 
-@cython.locals(root=Tree)
+@cython.locals(root=Tree, branch=Branch)
 cdef Tree _root_of(list trees)
 
 
@@ -86,5 +108,5 @@ cdef Tree _root_of(list trees)
 cdef Py_ssize_t _child_for(list children, bytes key) except -1
 
 
-@cython.locals(at=Py_ssize_t, left=Tree, right=Tree)
+@cython.locals(at=Py_ssize_t, left=Tree)
 cdef list _replaced(list children, Py_ssize_t first, Py_ssize_t end, list new)

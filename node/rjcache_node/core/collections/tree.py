@@ -30,15 +30,17 @@ SMALL_COUNT, SMALL_SIZE = 128, 17 * 2**10
 _PAGE_SIZE, _FANOUT, _SMALL_COUNT, _SMALL_SIZE = PAGE_SIZE, FANOUT, SMALL_COUNT, SMALL_SIZE
 # Joining a page's pieces takes some 200 bytes for each, so many changes are made in steps.
 _CHANGES_AT_ONCE = 2048
-_NO_CHILDREN: list["Tree"] = []
 
 
 class Tree:
-    """A leaf or a branch. Make one with `leaf` or `tree_of`."""
+    """A leaf, unless it is a `Branch`. Make one with `leaf` or `tree_of`.
+
+    A leaf refers only to bytes. So once compiled, the garbage collector need not track it, and does
+    not pause to look at millions of them.
+    """
 
     # A leaf's rows. A branch has those of its first leaf here, to compare keys with.
     page: bytes
-    children: list["Tree"]
     # Of all that is below it: the rows, their bytes, and the pages that they lie in.
     count: int
     size: int
@@ -58,36 +60,21 @@ class Tree:
             self._gather(start, stop, found)
         return found
 
-    def packed(self) -> bytes:
-        return b"".join(self.pages(0, self.count)) if self.children else self.page
-
     def row(self, rank: int) -> bytes:
         """As a page of its own."""
         return self.pages(rank, rank + 1)[0]
 
     def get(self, key: bytes) -> bytes | None:
-        tree = self
-        while tree.children:
-            tree = tree.children[_child_for(tree.children, key)]
-        at = seek(tree.page, 0, key)
-        is_found = at < tree.size and compare(tree.page, at, key) == 0
-        return value_at(tree.page, at) if is_found else None
+        at = seek(self.page, 0, key)
+        is_found = at < self.size and compare(self.page, at, key) == 0
+        return value_at(self.page, at) if is_found else None
 
     def rank(self, key: bytes) -> int:
         """How many rows have a lower key."""
-        tree, rank = self, 0
-        while tree.children:
-            place = _child_for(tree.children, key)
-            for at in range(place):
-                child = tree.children[at]
-                rank += child.count
-            tree = tree.children[place]
-        return rank + count_rows(tree.page, seek(tree.page, 0, key))
+        return count_rows(self.page, seek(self.page, 0, key))
 
     def spliced(self, start: int, stop: int, packed: bytes) -> "Tree":
         """With these packed rows in place of those from rank `start` up to `stop`."""
-        if self.children:
-            return _root_of(self._splice(start, stop, packed))
         return tree_of(self._spliced_page(start, stop, packed))
 
     def merged(self, changes: list[Change]) -> "Tree":
@@ -95,24 +82,68 @@ class Tree:
         tree, low = self, 0
         while low < len(changes):
             high = min(low + _CHANGES_AT_ONCE, len(changes))
-            if tree.children:
-                tree = _root_of(tree._merge(changes, low, high))
-            else:
-                tree = tree_of(merge_rows(tree.page, changes, low, high))
-            low = high
+            tree, low = tree._merged(changes, low, high), high
         return tree
 
     def move_pages(self) -> None:
         """Give each page a new place in the heap. Its bytes stay the same."""
-        for child in self.children:
-            child.move_pages()
-        self.page = self.children[0].page if self.children else bytes(memoryview(self.page))
+        self.page = bytes(memoryview(self.page))
+
+    def _merged(self, changes: list[Change], low: int, high: int) -> "Tree":
+        return tree_of(merge_rows(self.page, changes, low, high))
 
     def _gather(self, start: int, stop: int, found: list[bytes]) -> None:
-        if not self.children:
-            first = skip(self.page, 0, start)
-            end = self.size if stop >= self.count else skip(self.page, first, stop - max(start, 0))
-            found.append(piece(self.page, first, end))
+        first = skip(self.page, 0, start)
+        end = self.size if stop >= self.count else skip(self.page, first, stop - max(start, 0))
+        found.append(piece(self.page, first, end))
+
+    def _spliced_page(self, start: int, stop: int, packed: bytes) -> bytes:
+        first = self.size if start == self.count else skip(self.page, 0, start)
+        end = self.size if stop == self.count else skip(self.page, first, stop - start)
+        return replace(self.page, first, end, packed)
+
+    # These three are for a child. Each gives the trees of its height that take its place, of which
+    # there may be none, or several.
+
+    def _splice(self, start: int, stop: int, packed: bytes) -> list["Tree"]:
+        return _leaves(self._spliced_page(start, stop, packed))
+
+    def _merge(self, changes: list[Change], low: int, high: int) -> list["Tree"]:
+        return _leaves(merge_rows(self.page, changes, low, high))
+
+    def _join(self, following: "Tree") -> list["Tree"] | None:
+        """With its neighbour, if both are thin. Otherwise None."""
+        is_thin = 3 * (self.size + following.size) <= 2 * _PAGE_SIZE
+        return [leaf(self.page + following.page)] if is_thin else None
+
+
+class Branch(Tree):
+    children: list[Tree]
+
+    def get(self, key: bytes) -> bytes | None:
+        child = self.children[_child_for(self.children, key)]
+        return child.get(key)
+
+    def rank(self, key: bytes) -> int:
+        place, before = _child_for(self.children, key), 0
+        for at in range(place):
+            child = self.children[at]
+            before += child.count
+        child = self.children[place]
+        return before + child.rank(key)
+
+    def spliced(self, start: int, stop: int, packed: bytes) -> Tree:
+        return _root_of(self._splice(start, stop, packed))
+
+    def move_pages(self) -> None:
+        for child in self.children:
+            child.move_pages()
+        self.page = self.children[0].page
+
+    def _merged(self, changes: list[Change], low: int, high: int) -> Tree:
+        return _root_of(self._merge(changes, low, high))
+
+    def _gather(self, start: int, stop: int, found: list[bytes]) -> None:
         for child in self.children:
             if stop <= 0:
                 break
@@ -120,15 +151,7 @@ class Tree:
                 child._gather(start, stop, found)
             start, stop = start - child.count, stop - child.count
 
-    def _spliced_page(self, start: int, stop: int, packed: bytes) -> bytes:
-        first = self.size if start == self.count else skip(self.page, 0, start)
-        end = self.size if stop == self.count else skip(self.page, first, stop - start)
-        return replace(self.page, first, end, packed)
-
-    def _splice(self, start: int, stop: int, packed: bytes) -> list["Tree"]:
-        """The trees of this one's height that take its place. There may be none, or several."""
-        if not self.children:
-            return _leaves(self._spliced_page(start, stop, packed))
+    def _splice(self, start: int, stop: int, packed: bytes) -> list[Tree]:
         children, first = self.children, 0
         child = children[0]
         while start >= child.count and first + 1 < len(children):
@@ -141,10 +164,7 @@ class Tree:
                 new += child._splice(0, stop, b"")
         return _branches(_replaced(children, first, end, new))
 
-    def _merge(self, changes: list[Change], low: int, high: int) -> list["Tree"]:
-        """As `_splice`."""
-        if not self.children:
-            return _leaves(merge_rows(self.page, changes, low, high))
+    def _merge(self, changes: list[Change], low: int, high: int) -> list[Tree]:
         children = self.children
         while low < high:
             at = _child_for(children, changes[low][0])
@@ -153,13 +173,20 @@ class Tree:
                 child = children[at + 1]
                 end = bisect_left(changes, (key_at(child.page, 0),), low, high)
             child = children[at]
-            children, low = _replaced(children, at, at + 1, child._merge(changes, low, end)), end
+            new, low = child._merge(changes, low, end), end
+            children = _replaced(children, at, at + 1, new)
         return _branches(children)
+
+    def _join(self, following: Tree) -> list[Tree] | None:
+        assert isinstance(following, Branch), "a branch's neighbour is a leaf"
+        other = following
+        is_thin = 3 * (len(self.children) + len(other.children)) <= 2 * _FANOUT
+        return [_branch(self.children + other.children)] if is_thin else None
 
 
 def leaf(page: bytes) -> Tree:
     tree = Tree.__new__(Tree)
-    tree.page, tree.children = page, _NO_CHILDREN
+    tree.page = page
     tree.count, tree.size, tree.page_count = count_rows(page, len(page)), len(page), 1
     return tree
 
@@ -179,7 +206,7 @@ def _leaves(packed: bytes) -> list[Tree]:
 
 
 def _branch(children: list[Tree]) -> Tree:
-    tree, child = Tree.__new__(Tree), children[0]
+    tree, child = Branch.__new__(Branch), children[0]
     tree.page, tree.children = child.page, children
     tree.count = tree.size = tree.page_count = 0
     for child in children:
@@ -203,9 +230,14 @@ def _root_of(trees: list[Tree]) -> Tree:
     while len(trees) > 1:
         trees = _branches(trees)
     root = trees[0] if trees else leaf(b"")
-    while len(root.children) == 1:
-        root = root.children[0]
-    return leaf(root.packed()) if root.children and root.has_shrunk() else root
+    while isinstance(root, Branch):
+        branch = root
+        if root.has_shrunk():
+            return leaf(b"".join(root.pages(0, root.count)))
+        if len(branch.children) > 1:
+            break
+        root = branch.children[0]
+    return root
 
 
 def _child_for(children: list[Tree], key: bytes) -> int:
@@ -226,9 +258,7 @@ def _replaced(children: list[Tree], first: int, end: int, new: list[Tree]) -> li
     children = children.copy()
     children[first:end] = new
     for at in range(min(first + len(new), len(children) - 1), max(first - 1, 0), -1):
-        left, right = children[at - 1], children[at]
-        if left.children and 3 * (len(left.children) + len(right.children)) <= 2 * _FANOUT:
-            children[at - 1 : at + 1] = [_branch(left.children + right.children)]
-        elif not left.children and 3 * (left.size + right.size) <= 2 * _PAGE_SIZE:
-            children[at - 1 : at + 1] = [leaf(left.page + right.page)]
+        left = children[at - 1]
+        if joined := left._join(children[at]):
+            children[at - 1 : at + 1] = joined
     return children

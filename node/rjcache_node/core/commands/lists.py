@@ -36,7 +36,6 @@ def push(on_left: bool, must_exist: bool, key: KeyState, words: Words) -> bytes:
     elements, at = words[2:], 0 if on_left else old.tree.count
     if on_left:
         elements.reverse()
-    key.expect_to_hold(sum([len(element) for element in elements]))
     key.update(old.spliced(at, at, elements))
     return count_reply(old.tree.count + len(elements))
 
