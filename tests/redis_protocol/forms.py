@@ -2,8 +2,8 @@
 
 SCANS = {"hash": b"HSCAN", "set": b"SSCAN", "zset": b"ZSCAN"}
 
-# A list turns large at about 17 KiB, and small again at about half of that.
-_SURELY_SMALL, _SURELY_LARGE = 6 * 1024, 20 * 1024
+# A list is small again at 64 elements and half of 17 KiB, and is never small past 17 KiB.
+_FEW, _SURELY_SMALL, _SURELY_LARGE = 64, 6 * 1024, 20 * 1024
 
 
 def form_of(connection, type_, key):
@@ -15,5 +15,7 @@ def form_of(connection, type_, key):
         cursor, _ = connection.ask(SCANS[type_], key, 0, b"COUNT", 1).items
         return "small" if cursor.body == b"0" else "large"
     # No reply shows a list's form.
-    size = sum(map(len, connection.ask(b"LRANGE", key, 0, -1).texts()))
-    return "small" if size < _SURELY_SMALL else "large" if size > _SURELY_LARGE else None
+    sizes = list(map(len, connection.ask(b"LRANGE", key, 0, -1).texts()))
+    if len(sizes) <= _FEW and sum(sizes) < _SURELY_SMALL:
+        return "small"
+    return "large" if sum(sizes) > _SURELY_LARGE else None

@@ -169,6 +169,21 @@ def test_a_released_nodes_redis_command_finds_no_string_in_a_collection(cluster,
     assert whole(cluster, "node-0", stayed) == as_stored(stayed)
 
 
+def test_a_scan_by_type_takes_a_released_nodes_keys_for_strings(cluster):
+    def scan(type):
+        found, cursor = set(), None
+        while cursor != b"0":
+            words = ["SCAN", (cursor or b"0").decode(), "TYPE", type]
+            ((cursor, keys),) = send(cluster, "node-0", [words])
+            found |= {key.decode() for key in keys}
+        return found
+
+    store(cluster, "node-0", GROUPS)
+    dropped = keys_at(cluster, join(cluster, SECOND))
+    assert scan("string") == STRINGS.keys()
+    assert scan("hash") == {key for key in GROUPS.keys() - dropped if GROUPS[key].type == "hash"}
+
+
 @EACH_RELEASE
 def test_a_rollback_drops_collections_and_rolling_forward_brings_none_back(cluster, old):
     def expect_only_strings(node):

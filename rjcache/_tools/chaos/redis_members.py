@@ -8,7 +8,7 @@ from rjcache._tools.chaos.collection import Collection, CollectionType
 
 # So many members make a collection of any type large, which a node keeps and moves in other ways.
 BULK = 150
-# A list is large by its bytes alone.
+# A list of very short elements would stay small.
 _ELEMENT_SIZE = 140
 
 

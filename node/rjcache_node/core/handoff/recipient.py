@@ -181,13 +181,14 @@ class Recipient(Watched):
         for key, result in overflow:
             if not self._install(hand_off, key, result, sent, is_awaited) and result.holder:
                 self._entries.release(key, Pointer(result.holder, result.token))
+        # A sweep is in no hurry, and may take `timeout` for each part.
         ends = sent + timeout if is_awaited else math.inf
         for key, result in large:
+            if not hand_off.wants(key):
+                continue
             ask = partial(self._ask_for_part, hand_off, key)
             install = partial(self._install_large, hand_off, key, result, sent, is_awaited)
-            if hand_off.wants(key) and not await self._parts.fetch(
-                key, result, ask, install, timeout, ends
-            ):
+            if not await self._parts.fetch(key, result, ask, install, timeout, ends):
                 return False
         return True
 
@@ -258,11 +259,8 @@ class Recipient(Watched):
         is_awaited: bool,
         whole: Collection | None,
     ) -> None:
-        is_wanted, most_memory = (
-            self._take(hand_off, (key,))[0],
-            self._entries.most_for_a_collection,
-        )
-        if is_wanted and whole and whole.memory() <= most_memory:
+        (is_wanted,) = self._take(hand_off, (key,))
+        if is_wanted and whole and whole.memory() <= self._entries.most_for_a_collection:
             kind = whole.type | STUB
             entry = key, kind, whole, result.version, expiry(result, sent), result.warmth
             self._entries.adopt((entry,), self._runtime.now(), is_awaited=is_awaited)
