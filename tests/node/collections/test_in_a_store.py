@@ -1,6 +1,7 @@
 """A large collection lives for just as long as its stub, and is charged to the store."""
 
 import random
+import sys
 
 import pytest
 
@@ -12,7 +13,7 @@ from rjcache_node.core.keys.home import Found, Item
 from rjcache_node.core.store.entry import is_stub
 from tests.support import nodes
 from tests.support.nodes import StillRuntime, serving_node
-from tests.support.stores import BOTH_STORES, scan, tidy
+from tests.support.stores import BOTH_STORES, needs_compiled, scan, tidy
 
 MAX_MEMORY = 2**17
 
@@ -73,6 +74,17 @@ def test_a_collection_may_take_half_of_the_memory(store, monkeypatch):
     assert b"limit of 64 KiB" in reply and b"--max-memory" in reply
     assert home.ask("LLEN", "key") == b":%d\r\n" % count
     home.check()
+
+
+@needs_compiled
+def test_the_fast_path_keeps_no_hold_on_what_it_last_worked_on():
+    home = Home("packed")
+    home.ask("SADD", "key", *range(200))
+    collection = home.entries.large.by_key[b"\0key"]
+    home.entries.store.remove(b"\0key")
+    # The name here, and the argument.
+    references = sys.getrefcount(collection)
+    assert references == 2
 
 
 def test_what_large_collections_free_is_given_back_in_steps():

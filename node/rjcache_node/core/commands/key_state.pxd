@@ -31,6 +31,7 @@ cdef class KeyState:
 
     cpdef open(self, bytes name, double now)
     cpdef find(self, bytes value, Py_ssize_t size, int kind, double expires)
+    cpdef close(self)
     cpdef speak(self, int protocol)
     cpdef bytes value(self)
 

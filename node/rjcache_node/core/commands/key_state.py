@@ -95,6 +95,10 @@ class KeyState:
         self._data, self.is_present = value, True
         self.size, self.kind, self.expires = size, kind, expires
 
+    def close(self) -> None:
+        """Let go of the value, which may be megabytes that no limit counts."""
+        self._data = self.previous = None
+
     def speak(self, protocol: int) -> None:
         self.protocol, self.nil = protocol, replies.NIL[protocol]
 

@@ -37,6 +37,8 @@ class FastRuns:
             return reply if len(reply) <= room and self._commit(key, True) else None
         except (TooLargeToLoad, OverTheLimit):
             return None
+        finally:
+            key.close()
 
     def run(
         self, name: bytes, commands: list[Words], flags: int, may_write: bool, room: int, now: float
@@ -49,6 +51,8 @@ class FastRuns:
             return replies if self._commit(self._key, flags & _MAY_SPILL != 0) else None
         except TooLargeToLoad:
             return None
+        finally:
+            self._key.close()
 
     def answer(self, name: bytes, encoded: bytes, may_write: bool, now: float) -> bytes | None:
         """As `Runner.answer`, for another node."""
@@ -60,3 +64,5 @@ class FastRuns:
             return replies if replies is not None and self._commit(self._key, may_spill) else None
         except TooLargeToLoad:
             return None
+        finally:
+            self._key.close()
