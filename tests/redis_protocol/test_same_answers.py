@@ -97,13 +97,8 @@ def test_no_command_is_left_out():
     ],
 )
 def test_the_comparison_notices_a_difference(theirs, ours, on_one_side, on_both):
-    with Connection(ours) as one, Connection(theirs) as other:
-        pair = Pair(one, other)
-        pair.send(commands(f"FLUSHALL, SET key value EX 1000, {COLLECTIONS}, {on_both}"))
-        for command in commands(on_one_side):
-            one.ask(*command)
-        with pytest.raises(Difference):
-            pair.send(commands(on_both))
+    before = f"FLUSHALL, SET key value EX 1000, {COLLECTIONS}, {on_both}"
+    assert_noticed(theirs, ours, before, on_one_side, on_both)
 
 
 @pytest.mark.parametrize(
@@ -117,10 +112,15 @@ def test_the_comparison_notices_a_difference(theirs, ours, on_one_side, on_both)
     ],
 )
 def test_the_comparison_notices_a_wrong_choice(theirs, ours, on_one_side, read, choose):
+    before = f"FLUSHALL, {COLLECTIONS}, {read}, {choose}, {COLLECTIONS}, {read}"
+    assert_noticed(theirs, ours, before, on_one_side, choose)
+
+
+def assert_noticed(theirs, ours, before, on_one_side, after):
     with Connection(ours) as one, Connection(theirs) as other:
         pair = Pair(one, other)
-        pair.send(commands(f"FLUSHALL, {COLLECTIONS}, {read}, {choose}, {COLLECTIONS}, {read}"))
+        pair.send(commands(before))
         for command in commands(on_one_side):
             one.ask(*command)
         with pytest.raises(Difference):
-            pair.send(commands(choose))
+            pair.send(commands(after))

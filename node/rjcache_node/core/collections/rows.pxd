@@ -36,6 +36,10 @@ cpdef Py_ssize_t count_rows(bytes page, Py_ssize_t end) except -1
 cpdef Py_ssize_t find(bytes page, Py_ssize_t at, bytes name, Py_ssize_t name_start) except -1
 
 
+@cython.locals(at=Py_ssize_t)
+cpdef bytes value_of(bytes page, bytes name, Py_ssize_t name_start)
+
+
 @cython.locals(
     start=Py_ssize_t, size=Py_ssize_t, common=Py_ssize_t, index=Py_ssize_t, ours=int, theirs=int
 )

@@ -88,6 +88,12 @@ def find(page: bytes, at: int, name: bytes, name_start: int) -> int:
     return at
 
 
+def value_of(page: bytes, name: bytes, name_start: int) -> bytes | None:
+    """That of the first row that `find` finds."""
+    at = find(page, 0, name, name_start)
+    return value_at(page, at) if at < len(page) else None
+
+
 def compare(page: bytes, at: int, key: bytes) -> int:
     """Negative, zero or positive, as the row's key is below, equal to or above `key`."""
     start = start_of(page, at)

@@ -1,7 +1,7 @@
 cimport cython
 
 from rjcache_node.core.collections.collection cimport Collection
-from rjcache_node.core.collections.rows cimport find, key_at, value_at
+from rjcache_node.core.collections.rows cimport find, key_at, value_of
 from rjcache_node.core.collections.table cimport Table, large_table
 from rjcache_node.core.collections.tree cimport Tree
 
@@ -13,7 +13,6 @@ cdef object _pack_double
 cdef class SortedSet(Collection):
     cdef readonly Table scores
 
-    @cython.locals(page=bytes, at=Py_ssize_t)
     cpdef bytes get(self, bytes member)
 
     cpdef Py_ssize_t count_below(self, double score, bint or_equal) except -1

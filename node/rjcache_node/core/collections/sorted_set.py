@@ -10,7 +10,7 @@ import struct
 
 from rjcache.v1.node_pb2 import COLLECTION_HASH, COLLECTION_SORTED_SET
 from rjcache_node.core.collections.collection import Collection
-from rjcache_node.core.collections.rows import Change, find, key_at, value_at
+from rjcache_node.core.collections.rows import Change, find, key_at, value_of
 from rjcache_node.core.collections.table import Changes, Table, large_table
 from rjcache_node.core.collections.tree import Tree
 
@@ -30,9 +30,7 @@ class SortedSet(Collection):
         """Its score, as text."""
         if self.scores is not None:
             return self.scores.get(member)
-        page = self.tree.page
-        at = find(page, 0, member, _SCORE_SIZE)
-        return value_at(page, at) if at < len(page) else None
+        return value_of(self.tree.page, member, _SCORE_SIZE)
 
     def rank(self, member: bytes) -> int | None:
         key = self._key_of(member)

@@ -1,7 +1,7 @@
 cimport cython
 
 from rjcache_node.core.collections.collection cimport Collection
-from rjcache_node.core.collections.rows cimport find, key_at, next_row, pack_row, replace, value_at
+from rjcache_node.core.collections.rows cimport find, key_at, next_row, pack_row, replace, value_of
 from rjcache_node.core.collections.tree cimport Tree, leaf
 
 cdef Py_ssize_t _CHECKSUM_SIZE
@@ -9,7 +9,6 @@ cdef Py_ssize_t _CHECKSUM_SIZE
 
 @cython.final
 cdef class Table(Collection):
-    @cython.locals(page=bytes, at=Py_ssize_t)
     cpdef bytes get(self, bytes name)
 
     @cython.locals(tree=Tree, page=bytes, row=bytes, at=Py_ssize_t, end=Py_ssize_t)

@@ -17,7 +17,7 @@ from rjcache_node.core.collections.rows import (
     next_row,
     pack_row,
     replace,
-    value_at,
+    value_of,
 )
 from rjcache_node.core.collections.tree import Tree, leaf
 
@@ -34,9 +34,7 @@ class Table(Collection):
     def get(self, name: bytes) -> bytes | None:
         if not self.is_small:
             return self.tree.get(_key_for(name))
-        page = self.tree.page
-        at = find(page, 0, name, 0)
-        return value_at(page, at) if at < len(page) else None
+        return value_of(self.tree.page, name, 0)
 
     def changed(self, changes: Changes) -> "Table":
         if not self.is_small:
@@ -55,11 +53,8 @@ class Table(Collection):
         return table_of(self.type, tree, True)
 
     def scan(self, cursor: int, count: int) -> tuple[int, int, int]:
-        """The ranks of about `count` rows, as a start and a stop, and the next cursor or 0."""
-        total = self.tree.count
-        if self.is_small:
-            return 0, total, 0
-        start = self._rank_of(cursor)
+        """For a large one: the start and stop of about `count` ranks, and the next cursor or 0."""
+        start, total = self._rank_of(cursor), self.tree.count
         if start + count >= total:
             return start, total, 0
         last = key_at(self.tree.row(start + count - 1), 0)

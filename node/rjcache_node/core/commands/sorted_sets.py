@@ -64,8 +64,8 @@ def zpop(highest: bool, key: KeyState, words: Words) -> bytes:
     reply = of_ranks(key, old, start, start + count, members.SCORES, highest)
     remove_ranks(key, old, start, start + count)
     # With no count, the one pair is not within another array.
-    is_nested = count and len(words) == 2 and key.protocol == 3
-    return reply.removeprefix(b"*1\r\n") if is_nested else reply
+    is_lone_pair = count and len(words) == 2 and key.protocol == 3
+    return reply.removeprefix(b"*1\r\n") if is_lone_pair else reply
 
 
 def remove_ranks(key: KeyState, old: SortedSet, start: int, stop: int) -> None:
