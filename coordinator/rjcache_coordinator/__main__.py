@@ -35,6 +35,9 @@ def coordinator(
         int, option("cells", "The ring's size. It counts only when the cluster is made.")
     ] = DEFAULT_CELLS,
     no_lending: Annotated[bool, option("no-lending", "Never spread hot keys over nodes.")] = False,
+    replicas: Annotated[
+        int, option("replicas", "1 keeps each entry on a second node, so a crash loses none.")
+    ] = 0,
     http_listen: options.HttpListen = f"127.0.0.1:{_HTTP_PORT}",
     *,
     common: options.Common,
@@ -45,7 +48,9 @@ def coordinator(
     name = check_name("--id", coordinator_id or options.default_id(address))
     config = Config(
         me=Leader(id=name, address=address),
-        settings=Settings(epsilon, cells, common.lease_ttl, lending=not no_lending),
+        settings=Settings(
+            epsilon, cells, common.lease_ttl, lending=not no_lending, replicas=replicas
+        ),
         common=common,
         http_listen=options.http_address(http_listen, _HTTP_PORT),
         listen=listen,

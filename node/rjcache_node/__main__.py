@@ -1,6 +1,7 @@
 """`rjcache-node`."""
 
 import functools
+import socket
 from typing import Annotated
 
 from rjcache._command import option, run
@@ -62,6 +63,10 @@ def node(
     weight: Annotated[
         int, option("weight", "This node's share of the ring, against others'.", min=1, max=10**6)
     ] = 1,
+    zone: Annotated[
+        str | None,
+        option("zone", "What fails together. Replicas go to another.", show_default="the host"),
+    ] = None,
     drain_timeout: Annotated[
         float, option("drain-timeout", "Seconds that a hand-off may take after SIGTERM.")
     ] = 120.0,
@@ -92,6 +97,7 @@ def node(
         weight=weight,
         max_value=limits.largest_value,
         lease_ttl=common.lease_ttl,
+        zone=check_name("--zone", zone) if zone else socket.gethostname(),
     )
     config = Config(
         me=me,

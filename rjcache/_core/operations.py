@@ -9,6 +9,7 @@ from rjcache.v1.control_pb2 import (
     FEATURE_NEAR_CACHES,
     FEATURE_PREFIXES,
     FEATURE_REDIS_WRITES,
+    FEATURE_REPLICAS,
     FEATURE_RUNS,
 )
 
@@ -106,6 +107,8 @@ OPERATIONS: dict[int, Operation] = {
     pb.OP_FETCH: Operation(READ),
     pb.OP_SCAN: Operation(READ),
     pb.OP_END_HAND_OFF: Operation(OTHER),
+    # To a replica.
+    pb.OP_REPLICATE: Operation(OTHER, needs=FEATURE_REPLICAS),
     # To a borrower.
     pb.OP_GET_LENT: Operation(READ),
     pb.OP_RECALL: Operation(OTHER),

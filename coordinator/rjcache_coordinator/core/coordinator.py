@@ -13,6 +13,7 @@ from rjcache.v1 import control_pb2 as pb
 from rjcache_coordinator.core import planning
 from rjcache_coordinator.core.absences import Absences
 from rjcache_coordinator.core.admission import Admission, Transports
+from rjcache_coordinator.core.replicas import Need, Replicas
 from rjcache_coordinator.core.reports import Reports
 from rjcache_coordinator.core.roll_call import RollCall
 from rjcache_coordinator.core.settings import Settings
@@ -54,6 +55,7 @@ class Coordinator:
         self._term_began = math.inf
         self._unchanged_since = math.inf
         self._absences = Absences(self.reports, self.roll_call)
+        self._replicas = Replicas(settings)
         self._holdouts: Sequence[Member] = ()
 
     @property
@@ -122,9 +124,11 @@ class Coordinator:
         if snapshot.passed != ring.id:
             return await self._await_barrier(ring, snapshot, admitted)
         members = planning.next_members(ring, admitted)
-        if members is None:
+        need = Need.NONE if lapsed else self._replicas.need(ring, admitted)
+        if members is None and need is Need.NONE:
             return math.inf
-        is_optional = planning.only_restores_features(ring, members)
+        members = members or list(ring.members)
+        is_optional = planning.keeps_roles(ring, members) and need is not Need.URGENT
         if is_optional and not (self._is_term_mature(ring) and absences.is_calm(ring, now)):
             return math.inf
         if lapsed and not self._is_term_mature(ring):
@@ -133,7 +137,7 @@ class Coordinator:
             return await self._replace_all(snapshot, members)
         if not is_roll_taken or (lapsed and not absences.may_remove(ring, lapsed, now)):
             return _LOOK_AGAIN
-        successor = ring.successor(members, self._runtime.random_id())
+        successor = self._replicas.successor(ring, members, admitted, self._runtime.random_id())
         return await self._publish(snapshot, successor, drops_lapsed=bool(lapsed))
 
     async def _await_barrier(self, ring: Ring, snapshot: Snapshot, admitted: Snapshot) -> float:
@@ -169,6 +173,7 @@ class Coordinator:
             cells = old.cells if old else self._settings.cells
             quarantine = 0 if is_orderly else longest
             ring = Ring.first(self._runtime.random_id(), members, cells, quarantine)
+        ring = self._replicas.paired(ring)
         return await self._publish(snapshot, ring, drops_lapsed=bool(old and is_orderly))
 
     async def _publish(self, snapshot: Snapshot, ring: Ring, *, drops_lapsed: bool) -> float:
@@ -209,7 +214,8 @@ def _describe(ring: Ring) -> str:
         "left": list(ring.departed),
     }
     parts = [f"{what} {_name(members)}" for what, members in changes.items() if members]
-    return "; ".join([f"{len(ring.members)} members", *parts])
+    size = f"{len(ring.members)} members{', with replicas' if ring.has_replicas else ''}"
+    return "; ".join([size, *parts])
 
 
 def _name(members: Sequence[Member]) -> str:

@@ -21,6 +21,12 @@ def is_settled(ring: Ring, snapshot: Snapshot) -> bool:
     )
 
 
+def may_move_cells(ring: Ring, snapshot: Snapshot) -> bool:
+    """Whether the next ring may make planned changes. With replicas, a crash is seen to first."""
+    has_lapsed = not all(map(snapshot.registration_of, ring.members))
+    return is_settled(ring, snapshot) and not (ring.has_replicas and has_lapsed)
+
+
 def next_members(ring: Ring, snapshot: Snapshot) -> list[Member] | None:
     """The next ring's members, or None if the ring should stay as it is.
 
@@ -35,7 +41,7 @@ def next_members(ring: Ring, snapshot: Snapshot) -> list[Member] | None:
     }
     members = list(registered)
     newcomers = [new for new in candidates(snapshot) if new.incarnation not in ring.by_incarnation]
-    if is_settled(ring, snapshot):
+    if may_move_cells(ring, snapshot):
         planned = [
             Member.from_message(registration.member)
             for member, registration in registered.items()
@@ -50,7 +56,7 @@ def next_members(ring: Ring, snapshot: Snapshot) -> list[Member] | None:
     return members
 
 
-def only_restores_features(ring: Ring, members: Sequence[Member]) -> bool:
+def keeps_roles(ring: Ring, members: Sequence[Member]) -> bool:
     return _roles(members).keys() == _roles(ring.members).keys()
 
 

@@ -58,7 +58,8 @@ class Reports:
         members, settings = ring.by_incarnation if ring else {}, self._settings
         self._loads = {key: load for key, load in self._loads.items() if key in members}
         takers = [load for key, load in self._loads.items() if not members[key].draining]
-        settled = settled and len(takers) == len(members)
+        # A value that spills has no replica, so with replicas only a hard limit makes one spill.
+        settled = settled and len(takers) == len(members) and not (ring and ring.has_replicas)
         self.allowances = judge(takers, settings.epsilon, settled=settled, lending=settings.lending)
         self._judged.notify()
 

@@ -1,5 +1,6 @@
 """Dealing cells to members by weight, moving as few as possible."""
 
+import heapq
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
@@ -16,6 +17,20 @@ def deal(owners: Sequence[str | None], weights: Mapping[str, int]) -> list[str]:
             kept.append(None)
     takers = (member for member, count in room.items() for _ in range(count))
     return [next(takers) if owner is None else owner for owner in kept]
+
+
+def deal_unowned(owners: Sequence[str | None], weights: Mapping[str, int]) -> list[str]:
+    """As `deal`, but no cell leaves its owner. Each other one goes to whoever has the fewest."""
+    held = Counter(owners)
+    takers = sorted((held[member] / weight, member) for member, weight in weights.items())
+
+    def take() -> str:
+        member = takers[0][1]
+        held[member] += 1
+        heapq.heapreplace(takers, (held[member] / weights[member], member))
+        return member
+
+    return [take() if owner is None else owner for owner in owners]
 
 
 def _quotas(cells: int, weights: Mapping[str, int], held: Counter[str | None]) -> dict[str, int]:

@@ -1,12 +1,12 @@
 """The ring: who owns each cell, since when, and who had it before."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 from google.protobuf.message import DecodeError
 
-from rjcache._core.cluster.dealing import deal
+from rjcache._core.cluster.dealing import deal, deal_unowned
 from rjcache._core.cluster.placement import home_cell, home_cells
 from rjcache._core.lazy import lazy
 from rjcache._errors import CacheError
@@ -43,6 +43,11 @@ class Member:
     joined: int = 0
     # Includes features that this release does not know, so that a leader passes them on.
     features: Sequence[int] = ()
+    zone: str = ""
+
+    @property
+    def takes_replicas(self) -> bool:
+        return pb.FEATURE_REPLICAS in self.features and not self.draining
 
     @classmethod
     def from_message(cls, message: pb.Member) -> Self:
@@ -71,6 +76,8 @@ class Ring:
     parent: int = 0
     departed: Sequence[Member] = ()
     quarantine: float = 0.0
+    replicas: Sequence[Member | None] = ()
+    is_uneven: bool = False
 
     def cell_of(self, key: bytes) -> int:
         return home_cell(key, self.cells)
@@ -80,6 +87,19 @@ class Ring:
 
     def homes(self, keys: Sequence[bytes]) -> Iterator[Member]:
         return map(self.owners.__getitem__, home_cells(keys, self.cells))
+
+    def replica_of(self, key: bytes) -> Member | None:
+        return self.replicas[home_cell(key, self.cells)] if self.replicas else None
+
+    @lazy
+    def has_replicas(self) -> bool:
+        """Whether they are turned on. Some cells, or all, may have none even so."""
+        return bool(self.replicas)
+
+    @lazy
+    def replicated(self) -> set[Member]:
+        """The members that are home to a cell with a replica."""
+        return {home for home, replica in zip(self.owners, self.replicas, strict=False) if replica}
 
     @lazy
     def cells(self) -> int:
@@ -118,25 +138,53 @@ class Ring:
         cls, cluster: int, members: Sequence[Member], cells: int, quarantine: float = 0.0
     ) -> "Ring":
         joined = [replace(member, joined=1) for member in members]
-        owners = _deal([None] * cells, joined)
+        owners = _deal(deal, [None] * cells, joined)
         identity = RingId(cluster, 1, cluster)
         return cls(identity, joined, owners, [1] * cells, [None] * cells, quarantine=quarantine)
 
     def successor(self, members: Sequence[Member], nonce: int) -> "Ring":
         """The next ring, with these members. A new incarnation is a new owner of its id's cells."""
+        staying = self._staying(members)
+        owners = _deal(deal, [owner.id for owner in self.owners], list(staying.values()))
+        donors = [staying.get(owner.incarnation) for owner in self.owners]
+        return self._next(staying, owners, donors, nonce)
+
+    def promotion(self, members: Sequence[Member], nonce: int) -> "Ring":
+        """The next ring, in which each cell that has lost its owner goes to its replica.
+
+        No other cell moves. When a whole zone fails, its members lapse one by one, and a cell that
+        was dealt to one of those would lose its entries.
+        """
+        staying = self._staying(members)
+        heirs = [
+            staying.get(owner.incarnation) or (replica and staying.get(replica.incarnation))
+            for owner, replica in zip(self.owners, self.replicas, strict=True)
+        ]
+        ids = [heir.id if heir else None for heir in heirs]
+        return self._next(staying, _deal(deal_unowned, ids, list(staying.values())), heirs, nonce)
+
+    def _staying(self, members: Sequence[Member]) -> dict[int, Member]:
+        """By incarnation, as the next ring will have them."""
         epoch = self.id.epoch + 1
         joined = {member.incarnation: member.joined for member in self.members}
-        staying = {
+        return {
             member.incarnation: replace(member, joined=joined.get(member.incarnation, epoch))
             for member in members
         }
-        owners = _deal([owner.id for owner in self.owners], list(staying.values()))
-        since = list(self.since)
+
+    def _next(
+        self,
+        staying: dict[int, Member],
+        owners: Sequence[Member],
+        sources: Sequence[Member | None],
+        nonce: int,
+    ) -> "Ring":
+        """`sources` says by cell who has its entries, and so is its donor if it moves."""
+        epoch, since = self.id.epoch + 1, list(self.since)
         donors: list[Member | None] = [None] * len(owners)
         for cell, (old, new) in enumerate(zip(self.owners, owners, strict=True)):
             if old.incarnation != new.incarnation:
-                since[cell] = epoch
-                donors[cell] = staying.get(old.incarnation)
+                since[cell], donors[cell] = epoch, sources[cell]
         assert not any(owner.draining for owner in set(owners)), "a draining member has a cell"
         departed = [member for member in self.members if member.incarnation not in staying]
         identity = RingId(self.id.cluster, epoch, nonce)
@@ -155,6 +203,8 @@ class Ring:
             donors=[index[donor] + 1 if donor else 0 for donor in self.donors],
             departed=[member.to_message() for member in self.departed],
             quarantine=self.quarantine,
+            replicas=[index[replica] + 1 if replica else 0 for replica in self.replicas],
+            is_uneven=self.is_uneven,
         ).SerializeToString()
 
     @classmethod
@@ -168,30 +218,38 @@ class Ring:
         owners, since, donors = message.owners[:], message.since[:], message.donors[:]
         if not (message.format and message.id.cluster and message.id.epoch):
             raise UnreadableRecord("the ring is damaged: it has no format, cluster or epoch")
-        if not 0 < len(owners) == len(since) == len(donors) <= MAX_CELLS:
+        replicas = message.replicas[:]
+        cells = len(replicas or owners)
+        if not 0 < cells == len(owners) == len(since) == len(donors) <= MAX_CELLS:
             raise UnreadableRecord("the ring is damaged: its tables of cells do not agree")
-        if max(owners) >= len(members) or max(donors) > len(members):
+        if max(owners) >= len(members) or max(donors + replicas) > len(members):
             raise UnreadableRecord("the ring is damaged: a cell names a member that it lacks")
         ids, incarnations = {m.id for m in members}, {m.incarnation for m in members}
         if not len(ids) == len(incarnations) == len(members):
             raise UnreadableRecord("the ring is damaged: it has a member twice")
-        donor_at = [None, *members]
+        member_at = [None, *members]
         ring = cls(
             RingId(message.id.cluster, message.id.epoch, message.id.nonce),
             members,
             [members[owner] for owner in owners],
             since,
-            [donor_at[donor] for donor in donors],
+            [member_at[donor] for donor in donors],
             message.parent,
             [Member.from_message(member) for member in message.departed],
             message.quarantine,
+            [member_at[replica] for replica in replicas],
+            message.is_uneven,
         )
         # Nodes relay rings to routers, and must not drop the fields that a newer leader wrote.
         vars(ring)["encoded"] = data
         return ring
 
 
-def _deal(owners: Sequence[str | None], members: Sequence[Member]) -> list[Member]:
+def _deal(
+    dealer: Callable[[Sequence[str | None], Mapping[str, int]], list[str]],
+    owners: Sequence[str | None],
+    members: Sequence[Member],
+) -> list[Member]:
     by_id = {member.id: member for member in members}
     weights = {member.id: member.weight for member in members if not member.draining}
-    return [by_id[owner] for owner in deal(owners, weights)]
+    return [by_id[owner] for owner in dealer(owners, weights)]
