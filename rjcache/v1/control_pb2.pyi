@@ -36,6 +36,8 @@ class _FeatureEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Feature.Value
     """OP_SET, OP_EXPIRE and OP_EDIT."""
     FEATURE_RUNS: _Feature.ValueType  # 5
     """OP_RUN, OP_READ_RUN, and the three operations on scripts."""
+    FEATURE_REPLICAS: _Feature.ValueType  # 6
+    """OP_REPLICATE, and reads with `from_replica`."""
 
 class Feature(_Feature, metaclass=_FeatureEnumTypeWrapper):
     """Operations that an older node may lack. A node that lists no feature may still have any of the
@@ -53,6 +55,8 @@ FEATURE_REDIS_WRITES: Feature.ValueType  # 4
 """OP_SET, OP_EXPIRE and OP_EDIT."""
 FEATURE_RUNS: Feature.ValueType  # 5
 """OP_RUN, OP_READ_RUN, and the three operations on scripts."""
+FEATURE_REPLICAS: Feature.ValueType  # 6
+"""OP_REPLICATE, and reads with `from_replica`."""
 Global___Feature: _TypeAlias = Feature  # noqa: Y015
 
 @_typing.final
@@ -71,6 +75,7 @@ class Member(_message.Message):
     LEASE_TTL_FIELD_NUMBER: _builtins.int
     JOINED_FIELD_NUMBER: _builtins.int
     FEATURES_FIELD_NUMBER: _builtins.int
+    ZONE_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     incarnation: _builtins.int
     """Random at each start, and never 0."""
@@ -85,6 +90,8 @@ class Member(_message.Message):
     """Seconds."""
     joined: _builtins.int
     """The epoch of the first ring that had this member. 0 in a registration."""
+    zone: _builtins.str
+    """What fails together. In a ring it is missing whenever `features` is."""
     @_builtins.property
     def features(self) -> _containers.RepeatedScalarFieldContainer[Global___Feature.ValueType]:
         """In a ring these can be missing, since a leader or a node that does not know this field drops
@@ -104,10 +111,11 @@ class Member(_message.Message):
         lease_ttl: _builtins.float = ...,
         joined: _builtins.int = ...,
         features: _abc.Iterable[Global___Feature.ValueType] | None = ...,
+        zone: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "draining", b"draining", "features", b"features", "grpc_address", b"grpc_address", "id", b"id", "incarnation", b"incarnation", "joined", b"joined", "lease_ttl", b"lease_ttl", "max_value", b"max_value", "weight", b"weight"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "draining", b"draining", "features", b"features", "grpc_address", b"grpc_address", "id", b"id", "incarnation", b"incarnation", "joined", b"joined", "lease_ttl", b"lease_ttl", "max_value", b"max_value", "weight", b"weight", "zone", b"zone"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -153,6 +161,8 @@ class Ring(_message.Message):
     DONORS_FIELD_NUMBER: _builtins.int
     DEPARTED_FIELD_NUMBER: _builtins.int
     QUARANTINE_FIELD_NUMBER: _builtins.int
+    REPLICAS_FIELD_NUMBER: _builtins.int
+    IS_UNEVEN_FIELD_NUMBER: _builtins.int
     format: _builtins.int
     """A reader that meets a format newer than its own must leave the ring alone."""
     parent: _builtins.int
@@ -161,6 +171,8 @@ class Ring(_message.Message):
     """Only in a cluster's first ring: seconds for which nodes of an earlier cluster may still be
     serving. Each member waits that long before it acknowledges this ring.
     """
+    is_uneven: _builtins.bool
+    """Replicas have taken over so many cells that the leader will share them out again."""
     @_builtins.property
     def id(self) -> Global___RingId: ...
     @_builtins.property
@@ -175,11 +187,19 @@ class Ring(_message.Message):
 
     @_builtins.property
     def donors(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
-        """By cell: 1 + its donor's index in members, or 0. Only cells that moved in this epoch have one."""
+        """By cell: 1 + its donor's index in members, or 0. Only cells that moved in this epoch have one.
+        A cell's owner is its own donor if it was the replica, and the owner before has left.
+        """
 
     @_builtins.property
     def departed(self) -> _containers.RepeatedCompositeFieldContainer[Global___Member]:
         """Members of the ring before that are not in this one."""
+
+    @_builtins.property
+    def replicas(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """By cell: 1 + its replica's index in members, or 0. Empty with replicas off, and so in any ring
+        that an older leader wrote or an older node passed on.
+        """
 
     def __init__(
         self,
@@ -193,10 +213,12 @@ class Ring(_message.Message):
         donors: _abc.Iterable[_builtins.int] | None = ...,
         departed: _abc.Iterable[Global___Member] | None = ...,
         quarantine: _builtins.float = ...,
+        replicas: _abc.Iterable[_builtins.int] | None = ...,
+        is_uneven: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["id", b"id"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["departed", b"departed", "donors", b"donors", "format", b"format", "id", b"id", "members", b"members", "owners", b"owners", "parent", b"parent", "quarantine", b"quarantine", "since", b"since"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["departed", b"departed", "donors", b"donors", "format", b"format", "id", b"id", "is_uneven", b"is_uneven", "members", b"members", "owners", b"owners", "parent", b"parent", "quarantine", b"quarantine", "replicas", b"replicas", "since", b"since"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -216,6 +238,7 @@ class Registration(_message.Message):
     SETTLED_FIELD_NUMBER: _builtins.int
     STRANDED_FIELD_NUMBER: _builtins.int
     OBSTACLE_FIELD_NUMBER: _builtins.int
+    UNREACHABLE_FIELD_NUMBER: _builtins.int
     format: _builtins.int
     cluster: _builtins.int
     """The cluster that the three epochs below count in. If `stranded`, the cluster whose ring the
@@ -226,7 +249,7 @@ class Registration(_message.Message):
     acknowledged: _builtins.int
     """As seen, and every vouch that it gave for an older ring has run out."""
     settled: _builtins.int
-    """The node has no hand-off left at this epoch."""
+    """The node has no hand-off left at this epoch, and the replicas of its cells are whole."""
     stranded: _builtins.bool
     """The node has given up its ring and asks for a new cluster: etcd's ring does not descend from
     its own, it was dismissed, or it found no witness.
@@ -235,6 +258,12 @@ class Registration(_message.Message):
     """Why the node is not fit to join yet, for people. Empty once it is."""
     @_builtins.property
     def member(self) -> Global___Member: ...
+    @_builtins.property
+    def unreachable(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The incarnations that have not taken this node's changes for a lease TTL. The leader makes them
+        the replica of none of its cells.
+        """
+
     def __init__(
         self,
         *,
@@ -246,10 +275,11 @@ class Registration(_message.Message):
         settled: _builtins.int = ...,
         stranded: _builtins.bool = ...,
         obstacle: _builtins.str = ...,
+        unreachable: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["member", b"member"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["acknowledged", b"acknowledged", "cluster", b"cluster", "format", b"format", "member", b"member", "obstacle", b"obstacle", "seen", b"seen", "settled", b"settled", "stranded", b"stranded"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["acknowledged", b"acknowledged", "cluster", b"cluster", "format", b"format", "member", b"member", "obstacle", b"obstacle", "seen", b"seen", "settled", b"settled", "stranded", b"stranded", "unreachable", b"unreachable"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

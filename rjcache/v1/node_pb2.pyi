@@ -126,6 +126,8 @@ class _OpEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Op.ValueType], _bu
     with a 1 in `encodings` for each that was loaded. With no digest, they are all that were loaded.
     """
     OP_FORGET_SCRIPTS: _Op.ValueType  # 42
+    OP_REPLICATE: _Op.ValueType  # 43
+    """From a home to a replica that has the very same ring: apply `changes`, and give a `receipt`."""
 
 class Op(_Op, metaclass=_OpEnumTypeWrapper): ...
 
@@ -226,6 +228,8 @@ OP_FIND_SCRIPTS: Op.ValueType  # 41
 with a 1 in `encodings` for each that was loaded. With no digest, they are all that were loaded.
 """
 OP_FORGET_SCRIPTS: Op.ValueType  # 42
+OP_REPLICATE: Op.ValueType  # 43
+"""From a home to a replica that has the very same ring: apply `changes`, and give a `receipt`."""
 Global___Op: _TypeAlias = Op  # noqa: Y015
 
 class _Condition:
@@ -359,7 +363,9 @@ class _OutcomeEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Outcome.Value
     OUTCOME_DEFERRED: _Outcome.ValueType  # 9
     """The reply had no room for this key, or the node has spent long enough on this request."""
     OUTCOME_UNREACHABLE: _Outcome.ValueType  # 10
-    """The home could not reach the key's holder or donor."""
+    """The home could not reach the key's holder, donor or replica."""
+    OUTCOME_IN_DOUBT: _Outcome.ValueType  # 11
+    """The home has applied the write, and its replica has not confirmed it. It must not be sent again."""
 
 class Outcome(_Outcome, metaclass=_OutcomeEnumTypeWrapper): ...
 
@@ -383,7 +389,9 @@ OUTCOME_NOT_HOME: Outcome.ValueType  # 8
 OUTCOME_DEFERRED: Outcome.ValueType  # 9
 """The reply had no room for this key, or the node has spent long enough on this request."""
 OUTCOME_UNREACHABLE: Outcome.ValueType  # 10
-"""The home could not reach the key's holder or donor."""
+"""The home could not reach the key's holder, donor or replica."""
+OUTCOME_IN_DOUBT: Outcome.ValueType  # 11
+"""The home has applied the write, and its replica has not confirmed it. It must not be sent again."""
 Global___Outcome: _TypeAlias = Outcome  # noqa: Y015
 
 @_typing.final
@@ -432,6 +440,7 @@ class Request(_message.Message):
     TTL_FIELD_NUMBER: _builtins.int
     CLIENT_FIELD_NUMBER: _builtins.int
     HEARD_FIELD_NUMBER: _builtins.int
+    TAKES_DOUBT_FIELD_NUMBER: _builtins.int
     NAMESPACE_FIELD_NUMBER: _builtins.int
     NONCE_FIELD_NUMBER: _builtins.int
     RECIPIENT_FIELD_NUMBER: _builtins.int
@@ -444,6 +453,8 @@ class Request(_message.Message):
     UNTIL_FIELD_NUMBER: _builtins.int
     ONLY_FIELD_NUMBER: _builtins.int
     TAKES_COLLECTIONS_FIELD_NUMBER: _builtins.int
+    FROM_REPLICA_FIELD_NUMBER: _builtins.int
+    CHANGES_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     """Echoed in the reply. Replies on one connection can overtake each other."""
     op: Global___Op.ValueType
@@ -460,10 +471,12 @@ class Request(_message.Message):
     client: _builtins.int
     """A near client's random id, and the position of the last Recalls from this home that it obeyed."""
     heard: _builtins.int
+    takes_doubt: _builtins.bool
+    """The caller knows OUTCOME_IN_DOUBT. Any other gets no reply at all in place of that."""
     namespace: _builtins.bytes
     """OP_CLEAR, OP_DELETE_PREFIX and OP_LIST."""
     nonce: _builtins.int
-    """OP_VOUCH and a roll call: the nonce of the caller's ring."""
+    """OP_VOUCH, OP_REPLICATE and a roll call: the nonce of the caller's ring."""
     recipient: _builtins.int
     """Hand-offs: the caller's incarnation, and the epoch at which it gained the cells."""
     since: _builtins.int
@@ -483,6 +496,8 @@ class Request(_message.Message):
     """OP_LIST: only the keys that hold this. COLLECTION_NONE is values."""
     takes_collections: _builtins.bool
     """OP_FETCH and OP_SCAN. Without it, the donor acts as if it had no collection."""
+    from_replica: _builtins.bool
+    """A read, to the replica of its keys' cells. Any key that is not a hit is OUTCOME_NOT_HOME."""
     @_builtins.property
     def keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]:
         """Each is a byte with the namespace's length, the namespace, and the key."""
@@ -499,6 +514,8 @@ class Request(_message.Message):
     def dismiss(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """With a roll call: clusters that are being replaced, and must never be served in again."""
 
+    @_builtins.property
+    def changes(self) -> Global___Changes: ...
     def __init__(
         self,
         *,
@@ -516,6 +533,7 @@ class Request(_message.Message):
         ttl: _builtins.float | None = ...,
         client: _builtins.int = ...,
         heard: _builtins.int = ...,
+        takes_doubt: _builtins.bool = ...,
         namespace: _builtins.bytes = ...,
         nonce: _builtins.int = ...,
         recipient: _builtins.int = ...,
@@ -528,10 +546,12 @@ class Request(_message.Message):
         until: _builtins.int = ...,
         only: Global___Collection.ValueType | None = ...,
         takes_collections: _builtins.bool = ...,
+        from_replica: _builtins.bool = ...,
+        changes: Global___Changes | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_only", b"_only", "_ttl", b"_ttl", "only", b"only", "ttl", b"ttl"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_only", b"_only", "_ttl", b"_ttl", "changes", b"changes", "only", b"only", "ttl", b"ttl"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_only", b"_only", "_ttl", b"_ttl", "client", b"client", "cluster", b"cluster", "cursor", b"cursor", "dismiss", b"dismiss", "encodings", b"encodings", "epoch", b"epoch", "heard", b"heard", "id", b"id", "keys", b"keys", "loads", b"loads", "member", b"member", "namespace", b"namespace", "nonce", b"nonce", "only", b"only", "op", b"op", "prefix", b"prefix", "recipient", b"recipient", "roll_call", b"roll_call", "since", b"since", "takes_collections", b"takes_collections", "timeout", b"timeout", "ttl", b"ttl", "until", b"until", "values", b"values", "with_values", b"with_values", "writes", b"writes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_only", b"_only", "_ttl", b"_ttl", "changes", b"changes", "client", b"client", "cluster", b"cluster", "cursor", b"cursor", "dismiss", b"dismiss", "encodings", b"encodings", "epoch", b"epoch", "from_replica", b"from_replica", "heard", b"heard", "id", b"id", "keys", b"keys", "loads", b"loads", "member", b"member", "namespace", b"namespace", "nonce", b"nonce", "only", b"only", "op", b"op", "prefix", b"prefix", "recipient", b"recipient", "roll_call", b"roll_call", "since", b"since", "takes_collections", b"takes_collections", "takes_doubt", b"takes_doubt", "timeout", b"timeout", "ttl", b"ttl", "until", b"until", "values", b"values", "with_values", b"with_values", "writes", b"writes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__only: _TypeAlias = _typing.Literal["only"]  # noqa: Y015
     _WhichOneofArgType__only: _TypeAlias = _typing.Literal["_only", b"_only"]  # noqa: Y015
@@ -793,6 +813,10 @@ class NodeState(_message.Message):
     UPTIME_FIELD_NUMBER: _builtins.int
     EVICTIONS_FIELD_NUMBER: _builtins.int
     REFUSED_FIELD_NUMBER: _builtins.int
+    ZONE_FIELD_NUMBER: _builtins.int
+    REPLICA_ITEMS_FIELD_NUMBER: _builtins.int
+    REPLICA_BYTES_FIELD_NUMBER: _builtins.int
+    REPLICATED_FIELD_NUMBER: _builtins.int
     state: _builtins.str
     """serving, settling, draining or fenced."""
     epoch: _builtins.int
@@ -812,6 +836,12 @@ class NodeState(_message.Message):
     uptime: _builtins.float
     """Seconds."""
     evictions: _builtins.int
+    zone: _builtins.str
+    replica_items: _builtins.int
+    """The entries that it keeps as other homes' replica."""
+    replica_bytes: _builtins.int
+    replicated: _builtins.bool
+    """Each of its own cells has a replica that is whole and answers. Unset with replicas off."""
     @_builtins.property
     def load(self) -> _control_pb2.Load: ...
     @_builtins.property
@@ -837,12 +867,18 @@ class NodeState(_message.Message):
         uptime: _builtins.float = ...,
         evictions: _builtins.int = ...,
         refused: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
+        zone: _builtins.str = ...,
+        replica_items: _builtins.int = ...,
+        replica_bytes: _builtins.int = ...,
+        replicated: _builtins.bool | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["load", b"load"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_replicated", b"_replicated", "load", b"load", "replicated", b"replicated"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["borrowed", b"borrowed", "byte_bound", b"byte_bound", "epoch", b"epoch", "evictions", b"evictions", "full", b"full", "hits", b"hits", "item_bound", b"item_bound", "lent", b"lent", "load", b"load", "misses", b"misses", "refused", b"refused", "requests", b"requests", "state", b"state", "store", b"store", "uptime", b"uptime", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_replicated", b"_replicated", "borrowed", b"borrowed", "byte_bound", b"byte_bound", "epoch", b"epoch", "evictions", b"evictions", "full", b"full", "hits", b"hits", "item_bound", b"item_bound", "lent", b"lent", "load", b"load", "misses", b"misses", "refused", b"refused", "replica_bytes", b"replica_bytes", "replica_items", b"replica_items", "replicated", b"replicated", "requests", b"requests", "state", b"state", "store", b"store", "uptime", b"uptime", "version", b"version", "zone", b"zone"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__replicated: _TypeAlias = _typing.Literal["replicated"]  # noqa: Y015
+    _WhichOneofArgType__replicated: _TypeAlias = _typing.Literal["_replicated", b"_replicated"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__replicated) -> _WhichOneofReturnType__replicated | None: ...
 
 Global___NodeState: _TypeAlias = NodeState  # noqa: Y015
 
@@ -1041,7 +1077,7 @@ Global___Waiting: _TypeAlias = Waiting  # noqa: Y015
 
 @_typing.final
 class Entries(_message.Message):
-    """Entries that a donor hands off, in columns. They say what OP_FETCH would for each key."""
+    """Entries that one node sends another, in columns. They say what OP_FETCH would for each key."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -1063,7 +1099,9 @@ class Entries(_message.Message):
     def versions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
     def ttls(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """Seconds left, or infinity. Count them from when the request was sent."""
+        """Seconds left, or infinity. Count them from when the request was sent, or in `Changes` from
+        its `time`.
+        """
 
     def __init__(
         self,
@@ -1082,6 +1120,174 @@ class Entries(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Entries: _TypeAlias = Entries  # noqa: Y015
+
+@_typing.final
+class Changes(_message.Message):
+    """What some of a home's keys hold now. A replica applies the fields in this order. It may miss a
+    message, since the home repeats all that has had no receipt.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    HOME_FIELD_NUMBER: _builtins.int
+    SEQUENCE_FIELD_NUMBER: _builtins.int
+    TIME_FIELD_NUMBER: _builtins.int
+    PREFIXES_FIELD_NUMBER: _builtins.int
+    REMOVED_FIELD_NUMBER: _builtins.int
+    WRITTEN_FIELD_NUMBER: _builtins.int
+    FILLED_FIELD_NUMBER: _builtins.int
+    PATCHES_FIELD_NUMBER: _builtins.int
+    WARMED_FIELD_NUMBER: _builtins.int
+    home: _builtins.int
+    """The home's incarnation."""
+    sequence: _builtins.int
+    """It grows with each message. A replica refuses one that a later one has overtaken."""
+    time: _builtins.float
+    """A time on the replica's clock that had passed when this was sent."""
+    @_builtins.property
+    def prefixes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]:
+        """Delete all of this home's entries under these. The empty prefix starts the replica afresh."""
+
+    @_builtins.property
+    def removed(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]: ...
+    @_builtins.property
+    def written(self) -> Global___Entries:
+        """In these two, an encoding of 255 marks a pointer. The second has entries that did not change,
+        and that the replica has yet to get.
+        """
+
+    @_builtins.property
+    def filled(self) -> Global___Entries: ...
+    @_builtins.property
+    def patches(self) -> _containers.RepeatedCompositeFieldContainer[Global___Patch]: ...
+    @_builtins.property
+    def warmed(self) -> Global___Entries:
+        """Only `keys` and `warmths`."""
+
+    def __init__(
+        self,
+        *,
+        home: _builtins.int = ...,
+        sequence: _builtins.int = ...,
+        time: _builtins.float = ...,
+        prefixes: _abc.Iterable[_builtins.bytes] | None = ...,
+        removed: _abc.Iterable[_builtins.bytes] | None = ...,
+        written: Global___Entries | None = ...,
+        filled: Global___Entries | None = ...,
+        patches: _abc.Iterable[Global___Patch] | None = ...,
+        warmed: Global___Entries | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["filled", b"filled", "warmed", b"warmed", "written", b"written"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["filled", b"filled", "home", b"home", "patches", b"patches", "prefixes", b"prefixes", "removed", b"removed", "sequence", b"sequence", "time", b"time", "warmed", b"warmed", "written", b"written"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Changes: _TypeAlias = Changes  # noqa: Y015
+
+@_typing.final
+class Patch(_message.Message):
+    """A large collection, as its difference from an earlier version."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class Splice(_message.Message):
+        """Put the packed `rows` in place of those from rank `start` up to `stop`, in one of its trees."""
+
+        DESCRIPTOR: _descriptor.Descriptor
+
+        TREE_FIELD_NUMBER: _builtins.int
+        START_FIELD_NUMBER: _builtins.int
+        STOP_FIELD_NUMBER: _builtins.int
+        ROWS_FIELD_NUMBER: _builtins.int
+        tree: _builtins.int
+        start: _builtins.int
+        stop: _builtins.int
+        rows: _builtins.bytes
+        def __init__(
+            self,
+            *,
+            tree: _builtins.int = ...,
+            start: _builtins.int = ...,
+            stop: _builtins.int = ...,
+            rows: _builtins.bytes = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["rows", b"rows", "start", b"start", "stop", b"stop", "tree", b"tree"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    KEY_FIELD_NUMBER: _builtins.int
+    COLLECTION_FIELD_NUMBER: _builtins.int
+    BASE_FIELD_NUMBER: _builtins.int
+    VERSION_FIELD_NUMBER: _builtins.int
+    TTL_FIELD_NUMBER: _builtins.int
+    SPLICES_FIELD_NUMBER: _builtins.int
+    key: _builtins.bytes
+    collection: Global___Collection.ValueType
+    base: _builtins.int
+    """The earlier version, or 0 for an empty collection."""
+    version: _builtins.int
+    ttl: _builtins.float
+    @_builtins.property
+    def splices(self) -> _containers.RepeatedCompositeFieldContainer[Global___Patch.Splice]:
+        """In the order in which to apply them."""
+
+    def __init__(
+        self,
+        *,
+        key: _builtins.bytes = ...,
+        collection: Global___Collection.ValueType = ...,
+        base: _builtins.int = ...,
+        version: _builtins.int = ...,
+        ttl: _builtins.float = ...,
+        splices: _abc.Iterable[Global___Patch.Splice] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["base", b"base", "collection", b"collection", "key", b"key", "splices", b"splices", "ttl", b"ttl", "version", b"version"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Patch: _TypeAlias = Patch  # noqa: Y015
+
+@_typing.final
+class Receipt(_message.Message):
+    """A replica's answer to `Changes`."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TIME_FIELD_NUMBER: _builtins.int
+    TENURE_FIELD_NUMBER: _builtins.int
+    LACKING_FIELD_NUMBER: _builtins.int
+    IS_MAKING_ROOM_FIELD_NUMBER: _builtins.int
+    time: _builtins.float
+    """Its clock."""
+    tenure: _builtins.int
+    """Random. It changes whenever the replica has dropped all that it kept."""
+    is_making_room: _builtins.bool
+    """It is still making room, so `filled` should wait."""
+    @_builtins.property
+    def lacking(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]:
+        """The keys of patches whose base it lacks. It now has no entry for them."""
+
+    def __init__(
+        self,
+        *,
+        time: _builtins.float = ...,
+        tenure: _builtins.int = ...,
+        lacking: _abc.Iterable[_builtins.bytes] | None = ...,
+        is_making_room: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["is_making_room", b"is_making_room", "lacking", b"lacking", "tenure", b"tenure", "time", b"time"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Receipt: _TypeAlias = Receipt  # noqa: Y015
 
 @_typing.final
 class Recalls(_message.Message):
@@ -1142,6 +1348,7 @@ class Reply(_message.Message):
     CLUSTER_FIELD_NUMBER: _builtins.int
     SURVEY_FIELD_NUMBER: _builtins.int
     IS_FILTERED_FIELD_NUMBER: _builtins.int
+    RECEIPT_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     status: Global___Status.ValueType
     error: _builtins.str
@@ -1201,6 +1408,10 @@ class Reply(_message.Message):
     def survey(self) -> Global___Survey:
         """OP_SURVEY."""
 
+    @_builtins.property
+    def receipt(self) -> Global___Receipt:
+        """OP_REPLICATE."""
+
     def __init__(
         self,
         *,
@@ -1225,10 +1436,11 @@ class Reply(_message.Message):
         cluster: Global___ClusterState | None = ...,
         survey: Global___Survey | None = ...,
         is_filtered: _builtins.bool = ...,
+        receipt: Global___Receipt | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_paused_ago", b"_paused_ago", "cluster", b"cluster", "entries", b"entries", "paused_ago", b"paused_ago", "recalls", b"recalls", "standing", b"standing", "state", b"state", "survey", b"survey", "view", b"view"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_paused_ago", b"_paused_ago", "cluster", b"cluster", "entries", b"entries", "paused_ago", b"paused_ago", "recalls", b"recalls", "receipt", b"receipt", "standing", b"standing", "state", b"state", "survey", b"survey", "view", b"view"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_paused_ago", b"_paused_ago", "cluster", b"cluster", "cursor", b"cursor", "encodings", b"encodings", "entries", b"entries", "error", b"error", "id", b"id", "is_filtered", b"is_filtered", "keys", b"keys", "lease", b"lease", "paused_ago", b"paused_ago", "recalls", b"recalls", "results", b"results", "standing", b"standing", "state", b"state", "status", b"status", "stored", b"stored", "survey", b"survey", "ttls", b"ttls", "values", b"values", "view", b"view", "word", b"word"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_paused_ago", b"_paused_ago", "cluster", b"cluster", "cursor", b"cursor", "encodings", b"encodings", "entries", b"entries", "error", b"error", "id", b"id", "is_filtered", b"is_filtered", "keys", b"keys", "lease", b"lease", "paused_ago", b"paused_ago", "recalls", b"recalls", "receipt", b"receipt", "results", b"results", "standing", b"standing", "state", b"state", "status", b"status", "stored", b"stored", "survey", b"survey", "ttls", b"ttls", "values", b"values", "view", b"view", "word", b"word"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__paused_ago: _TypeAlias = _typing.Literal["paused_ago"]  # noqa: Y015
     _WhichOneofArgType__paused_ago: _TypeAlias = _typing.Literal["_paused_ago", b"_paused_ago"]  # noqa: Y015
