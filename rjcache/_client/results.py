@@ -64,6 +64,12 @@ class NodeStatus:
     evictions: int | None = None
     uptime: float | None = None
     version: str | None = None
+    # What fails together. None for an older node, which has no part in replicas.
+    zone: str | None = None
+    # The entries that it keeps as other nodes' replica. They are not among `items`.
+    replica_items: int = 0
+    # Whether all its own entries have a replica. None with replicas off, or if it did not say.
+    replicated: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -127,4 +133,7 @@ def node_status(member: Member, address: str, reply: pb.Reply | Failure) -> Node
         max_memory=state.load.max_memory,
         item_bound=state.item_bound or None,
         byte_bound=state.byte_bound or None,
+        zone=state.zone or member.zone or None,
+        replica_items=state.replica_items,
+        replicated=state.replicated if state.HasField("replicated") else None,
     )

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple, Self
 
-from rjcache import Client
+from rjcache import Client, NodeStatus
 from rjcache._core.sizes import parse_size
 from rjcache._core.stores import StoreKind
 from rjcache._errors import CacheError, Unavailable
@@ -39,12 +39,15 @@ class LocalCluster:
     """A cluster that is ready on entry, and leaves no process or file behind.
 
     `max_memory` and `max_items` are each node's limits, and `store` is its `--store`.
+    `replicas` is the coordinators' `--replicas`.
     """
 
     # For the daemons that start from now on. Another environment's runs another release.
     _python = sys.executable
     # The nodes' --max-value, if not their default.
     _max_value: int | None = None
+    # Node n gets zone n of these, going round. With none, all are in the host's.
+    _zones: Sequence[str] = ()
 
     def __init__(
         self,
@@ -57,6 +60,7 @@ class LocalCluster:
         etcd_members: int = 1,
         coordinators: int = 1,
         store: str = "auto",
+        replicas: int = 0,
     ) -> None:
         self._node_count = _at_least_one("nodes", nodes)
         self._etcd_count = _at_least_one("etcd_members", etcd_members)
@@ -71,6 +75,9 @@ class LocalCluster:
             )
         if store not in list(StoreKind):
             raise ValueError(f"store must be one of {', '.join(StoreKind)}, not {store!r}")
+        if replicas not in (0, 1):
+            raise ValueError(f"replicas must be 0 or 1, not {replicas}")
+        self._replicas = int(replicas)
         self._store = store
         self._epsilon = epsilon
         self._lease_ttl = lease_ttl
@@ -137,7 +144,7 @@ class LocalCluster:
         """Start a node, and return its id once it serves."""
         id = self._start_node()
         with Client(self._url_of([id]), timeout=_STATUS_TIMEOUT) as client:
-            self._wait(lambda: _unsettled(client, [id], alone=False), needs=[id])
+            self._wait(lambda: self._unsettled(client, [id], alone=False), needs=[id])
         return id
 
     def drain(self, id: str) -> None:
@@ -174,7 +181,10 @@ class LocalCluster:
         return self._processes.pids[names[0]]
 
     def wait_stable(self, timeout: float = 30) -> None:
-        """Wait until the ring is the running, unfrozen nodes and no hand-off is under way."""
+        """Wait until the ring is the running, unfrozen nodes and no hand-off is under way.
+
+        With replicas, that includes every entry having one.
+        """
         self._wait_stable(timeout)
 
     # A subclass can choose ports, or put proxies in the way, by overriding the next five methods.
@@ -206,6 +216,8 @@ class LocalCluster:
         self._advertised: dict[str, Addresses] = {}
         self._node_numbers = itertools.count()
         self._coordinators: list[str] = []
+        # Each coordinator's --replicas, or None for another release.
+        self._replicas_of: dict[str, int | None] = {}
         self._etcd = {
             name: EtcdMember(name, self._ports.reserve(), self._ports.reserve())
             for name in (f"etcd-{number}" for number in range(self._etcd_count))
@@ -233,23 +245,36 @@ class LocalCluster:
     def _start_coordinator(self) -> str:
         id = f"coordinator-{len(self._coordinators)}"
         self._coordinators.append(id)
-        options = {"listen": self._ports.reserve(), "epsilon": self._epsilon}
+        self._replicas_of[id] = self._replicas if self._is_this_release else None
+        options = {
+            "listen": self._ports.reserve(),
+            "epsilon": self._epsilon,
+            "replicas": self._replicas_of[id] or None,
+        }
         self._start_daemon("rjcache_coordinator", id, options)
         return id
+
+    def _restart_coordinators(self, *, replicas: int) -> None:
+        """Replace each by one with this `--replicas`. `wait_stable` waits for the effect."""
+        self._replicas = replicas
+        for old in self._processes.running("coordinator-"):
+            self._start_coordinator()
+            self.drain(old)
 
     def _start_node(self) -> str:
         """Start a node without waiting for it."""
         with self._starting_node:
             running = self.node_ids
-            id = f"node-{next(self._node_numbers)}"
+            number = next(self._node_numbers)
+            id = f"node-{number}"
             # A departed node's addresses keep old URLs good through a rolling restart.
             departed = next((old for old in self._listening if old not in running), None)
             listening = self._listening.pop(departed) if departed else self._new_addresses()
             self._listening[id] = listening
             if listening.direct not in self._redis:
                 self._redis[listening.direct] = self._new_redis_address()
-            # Another release may lack the flag.
-            redis = self._redis_address(id) if self._python == sys.executable else None
+            redis = self._redis_address(id) if self._is_this_release else None
+            has_zone = self._zones and self._is_this_release
             self._advertised[id] = advertised = self._advertise(id, listening)
             options = {
                 "listen": listening.direct,
@@ -261,6 +286,7 @@ class LocalCluster:
                 "max-items": self._max_items,
                 "max-value": self._max_value,
                 "store": None if self._store == StoreKind.AUTO else self._store,
+                "zone": self._zones[number % len(self._zones)] if has_zone else None,
             }
             self._start_daemon("rjcache_node", id, options)
         return id
@@ -278,6 +304,11 @@ class LocalCluster:
         flags = [f"--{name}={value}" for name, value in options.items() if value is not None]
         # -P keeps files in the caller's folder from shadowing modules.
         self._processes.spawn(id, [self._python, "-P", "-m", module, *flags])
+
+    @property
+    def _is_this_release(self) -> bool:
+        """Another may lack the newer flags."""
+        return self._python == sys.executable
 
     @property
     def _processes(self) -> Processes:
@@ -343,7 +374,41 @@ class LocalCluster:
     def _wait_stable(self, timeout: float, needs: Sequence[str] = ()) -> None:
         url = self._url_of(self._awake_nodes() or self._seeds())
         with Client(url, timeout=_STATUS_TIMEOUT) as client:
-            self._wait(lambda: _unsettled(client, self._awake_nodes(), alone=True), timeout, needs)
+            self._wait(
+                lambda: self._unsettled(client, self._awake_nodes(), alone=True), timeout, needs
+            )
+
+    def _unsettled(self, client: Client, ids: Sequence[str], *, alone: bool) -> str:
+        """Why these nodes are not yet serving (and, if `alone`, the whole ring), or ""."""
+        try:
+            status = client.status()
+        except Unavailable as error:
+            return str(error)
+        nodes = {node.id: node for node in status.nodes}
+        for id in ids:
+            if id not in nodes:
+                return f"{id} is not in the ring"
+            if nodes[id].state != "serving":
+                return f"{id} is {nodes[id].state}"
+            if nodes[id].epoch != status.epoch:
+                return f"{id} is at epoch {nodes[id].epoch}, not {status.epoch}"
+        if alone and (others := [id for id in nodes if id not in ids]):
+            return f"{others[0]} is still in the ring"
+        return self._unreplicated(status.nodes)
+
+    def _unreplicated(self, nodes: Sequence[NodeStatus]) -> str:
+        """Why the nodes' replicas are not yet as the coordinators would have them, or ""."""
+        asked = {self._replicas_of.get(id) for id in self._processes.running("coordinator-")}
+        # An older node has no zone, and neither has nor keeps replicas.
+        able = [node for node in nodes if node.zone and node.state != "unreachable"]
+        for node in able:
+            if asked == {0} and node.replicated is not None:
+                return f"{node.id} still has replicas on"
+            if asked == {1} and node.replicated is None:
+                return f"{node.id} does not have replicas on yet"
+            if node.replicated is False and len(able) > 1:
+                return f"{node.id} has entries without a replica"
+        return ""
 
     def _wait(
         self, obstacle: Obstacle, timeout: float | None = None, needs: Sequence[str] = ()
@@ -359,23 +424,6 @@ class LocalCluster:
             if time.monotonic() >= deadline:
                 raise TimeoutError(f"gave up on the local cluster after {timeout:g} s: {cause}")
             time.sleep(_POLL_INTERVAL)
-
-
-def _unsettled(client: Client, ids: Sequence[str], *, alone: bool) -> str:
-    """Why these nodes are not yet serving (and, if `alone`, the whole ring), or ""."""
-    try:
-        status = client.status()
-    except Unavailable as error:
-        return str(error)
-    nodes = {node.id: node for node in status.nodes}
-    for id in ids:
-        if id not in nodes:
-            return f"{id} is not in the ring"
-        if nodes[id].state != "serving":
-            return f"{id} is {nodes[id].state}"
-        if nodes[id].epoch != status.epoch:
-            return f"{id} is at epoch {nodes[id].epoch}, not {status.epoch}"
-    return next((f"{id} is still in the ring" for id in nodes if alone and id not in ids), "")
 
 
 def _at_least_one(name: str, count: int) -> int:
