@@ -505,22 +505,22 @@ def test_whatever_a_plain_counter_does_passes():
         assert not check(calls), "\n".join(map(str, calls))
 
 
-def by_brute_force(calls, cache):
-    """Whether some order gives these results, if the entry may vanish before any call."""
+def by_brute_force(calls, cache, may_vanish=True):
+    """Whether some order gives these results. The entry may vanish before any call, or never."""
     due = min((call.end for call in calls if call.result is not UNKNOWN), default=None)
     if due is None:
         return True
-    for call, vanishes in itertools.product(calls, (False, True)):
+    for call, vanishes in itertools.product(calls, {False, may_vanish}):
         after = Cache()
         after.value, after.last_write = None if vanishes else cache.value, cache.last_write
         fits = call.start <= due and all(
             part.result in (UNKNOWN, after.apply(part)) for part in call.parts
         )
-        if fits and by_brute_force([other for other in calls if other is not call], after):
+        if fits and by_brute_force([each for each in calls if each is not call], after, may_vanish):
             return True
     # A fill that returned need not have been stored.
     return any(
-        by_brute_force([other for other in calls if other is not call], cache)
+        by_brute_force([other for other in calls if other is not call], cache, may_vanish)
         for call in calls
         if call.kind == "fill" and call.end == due
     )

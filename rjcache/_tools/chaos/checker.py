@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from rjcache._tools.chaos.call import UNKNOWN, RecordedCall
 from rjcache._tools.chaos.register import Register, State
+from rjcache._tools.chaos.strict import EARLY_EXPIRY, StrictRegister
 
 
 class Violation(NamedTuple):
@@ -17,12 +18,28 @@ class Violation(NamedTuple):
         return "\n  ".join([*lines, *map(str, self.context)])
 
 
-def check(history: Iterable[RecordedCall], clock_error: float = 0.0) -> list[Violation]:
-    """The first violation of each key. A node's clock may be slow by the share `clock_error`."""
+def check(
+    history: Iterable[RecordedCall],
+    clock_error: float = 0.0,
+    *,
+    may_vanish: bool = True,
+    early_expiry: float = EARLY_EXPIRY,
+) -> list[Violation]:
+    """The first violation of each key. A node's clock may be out by the share `clock_error`.
+
+    Without `may_vanish`, each miss must be explained as well, as `strict.py` describes. An entry
+    may then expire up to `early_expiry` seconds early.
+    """
+
+    def register(calls: Sequence[RecordedCall]) -> Register:
+        if may_vanish:
+            return Register(calls, clock_error)
+        return StrictRegister(calls, clock_error, early_expiry)
+
     by_key: dict[Hashable, list[RecordedCall]] = {}
-    for call in history:
+    for call in sorted(history, key=lambda call: call.start):
         by_key.setdefault(call.key, []).append(call)
-    found = (_KeyChecker(calls, clock_error).first_violation() for calls in by_key.values())
+    found = (_KeyChecker(calls, register(calls)).first_violation() for calls in by_key.values())
     return [violation for violation in found if violation]
 
 
@@ -37,9 +54,10 @@ class _World(NamedTuple):
 class _KeyChecker:
     """Sweeps through time with every possible world, applying each call as late as it can."""
 
-    def __init__(self, calls: Sequence[RecordedCall], clock_error: float) -> None:
-        self._calls = sorted(calls, key=lambda call: call.start)
-        self._register = Register(self._calls, clock_error)
+    def __init__(self, calls: Sequence[RecordedCall], register: Register) -> None:
+        """The calls are in the order of their starts."""
+        self._calls = calls
+        self._register = register
         self._running: list[RecordedCall] = []
 
     def first_violation(self) -> Violation | None:
@@ -88,7 +106,7 @@ class _KeyChecker:
         kept = set()
         for state, applied in sorted(worlds, key=lambda world: len(world.state.spent - gone)):
             spent = state.spent - gone
-            cheaper = places.setdefault((state.value, state.expires, applied), set())
+            cheaper = places.setdefault((state.value, state.expires, state.lasts, applied), set())
             if not any(other <= spent for other in cheaper):
                 cheaper.add(spent)
                 kept.add(_World(state._replace(spent=spent), applied))

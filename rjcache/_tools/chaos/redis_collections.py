@@ -87,9 +87,10 @@ def remove(key: str, group: Group) -> Command:
 
 
 def rebuild(key: str, group: Group, ttl: float | None = None) -> Transaction:
-    """If its outcome is unknown it counts as an insert, since the old entry may vanish anyway."""
+    """If its outcome is unknown it counts as a put of the group."""
     write, expiry = insert(key, group), [redis.pexpire(key, ttl)] if ttl else []
-    return Transaction([redis.delete(key), write, *expiry], write.unknown)
+    put = Effect(key, "put", UNKNOWN, group.value, ttl=ttl)
+    return Transaction([redis.delete(key), write, *expiry], [put])
 
 
 def redeem(key: str, type: CollectionType) -> Transaction:

@@ -30,6 +30,8 @@ class State(NamedTuple):
     expires: float = math.inf
     # Writes that can no longer take effect: unknown ones that have, and fills that were overtaken.
     spent: frozenset[RecordedCall] = frozenset()
+    # Until when it cannot have expired. Only `strict.py` keeps track of that.
+    lasts: float = math.inf
 
     def emptied(self) -> "State":
         return State(spent=self.spent)
@@ -95,8 +97,9 @@ class Register:
         """Each state that this call can leave. None, if nothing explains its result."""
         if call.kind == "fill":
             yield state
-            if call in self._fills and call not in state.spent:
-                yield self._store(call, state, call.end)
+            for gone in self._gone(state, call.end) if call in self._fills else ():
+                if call not in gone.spent:
+                    yield self._store(call, gone, call.end)
             return
         for before in self._explain(call, state):
             yield from self._after_all(call.then, self._after(call, before))
@@ -123,8 +126,7 @@ class Register:
             return
         present = list(self._kept_until(call.start, state))
         if isinstance(need, Collection | _With | _Without):
-            # An insert begins a collection as readily as it adds to one.
-            for start in (*present, state.emptied()):
+            for start in (*present, *self._fresh_starts(state, call.end)):
                 for goal in _nearest(need, start.value):
                     yield from self._changed_to(goal, start)
             return
@@ -135,12 +137,24 @@ class Register:
             # A keep_ttl takes over the expiry of whichever write came just before it.
             if call.kind != "keep_ttl" and present and all(kept == state for kept in present):
                 # A write can as well come later, unless this is to prolong it.
-                spare = [write for write in spare if call.kind == "touch" and self._is_seen(write)]
+                spare = [write for write in spare if self._may_precede(write, call)]
             yield from self._after_one_of(self._one_of_each(spare), state, call.end)
             return
         makers = [write for write in self._spare(state) if _steps(_stored_by(write), need) >= 0]
         for start in (*present, *self._after_one_of(self._one_of_each(makers), state, call.end)):
             yield from self._stepped_to(need, start)
+
+    def _gone(self, state: State, by: float) -> Iterator[State]:
+        """The ways in which the key can have come to hold nothing."""
+        yield state.emptied()
+
+    def _fresh_starts(self, state: State, by: float) -> Iterator[State]:
+        """What unknown inserts can have added to, other than the present entry."""
+        return self._gone(state, by)
+
+    def _may_precede(self, write: RecordedCall, call: RecordedCall) -> bool:
+        """Whether it can matter that an unknown write came before a call that did not need it."""
+        return call.kind == "touch" and self._is_seen(write)
 
     def _stepped_to(self, goal: Hashable, state: State) -> Iterator[State]:
         """The state after the unknown steps that lead to the goal, if there are enough of them."""
@@ -159,10 +173,14 @@ class Register:
         if goal is None:
             yield state.emptied()
         elif (changes := goal.changes_from(state.value)) and changes.removed <= self._removable:
-            inserts = [write for write in self._spare(state) if write.value in changes.inserted]
+            inserts = [write for write in self._inserts(state) if write.value in changes.inserted]
             if len(inserts) == len(changes.inserted):
                 fills = [fill for write in inserts for fill in self._overtaken_by(write)]
                 yield state.spending(*inserts, *fills)._replace(value=goal)
+
+    def _inserts(self, state: State) -> list[RecordedCall]:
+        """The unknown writes that may add their group. A put of one can do no more than that."""
+        return self._spare(state)
 
     def _after(self, call: RecordedCall, state: State) -> State:
         if isinstance(group := call.value, Collection):
@@ -185,13 +203,12 @@ class Register:
                 longer = state._replace(value=f"{state.value}{SUFFIX}")
                 return longer.spending(*self._overtaken_by(call))
             case "keep_ttl", True:
-                return self._store(call, state, call.end)._replace(expires=state.expires)
+                stored = self._store(call, state, call.end)
+                return stored._replace(expires=state.expires, lasts=state.lasts)
             case "touch", True:
-                return state._replace(expires=self._expiry(call, call.end))
+                return state._replace(expires=self._expiry(call, call.end), lasts=self._lasts(call))
             case "replace", _:
-                # Appends to an absent key make the same values again, with other versions.
-                is_same_version = state.value == call.expected and _lineage(state.value) != ""
-                return state.emptied() if is_same_version else state
+                return state.emptied() if is_version_of(call, state.value) else state
             case "delete" | "clear", _:
                 return state.emptied().spending(*self._overtaken_by(call))
             case ("get" | "exists", None) | ("touch" | "keep_ttl", _):
@@ -201,7 +218,7 @@ class Register:
 
     def _store(self, write: RecordedCall, state: State, by: float) -> State:
         """`by` is the latest that it can have been applied."""
-        stored = State(_stored_by(write), self._expiry(write, by), state.spent)
+        stored = State(_stored_by(write), self._expiry(write, by), state.spent, self._lasts(write))
         return stored.spending(*self._overtaken_by(write))
 
     def _after_one_of(
@@ -259,19 +276,21 @@ class Register:
         """Writes whose value nobody saw are interchangeable, if they do the same in other ways."""
         kinds: dict[Hashable, RecordedCall] = {}
         for write in writes:
-            effects = (
-                write.kind == "incr",
-                write.amount,
-                type_of(write.value),
-                # An append's result tells values apart by their lengths.
-                len(write.value) if self._has_appends and isinstance(write.value, str) else 0,
-                _is_shared(write),
-                write.ttl,
-                *self._overtaken_by(write),
-            )
             is_unique = self._is_seen(write) or write.kind in ("fill", "replace")
-            kinds.setdefault(write if is_unique else effects, write)
+            kinds.setdefault(write if is_unique else self._effects(write), write)
         return list(kinds.values())
+
+    def _effects(self, write: RecordedCall) -> Hashable:
+        return (
+            write.kind == "incr",
+            write.amount,
+            type_of(write.value),
+            # An append's result tells values apart by their lengths.
+            len(write.value) if self._has_appends and isinstance(write.value, str) else 0,
+            _is_shared(write),
+            write.ttl,
+            *self._overtaken_by(write),
+        )
 
     def _is_seen(self, write: RecordedCall) -> bool:
         """Whether some call found a value that only this write can have begun."""
@@ -283,6 +302,27 @@ class Register:
 
     def _expiry(self, write: RecordedCall, applied_by: float) -> float:
         return math.inf if write.ttl is None else applied_by + write.ttl * self._stretch
+
+    def _lasts(self, write: RecordedCall) -> float:
+        return math.inf
+
+
+def is_version_of(replace: RecordedCall, held: Hashable) -> bool:
+    """Whether that must be the version that it asked for."""
+    # Appends to an absent key make the same values again, with other versions.
+    return held == replace.expected and _lineage(held) != ""
+
+
+def found_nothing(call: RecordedCall) -> bool:
+    """Whether its result shows that the key was absent."""
+    match call.kind, call.result:
+        case "incr", number:
+            return number == _stored_by(call)
+        case "append", length:
+            return length == len(SUFFIX)
+        case ("get" | "exists", None) | ("add", True) | ("delete" | "touch" | "keep_ttl", False):
+            return True
+    return False
 
 
 def _needs(call: RecordedCall) -> Hashable:
