@@ -1,8 +1,4 @@
-"""Hashes, sets, sorted sets and lists. To measure only one group:
-
-for figure in GROUPS["pauses"](FULL):
-    print(figure)
-"""
+"""Hashes, sets, sorted sets and lists. `--only GROUP` measures one group."""
 
 from collections.abc import Iterator
 

@@ -1,5 +1,6 @@
 """What a run is given, and what it finds."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -75,6 +76,13 @@ class Figure:
         if self.at_least is not None:
             return self.value >= self.at_least
         return None if self.at_most is None else self.value <= self.at_most
+
+
+Measure = Callable[[Effort], Iterable[Figure]]
+
+
+def is_quick(effort: Effort) -> bool:
+    return effort.rounds <= QUICK.rounds
 
 
 def pause(during: str, seconds: float) -> Figure:

@@ -6,7 +6,7 @@ import random
 import statistics
 import sys
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from benchmarks import servers
@@ -21,6 +21,9 @@ _BATCH = 100
 _OVERHEAD = 72
 _TRACE, _ROOM = "web07.txt.gz", 3000
 
+# For each phase, the sizes that its values are drawn from.
+Phases = Sequence[Sequence[int]]
+
 
 def measure(effort: Effort) -> Iterator[Figure]:
     gc.freeze()
@@ -34,26 +37,34 @@ def measure(effort: Effort) -> Iterator[Figure]:
         yield _hit_ratio(trace, "cachetools", "rjcache, cachetools store")
 
 
-def _peaks(limit: int) -> Iterator[Figure]:
-    """Writes several times the limit, over twice as many keys as fit."""
-    rng, longest = random.Random(1), 0.0
+def value_sizes(limit: int) -> dict[str, Phases]:
     small, large, mixed = [100], [limit // 64], [0, 100, 100, 1000, 10_000, limit // 256]
-    for name, phases in (
-        ("small", [small]),
-        ("large", [large]),
-        ("mixed", [mixed]),
-        ("small, then large, then small", [small, large, small]),
-    ):
+    return {
+        "small": [small],
+        "large": [large],
+        "mixed": [mixed],
+        "small, then large, then small": [small, large, small],
+    }
+
+
+def overfilling(rng: random.Random, room: int, phases: Phases) -> Iterator[dict[str, bytes]]:
+    """Batches that come to several times the room, over twice as many keys as fit."""
+    for sizes in phases:
+        fitting = room // (_OVERHEAD + int(statistics.mean(sizes)))
+        batch = min(_BATCH, max(fitting // 64, 1))
+        for _ in range(max(6 // len(phases), 3) * fitting // batch):
+            numbers = [rng.randrange(2 * fitting) for _ in range(batch)]
+            yield {key(number): bytes(rng.choice(sizes)) for number in numbers}
+
+
+def _peaks(limit: int) -> Iterator[Figure]:
+    rng, longest = random.Random(1), 0.0
+    for name, phases in value_sizes(limit).items():
         with LocalCluster(1, max_memory=limit) as cluster, Client(cluster.url, timeout=5) as cache:
             (pid,) = servers.node_pids(cluster)
             idle = servers.resident_bytes(pid)
-            for sizes in phases:
-                fitting = limit // (_OVERHEAD + int(statistics.mean(sizes)))
-                batch = min(_BATCH, max(fitting // 64, 1))
-                for _ in range(max(6 // len(phases), 3) * fitting // batch):
-                    numbers = [rng.randrange(2 * fitting) for _ in range(batch)]
-                    values = {key(number): bytes(rng.choice(sizes)) for number in numbers}
-                    longest = max(longest, _timed_put(cache, values))
+            for values in overfilling(rng, limit, phases):
+                longest = max(longest, _timed_put(cache, values))
             used = (servers.resident_bytes(pid, peak=True) - idle) / limit
             yield Figure(f"peak above idle / max_memory, {name} values", used, "x", at_most=1.15)
     yield pause("evicting", longest)

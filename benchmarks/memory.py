@@ -42,7 +42,7 @@ def measure_hand_off(effort: Effort) -> Iterator[Figure]:
     for name, python in (("now", None), ("first release", effort.released_python)):
         if name == "now" or python:
             with _roomy_node(python=python) as cluster, _patient(cluster) as cache:
-                _fill(cache.put_many, range(effort.entries))
+                fill(cache.put_many, range(effort.entries))
                 seconds[name], longest = _hand_half_off(cluster, cache, effort.entries)
             yield Figure(f"time to hand off half of {effort.entries:,}, {name}", seconds[name], "s")
             if not python:
@@ -56,9 +56,9 @@ def _life_of_a_store(few: int, entries: int) -> Generator[Figure, None, float]:
     with _roomy_node() as cluster, _patient(cluster) as cache:
         (pid,) = servers.node_pids(cluster)
         idle, start = servers.resident_bytes(pid), time.monotonic()
-        longest = _fill(cache.put_many, range(few))
+        longest = fill(cache.put_many, range(few))
         yield _per_entry(f"rjcache, at {few:,}", pid, idle, few, _MOST_BYTES_AN_ENTRY)
-        longest = max(longest, _fill(cache.put_many, range(few, entries)))
+        longest = max(longest, fill(cache.put_many, range(few, entries)))
         seconds_to_fill = time.monotonic() - start
         yield pause(f"growing to {entries:,}", longest)
         yield _per_entry(f"rjcache, at {entries:,}", pid, idle, entries, _MOST_BYTES_AN_ENTRY)
@@ -69,7 +69,7 @@ def _life_of_a_store(few: int, entries: int) -> Generator[Figure, None, float]:
         yield Figure("longest request, with nothing else going on", longest * 1000, "ms")
 
         # A value of another size cannot take the old one's place, and so leaves a hole.
-        longest = max(_fill(cache.put_many, range(0, entries, 2), size) for size in (120, 100))
+        longest = max(fill(cache.put_many, range(0, entries, 2), size) for size in (120, 100))
         yield pause("compacting", longest)
         yield _per_entry("rjcache, after that", pid, idle, entries)
         yield pause(f"handing off half of {entries:,}", _hand_half_off(cluster, cache, entries)[1])
@@ -102,7 +102,7 @@ def _time_against_size(large: Client, entries: int) -> Iterator[Figure]:
     """In batches, where the store and not the network takes most of the time."""
     rng = random.Random(1)
     with _roomy_node() as cluster, _patient(cluster) as small:
-        _fill(small.put_many, range(entries // 10))
+        fill(small.put_many, range(entries // 10))
         for name, arguments in (("get_many", ()), ("put_many", (TTL,))):
             times: dict[Client, list[float]] = {small: [], large: []}
             for _ in range(min(entries // _BATCH, 300)):
@@ -119,7 +119,7 @@ def _mass_expiry(entries: int, seconds_to_fill: float) -> Iterator[Figure]:
     with _roomy_node() as cluster, _patient(cluster) as cache:
         (pid,) = servers.node_pids(cluster)
         idle, moment = servers.resident_bytes(pid), time.monotonic() + 1.6 * seconds_to_fill + 2
-        _fill(lambda batch, _: cache.put_many(batch, moment - time.monotonic()), range(entries))
+        fill(lambda batch, _: cache.put_many(batch, moment - time.monotonic()), range(entries))
         check(cache.status().nodes[0].items, entries)
         time.sleep(max(moment - time.monotonic() - 1, 0))
         # The probe asks for few of the keys, and a read frees nothing.
@@ -138,7 +138,7 @@ def _patient(cluster: LocalCluster) -> Client:
     return Client(cluster.url, strict=True, timeout=10)
 
 
-def _fill(put_many: _PutMany, numbers: range, size: int = 100) -> float:
+def fill(put_many: _PutMany, numbers: range, size: int = 100) -> float:
     """Returns the longest that a call took."""
     longest = 0.0
     for first in range(0, len(numbers), _BATCH):
@@ -172,7 +172,7 @@ def _is_empty(cache: Client) -> bool:
 
 def _filled(name: str, put_many: _PutMany, pid: int, effort: Effort) -> Figure:
     idle = servers.resident_bytes(pid)
-    _fill(put_many, range(effort.entries))
+    fill(put_many, range(effort.entries))
     return _per_entry(f"{name}, at {effort.entries:,}", pid, idle, effort.entries)
 
 

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, TypeVar
 
 from benchmarks import servers
-from benchmarks.figures import QUICK, Effort
+from benchmarks.figures import Effort, is_quick
 from rjcache.testing import LocalCluster
 
 T = TypeVar("T")
@@ -25,7 +25,7 @@ class Outage(NamedTuple):
 
 
 def new_cluster(effort: Effort) -> LocalCluster:
-    return LocalCluster(3, lease_ttl=2) if _is_quick(effort) else LocalCluster(3)
+    return LocalCluster(3, lease_ttl=2) if is_quick(effort) else LocalCluster(3)
 
 
 def victim_of(cluster: LocalCluster) -> str:
@@ -37,7 +37,7 @@ def run(
     cluster: LocalCluster, fault: Callable[[str], None], loads: Sequence[Load[T]], effort: Effort
 ) -> tuple[Outage, list[T]]:
     """Each load gets a thread."""
-    calm_seconds = 0.5 if _is_quick(effort) else 3
+    calm_seconds = 0.5 if is_quick(effort) else 3
     victim, over = victim_of(cluster), threading.Event()
     with ThreadPoolExecutor(len(loads)) as pool:
         try:
@@ -53,7 +53,3 @@ def run(
         finally:
             over.set()
     return Outage(began, failed, healed), [each for load in running for each in load.result()]
-
-
-def _is_quick(effort: Effort) -> bool:
-    return effort.rounds <= QUICK.rounds

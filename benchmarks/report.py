@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.table import Column, Table
 
 from benchmarks.figures import Figure
-from benchmarks.speed import Speed
+from benchmarks.rates import Speed
 
 
 def print_tables(speeds: Sequence[Speed], figures: Sequence[Figure]) -> None:

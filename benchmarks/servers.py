@@ -7,7 +7,7 @@ import shutil
 import socket
 import struct
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -58,11 +58,20 @@ def memcached(count: int, threads: int = 4) -> contextlib.AbstractContextManager
 
 
 @contextlib.contextmanager
-def redis_servers(count: int, program: str = "redis-server") -> Iterator[Servers]:
-    """A Redis Cluster of masters, or for one, a plain server."""
+def redis_servers(
+    count: int,
+    program: str = "redis-server",
+    *,
+    has_replicas: bool = False,
+    settings: Mapping[str, object] | None = None,
+) -> Iterator[Servers]:
+    """A Redis Cluster of masters, or for one, a plain server. Their replicas follow, in order."""
 
     def command(host: str, port: int, ports: Ports, folder: Path) -> list[str]:
-        options = {"bind": host, "port": port, "save": "", "dir": folder}
+        options = {"bind": host, "port": port, "save": "", "dir": folder, **(settings or {})}
+        if has_replicas:
+            # By default a master waits 5 s for more replicas before it fills the first.
+            options["repl-diskless-sync-delay"] = 0
         if count > 1:
             buses.append(split_address(ports.reserve())[1])
             options["cluster-enabled"], options["cluster-port"] = "yes", buses[-1]
@@ -70,9 +79,11 @@ def redis_servers(count: int, program: str = "redis-server") -> Iterator[Servers
         return [program, *(str(p) for k, v in options.items() for p in (f"--{k}", v))]
 
     buses: list[int] = []
-    with _running(count, command) as servers:
+    with _running(count * (1 + has_replicas), command) as servers:
         if count > 1:
-            _form_cluster(servers.addresses, buses)
+            _form_cluster(servers.addresses, buses, count)
+        if has_replicas:
+            _replicate(servers.addresses[:count], servers.addresses[count:])
         yield servers
 
 
@@ -116,9 +127,9 @@ def ring_of(cache: Client) -> Ring:
     return ring
 
 
-def node_metric(cluster: LocalCluster, name: str) -> float:
-    """Of the first node."""
-    address = split_address(cluster._http[cluster.node_ids[0]])
+def node_metric(cluster: LocalCluster, name: str, node: str | None = None) -> float:
+    """By default, of the first node."""
+    address = split_address(cluster._http[node or cluster.node_ids[0]])
     with contextlib.closing(http.client.HTTPConnection(*address, timeout=10)) as connection:
         connection.request("GET", "/metrics")
         page = connection.getresponse().read().decode()
@@ -181,15 +192,37 @@ def _accepts(address: tuple[str, int]) -> bool:
         return probe.connect_ex(address) == 0
 
 
-def _form_cluster(addresses: Sequence[tuple[str, int]], buses: Sequence[int]) -> None:
-    masters: list[Any] = [redis.Redis(*address) for address in addresses]
-    for number, master in enumerate(masters):
-        first, end = (_REDIS_SLOTS * n // len(masters) for n in (number, number + 1))
-        master.execute_command("CLUSTER ADDSLOTSRANGE", first, end - 1)
-        master.execute_command("CLUSTER MEET", *addresses[0], buses[0])
+def _form_cluster(addresses: Sequence[tuple[str, int]], buses: Sequence[int], masters: int) -> None:
+    members: list[Any] = [redis.Redis(*address) for address in addresses]
+    for number, member in enumerate(members):
+        if number < masters:
+            first, end = (_REDIS_SLOTS * n // masters for n in (number, number + 1))
+            member.execute_command("CLUSTER ADDSLOTSRANGE", first, end - 1)
+        member.execute_command("CLUSTER MEET", *addresses[0], buses[0])
     wait_for(
-        lambda: all(master.cluster("info")["cluster_state"] == "ok" for master in masters),
+        lambda: all(member.cluster("info")["cluster_state"] == "ok" for member in members),
         "Redis Cluster to form",
     )
-    for master in masters:
-        master.close()
+    for member in members:
+        member.close()
+
+
+def _replicate(masters: Sequence[tuple[str, int]], replicas: Sequence[tuple[str, int]]) -> None:
+    with contextlib.ExitStack() as stack:
+        everyone: list[Any] = [stack.enter_context(redis.Redis(*a)) for a in (*masters, *replicas)]
+        followers = everyone[len(masters) :]
+        for address, master, replica in zip(masters, everyone, followers, strict=False):
+            if len(masters) == 1:
+                replica.replicaof(*address)
+            else:
+                replica.execute_command("CLUSTER REPLICATE", master.execute_command("CLUSTER MYID"))
+
+        def are_linked() -> bool:
+            return all(each.info().get("master_link_status") == "up" for each in followers)
+
+        def are_known() -> bool:
+            """A master votes only for a replica that it knows to be one."""
+            views = (each.cluster("nodes").values() for each in everyone)
+            return all(sum("slave" in n["flags"] for n in view) == len(replicas) for view in views)
+
+        wait_for(lambda: are_linked() and (len(masters) == 1 or are_known()), "Redis's replicas")

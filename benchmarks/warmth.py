@@ -30,8 +30,8 @@ _PATIENCE = 120
 
 def measure(effort: Effort) -> list[Figure]:
     figures = []
-    for store, overhead in _OVERHEADS.items():
-        room = _NODES * effort.max_memory // (_VALUE_SIZE + overhead)
+    for store in _OVERHEADS:
+        room = entries_in(_NODES * effort.max_memory, store)
         name = "" if store == "auto" else f", {store} store"
         with (
             LocalCluster(_NODES, max_memory=effort.max_memory, store=store) as cluster,
@@ -45,14 +45,14 @@ def measure(effort: Effort) -> list[Figure]:
                 cluster.drain(leaving)
                 cluster.wait_stable(_PATIENCE)
             figures += [
-                _kept(f"the 1,000 hottest keys, after a drain{name}", cache, HOTTEST),
-                _kept(f"the drained node's share of them{name}", cache, its_share),
+                kept(f"the 1,000 hottest keys, after a drain{name}", cache, HOTTEST),
+                kept(f"the drained node's share of them{name}", cache, its_share),
             ]
             join(cluster)
             reader.fill(_READS_AN_ENTRY // 2)
             with reader.reading():
                 roll(cluster)
-            figures.append(_kept(f"the 1,000 hottest keys, after a roll{name}", cache, HOTTEST))
+            figures.append(kept(f"the 1,000 hottest keys, after a roll{name}", cache, HOTTEST))
     return figures
 
 
@@ -70,12 +70,13 @@ class ZipfReader:
         check(all(node.evictions for node in self._cache.status().nodes), True)
 
     @contextlib.contextmanager
-    def reading(self) -> Iterator[None]:
+    def reading(self, despite: tuple[type[Exception], ...] = ()) -> Iterator[None]:
         """In the background. It stores none of the hottest keys, which would hide their loss."""
 
         def keep_reading() -> None:
             while not is_over.is_set():
-                self._read(refills_from=len(HOTTEST))
+                with contextlib.suppress(*despite):
+                    self._read(refills_from=len(HOTTEST))
 
         is_over = threading.Event()
         with ThreadPoolExecutor(1) as background:
@@ -92,6 +93,10 @@ class ZipfReader:
         found = self._cache.get_many(map(key, numbers))
         missed = [n for n in numbers if n >= refills_from and key(n) not in found]
         self._cache.put_many({key(n): value(n, _VALUE_SIZE) for n in missed}, TTL)
+
+
+def entries_in(memory: int, store: str = "auto") -> int:
+    return memory // (_VALUE_SIZE + _OVERHEADS[store])
 
 
 def join(cluster: LocalCluster) -> None:
@@ -120,5 +125,5 @@ def percent_kept(cache: Client, numbers: Sequence[int]) -> float:
     return 100 * len(found) / len(numbers)
 
 
-def _kept(name: str, cache: Client, numbers: Sequence[int]) -> Figure:
+def kept(name: str, cache: Client, numbers: Sequence[int]) -> Figure:
     return Figure(f"kept of {name}", percent_kept(cache, numbers), "%", at_least=LEAST_KEPT)

@@ -13,6 +13,7 @@ from benchmarks.collection_speed import READS, WRITES
 from benchmarks.figures import QUICK
 from benchmarks.redis_driver import Driver, Plan, Shape
 from benchmarks.redis_work import COMMON, LOCK_RELEASE, RATE_LIMIT
+from benchmarks.replica_counting import Call, lost_writes, stale_reads, time_away
 from benchmarks.servers import PACKAGES, connect, redis_servers
 from rjcache._tools.chaos.redis_wire import ErrorReply
 from tests.support import ROOT
@@ -97,3 +98,16 @@ def test_a_collection_that_is_not_whole_stops_the_benchmark(redis_server, kind):
     for wrong in (reply[:-2], reply[:-2] + reply[:2], ErrorReply("ERR")):
         with pytest.raises(AssertionError):
             check_whole(kind, wrong, members)
+
+
+def test_a_counter_that_goes_back_shows_as_lost_writes_and_stale_reads():
+    def calls(*found):
+        return [Call("key", second, second + 0.5, count) for second, count in enumerate(found)]
+
+    # The call that failed may have counted, so 4 follows 2 with nothing amiss.
+    writes = calls(1, 2, None, 4, None, 2, 3)
+    assert (lost_writes(writes[:5]), lost_writes(writes)) == (0, 3)
+    assert time_away(writes, since=2) == 3.5
+    # Each read overlaps the write of the same second.
+    assert stale_reads(writes, calls(0, 1, 2, 2, 4, None, 0)) == 0
+    assert stale_reads(writes, calls(1, 2, 1, 4, 4, 1, 2)) == 3
