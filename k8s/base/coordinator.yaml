@@ -51,6 +51,7 @@ spec:
             - {name: RJCACHE_LISTEN, value: "[$(POD_IP)]:7410"}
             - {name: RJCACHE_HTTP_LISTEN, value: "[$(POD_IP)]:7412"}
           envFrom:
+            - configMapRef: {name: rjcache-coordinator}
             - configMapRef: {name: rjcache}
           # Neither probe depends on etcd once the daemon has been ready.
           startupProbe:

@@ -9,3 +9,7 @@ configMapGenerator:
     literals:
       - RJCACHE_LOG_FORMAT=json
       - RJCACHE_TOKEN_FILE=/etc/rjcache/token/token
+  # Read by the coordinators alone, so a change restarts no node.
+  - name: rjcache-coordinator
+    literals:
+      - RJCACHE_REPLICAS=0

@@ -53,6 +53,9 @@ spec:
             - name: POD_IP
               valueFrom: {fieldRef: {fieldPath: status.podIP}}
             - {name: RJCACHE_ID, value: $(POD_NAME)}
+            # Pods on one host fail together, so an entry's replica goes to another host.
+            - name: RJCACHE_ZONE
+              valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
             # A daemon advertises what it listens on. The brackets suit IPv4 and IPv6 alike.
             - {name: RJCACHE_LISTEN, value: "[$(POD_IP)]:7400"}
             - {name: RJCACHE_GRPC_LISTEN, value: "[$(POD_IP)]:7401"}

@@ -15,6 +15,7 @@ OVERLAYS = ["dev", "production"]
 
 @functools.cache
 def render(overlay):
+    """By its name, or by the path of a copy."""
     if not shutil.which("kubectl"):
         pytest.skip("needs kubectl, which is in Debian's kubernetes-client")
     command = ["kubectl", "kustomize", ROOT / "k8s/overlays" / overlay]
@@ -44,6 +45,12 @@ def workloads(overlay):
 def container(workload):
     (only,) = workload["template"]["spec"]["containers"]
     return only
+
+
+def config_variables(overlay, container):
+    """Those that it takes from ConfigMaps. A later one wins."""
+    maps, names = specs(overlay, "ConfigMap"), container.get("envFrom", [])
+    return {k: v for each in names for k, v in maps[each["configMapRef"]["name"]].items()}
 
 
 def ports(workload):

@@ -15,7 +15,14 @@ from pathlib import Path
 
 from rjcache._core.sizes import parse_size
 from rjcache.testing._etcd import find_etcd
-from tests.k8s.manifests import OVERLAYS, container, ports, secret_volumes, specs, workloads
+from tests.k8s.manifests import (
+    OVERLAYS,
+    config_variables,
+    container,
+    ports,
+    secret_volumes,
+    workloads,
+)
 from tests.support import wait_until
 
 
@@ -120,11 +127,11 @@ class Pods:
         self._processes.spawn(pod.process, ["env", *settings, str(program), *arguments])
 
     def _environment(self, pod):
-        spec, env = container(pod.workload), {}
-        for source in spec.get("envFrom", []):
-            env |= specs(self._overlay, "ConfigMap")[source["configMapRef"]["name"]]
+        spec = container(pod.workload)
+        env = config_variables(self._overlay, spec)
         fields = {
             "metadata.name": pod.name,
+            "spec.nodeName": f"host-of-{pod.name}",
             "status.podIP": pod.address,
             "limits.memory": str(parse_size(spec["resources"]["limits"]["memory"])),
         }

@@ -1,6 +1,7 @@
 """The overlays are valid, and their parts agree."""
 
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +12,7 @@ from rjcache._core.version import VERSION
 from rjcache._daemon.etcd_health import is_too_old
 from tests.k8s.manifests import (
     OVERLAYS,
+    config_variables,
     container,
     documented_secrets,
     ports,
@@ -116,6 +118,25 @@ def test_the_grace_period_covers_a_drain(overlay):
     env = {variable["name"]: variable.get("value") for variable in container(node)["env"]}
     grace = node["template"]["spec"]["terminationGracePeriodSeconds"]
     assert grace > float(env["RJCACHE_DRAIN_TIMEOUT"])
+
+
+@each_overlay
+def test_one_line_turns_replicas_on_and_restarts_only_the_coordinators(overlay, tmp_path):
+    edited = shutil.copytree(ROOT / "k8s", tmp_path / "k8s") / "overlays" / overlay
+    path = edited / "kustomization.yaml"
+    path.write_text(path.read_text().replace("RJCACHE_REPLICAS=0", "RJCACHE_REPLICAS=1", 1))
+    before, after = workloads(overlay), workloads(edited)
+    assert [name for name in after if after[name] != before[name]] == ["rjcache-coordinator"]
+    for version, expected in ((overlay, "0"), (edited, "1")):
+        coordinator = container(workloads(version)["rjcache-coordinator"])
+        assert config_variables(version, coordinator)["RJCACHE_REPLICAS"] == expected
+
+
+@each_overlay
+def test_daemons_get_options_as_variables_which_an_older_image_ignores(overlay):
+    for name in ("rjcache-node", "rjcache-coordinator"):
+        daemon = container(workloads(overlay)[name])
+        assert daemon["command"] + daemon.get("args", []) == [name]
 
 
 @each_overlay

@@ -14,6 +14,7 @@ import trustme
 
 from rjcache import Client, Unauthorized
 from rjcache.testing._processes import Processes
+from tests.k8s.manifests import specs
 from tests.k8s.pods import Pods
 from tests.k8s.service import service
 from tests.support import wait_until
@@ -23,6 +24,7 @@ pytestmark = pytest.mark.cluster
 
 
 TIMEOUT = 3.0
+REPLICAS = "RJCACHE_REPLICAS"
 
 
 @pytest.fixture
@@ -90,6 +92,7 @@ def test_dev_serves_those_with_the_token_and_outlasts_etcd(deploy):
             assert other.get("key") == b"value"
         for node in client.status().nodes:
             assert node.max_memory == pytest.approx((256 - 100) * 2**20 * 2 / 3, abs=1)
+            assert (node.zone, node.replicated) == (f"host-of-{node.id}", None)
 
         def every_lease_has_lapsed():
             lapsed = not any(node.metric("rjcache_node_lease_ok") for node in nodes)
@@ -101,6 +104,20 @@ def test_dev_serves_those_with_the_token_and_outlasts_etcd(deploy):
         pods.send(etcd, signal.SIGSTOP)
         wait_until(every_lease_has_lapsed, 30, interval=0.2)
         assert client.get("key") == "value"
+
+
+@pytest.mark.long
+def test_with_replicas_on_a_pod_that_crashes_loses_nothing(deploy, monkeypatch):
+    (settings,) = (data for data in specs("dev", "ConfigMap").values() if REPLICAS in data)
+    monkeypatch.setitem(settings, REPLICAS, "1")
+    pods = deploy("dev")
+    survivor, victim = pods.named("rjcache-node")
+    values = {f"key:{number}": number for number in range(100)}
+    with Client(f"rjcache://{survivor.address}", timeout=TIMEOUT, strict=True) as client:
+        wait_until(lambda: [node.replicated for node in client.status().nodes] == [True] * 2, 30)
+        client.put_many(values)
+        pods.send(victim, signal.SIGKILL)
+        assert client.get_many(values) == values
 
 
 @pytest.mark.serial

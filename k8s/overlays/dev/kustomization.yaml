@@ -17,6 +17,11 @@ configMapGenerator:
     literals:
       - RJCACHE_ETCD=rjcache-etcd-0.rjcache-etcd:2379
       - RJCACHE_LOG_FORMAT=text
+  - name: rjcache-coordinator
+    behavior: merge
+    literals:
+      # 1 keeps each entry on a second host, in half the room: see docs/guides/replicas.md.
+      - RJCACHE_REPLICAS=0
 patches:
   - patch: |
       apiVersion: apps/v1

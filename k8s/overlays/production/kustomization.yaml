@@ -24,6 +24,11 @@ configMapGenerator:
       - RJCACHE_TLS_KEY=/etc/rjcache/tls/tls.key
       # Pods are dialled by address, which no certificate can know beforehand.
       - RJCACHE_TLS_SERVER_NAME=rjcache
+  - name: rjcache-coordinator
+    behavior: merge
+    literals:
+      # 1 keeps each entry on a second host, in half the room: see docs/guides/replicas.md.
+      - RJCACHE_REPLICAS=0
 patches:
   - path: certificates.yaml
     target: {name: rjcache-(node|coordinator), kind: StatefulSet|Deployment}
