@@ -1,6 +1,9 @@
 """The product's daemons, each in a simulated process."""
 
 import itertools
+import operator
+from collections import Counter
+from dataclasses import replace
 from typing import NamedTuple
 
 from rjcache._client.operations import Operations
@@ -25,6 +28,7 @@ from tests.simulation.etcd import EtcdClient, EtcdServer
 from tests.simulation.kernel import Kernel, Process
 from tests.simulation.left_open import LeftOpen
 from tests.simulation.network import Socket, Wires
+from tests.simulation.older_leader import OlderEtcdClient
 from tests.simulation.redis_callers import RedisListener
 
 TTL = 2.0
@@ -43,8 +47,13 @@ class Running(NamedTuple):
 
 
 class Cluster:
-    def __init__(self, rng, max_items=None, store=None, runs_scripts=False):
+    def __init__(
+        self, rng, max_items=None, store=None, runs_scripts=False, replicas=False, zones=0
+    ):
         self.rng = rng
+        # What the coordinators that start from now on are told.
+        self.replicas = replicas
+        self._zones = [f"zone-{number}" for number in range(zones)]
         self._runs_scripts = runs_scripts
         self._redis_listeners = {}
         self.store = store
@@ -61,6 +70,7 @@ class Cluster:
         self._coordinators = []
         self._counters = []
         self.near_caches = []
+        self._promotions = 0
         self._numbers = itertools.count()
 
     def note(self, text):
@@ -86,6 +96,15 @@ class Cluster:
     def fast_requests(self):
         return sum(node.fast_path.requests for _, node in self._nodes)
 
+    @property
+    def replica_counts(self):
+        """What shows that replicas were at work."""
+        return self.wires.replication + Counter(
+            promotions=self._promotions,
+            replica_hits=sum(node.replica.hits for _, node in self._nodes),
+            writes_in_doubt=sum(node.replicator.writes_in_doubt for _, node in self._nodes),
+        )
+
     def new_process(self, name):
         """Most clocks are at one extreme or the other, where a margin that is too small shows."""
         return Process(
@@ -99,6 +118,7 @@ class Cluster:
         store = self.store or self.rng.choice(_STORES)
         limits, socket = Limits(2**20, self.max_items, store=store), Socket(self.wires, process)
         me = Member(name, process.random_id(), name, name, max_value=self.max_value, lease_ttl=TTL)
+        me = replace(me, zone=self._emptiest_zone())
         node = Node(
             process,
             socket,
@@ -119,14 +139,26 @@ class Cluster:
         process.on_error = restart
         return self._start(Running(process, node), self._nodes)
 
-    def start_coordinator(self):
+    def _emptiest_zone(self):
+        taken = [node.state.me.zone for _, node in self.nodes]
+        return min(self._zones, key=taken.count, default="")
+
+    def start_coordinator(self, is_older=False):
+        """With `is_older`, as one of a release that knows nothing of replicas."""
         name = f"coordinator-{next(self._numbers)}"
         process = self.new_process(name)
-        settings = Settings(epsilon=0.25, cells=CELLS, lease_ttl=TTL)
+        replicas = int(self.replicas and not is_older)
+        settings = Settings(epsilon=0.25, cells=CELLS, lease_ttl=TTL, replicas=replicas)
+        registry = self._registry(process, OlderEtcdClient if is_older else EtcdClient)
         me = Leader(id=name, address=name)
         transports = Transports(*[Socket(self.wires, process)] * 2)
-        coordinator = Coordinator(process, self._registry(process), transports, me, settings)
+        coordinator = Coordinator(process, registry, transports, me, settings)
         return self._start(Running(process, coordinator), self._coordinators)
+
+    def restart_coordinators(self, are_older=False):
+        for each in self.coordinators:
+            each.process.kill()
+            self.start_coordinator(are_older)
 
     def drain(self, running):
         async def leave():
@@ -138,7 +170,7 @@ class Cluster:
 
         running.process.spawn(leave())
 
-    def connect(self, process, timeout=1.0, merging=False, near=None, seeds=None):
+    def connect(self, process, timeout=1.0, merging=False, near=None, seeds=None, namespace=""):
         """The same operations that `Client` wraps, or with `merging`, that `AsyncClient` does.
 
         `seeds` are the nodes that its URL names, if not all.
@@ -149,7 +181,7 @@ class Cluster:
             return [each.daemon.state.me for each in nodes]
 
         router = Router(process, Socket(self.wires, process), Seeds(discover), timeout)
-        options = Options("rjcache://simulated", "", None, timeout, True, Codec())
+        options = Options("rjcache://simulated", namespace, None, timeout, True, Codec())
         reads = near and NearReads(router, lambda: near)
         singles = Merger(process, router, timeout, reads).singles if merging else None
         self._counters.append(options.counters)
@@ -195,15 +227,28 @@ class Cluster:
             and incarnations == set(self.ring.by_incarnation)
             and all(each.daemon.describe().state == "serving" for each in self.nodes)
             and all(each.daemon.state.ring.id == self.ring.id for each in self.nodes)
+            and self.ring.has_replicas == self.replicas
+            and (not self.replicas or len(self.nodes) == 1 or self.is_replicated())
         )
 
-    def settle(self, within=15 * TTL):
-        stable = self.kernel.run_until(self.is_stable, within)
+    def is_replicated(self):
+        return all(each.daemon.describe().replicated for each in self.nodes)
+
+    def are_all_registered(self):
+        """A node that has just lost its lease may not know yet that it is about to be removed."""
+        return all(_PATHS.nodes + each.process.name in self.etcd.records for each in self.nodes)
+
+    def settle(self, within=15 * TTL, also=lambda: True):
+        stable = self.kernel.run_until(lambda: also() and self.is_stable(), within)
         states = {each.process.name: each.daemon.describe().state for each in self.nodes}
+        if self.replicas:
+            states["not replicated"] = [
+                process.name for process, node in self.nodes if not node.describe().replicated
+            ]
         assert stable, "\n".join([f"the cluster is stuck: {states}", *self.timeline])
 
-    def _registry(self, process):
-        return Registry(EtcdClient(self.etcd, process, TTL / 4), "simulated")
+    def _registry(self, process, client=EtcdClient):
+        return Registry(client(self.etcd, process, TTL / 4), "simulated")
 
     def _start(self, running, among):
         among.append(running)
@@ -219,5 +264,7 @@ class Cluster:
         if key == _PATHS.ring:
             before, self.ring = self.ring, Ring.decode(value)
             names = [member.id + "(draining)" * member.draining for member in self.ring.members]
+            names += ["with replicas"] * self.ring.has_replicas
+            self._promotions += any(map(operator.is_, self.ring.donors, self.ring.owners))
             self.note(f"ring {self.ring.id.cluster % 1000}.{self.ring.id.epoch}: {' '.join(names)}")
             self.left_open.spare(before)

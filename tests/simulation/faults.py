@@ -15,6 +15,12 @@ class Faults:
     )  # fmt: skip
     # These matter only to clients with near caches.
     OF_CLIENTS = ("freeze_client", "cut_client")
+    OF_REPLICAS = ("switch_replicas", "older_leader", "cut_members", "crash_zone")
+    # With replicas, none of these alone loses an entry.
+    SINGLE = (
+        "crash", "crash", "restart", "freeze", "isolate", "cut_from_etcd", "cut_members",
+        "crash_zone",
+    )  # fmt: skip
 
     def __init__(self, cluster, workload):
         self._cluster = cluster
@@ -24,6 +30,9 @@ class Faults:
         self._told_to_leave = []
         # Until when the slow faults are to be left to play out.
         self.busy_until = 0
+        # When the last of them all will have healed.
+        self.heals_at = 0
+        self._has_older_leader = False
         self._backups = [cluster.etcd.backup()]
 
     def inject(self, name, *arguments):
@@ -37,6 +46,8 @@ class Faults:
         cluster.wires.cuts, cluster.wires.loss, cluster.wires.stragglers = [], 0, 0
         for process in cluster.kernel.processes:
             process.thaw()
+        if self._has_older_leader:
+            cluster.restart_coordinators()
         if not cluster.coordinators:
             cluster.start_coordinator()
         self._keep_a_node()
@@ -131,9 +142,7 @@ class Faults:
             done.append(self._cut((running, {"etcd"}), seconds=self._long_while()))
         cluster.restore_etcd(backup or self._rng.choice(self._backups))
         if self._rng.random() < 0.6:
-            for each in cluster.coordinators:
-                each.process.kill()
-                cluster.start_coordinator()
+            cluster.restart_coordinators()
             done.append("with new coordinators")
         self._maybe_later("join", 0.3, TTL)
         return " ".join(done)
@@ -176,6 +185,42 @@ class Faults:
     def coordinator_freeze(self):
         return "".join(self._freeze(each.process) for each in self._cluster.coordinators[:1])
 
+    def switch_replicas(self):
+        """Off or on. If off, they are mostly turned on again."""
+        if self._cluster.replicas and self._rng.random() < 0.7:
+            self._later(functools.partial(self.inject, "set_replicas", True), self._long_while())
+        return self.set_replicas(not self._cluster.replicas)
+
+    def set_replicas(self, are_on):
+        self._cluster.replicas = are_on
+        self._cluster.restart_coordinators()
+        return "on" if are_on else "off"
+
+    def older_leader(self):
+        """It drops the replicas from the next ring that it writes, and so needs cause for one."""
+        self._has_older_leader = True
+        self._cluster.restart_coordinators(are_older=True)
+        seconds = self._long_while()
+        self._maybe_later(self._rng.choice(["join", "crash", "drain"]), 0.9, seconds / 2)
+        return self._later(self._cluster.restart_coordinators, seconds)
+
+    def cut_members(self):
+        """In one direction or both, and often for long enough that they are paired otherwise."""
+        if len(nodes := self._cluster.nodes) < 2:
+            return None
+        one, other = ({each.process.name} for each in self._rng.sample(nodes, 2))
+        return self._cut(*[(one, other), (other, one)][: self._rng.choice([1, 2])])
+
+    def crash_zone(self):
+        nodes = self._cluster.nodes
+        zone = self._rng.choice(nodes).daemon.state.me.zone
+        doomed = [process for process, node in nodes if node.state.me.zone == zone]
+        if len(doomed) == len(nodes):
+            return None
+        for process in doomed:
+            process.kill()
+        return f"{[process.name for process in doomed]}"
+
     def _a_node(self):
         """The newest is the likeliest, as it may be in the middle of a hand-off."""
         nodes = self._cluster.nodes
@@ -215,4 +260,5 @@ class Faults:
     def _later(self, action, seconds=None):
         seconds = seconds or TTL * self._rng.choice([0.3, 1, 2, 3]) * self._rng.uniform(0.5, 1.2)
         self._cluster.kernel.after(seconds, self._operator, action)
+        self.heals_at = max(self.heals_at, self._cluster.kernel.time + seconds)
         return f"for {seconds:.2f}"

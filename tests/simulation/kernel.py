@@ -110,8 +110,9 @@ class Process:
     def signal(self):
         return Signal(self)
 
-    def spawn(self, work, then=None):
-        self._tasks[work] = then
+    def spawn(self, work, then=None, unless=()):
+        """`then` is given the result, `unless` the work raises that, which ends it quietly."""
+        self._tasks[work] = then, unless
         self.kernel.after(0, self, self._step, work, contextvars.Context())
 
     new_waiter = Waiter
@@ -149,8 +150,10 @@ class Process:
         try:
             context.run(work.send, None)._resume = lambda: self._step(work, context)
         except StopIteration as finished:
-            if then := self._tasks.pop(work):
+            if then := self._tasks.pop(work)[0]:
                 then(finished.value)
+        except self._tasks[work][1]:
+            del self._tasks[work]
         except Exception as error:
             self.on_error(error)
 

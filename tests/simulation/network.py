@@ -6,6 +6,7 @@ import copy
 from rjcache import Unavailable
 from rjcache._core.routing.network import Failure
 from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.state.calls import NoAnswer
 from tests.simulation.kernel import Future
 
 _TIMED_OUT = Failure("timed out", maybe_applied=True)
@@ -31,6 +32,7 @@ class Wires:
         self.answered, self.unanswered_since = {}, {}
         # The requests of several keys, by their op and whether some key was there twice.
         self.batches = collections.Counter()
+        self.replication = collections.Counter()
 
     def is_cut(self, source, target):
         return any(source in senders and target in receivers for senders, receivers in self.cuts)
@@ -101,18 +103,23 @@ class Socket:
             else:
                 wires.send(target, source, receive, reply, answers=request.op)
 
+        def send_encoded(encoded):
+            send_back(pb.Reply.FromString(encoded))
+
         def arrive():
             parsed = pb.Request.FromString(data)
             if len(parsed.keys) > 1:
                 wires.batches[parsed.op, len(set(parsed.keys)) < len(parsed.keys)] += 1
-            if encoded := node.fast_path.answer(data):
-                send_back(pb.Reply.FromString(encoded))
-                return
-            reply = node.handler.handle(parsed)
-            if isinstance(reply, pb.Reply):
+            if parsed.op == pb.OP_REPLICATE:
+                wires.replication["patches"] += sum(bool(p.base) for p in parsed.changes.patches)
+            if encoded := node.fast_path.answer(data, None, send_encoded):
+                send_encoded(encoded)
+            elif encoded is not None:
+                wires.replication["held_by_fast_path"] += 1
+            elif isinstance(reply := node.handler.handle(parsed), pb.Reply):
                 send_back(reply)
             else:
-                target.spawn(reply, then=send_back)
+                target.spawn(reply, then=send_back, unless=NoAnswer)
 
         wires.send(source, target, arrive, asks=request.op)
         return answer

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import random
+from collections import Counter
 from typing import NamedTuple
 from unittest import mock
 
@@ -16,8 +17,9 @@ from rjcache_node.core.lending import hot_keys, near_clients, near_lender, near_
 from rjcache_node.core.membership import membership
 from rjcache_node.core.state import calls, entries, sorted_keys
 from rjcache_node.core.store import cachetools_store, shards
-from tests.simulation.cluster import SLOW, TTL, Cluster
+from tests.simulation.cluster import FAST, SLOW, TTL, Cluster
 from tests.simulation.faults import Faults
+from tests.simulation.readers import ReplicaReader, SettledReader
 from tests.simulation.workload import Workload
 from tests.support.stores import tiny_packed_store
 
@@ -48,6 +50,10 @@ class Run(NamedTuple):
     batches: dict
     # Whether it met the case that the promise leaves open.
     was_spared: bool
+    # As `Cluster.replica_counts`, or None if the seed has no replicas.
+    replica_counts: Counter | None
+    # Whether no entry was allowed to vanish.
+    is_strict: bool
 
     @property
     def hits(self):
@@ -55,6 +61,7 @@ class Run(NamedTuple):
 
     def report(self):
         replay = f"make simulation FIRST={self.seed} SEEDS=1{' NEAR=1' * (self.near_hits > 0)}"
+        replay += f" REPLICAS={int(self.replica_counts is not None)}"
         return "\n".join(
             [
                 f"seed {self.seed}; replay it with `{replay}`",
@@ -65,8 +72,9 @@ class Run(NamedTuple):
 
 
 @contextlib.contextmanager
-def started(seed, nodes=3, max_items=None, coordinators=1, store=None, runs_scripts=False):
-    cluster = Cluster(random.Random(seed), max_items, store, runs_scripts)
+def started(seed, nodes=3, max_items=None, coordinators=1, store=None, **options):
+    """`options` are those of `Cluster`."""
+    cluster = Cluster(random.Random(seed), max_items, store, **options)
     logging.disable()
     try:
         for _ in range(coordinators):
@@ -108,20 +116,35 @@ def as_if_large(rng, hot, near=False):
         yield
 
 
-def simulate(seed, kinds=None, hot=None, near=None):
+def simulate(seed, kinds=None, hot=None, near=None, replicas=None):
+    """Half of the seeds have replicas, and a quarter of those are strict, unless given `kinds`."""
+    near = seed % 3 == 2 if near is None else near
+    replicas = seed % 4 >= 2 if replicas is None else replicas
+    if replicas and seed % 16 >= 12 and not kinds:
+        return one_failure_at_a_time(seed, hot=hot, near=near)
+    return _overlapping_faults(seed, kinds, hot, near, replicas)
+
+
+def _overlapping_faults(seed, kinds, hot, near, replicas):
     """Each seed uses only some kinds of fault, so that those few meet each other often."""
     rng = random.Random(f"scenario {seed}")
-    near = seed % 3 == 2 if near is None else near
-    kinds = kinds or rng.sample(Faults.ALL + Faults.OF_CLIENTS * near, rng.randint(2, 6))
+    among = Faults.ALL + Faults.OF_CLIENTS * near + Faults.OF_REPLICAS * 2 * replicas
+    kinds = kinds or rng.sample(among, rng.randint(2, 6))
     nodes, max_items = rng.choice([1, 2, 3, 3, 4]), rng.choice([None, None, 3, 5])
     hot = rng.random() < 0.5 if hot is None else hot
+    options = {"runs_scripts": True}
+    if replicas:
+        options |= {"replicas": True, "zones": rng.choice([0, 2, 3])}
+        nodes += rng.random() < 0.5
     with (
         as_if_large(rng, hot, near),
-        started(seed, nodes, max_items, 1 + seed % 2, runs_scripts=True) as cluster,
+        started(seed, nodes, max_items, 1 + seed % 2, **options) as cluster,
     ):
         cluster.wires.donor_delay = rng.choice([0, 0, 0.2])
         workload = Workload(cluster, clients=4, hot=hot, near=near, redis_callers=2)
         faults = Faults(cluster, workload)
+        if replicas:
+            ReplicaReader(workload, cluster)
         cluster.kernel.run_for(0.5)
         for _ in range(rng.randint(3, 7)):
             faults.inject(rng.choice(kinds))
@@ -131,19 +154,59 @@ def simulate(seed, kinds=None, hot=None, near=None):
         while (left := faults.busy_until - cluster.kernel.time) > 1e-9:
             cluster.kernel.run_for(left)
         cluster.kernel.run_for(2 * TTL * rng.random())
-        return _heal_and_check(seed, cluster, workload, faults)
+        faults.heal()
+        cluster.settle()
+        cluster.kernel.run_for(1.0)
+        workload.finish()
+        violations = check(workload.history, clock_error=1 / SLOW - 1)
+        return _result(seed, cluster, workload, violations, replicas)
 
 
-def _heal_and_check(seed, cluster, workload, faults):
-    faults.heal()
-    cluster.settle()
-    cluster.kernel.run_for(1.0)
-    workload.finish()
+def one_failure_at_a_time(seed, kinds=None, hot=None, near=False, replicas=True):
+    """No entry may vanish, and no read of a key that nobody writes may fail.
+
+    Each failure or planned change begins only once the cluster says that it is replicated again.
+    """
+    rng = random.Random(f"strict {seed}")
+    hot = rng.random() < 0.5 if hot is None else hot
+    nodes, zones = rng.choice([2, 3, 4, 4, 4, 5]), rng.choice([0, 2, 2, 3])
+    options = {"runs_scripts": True, "replicas": replicas, "zones": zones}
+    with (
+        as_if_large(rng, hot, near),
+        started(seed, nodes, None, 1 + seed % 2, **options) as cluster,
+    ):
+        workload = Workload(cluster, clients=3, hot=hot, near=near, redis_callers=1)
+        faults, settled = Faults(cluster, workload), SettledReader(workload, cluster)
+        ReplicaReader(workload, cluster)
+
+        def go_through(name, *arguments):
+            faults.inject(name, *arguments)
+            cluster.kernel.run_for(max(faults.heals_at - cluster.kernel.time, 0.1))
+            cluster.settle(also=cluster.are_all_registered)
+            cluster.kernel.run_for(rng.choice([0, 0.1, 0.5]))
+
+        cluster.kernel.run_for(0.5)
+        for _ in range(rng.randint(2, 3)):
+            while len(cluster.nodes) < max(2, nodes - 1):
+                go_through("join")
+            if rng.random() < 0.4:
+                go_through(rng.choice(["join", "drain"]) if len(cluster.nodes) > 2 else "join")
+            elif rng.random() < 0.15:
+                go_through("set_replicas", False)
+                go_through("set_replicas", replicas)
+            go_through(rng.choice(kinds or Faults.SINGLE))
+        cluster.kernel.run_for(0.5)
+        workload.finish()
+        violations = check(workload.history, clock_error=FAST - 1, may_vanish=False)
+        return _result(seed, cluster, workload, violations + settled.failures[:3], True, True)
+
+
+def _result(seed, cluster, workload, violations, replicas, is_strict=False):
     return Run(
         seed,
         cluster.timeline,
         workload.history,
-        check(workload.history, clock_error=1 / SLOW - 1),
+        violations,
         cluster.lent_hits,
         cluster.near_hits,
         cluster.fast_requests,
@@ -152,4 +215,6 @@ def _heal_and_check(seed, cluster, workload, faults):
         sum(caller.counts.large_collections for caller in workload.redis_callers),
         cluster.wires.batches,
         cluster.left_open.nodes_stopped > 0,
+        cluster.replica_counts if replicas else None,
+        is_strict,
     )

@@ -7,6 +7,7 @@ from unittest import mock
 import pytest
 
 from rjcache._core.operations import OPERATIONS
+from rjcache._tools.chaos.checker import Violation
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.handoff.parts import PartFetcher
 from rjcache_node.core.keys import commands
@@ -17,7 +18,7 @@ from rjcache_node.redis.commands import transactions
 from tests.simulation.__main__ import sum_up
 from tests.simulation.left_open import most_spared
 from tests.simulation.rules import internals
-from tests.simulation.scenario import simulate
+from tests.simulation.scenario import one_failure_at_a_time, simulate
 from tests.support import ROOT
 
 pytestmark = pytest.mark.cluster
@@ -40,6 +41,20 @@ def test_no_seed_gives_a_stale_read(first):
     assert sum(run.collections - run.large_collections for run in runs) > 10 * _EACH
     assert sum(run.large_collections for run in runs) > 10 * _EACH
     assert sum(run.fast_requests for run in runs) > 50 * _EACH or not is_compiled()
+    counts = sum((run.replica_counts or Counter() for run in runs), Counter())
+    assert counts["replica_hits"] > 10 * _EACH
+    assert counts["promotions"] > _EACH / 10
+    assert counts["patches"] > _EACH
+    assert counts["writes_in_doubt"] > _EACH / 10
+    assert counts["held_by_fast_path"] > _EACH or not is_compiled()
+    assert any(run.is_strict for run in runs)
+
+
+@pytest.mark.long
+def test_a_strict_seed_fails_without_replicas():
+    run = one_failure_at_a_time(0, ["crash"], replicas=False)
+    assert any(isinstance(each, Violation) for each in run.violations), "no entry was lost"
+    assert any("settled keys" in str(each) for each in run.violations), "no read failed"
 
 
 @pytest.mark.long
@@ -54,7 +69,7 @@ def test_no_seed_gives_a_stale_read(first):
 def test_sparing_does_not_blind_the_seeds_to_rival_rings(take_out, fault, monkeypatch):
     """A test of the random faults and of `left_open.py`. The rules have theirs in `rules/`."""
     take_out(monkeypatch)
-    assert any(simulate(seed, [fault]).violations for seed in range(200))
+    assert any(simulate(seed, [fault], replicas=False).violations for seed in range(200))
 
 
 def _with_torn_transactions(patch):

@@ -272,16 +272,16 @@ class SimulatedClient:
     async def clear(self):
         start = self._kernel.time
         _, error = await self._attempt(self._cache.clear())
-        for key in [] if error else _KEYS:
-            self._record("clear", key, start, None)
+        for key in _KEYS:
+            self._record("clear", key, start, UNKNOWN if error else None)
 
     async def delete_prefix(self):
         prefix = self._rng.choice(["r", "r1", "r1", "c0", "k0", *REGISTERS[:6]])
         start = self._kernel.time
         _, error = await self._attempt(self._cache.delete_prefix(prefix))
-        for key in [] if error else _KEYS:
+        for key in _KEYS:
             if key.startswith(prefix):
-                self._record("clear", key, start, None)
+                self._record("clear", key, start, UNKNOWN if error else None)
 
     async def _one(self, kind, key, call, **fields):
         start = self._kernel.time
