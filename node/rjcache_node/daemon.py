@@ -62,13 +62,22 @@ async def serve(config: Config, runtime: AsyncRuntime, stopping: asyncio.Event) 
         etcd, access = config.common.connect_to_etcd(), guard.access(me.id)
         turns = Turns()
         network, reporter = PeerNetwork(access, me, turns), LoadReporter(access)
-        for closing in (etcd, network, reporter, runtime):
+        # On connections of their own, or they could queue behind the very writes that await them.
+        to_replicas = PeerNetwork(access, me, turns)
+        for closing in (etcd, network, to_replicas, reporter, runtime):
             stack.push_async_callback(closing.close)
         registry = Registry(etcd, config.common.cluster)
         node = Node(
-            runtime, network, registry, reporter, me, config.limits, runs_scripts=config.scripts
+            runtime,
+            network,
+            registry,
+            reporter,
+            me,
+            config.limits,
+            runs_scripts=config.scripts,
+            to_replicas=to_replicas,
         )
-        network.handler = node.handler
+        network.node = node
         loop = AsyncLoop()
         loop.now = clock.now
         commons = Commons.of(node, loop, network, turns)

@@ -17,12 +17,15 @@ from rjcache._net.runtime import AsyncLoop
 from rjcache.v1 import control_pb2
 from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.control_pb2_grpc import CoordinatorStub
-from rjcache_node.core.handler import Handler
+from rjcache_node.core.node import Node
+from rjcache_node.core.state.calls import NoAnswer
+from rjcache_node.core.state.post import OnReply
 from rjcache_node.peer_connection import PeerConnection
-from rjcache_node.sharing.post import OnReply, PostByTasks
+from rjcache_node.sharing.post import PostByTasks
 from rjcache_node.sharing.turns import Turns
 
 _REPORT_TIMEOUT = 2.0
+_NO_ANSWER = Failure("a replica did not answer", maybe_applied=True, is_busy=True)
 _REPORT = f"/{control_pb2.DESCRIPTOR.services_by_name['Coordinator'].full_name}/Report"
 
 
@@ -36,25 +39,40 @@ class PeerNetwork(AsyncDirect):
         self.soon = asyncio.get_running_loop().call_soon
         self._by_tasks = PostByTasks(AsyncLoop(), self)
         self._me = me
-        self.handler: Handler | None = None
+        self.node: Node | None = None
         self._turns = turns
 
     def send(self, member: Member, request: Encoded, on_reply: OnReply) -> None:
         connection: Any = self._connections.get(member.address)
         if connection is not None and connection.may_post(TRUSTED_IDLE):
             connection.posted.send(request, on_reply)
-        else:
+        elif not self._is_answered_here(member, request, on_reply):
             self._by_tasks.send(member, request, on_reply)
 
+    def _is_answered_here(self, member: Member, request: Encoded, on_reply: OnReply) -> bool:
+        """With replicas, this is how the writes of this node's own callers take the fast path."""
+        node = self.node
+        is_write_here = member.incarnation == self._me.incarnation and request.op == pb.OP_RUN
+        if not (is_write_here and node and node.copies.unconfirmed.is_on):
+            return False
+
+        def send_later(reply: bytes) -> None:
+            self.soon(on_reply, pb.Reply.FromString(reply))
+
+        return node.fast_path.answer(request.message, None, send_later) is not None
+
     async def call(self, member: Member, request: Sendable) -> pb.Reply | Failure:
-        if member.incarnation != self._me.incarnation or self.handler is None:
+        if member.incarnation != self._me.incarnation or self.node is None:
             return await super().call(member, request)
         if not isinstance(request, pb.Request):
             request = pb.Request.FromString(request.message)
         # With no socket to wait for, a run of these calls would hold up the lease's renewal.
         await self._turns.give_way()
-        reply = self.handler.handle(request)
-        return reply if isinstance(reply, pb.Reply) else await reply
+        reply = self.node.handler.handle(request)
+        try:
+            return reply if isinstance(reply, pb.Reply) else await reply
+        except NoAnswer:
+            return _NO_ANSWER
 
 
 class LoadReporter:

@@ -12,8 +12,8 @@ cdef class Posted:
     cdef object _connection, _write, _loop
     cdef readonly dict waiting
     cdef unsigned long long _last_id
-    cdef double _timeout
-    cdef bint _has_timer
+    cdef object _timer
+    cdef double _timer_at
 
-    @cython.locals(id_field=bytearray, at=int, message=bytes)
+    @cython.locals(id_field=bytearray, at=int, message=bytes, began=double, timeout=double)
     cpdef send(self, object request, object on_reply)

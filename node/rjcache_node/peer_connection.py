@@ -2,6 +2,7 @@
 """A connection to another node that can also send with no task. Compiled if it can be."""
 
 import asyncio
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +11,8 @@ from rjcache._core.routing.plain_messages import ID, Encoded
 from rjcache._net.direct_async import TIMED_OUT, Connection
 from rjcache._net.framing import pack_length
 from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.state.post import OnReply
 from rjcache_node.sharing.clock import now
-from rjcache_node.sharing.post import OnReply
 
 # Their ids are far above those of `Connection.call`, and all take this many bytes.
 _FIRST_ID, _ID_SIZE = 2**56, 9
@@ -19,32 +20,32 @@ _ID_TAG = ID
 
 
 class Posted:
-    """The requests that were sent so, oldest first. They all have the same timeout."""
+    """The requests that were sent so, and are still to be answered."""
 
     def __init__(self, connection: Connection, write: Callable[[bytes], None]) -> None:
         self._connection: Any = connection
         self._write = write
         self._loop = asyncio.get_running_loop()
-        # By id: who waits, and since when.
-        self.waiting: dict[int, tuple[OnReply, float]] = {}
+        # By id: who waits, since when, and for how long.
+        self.waiting: dict[int, tuple[OnReply, float, float]] = {}
         self._last_id = _FIRST_ID
-        self._timeout = 0.0
         # One timer serves them all, as setting one for each would cost a fifth of a request.
-        self._has_timer = False
+        self._timer: Any = None
+        self._timer_at = math.inf
 
     def send(self, request: Encoded, on_reply: OnReply) -> None:
         self._last_id += 1
         self._connection.used_at = began = now()
-        self.waiting[self._last_id] = on_reply, began
+        timeout = request.timeout
+        self.waiting[self._last_id] = on_reply, began, timeout
         id_field = bytearray(1 + _ID_SIZE)
         id_field[0] = _ID_TAG
         for at in range(_ID_SIZE):
             id_field[1 + at] = self._last_id >> 7 * at & 0x7F | (0x80 if at + 1 < _ID_SIZE else 0)
         message = request.message
         self._write(b"".join((pack_length(len(message) + len(id_field)), message, id_field)))
-        if not self._has_timer:
-            self._has_timer, self._timeout = True, request.timeout
-            self._loop.call_later(self._timeout, self._time_out)
+        if began + timeout < self._timer_at:
+            self._set_timer(began + timeout)
 
     def take(self, reply: pb.Reply) -> None:
         waiter = self.waiting.pop(reply.id, None)
@@ -53,18 +54,24 @@ class Posted:
 
     def fail(self, failure: Failure) -> None:
         waiting, self.waiting, self._connection = self.waiting, {}, None
-        for on_reply, _ in waiting.values():
+        for on_reply, _, _ in waiting.values():
             self._loop.call_soon(on_reply, failure)
 
+    def _set_timer(self, time: float) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+        self._timer, self._timer_at = self._loop.call_later(time - now(), self._time_out), time
+
     def _time_out(self) -> None:
-        for id_, (on_reply, began) in list(self.waiting.items()):
-            if (left := began + self._timeout - now()) > 0:
-                self._loop.call_later(left, self._time_out)
-                return
-            if self.waiting.pop(id_, None):
-                outcome = self._connection.judge(TIMED_OUT, began, self._timeout)
+        self._timer, self._timer_at, soonest, time = None, math.inf, math.inf, now()
+        for id_, (on_reply, began, timeout) in list(self.waiting.items()):
+            if began + timeout > time:
+                soonest = min(soonest, began + timeout)
+            elif self.waiting.pop(id_, None):
+                outcome = self._connection.judge(TIMED_OUT, began, timeout)
                 self._loop.call_soon(on_reply, outcome)
-        self._has_timer = False
+        if soonest < math.inf:
+            self._set_timer(soonest)
 
 
 class PeerConnection(Connection):

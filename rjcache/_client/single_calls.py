@@ -30,8 +30,8 @@ class SingleCalls:
         qualified, start = qualify(options.prefix, key), now()
         if (call := self._reader.message_for(qualified, start)) is None:
             return run_blocking(self._operations.get(key, default))
-        home, message = call
-        reply = self._network.exchange(home.address, message, options.timeout, start)
+        home, message, wait = call
+        reply = self._network.exchange(home.address, message, wait, start)
         if type(reply) is not Failure and (found := read_found(reply)):
             return self._operations.value_of(None if found[1] == ABSENT else found, default)
         tries: list[Try] = [(home, (0,), parse_reply(reply))]
@@ -79,7 +79,7 @@ class NearSingleCalls(SingleCalls):
             return options.codec.decode(*found) if found[1] else found[0]
         if (call := self._reader.message_for(qualified, start)) is None:
             return run_blocking(self._operations.get(key, default))
-        home, message = call
+        home, message, wait = call
         lease = near.leases.get(home.incarnation)
         if lease is None or start >= lease.listened_until:
             if lease is None or start >= lease.next_opening:
@@ -88,9 +88,7 @@ class NearSingleCalls(SingleCalls):
 
         mark = lease.recalls.mark
         message += lease.fields
-        reply = self._network.exchange(
-            home.address, message, options.timeout, start, near.copies.count
-        )
+        reply = self._network.exchange(home.address, message, wait, start, near.copies.count)
         if type(reply) is not Failure and (granted := read_granted(reply)):
             found, duration, ttl = granted
             lease.extend(start, duration)

@@ -64,6 +64,8 @@ class Operation:
     # When every key is a hit, a miss or a store, its reply is bare: it has `values` and
     # `encodings`, or `stored`, in place of `results`.
     has_bare_reply: bool = False
+    # A replica may answer it with a hit, in place of a home that fails or is slow.
+    is_for_replicas: bool = False
     # The operation of which this is only a cheaper spelling.
     short_for: int | None = None
     # The `Feature` that a node needs to serve it. None if every node can.
@@ -75,12 +77,18 @@ _, ARGUMENTS, NEW_VALUE, ADDITION = Takes
 
 OPERATIONS: dict[int, Operation] = {
     # To a key's home.
-    pb.OP_GET: Operation(READ),
-    pb.OP_GET_PLAIN: Operation(READ, has_bare_reply=True, short_for=pb.OP_GET),
-    pb.OP_GET_NEAR: Operation(READ, has_bare_reply=True, needs=FEATURE_NEAR_CACHES),
+    pb.OP_GET: Operation(READ, is_for_replicas=True),
+    pb.OP_GET_PLAIN: Operation(
+        READ, has_bare_reply=True, is_for_replicas=True, short_for=pb.OP_GET
+    ),
+    pb.OP_GET_NEAR: Operation(
+        READ, has_bare_reply=True, is_for_replicas=True, needs=FEATURE_NEAR_CACHES
+    ),
     pb.OP_BORROW: Operation(READ, ARGUMENTS, is_sampled=False),
     pb.OP_LOCATE: Operation(READ),
-    pb.OP_INSPECT: Operation(READ, is_use=False, is_sampled=False, needs=FEATURE_INSPECTION),
+    pb.OP_INSPECT: Operation(
+        READ, is_use=False, is_sampled=False, is_for_replicas=True, needs=FEATURE_INSPECTION
+    ),
     pb.OP_PUT: Operation(WRITE, NEW_VALUE, looks_at=LooksAt.NOTHING),
     pb.OP_PUT_PLAIN: Operation(WRITE, NEW_VALUE, has_bare_reply=True, short_for=pb.OP_PUT),
     pb.OP_SET: Operation(WRITE, NEW_VALUE, needs=FEATURE_REDIS_WRITES),
@@ -93,12 +101,14 @@ OPERATIONS: dict[int, Operation] = {
     pb.OP_EXPIRE: Operation(UPDATE, ARGUMENTS, prolongs=True, needs=FEATURE_REDIS_WRITES),
     pb.OP_TOUCH: Operation(UPDATE, ARGUMENTS, prolongs=True),
     pb.OP_MOVE: Operation(UPDATE, NEW_VALUE, looks_at=LooksAt.ENTRY, is_use=False),
-    pb.OP_CLAIM: Operation(READ),
+    pb.OP_CLAIM: Operation(READ, is_for_replicas=True),
     pb.OP_KEEP_FILL: Operation(UPDATE, ARGUMENTS),
     pb.OP_FILL: Operation(UPDATE, NEW_VALUE),
     # A run's commands say whether it is a use, and whether it ends a fill.
     pb.OP_RUN: Operation(UPDATE, ARGUMENTS, is_use=False, needs=FEATURE_RUNS),
-    pb.OP_READ_RUN: Operation(READ, ARGUMENTS, is_use=False, needs=FEATURE_RUNS),
+    pb.OP_READ_RUN: Operation(
+        READ, ARGUMENTS, is_use=False, is_for_replicas=True, needs=FEATURE_RUNS
+    ),
     # To a holder.
     pb.OP_HOLD: Operation(OTHER, ARGUMENTS),
     pb.OP_READ_COPY: Operation(READ, ARGUMENTS),
@@ -131,6 +141,7 @@ OPERATIONS: dict[int, Operation] = {
 }
 
 READS = frozenset(op for op, operation in OPERATIONS.items() if operation.effect is READ)
+FOR_REPLICAS = frozenset(op for op, operation in OPERATIONS.items() if operation.is_for_replicas)
 RUNS = frozenset({pb.OP_RUN, pb.OP_READ_RUN})
 # What a node of this release lists in its registration.
 FEATURES = tuple(sorted({each.needs for each in OPERATIONS.values() if each.needs}))

@@ -1,7 +1,6 @@
 """A whole node, put together from its parts."""
 
-import logging
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 from rjcache._core.cluster.registry import Registry
@@ -24,6 +23,7 @@ from rjcache_node.core.keys.gate import Gate
 from rjcache_node.core.keys.holder import Holder
 from rjcache_node.core.keys.home import Home
 from rjcache_node.core.keys.home_calls import HomeCalls
+from rjcache_node.core.keys.replica_reads import ReplicaReads
 from rjcache_node.core.keys.waiter import Waiter
 from rjcache_node.core.keyspace.clearing import Clearing
 from rjcache_node.core.keyspace.listing import Listing
@@ -37,19 +37,20 @@ from rjcache_node.core.membership.membership import Membership
 from rjcache_node.core.membership.reporting import Reporter, Reporting
 from rjcache_node.core.membership.standing import Standing
 from rjcache_node.core.membership.vouching import Vouching
+from rjcache_node.core.replication.replica import Replica
+from rjcache_node.core.replication.replicator import Replicator
 from rjcache_node.core.scripts.running import Scripts
 from rjcache_node.core.scripts.sharing import ScriptSharing
 from rjcache_node.core.state.calls import Call
+from rjcache_node.core.state.chores import start_chore
 from rjcache_node.core.state.entries import Entries
 from rjcache_node.core.state.lifecycle import Facts, Stage, Status, state_for
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.peers import Peers
+from rjcache_node.core.state.post import PlainPost, Post
 from rjcache_node.core.state.settings import Limits
 
-log = logging.getLogger("rjcache.node")
-
 _ROUTING_TIMEOUT = 2.0
-_RESTART_PAUSE = 0.1
 
 
 class Node:
@@ -63,6 +64,7 @@ class Node:
         limits: Limits,
         *,
         runs_scripts: bool = False,
+        to_replicas: Post | None = None,
     ) -> None:
         me = replace(me, features=FEATURES)
         self._runtime = runtime
@@ -79,7 +81,10 @@ class Node:
 
         self._donor = donor = Donor(state, entries)
         self.recipient = recipient = Recipient(runtime, state, entries, peers, router)
-        self.copies = copies = RemoteCopies(runtime, state, entries.store, peers)
+        self.replica = replica = Replica(runtime, state, entries, donor, limits)
+        post = to_replicas or PlainPost(runtime.spawn, network)
+        self.replicator = Replicator(runtime, state, entries, recipient, post, self._count_requests)
+        self.copies = copies = RemoteCopies(runtime, state, entries.store, peers, self.replicator)
         self.lender, self.near = copies.lender, copies.near
         self.borrower = Borrower(runtime, state, peers, limits.max_memory)
 
@@ -87,15 +92,19 @@ class Node:
         self.scripts = scripts = Scripts(me.id, me.incarnation, self.refusals, is_on=runs_scripts)
         self.script_sharing = ScriptSharing(state, router.view, peers, scripts.library)
 
-        self.home = home = Home(runtime, state, entries, copies, scripts, self.refusals)
-        gate = Gate(home, recipient)
+        def home_of(entries: Entries) -> Home:
+            return Home(runtime, state, entries, copies, scripts, self.refusals)
+
+        self.home = home = home_of(entries)
+        replica_reads = ReplicaReads(state, replica, home_of)
+        gate = Gate(home, recipient, replica_reads)
         waiter = Waiter(runtime, state, gate, recipient, copies, peers)
-        self._home_calls = HomeCalls(runtime, state, gate, waiter, copies)
+        self._home_calls = HomeCalls(runtime, state, gate, waiter, copies, replica_reads)
         self._holder = Holder(state, entries, peers)
         clearing = Clearing(state, entries, recipient, copies)
         self.fast_path, self.fast_runs = new_fast_path(runtime.now, home, recipient)
 
-        follower = RingFollower(runtime, state, entries, donor, recipient, copies)
+        follower = RingFollower(runtime, state, entries, donor, recipient, copies, replica)
         self._vouching = vouching = Vouching(runtime, state, peers, follower.give_up_ring)
         self._membership = Membership(runtime, state, follower, copies, vouching, self._facts)
         self._drain = Drain(runtime, state, entries, peers, donor, router)
@@ -114,6 +123,7 @@ class Node:
                 **NearCalls(runtime, self.near.clients).handlers,
                 **self.script_sharing.handlers,
                 **donor.handlers,
+                **replica.handlers,
                 **vouching.handlers,
                 **Standing(state, follower).handlers,
                 pb.OP_STATUS: self._status,
@@ -133,7 +143,7 @@ class Node:
                 self._count_requests, self.borrower.forget_lapsed
             ),
         ):
-            self._runtime.spawn(self._outlast_lack_of_memory(chore))
+            start_chore(self._runtime, chore)
         if self.scripts.is_on:
             self._runtime.spawn(self.script_sharing.copy_on_joining())
 
@@ -157,7 +167,7 @@ class Node:
 
     @property
     def hits(self) -> int:
-        return self.home.hits + self.fast_path.hits + self.borrower.hits
+        return self.home.hits + self.fast_path.hits + self.borrower.hits + self.replica.hits
 
     @property
     def misses(self) -> int:
@@ -186,6 +196,10 @@ class Node:
             uptime=self.uptime,
             evictions=store.evictions,
             refused=self.refusals.counts,
+            zone=state.me.zone,
+            replica_items=self.replica.items,
+            replica_bytes=self.replica.used_bytes,
+            replicated=self.replicator.is_replicated,
         )
 
     def _status(self, call: Call) -> pb.Reply:
@@ -205,6 +219,7 @@ class Node:
             state.at_barrier
             or self.recipient.hand_offs
             or self._donor.is_busy
+            or not self.replicator.is_whole
             or self._drain.has_spilled_to_move
             or (self.entries.has_moved_keys and not state.leaving)
         )
@@ -218,14 +233,6 @@ class Node:
         if state_for(facts).status is Status.SERVING:
             state.reach(Stage.READY)
         return facts
-
-    async def _outlast_lack_of_memory(self, chore: Callable[[], Awaitable[None]]) -> None:
-        while True:
-            try:
-                await chore()
-            except MemoryError:
-                log.warning("a background task got no memory, and will start again")
-            await self._runtime.sleep(_RESTART_PAUSE)
 
     async def _myself(self, _timeout: float) -> Sequence[Member]:
         return [self.state.me]

@@ -51,6 +51,9 @@ class Express(Shortcut):  # type: ignore[misc]
             if command is None or not common.name_keys(namespace):
                 break
             place: Place = common.locate(seconds)
+            # With replicas a write goes in a message even to this node, which holds the reply.
+            if place == HERE and command.writes and self._fast_path._unconfirmed.is_on:
+                place = ELSEWHERE
             is_done: bint = (
                 place == HERE and not self._is_in(wave) and common.apply(wave.protocol, seconds)
             )

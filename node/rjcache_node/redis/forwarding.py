@@ -12,7 +12,7 @@ from typing import Any
 
 from rjcache._core import limits
 from rjcache._core.cluster.ring import Member
-from rjcache._core.routing.delivery import in_doubt
+from rjcache._core.routing.delivery import in_doubt, unconfirmed_by_replica, wait_for_home
 from rjcache._core.routing.network import Failure, lacks
 from rjcache._core.routing.plain_calls import Headers
 from rjcache._core.routing.plain_messages import KEY_FIELDS, VALUE_FIELDS, Encoded
@@ -116,7 +116,8 @@ class Forwarder:
             # With a timeout of 0 the home does not wait.
             headers = self._headers[batch.op] = Headers(batch.op, view.ring, view.loads, 0)
         batch.parts[0] = headers[home]
-        request, batch.parts = Encoded(batch.op, self._timeout, b"".join(batch.parts)), []
+        wait = wait_for_home(batch.op, view.ring, self._timeout)
+        request, batch.parts = Encoded(batch.op, wait, b"".join(batch.parts)), []
         self._post.send(home, request, partial(self._on_reply, batch))
 
     def _on_reply(self, batch: _Batch, reply: pb.Reply | Failure) -> None:
@@ -145,8 +146,13 @@ class Forwarder:
     def _take_results(self, batch: _Batch, results: list[pb.Result]) -> None:
         """With no results, none was carried out."""
         for at in range(len(batch.runs)):
-            is_done = at < len(results) and results[at].outcome == pb.OUTCOME_DONE
-            self._settle(batch.runs[at], results[at].value if is_done else None)
+            run = batch.runs[at]
+            outcome = results[at].outcome if at < len(results) else pb.OUTCOME_NOT_HOME
+            if outcome == pb.OUTCOME_IN_DOUBT:
+                self._delivery.fail(run, unconfirmed_by_replica(batch.home))
+                run.notify()
+            else:
+                self._settle(run, results[at].value if outcome == pb.OUTCOME_DONE else None)
 
     def _settle(self, run: Run, replies: bytes | None) -> None:
         if replies is None or (run.has_only_gets and not replies):

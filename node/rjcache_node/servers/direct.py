@@ -27,7 +27,7 @@ from rjcache._net.framing import (
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.keys.operations import DECIDERS
 from rjcache_node.core.node import Node
-from rjcache_node.core.state.calls import Later, longest_wait
+from rjcache_node.core.state.calls import Later, NoAnswer, longest_wait
 from rjcache_node.metrics import Latency
 from rjcache_node.servers import limits
 from rjcache_node.servers.link import Link
@@ -72,6 +72,8 @@ class DirectServer:
         # One of these connections carries all of another node's callers, who must not queue behind
         # a stalled client.
         self.peers_requests = Lane(commons.room)
+        # Nor may a home's changes queue behind writes, which may be waiting for changes from here.
+        self.changes = Lane(commons.room)
         self.replies = Parcels(commons.room)
         self.max_frame = max_frame
         self.max_connections = max_connections
@@ -119,6 +121,7 @@ class _Connection(Link):
         self._receiver = new_receiver(
             self._fast_path, server.commons, self._take_in, self._send_framed, server.latency.record
         )
+        self._receiver.send_later = self._send_held
         super().__init__(server.requests, server.turns, self._receiver.data_received)
         self._reader = FrameReader(MAX_HELLO)
         # The requests that have to wait, and the size of each.
@@ -132,6 +135,7 @@ class _Connection(Link):
         self._greeted = False
         self._awaiting_turn = False
         self._last_words: pb.Reply | None = None
+        self._has_withheld_a_reply = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._open(transport, self._receiver.write)
@@ -244,7 +248,7 @@ class _Connection(Link):
     def _answer(self, message: bytes) -> None:
         start = perf_counter() if self._is_sampled() else 0.0
         try:
-            reply = self._fast_path.answer(message, self._check_time_for)
+            reply = self._fast_path.answer(message, self._check_time_for, self._receiver.send_later)
         except NoRoom as lack:
             self._wait_for_room(pb.Request.FromString(message), lack.size)
             return
@@ -252,12 +256,16 @@ class _Connection(Link):
             self._send_reply(message, reply, pack_length(len(reply)))
             if start:
                 self._server.latency.observe(start)
-        else:
+        elif reply is None:
             self._answer_in_full(pb.Request.FromString(message), len(message), start)
+        else:
+            self._receiver.held += 1
 
     def _answer_in_full(self, request: pb.Request, size: int, start: float) -> None:
         """`start` is 0 unless this request is timed."""
         task = None
+        if request.op == pb.OP_REPLICATE and self._claim.lane is not self._server.changes:
+            self._move_to(self._server.changes)
         if not self._server.lets_wait(request):
             request.timeout = 0
         if isinstance(reply := self._handle(request), pb.Reply):
@@ -300,7 +308,19 @@ class _Connection(Link):
         return task
 
     async def _answer_later(self, request: pb.Request, later: Later) -> None:
-        self._send_message(request, await later)
+        try:
+            self._send_message(request, await later)
+        except NoAnswer:
+            self._has_withheld_a_reply = True
+
+    def _send_held(self, reply: bytes) -> None:
+        self._receiver.held -= 1
+        self.send(frame(reply))
+        if self._last_words is not None and self._has_answered_all():
+            self._hang_up(self._last_words)
+
+    def _has_answered_all(self) -> bool:
+        return not (self._waiting or self._receiver.held)
 
     def _send_framed(self, request: bytes, framed: bytes, written: int) -> None:
         if not written:
@@ -370,18 +390,20 @@ class _Connection(Link):
                 log.error("a request failed", exc_info=task.exception())
         elif self._last_words is None:
             self._serve()
-        elif not self._waiting:
+        elif self._has_answered_all():
             self._hang_up(self._last_words)
 
     def _end_with(self, last_words: pb.Reply) -> None:
         if self._last_words is None:
             self._last_words, self._receiver.is_clear = last_words, False
             self._drop_input()
-            if not self._waiting:
+            if self._has_answered_all():
                 self._hang_up(last_words)
 
     def _hang_up(self, last_words: pb.Reply) -> None:
-        self.send(frame(last_words.SerializeToString()))
+        # A goodbye says that no request without a reply was applied.
+        if not self._has_withheld_a_reply:
+            self.send(frame(last_words.SerializeToString()))
         self._count_input(owes_input=False)
         # Closing on unread data would reset the connection, and the caller could lose the goodbye.
         self._want_input(True)

@@ -26,6 +26,7 @@ from rjcache._net import clocks
 from rjcache.v1 import cache_pb2
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.node import Node
+from rjcache_node.core.state.calls import NoAnswer
 from rjcache_node.core.validation import error_in_items
 from rjcache_node.metrics import Latency
 from rjcache_node.servers.grpc_replies import GrpcReplies
@@ -113,6 +114,8 @@ class NodeService:
             encoded = await self._replies.read(functools.partial(self._answer, message, context))
         except DecodeError:
             raise _Refusal(grpc.StatusCode.INTERNAL, "the message is not a Request") from None
+        except NoAnswer:
+            raise _Refusal(grpc.StatusCode.UNKNOWN, "a replica did not confirm the write") from None
         if self._latency.is_sampled():
             self._latency.observe(start)
         return encoded

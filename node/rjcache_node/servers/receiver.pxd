@@ -7,6 +7,8 @@ from rjcache_node.servers.socket_writer cimport SocketWriter
 @cython.final
 cdef class Receiver:
     cdef public bint is_clear
+    cdef public Py_ssize_t held
+    cdef public object send_later
     cdef CompiledFastPath _fast_path
     cdef int _clock
     cdef SocketWriter _writer

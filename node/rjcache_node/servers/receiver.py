@@ -21,6 +21,7 @@ from cython.cimports.rjcache_node.sharing.c_time import clock_gettime
 
 from rjcache._net import clocks
 from rjcache_node import metrics
+from rjcache_node.core.fast_path.interface import SendLater
 from rjcache_node.sharing.commons import Commons
 from rjcache_node.sharing.room import FREE, NoRoom
 
@@ -48,6 +49,8 @@ class Receiver:
     ) -> None:
         """`send_large` gets a request, its framed reply, and how much of that has been written."""
         self.is_clear = False
+        self.held = 0
+        self.send_later: SendLater = None
         self._fast_path = fast_path
         self._room = commons.room
         self._on_large = commons.turns.check_time_for
@@ -62,6 +65,7 @@ class Receiver:
 
     def connection_lost(self) -> None:
         self.is_clear = False
+        self.send_later = None
         self._in_general = self._send_large = None  # type: ignore[assignment]
 
     def data_received(self, data: bytes) -> None:
@@ -83,12 +87,17 @@ class Receiver:
             message: Span = Span(data=start + used + LENGTH_SIZE, size=length)
             reply: bytes | None
             try:
-                reply = self._fast_path.reply_to(message, now, True, self._on_large)
+                reply = self._fast_path.reply_to(
+                    message, now, True, self._on_large, self.send_later
+                )
             except NoRoom:
                 break
             if reply is None:
                 break
             used += LENGTH_SIZE + length
+            if not reply:
+                self.held += 1
+                continue
             sent += len(reply)
             taken: Py_ssize_t = 0
             # A reply that has begun must be finished, so there has to be room for its rest.

@@ -5,13 +5,16 @@ from collections.abc import Callable
 from typing import Protocol
 
 from rjcache._net import clocks
-from rjcache_node.core.fast_path.interface import FastPath, NoFastPath
+from rjcache_node.core.fast_path.interface import FastPath, NoFastPath, SendLater
 from rjcache_node.sharing.commons import Commons
 
 
 class Receiver(Protocol):
     # Nothing is buffered or held up, so the next frame can be answered as it comes.
     is_clear: bool
+    # How many replies the fast path holds for this connection, and how it is to send them.
+    held: int
+    send_later: SendLater
 
     def connection_made(self, transport: asyncio.Transport) -> None: ...
 
@@ -48,6 +51,8 @@ class _ByTransport:
 
 class _PassingOn:
     is_clear = False
+    held = 0
+    send_later: SendLater = None
 
     def __init__(self, in_general: Callable[[bytes], None]) -> None:
         self._in_general = in_general
@@ -57,6 +62,7 @@ class _PassingOn:
 
     def connection_lost(self) -> None:
         del self._in_general
+        self.send_later = None
 
     def data_received(self, data: bytes) -> None:
         self._in_general(data)

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from rjcache._core.runtime import Loop
 from rjcache_node.core.node import Node
+from rjcache_node.core.state.post import Post
 from rjcache_node.sharing.batches import BatchReads
 from rjcache_node.sharing.gets import SharedGets
-from rjcache_node.sharing.post import Post
 from rjcache_node.sharing.room import Lane, Room
 from rjcache_node.sharing.turns import Turns
 

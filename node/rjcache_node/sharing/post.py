@@ -1,51 +1,16 @@
-"""Sending a request with no task to wait for its reply. A task would cost more than the request."""
+"""Tasks that nobody awaits, on a listener's loop."""
 
-from collections.abc import Callable
-from typing import Protocol
-
-from rjcache._core.cluster.ring import Member
-from rjcache._core.routing.network import Failure, Network
-from rjcache._core.routing.plain_messages import Encoded
+from rjcache._core.routing.network import Network
 from rjcache._core.runtime import Loop
-from rjcache._errors import Unauthorized
-from rjcache.v1 import node_pb2 as pb
-
-OnReply = Callable[[pb.Reply | Failure], None]
-
-
-class Post(Protocol):
-    def soon(self, action: Callable[[], None], /) -> object:
-        """Call it on the loop's next turn."""
-
-    def send(self, member: Member, request: Encoded, on_reply: OnReply, /) -> None:
-        """As `Network.call`. `on_reply` is called once, on a later turn."""
+from rjcache_node.core.state.post import PlainPost
 
 
 def report(error: BaseException | None) -> None:
-    """For the end of a task that nobody awaits: let the loop log its failure."""
+    """For the end of such a task: let the loop log its failure."""
     if isinstance(error, Exception):
         raise error
 
 
-class PostByTasks:
-    """The plain way, which works on any network."""
-
+class PostByTasks(PlainPost):
     def __init__(self, loop: Loop, network: Network) -> None:
-        self._loop = loop
-        self._network = network
-
-    def soon(self, action: Callable[[], None]) -> None:
-        async def act() -> None:
-            action()
-
-        self._loop.start(act(), report)
-
-    def send(self, member: Member, request: Encoded, on_reply: OnReply) -> None:
-        self._loop.start(self._call(member, request, on_reply), report)
-
-    async def _call(self, member: Member, request: Encoded, on_reply: OnReply) -> None:
-        try:
-            reply = await self._network.call(member, request)
-        except Unauthorized as error:
-            reply = Failure(str(error), maybe_applied=False)
-        on_reply(reply)
+        super().__init__(lambda work: loop.start(work, report), network)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from rjcache._core.cluster.ring import Member, Ring
 from rjcache._core.collections import NotAValue
-from rjcache._core.operations import READS, RUNS
+from rjcache._core.operations import FOR_REPLICAS, READS, RUNS
 from rjcache._core.routing.network import Failure, Network, check_valid, lacks, too_old
 from rjcache._core.routing.view import View
 from rjcache._core.runtime import Clock
@@ -24,6 +24,9 @@ _FIRST_PAUSE = 0.002
 _LONGEST_PAUSE = 0.05
 # A share of the timeout. With less left, a retry would only time out with its outcome unknown.
 _LEAST_SHARE_LEFT = 0.05
+# With replicas: the share of a read's time that its home gets at first, and the share of the rest
+# that its replica then gets. What is left is for the home again.
+_HOME_SHARE, _REPLICA_SHARE = 1 / 3, 2 / 3
 
 # Set by a task that sends merged calls. It gives the `id` of each key whose caller has been
 # cancelled, and those keys are not sent. Otherwise:
@@ -48,6 +51,15 @@ def not_applied(op: int, cause: str) -> Unavailable:
 
 def in_doubt(cause: str) -> Unavailable:
     return Unavailable(f"{cause}; the write may or may not have been applied", maybe_applied=True)
+
+
+def unconfirmed_by_replica(home: Member) -> Unavailable:
+    return in_doubt(f"node {home.id} has had no answer from the key's replica")
+
+
+def wait_for_home(op: int, ring: Ring, timeout: float) -> float:
+    """Seconds for the first try. It must leave time to turn to a replica."""
+    return timeout * _HOME_SHARE if ring.has_replicas and op in FOR_REPLICAS else timeout
 
 
 def plain_writes(values: Sequence[bytes], encodings: bytes, ttl: float | None) -> list[pb.Write]:
@@ -125,6 +137,8 @@ class Delivery:
         # Why each key that is known not to have been applied is still waiting.
         self._again: dict[int, str] = {}
         self._deferred = False
+        # The incarnations of the homes that have not served a try.
+        self._failed: set[int] = set()
 
     async def finish(self, tries: Sequence[Try] = ()) -> dict[int, Answer]:
         """Answers by index: for every key, or only for those of the tries already made."""
@@ -155,7 +169,9 @@ class Delivery:
         groups: dict[Member, list[int]] = {}
         for index in indexes:
             groups.setdefault(ring.home(keys[index]), []).append(index)
-        if view.suspects:
+        if ring.has_replicas and (view.suspects or self._failed) and self._op in FOR_REPLICAS:
+            await self._turn_to_replicas(ring, groups)
+        elif view.suspects:
             await self._set_aside_suspects(ring, groups)
         if unwanted := abandoned.get()():
             self._leave_out(unwanted, groups)
@@ -165,14 +181,65 @@ class Delivery:
             if wait <= 0:
                 self._fail(groups.pop(member), f"node {member.id}: no time was left to ask")
                 continue
-            request = view.request(ring, member, self._op, wait)
-            request.keys.extend([keys[index] for index in group])
-            if self._writes:
-                request.writes.extend([self._writes[index] for index in group])
-            calls.append((member, request))
+            is_first = member.incarnation not in self._failed
+            share = wait_for_home(self._op, ring, wait) if is_first else wait
+            calls.append((member, self._request(ring, member, group, share)))
         replies = await sender.network.call_all(calls)
         for (member, group), reply in zip(groups.items(), replies, strict=True):
             self._take(member, group, reply)
+
+    def _request(self, ring: Ring, member: Member, group: Sequence[int], wait: float) -> pb.Request:
+        request = self._sender.view.request(ring, member, self._op, wait)
+        request.keys.extend([self._keys[index] for index in group])
+        if self._writes:
+            request.writes.extend([self._writes[index] for index in group])
+        return request
+
+    async def _turn_to_replicas(self, ring: Ring, groups: dict[Member, list[int]]) -> None:
+        """For the homes that are failing. The keys that their replicas have leave `groups`."""
+        view = self._sender.view
+        failing = [
+            home for home in groups if home.incarnation in self._failed or view.is_suspect(home)
+        ]
+        wanted = [index for home in failing for index in groups[home]]
+        while wanted:
+            wanted = await self._ask_replicas(ring, wanted)
+        for home in failing:
+            groups[home] = [index for index in groups[home] if index not in self._answers]
+        if view.ring is ring:
+            # Even if no key is left, since it takes a probe to find that a home is back.
+            await self._set_aside_suspects(ring, groups)
+        for home, group in list(groups.items()):
+            if not group or view.ring is not ring:
+                self._again.update(dict.fromkeys(groups.pop(home), "the ring has changed"))
+
+    async def _ask_replicas(self, ring: Ring, indexes: Sequence[int]) -> list[int]:
+        """Take their hits. Returns the indexes that a reply had no room for."""
+        sender, view = self._sender, self._sender.view
+        groups: dict[Member, list[int]] = {}
+        for index in indexes:
+            if (replica := ring.replica_of(self._keys[index])) and not view.is_down(replica):
+                groups.setdefault(replica, []).append(index)
+        wait = (self._deadline - sender.clock.now()) * _REPLICA_SHARE
+        if not groups or wait <= 0:
+            return []
+        calls = [(each, self._request(ring, each, group, wait)) for each, group in groups.items()]
+        for _, request in calls:
+            request.from_replica = True
+        deferred = []
+        for (replica, group), reply in zip(
+            groups.items(), await sender.network.call_all(calls), strict=True
+        ):
+            if view.learn(replica, reply) or isinstance(reply, Failure):
+                continue
+            for index, result in zip(group, reply.results, strict=True):
+                if result.outcome < pb.OUTCOME_NOT_HOME:
+                    self._accept(index, result)
+                elif result.outcome == pb.OUTCOME_DEFERRED:
+                    deferred.append(index)
+        if deferred:
+            self._deadline = max(self._deadline, sender.clock.now() + sender.timeout)
+        return deferred
 
     def _leave_out(self, unwanted: Collection[int], groups: dict[Member, list[int]]) -> None:
         for member, group in list(groups.items()):
@@ -194,7 +261,8 @@ class Delivery:
                     self._again.update(dict.fromkeys(group, cause))
 
     def _take(self, member: Member, group: Sequence[int], reply: pb.Reply | Failure) -> None:
-        cause = self._sender.view.learn(member, reply)
+        if cause := self._sender.view.learn(member, reply):
+            self._failed.add(member.incarnation)
         if isinstance(reply, Failure):
             if reply.maybe_applied and self._op not in READS:
                 self._answers.update(dict.fromkeys(group, in_doubt(cause)))
@@ -209,15 +277,20 @@ class Delivery:
         else:
             for index, result in zip(group, reply.results, strict=True):
                 if result.outcome < pb.OUTCOME_NOT_HOME:
-                    self._answers[index] = result
-                    if self._budget:
-                        self._budget.spend(len(result.value))
+                    self._accept(index, result)
                 else:
                     self._put_off(member, index, result.outcome)
 
+    def _accept(self, index: int, result: pb.Result) -> None:
+        self._answers[index] = result
+        if self._budget:
+            self._budget.spend(len(result.value))
+
     def _put_off(self, member: Member, index: int, outcome: pb.Outcome.ValueType) -> None:
         if outcome == pb.OUTCOME_UNREACHABLE:
-            self._fail([index], f"node {member.id} cannot reach the key's holder or donor")
+            self._fail([index], f"node {member.id} cannot reach the key's holder, donor or replica")
+        elif outcome == pb.OUTCOME_IN_DOUBT:
+            self._answers[index] = unconfirmed_by_replica(member)
         else:
             self._deferred |= outcome == pb.OUTCOME_DEFERRED
             self._again[index] = (

@@ -11,7 +11,8 @@ from rjcache._core.cluster.loads import LoadTable
 from rjcache._core.cluster.ring import Member, Ring
 from rjcache._core.limits import BATCH_BYTES, BATCH_KEYS
 from rjcache._core.routing import plain_messages
-from rjcache._core.routing.delivery import Sender
+from rjcache._core.routing.delivery import Sender, wait_for_home
+from rjcache._core.routing.requests import may_meet_doubt
 from rjcache.v1 import node_pb2 as pb
 
 # For each member, the indexes of its keys.
@@ -27,12 +28,15 @@ class Headers(dict[Member, bytes]):
         self._op = op
         self.ring = ring
         self.loads = loads
-        self.timeout = timeout
+        self.timeout = wait_for_home(op, ring, timeout)
 
     def __missing__(self, member: Member) -> bytes:
-        header = self[member] = plain_messages.header(
+        header = plain_messages.header(
             self._op, member.incarnation, self.ring.id, self.loads.version, self.timeout
         )
+        if may_meet_doubt(self._op, member, self.ring):
+            header += plain_messages.TAKES_DOUBT
+        self[member] = header
         return header
 
 

@@ -39,6 +39,7 @@ FOUND_ENCODINGS = pb.Reply.ENCODINGS_FIELD_NUMBER << 3 | _BYTES
 # length to four bytes, which protobuf allows, so a sole value is always at the same place.
 LONGEST_VALUE = 2**28 - 1
 _SOLE_VALUE_AT = 8
+TAKES_DOUBT = pb.Request(takes_doubt=True).SerializeToString()
 STORED = pb.Reply(stored=True).SerializeToString()
 
 _TTL = struct.Struct("<Bd")

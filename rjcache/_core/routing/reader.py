@@ -77,8 +77,8 @@ class Reader(PlainCalls):
                 found[index] = got_from(answer)
         return found
 
-    def message_for(self, key: bytes, now: float) -> tuple[Member, bytes] | None:
-        """The home and the message, for a blocking caller that sends it with no coroutine.
+    def message_for(self, key: bytes, now: float) -> tuple[Member, bytes, float] | None:
+        """The home, the message and its timeout, for a blocking caller that needs no coroutine.
 
         None if the key needs `get`. A reply that is not bare goes to `finish`.
         """
@@ -90,7 +90,7 @@ class Reader(PlainCalls):
             return None
         if key in view.hints.by_key or not view.stays_in_touch(now):
             return None
-        return home, headers[home] + KEY_FIELDS[len(key)] + key
+        return home, headers[home] + KEY_FIELDS[len(key)] + key, headers.timeout
 
     async def finish(
         self,

@@ -1,7 +1,13 @@
 """The header that every request to a node has."""
 
-from rjcache._core.cluster.ring import RingId
+from rjcache._core.cluster.ring import Member, Ring, RingId
+from rjcache._core.operations import READS
 from rjcache.v1 import node_pb2 as pb
+
+
+def may_meet_doubt(op: int, member: Member, ring: Ring) -> bool:
+    """Whether to set `takes_doubt`. The field would keep an older node off its fast path."""
+    return ring.has_replicas and op not in READS and member in ring.replicated
 
 
 def new_request(

@@ -13,7 +13,7 @@ from rjcache._core.cluster.loads import LoadTable
 from rjcache._core.cluster.ring import Member, Ring
 from rjcache._core.routing.hints import Hints
 from rjcache._core.routing.network import Failure, Network
-from rjcache._core.routing.requests import new_request
+from rjcache._core.routing.requests import may_meet_doubt, new_request
 from rjcache._core.routing.seeds import Seeds, in_turn
 from rjcache._core.runtime import Clock
 from rjcache._errors import CacheError, Unauthorized, Unavailable
@@ -68,7 +68,10 @@ class View:
         self._lost: _Suspicion | None = None
 
     def request(self, ring: Ring, member: Member, op: pb.Op.ValueType, wait: float) -> pb.Request:
-        return new_request(op, member.incarnation, ring.id, self.loads.version, wait)
+        request = new_request(op, member.incarnation, ring.id, self.loads.version, wait)
+        if may_meet_doubt(op, member, ring):
+            request.takes_doubt = True
+        return request
 
     def learn(self, member: Member, reply: pb.Reply | Failure) -> str:
         """Take in what an answer shows. Returns why the request was not served, or ""."""

@@ -6,7 +6,7 @@ from rjcache_node.core.collections.collection import Collection
 from rjcache_node.core.collections.sequence import sequence_of
 from rjcache_node.core.collections.sorted_set import sorted_set_of
 from rjcache_node.core.collections.table import table_of
-from rjcache_node.core.collections.tree import leaf
+from rjcache_node.core.collections.tree import Tree, leaf
 
 # Bytes. All of a large one in one message would hold both nodes up for too long.
 PART_SIZE = 2**19
@@ -21,6 +21,20 @@ def unpack_small(type_: int, packed: bytes) -> Collection:
     if type_ == _SORTED_SET:
         return sorted_set_of(leaf(packed), None)
     return table_of(type_, leaf(packed), True)
+
+
+def tree_count(type_: int) -> int:
+    """How many a large one is made of."""
+    return 2 if type_ == _SORTED_SET else 1
+
+
+def large_of(type_: int, trees: list[Tree]) -> Collection:
+    """The reverse of `Collection.trees`."""
+    if type_ == _LIST:
+        return sequence_of(trees[0])
+    if type_ == _SORTED_SET:
+        return sorted_set_of(trees[0], table_of(COLLECTION_HASH, trees[1], False))
+    return table_of(type_, trees[0], False)
 
 
 def row_count(collection: Collection) -> int:
@@ -53,9 +67,8 @@ class Assembly:
 
     def finish(self) -> Collection:
         rows, half = self.rows, self.rows.count // 2
-        if self._type == _LIST:
-            return sequence_of(rows)
-        if self._type != _SORTED_SET:
-            return table_of(self._type, rows, False)
-        scores = table_of(COLLECTION_HASH, rows.spliced(0, half, b""), False)
-        return sorted_set_of(rows.spliced(half, rows.count, b""), scores)
+        if tree_count(self._type) == 1:
+            return large_of(self._type, [rows])
+        return large_of(
+            self._type, [rows.spliced(half, rows.count, b""), rows.spliced(0, half, b"")]
+        )

@@ -2,6 +2,7 @@ cimport cython
 
 from rjcache_node.core.fast_path.plain_messages cimport Request, Span
 from rjcache_node.core.lending.near_records cimport Records
+from rjcache_node.core.replication.unconfirmed cimport Unconfirmed
 from rjcache_node.core.state.versions cimport Versions
 from rjcache_node.core.store.packed.packed_store cimport PackedStore
 from rjcache_node.core.store.packed.records cimport Record
@@ -32,6 +33,9 @@ cdef class CompiledFastPath:
     cdef object _lender
     cdef dict _near_clients
     cdef Records _near_records
+    cdef Unconfirmed _unconfirmed
+    # The reply to the request in hand will wait for replicas.
+    cdef bint _is_holding
     cdef Versions _versions
     cdef PackedStore _store
     cdef unsigned long long _incarnation
@@ -49,7 +53,14 @@ cdef class CompiledFastPath:
     cdef list _deleted
     cdef Request _request
 
-    cdef bytes reply_to(self, Span message, double now, bint framed, object on_large)
+    cdef bytes reply_to(
+        self, Span message, double now, bint framed, object on_large, object send_later
+    )
+    cdef bytes _reply_to_runs(self, double now, bint framed)
+    cdef bytes _reply_to_put(self, double now, bint framed)
+    cdef bytes _reply_later(self, double now, object send_later)
+    cdef bint _replica_allows_write(self, size_t at)
+    cdef bint _replica_allows_read(self, size_t at, Record record, double now)
     cdef void _end_watch(self, size_t at)
     cdef void _end_fill(self, size_t at)
     cdef void _read_state(self)

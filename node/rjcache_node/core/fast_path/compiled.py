@@ -4,8 +4,8 @@ The usual case is a caller whose view is current, an open fence, and keys in cel
 node's and are not moving. At the first sign of anything else, the whole request is left untouched
 for the general path.
 
-To know the usual case, it checks rules 2 to 4 and deleted prefixes by itself, and it grants near
-copies. A change to any of those must be made here too. A fuzzer compares the two paths.
+To know the usual case, it checks rules 2 to 4, deleted prefixes and replicas by itself, and it
+grants near copies. A change to any of those must be made here too. A fuzzer compares the paths.
 """
 
 from collections.abc import Callable
@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, cast
 import cython
 from cython import bint, double, size_t, uchar, uint, ulonglong
 from cython.cimports.rjcache_node.core.fast_path.compiled import CachedState
+from cython.cimports.rjcache_node.core.fast_path.held import HeldReply
 from cython.cimports.rjcache_node.core.fast_path.plain_messages import (
     Request,
     Span,
@@ -39,7 +40,7 @@ from rjcache._core.routing import plain_messages
 from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.cache_pb2 import ENCODING_BYTES, ENCODING_INTEGER
 from rjcache_node.core import validation
-from rjcache_node.core.fast_path.interface import LARGE_READ, Declined, OnLarge
+from rjcache_node.core.fast_path.interface import HELD, LARGE_READ, Declined, OnLarge, SendLater
 from rjcache_node.core.handoff.recipient import Recipient
 from rjcache_node.core.lending.lender import LARGEST_LENT
 from rjcache_node.core.lending.remote_copies import RemoteCopies
@@ -62,6 +63,9 @@ _BATCH_BYTES = cython.declare(size_t, limits.BATCH_BYTES)
 _LARGE_READ = cython.declare(size_t, LARGE_READ)
 _LARGEST_LENT = cython.declare(size_t, LARGEST_LENT)
 _LONGEST_VALUE = cython.declare(size_t, plain_messages.LONGEST_VALUE)
+
+# Bytes. With more in held replies, writes take the general path, where each caller has a limit.
+_MOST_HELD = cython.declare(cython.Py_ssize_t, 4 * 2**20)
 
 
 @cython.final
@@ -88,6 +92,8 @@ class CompiledFastPath:
         self._lender = copies.lender
         self._near_clients = copies.near.clients.by_id
         self._near_records = copies.near.records
+        self._unconfirmed = copies.unconfirmed
+        self._is_holding = False
         self._versions = versions
         self._incarnation = state.me.incarnation
         self._max_value = state.me.max_value
@@ -99,12 +105,17 @@ class CompiledFastPath:
         for part in (state, state.fence, entries, entries.fills, recipient, copies.lender):
             part.watch(self._forget_state)
 
-    def answer(self, message: bytes, on_large: OnLarge = None) -> bytes | None:
-        """The encoded reply, or None for the general path."""
-        return self.reply_to(Span(data=message, size=len(message)), self._now(), False, on_large)
+    def answer(
+        self, message: bytes, on_large: OnLarge = None, send_later: SendLater = None
+    ) -> bytes | None:
+        """The encoded reply, `HELD`, or None for the general path."""
+        span: Span = Span(data=message, size=len(message))
+        return self.reply_to(span, self._now(), False, on_large, send_later)
 
     @cython.cfunc
-    def reply_to(self, message: Span, now: double, framed: bint, on_large: OnLarge) -> bytes | None:
+    def reply_to(
+        self, message: Span, now: double, framed: bint, on_large: OnLarge, send_later: SendLater
+    ) -> bytes | None:
         request = cython.address(self._request)
         if not parse(message, request) or not request.key_count:
             return None
@@ -112,19 +123,12 @@ class CompiledFastPath:
             return None
         if not (self._is_serving(now) and self._has_current_view() and self._are_at_home()):
             return None
-        reply: bytes
+        if self._unconfirmed.is_on and request.op in (_PUT, _RUN):
+            return self._reply_later(now, send_later)
         if request.op in (_RUN, _READ_RUN):
-            if request.value_count != request.key_count:
-                return None
-            reply = self.on_runs(request.op == _RUN, now, framed)
-            return reply
+            return self._reply_to_runs(now, framed)
         if request.op == _PUT:
-            if not self._may_store(now):
-                return None
-            # Build the reply first, so that a lack of memory for it leaves nothing stored.
-            reply = stored_reply(request, framed)
-            self._store_all(now)
-            return reply
+            return self._reply_to_put(now, framed)
         if not self._find_all(now, on_large):
             return None
         lease: double = 0
@@ -133,8 +137,57 @@ class CompiledFastPath:
             if not lease:
                 return None
         self._use_all(now)
-        reply = found_reply(request, lease, framed)
+        reply: bytes = found_reply(request, lease, framed)
         return reply
+
+    @cython.cfunc
+    def _reply_to_runs(self, now: double, framed: bint) -> bytes | None:
+        if self._request.value_count != self._request.key_count:
+            return None
+        return self.on_runs(self._request.op == _RUN, now, framed)
+
+    @cython.cfunc
+    def _reply_to_put(self, now: double, framed: bint) -> bytes | None:
+        if not self._may_store(now):
+            return None
+        # Build the reply first, so that a lack of memory for it leaves nothing stored.
+        reply: bytes = stored_reply(cython.address(self._request), framed)
+        self._store_all(now)
+        return reply
+
+    @cython.cfunc
+    def _reply_later(self, now: double, send_later: SendLater) -> bytes | None:
+        """Apply the writes, and hold their reply until the replicas have them too."""
+        request, unconfirmed = cython.address(self._request), self._unconfirmed
+        if send_later is None or not request.takes_doubt or unconfirmed.held_bytes > _MOST_HELD:
+            return None
+        keys = [self._key_at(at) for at in range(request.key_count)]
+        self._is_holding = True
+        try:
+            if request.op == _PUT:
+                reply = self._reply_to_put(now, False)
+            else:
+                reply = self._reply_to_runs(now, False)
+        finally:
+            self._is_holding = False
+        if reply is None:
+            return None
+        held: HeldReply = HeldReply(unconfirmed, reply, send_later)
+        held.hold_for(keys)
+        return HELD
+
+    @cython.cfunc
+    def _replica_allows_write(self, at: size_t) -> bint:
+        return self._is_holding and not self._unconfirmed.refuses_writes(self._cell_of(at))
+
+    @cython.cfunc
+    def _replica_allows_read(self, at: size_t, record: Record, now: double) -> bint:
+        """Whether the key's replica cannot contradict what the record, or the lack of one, says."""
+        if record != cython.NULL and record.expires <= now:
+            return False
+        if self._is_holding or self._unconfirmed.is_empty():
+            return True
+        return self._unconfirmed.awaited_by(self._key_at(at)) is None
 
     def get(self, key: bytes, now: double, on_large: OnLarge = None) -> bytes | Declined | None:
         """A get by a caller in this process. None is a miss."""
@@ -360,6 +413,8 @@ class CompiledFastPath:
             item.found = record
             if size > _BATCH_BYTES:
                 return False
+            if self._unconfirmed.is_on and not self._replica_allows_read(at, record, now):
+                return False
             if record == cython.NULL or record.expires <= now:
                 if self._has_near_copies(at):
                     return False
@@ -411,6 +466,8 @@ class CompiledFastPath:
             if value.size > self._max_value or not _is_sound(value, request.encodings.data[at]):
                 return False
             if self._has_near_copies(at):
+                return False
+            if self._unconfirmed.is_on and not self._replica_allows_write(at):
                 return False
             size += self._store.contents.charge(request.items[at].key.size, value.size)
         return self._has_room(count, size)

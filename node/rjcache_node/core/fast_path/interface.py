@@ -10,6 +10,11 @@ from rjcache_node.core.commands.key_state import KeyState
 # It is given their size, and may raise, in which case nothing has changed.
 OnLarge = Callable[[int], object] | None
 LARGE_READ = 2**18
+# It is given an encoded reply that had to wait for replicas, perhaps before its request's call has
+# returned. With None, the fast path leaves such a request to the general path.
+SendLater = Callable[[bytes], None] | None
+# What the fast path answers in place of that reply.
+HELD = b""
 
 
 class Declined(Enum):
@@ -27,7 +32,9 @@ class FastPath(Protocol):
     hits: int
     misses: int
 
-    def answer(self, message: bytes, on_large: OnLarge = None) -> bytes | None: ...
+    def answer(
+        self, message: bytes, on_large: OnLarge = None, send_later: SendLater = None
+    ) -> bytes | None: ...
 
     def get(self, key: bytes, now: float, on_large: OnLarge = None) -> bytes | Declined | None: ...
 
@@ -51,7 +58,9 @@ class NoFastPath:
 
     requests = hits = misses = 0
 
-    def answer(self, message: bytes, on_large: OnLarge = None) -> None:
+    def answer(
+        self, message: bytes, on_large: OnLarge = None, send_later: SendLater = None
+    ) -> None:
         return None
 
     def get(self, key: bytes, now: float, on_large: OnLarge = None) -> Declined:

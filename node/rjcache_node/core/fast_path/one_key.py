@@ -76,6 +76,11 @@ class OneKey:
         fast_path = self._fast_path
         item = cython.address(fast_path._request.items[0])
         record: Record = fast_path._store.contents.find(cython.address(item.key))
+        if fast_path._unconfirmed.is_on and not (
+            (not may_write or fast_path._replica_allows_write(0))
+            and fast_path._replica_allows_read(0, record, now)
+        ):
+            return False
         item.found = record if record and self._is_live(record, now) else cython.NULL
         if item.found != cython.NULL and record.kind == _POINTER:
             return False

@@ -29,6 +29,7 @@ cdef struct Request:
     unsigned long long epoch
     unsigned long long loads
     unsigned long long client
+    unsigned long long takes_doubt
     double ttl
     Span encodings
     size_t key_count

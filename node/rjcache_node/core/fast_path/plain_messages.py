@@ -34,6 +34,7 @@ _ENCODINGS = cython.declare(uchar, plain_messages.ENCODINGS)
 _TTL = cython.declare(uchar, plain_messages.TTL)
 _CLIENT = cython.declare(uchar, plain_messages.CLIENT)
 _HEARD = cython.declare(uchar, plain_messages.HEARD)
+_TAKES_DOUBT = cython.declare(uchar, plain_messages.TAKES_DOUBT[0])
 _LEASE = cython.declare(uchar, plain_messages.LEASE)
 _TTLS = cython.declare(uchar, plain_messages.TTLS)
 _FOUND_VALUE = cython.declare(uchar, plain_messages.FOUND_VALUE)
@@ -58,7 +59,7 @@ def parse(message: Span, request: cython.pointer[Request]) -> bint:
     """False if the message is malformed, or has a field that a plain request does not."""
     request.id = request.op = request.member = request.cluster = request.epoch = request.loads = 0
     request.key_count = request.value_count = request.encodings.size = 0
-    request.client = 0
+    request.client = request.takes_doubt = 0
     request.ttl = INFINITY
     rest = cython.address(message)
     while rest.size:
@@ -213,6 +214,8 @@ def _read_field(rest: cython.pointer[Span], tag: uchar, request: cython.pointer[
     if tag == _HEARD:
         # The fast path answers only a client that has nothing to acknowledge.
         return _read_fixed(rest, cython.address(number), 8)
+    if tag == _TAKES_DOUBT:
+        return _read_varint(rest, cython.address(request.takes_doubt), 1)
     if tag == _TTL and _read_fixed(rest, cython.address(number), 8):
         memcpy(cython.address(request.ttl), cython.address(number), 8)
         return True

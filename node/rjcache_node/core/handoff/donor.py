@@ -9,11 +9,12 @@ from rjcache._core.limits import BATCH_BYTES
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.collections.packing import part_from, row_count
 from rjcache_node.core.state.calls import Call, Handlers
+from rjcache_node.core.state.columns import pack_entries
 from rjcache_node.core.state.entries import Entries, is_copy_key
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.timing import time_left
 from rjcache_node.core.store.entry import POINTER, STUB, collection_in
-from rjcache_node.core.store.store import LAST_EPOCH, Cutoff
+from rjcache_node.core.store.store import Cutoff, in_cells
 
 # Lease TTLs for which a silent recipient's cells are kept: two for the slowest barrier, and one for
 # the recipient to give up.
@@ -24,6 +25,8 @@ _PATIENCE = 3
 class _Outgoing:
     """The cells lost to one recipient at one epoch."""
 
+    # The node's own, or those that it kept as the cells' replica.
+    entries: Entries
     last_asked: float
     # By cell: the epoch at which this node had got it.
     cells: dict[int, int] = field(default_factory=dict)
@@ -35,6 +38,8 @@ class Donor:
     def __init__(self, state: NodeState, entries: Entries) -> None:
         self._state = state
         self._entries = entries
+        # All those that it has given cells from.
+        self._sources = {entries: None}
         # By the recipient's incarnation and the epoch at which it gained the cells.
         self._outgoing: dict[tuple[int, int], _Outgoing] = {}
         self.handlers: Handlers = {
@@ -55,17 +60,29 @@ class Donor:
         if had is None:
             self._outgoing.clear()
         else:
-            me = self._state.in_ring
-            for cell, donor in enumerate(ring.donors):
-                if donor is me:
-                    assert had[cell], "it is the donor of a cell that it did not have"
-                    recipient = (ring.owners[cell].incarnation, ring.id.epoch)
-                    if recipient not in self._outgoing:
-                        self._outgoing[recipient] = _Outgoing(now)
-                    self._outgoing[recipient].cells[cell] = had[cell]
+            self._give(ring, self._entries, had, now)
         self._end(
             [outgoing for outgoing in self._outgoing if outgoing[0] not in ring.by_incarnation]
         )
+
+    def inherit(self, ring: Ring, kept: Entries, had: Sequence[int], now: float) -> None:
+        """As `follow`, for the cells that this node takes over as their replica.
+
+        It hands them off to itself, from the entries that it kept for their old home.
+        """
+        self._sources[kept] = None
+        self._give(ring, kept, had, now)
+        self._end(())
+
+    def _give(self, ring: Ring, entries: Entries, had: Sequence[int], now: float) -> None:
+        me, is_inherited = self._state.in_ring, entries is not self._entries
+        for cell, donor in enumerate(ring.donors):
+            if donor is me and (ring.owners[cell] is me) == is_inherited:
+                assert had[cell], "it is the donor of a cell that it did not have"
+                recipient = (ring.owners[cell].incarnation, ring.id.epoch)
+                if recipient not in self._outgoing:
+                    self._outgoing[recipient] = _Outgoing(entries, now)
+                self._outgoing[recipient].cells[cell] = had[cell]
 
     def give_up_on_silent(self, ring: Ring, now: float) -> None:
         longest = _PATIENCE * ring.lease_ttl
@@ -80,22 +97,20 @@ class Donor:
     def _fetch(self, call: Call) -> pb.Reply:
         if not self._may_give(call):
             return call.refuse_as_fenced()
-        outgoing = self._outgoing_for(call)
-        cells, cell_of = outgoing.cells if outgoing else {}, call.ring.cell_of
-        keys = call.keys
-        return call.answer_each(lambda at: self._find(keys[at], cells.get(cell_of(keys[at])), call))
+        outgoing = self._outgoing_for(call) or _Outgoing(self._entries, call.now)
+        return call.answer_each(lambda at: self._find(call.keys[at], outgoing, call))
 
-    def _find(self, key: bytes, since: int | None, call: Call) -> pb.Result:
-        now = call.now
-        entry = self._entries.find(key, since, now, is_use=False) if since else None
+    def _find(self, key: bytes, outgoing: _Outgoing, call: Call) -> pb.Result:
+        entries, since, now = outgoing.entries, outgoing.cells.get(call.ring.cell_of(key)), call.now
+        entry = entries.find(key, since, now, is_use=False) if since else None
         if entry is None or not _is_taken(entry.kind, call.request):
             return pb.Result(outcome=pb.OUTCOME_MISS)
         result = pb.Result(version=entry.version, ttl=time_left(entry.expires, now))
-        (result.warmth,) = self._entries.store.warmths((key,))
+        (result.warmth,) = entries.store.warmths((key,))
         if entry.kind == POINTER:
             result.holder, result.token = entry.pointer
         elif entry.is_stub:
-            large = self._entries.large.by_key[key]
+            large = entries.large.by_key[key]
             result.collection, result.rows = collection_in(entry.kind), row_count(large)
             result.value = part_from(large, call.request.cursor)
         elif collection := collection_in(entry.kind):
@@ -114,13 +129,10 @@ class Donor:
         if (outgoing := self._outgoing_for(call)) is None:
             return reply
         if outgoing.cutoff is None:
-            # Loop over this recipient's cells only, not the ring's: all recipients begin at once.
-            epochs = [0] * ring.cells
-            for cell in outgoing.cells:
-                epochs[cell] = LAST_EPOCH
-            outgoing.cutoff = Cutoff(epochs)
-        found, reply.cursor = self._entries.store.scan(request.cursor, outgoing.cutoff)
-        cells, find = self._state.cells_of([stamp[0] for stamp in found]), self._entries.find
+            outgoing.cutoff = in_cells(outgoing.cells, ring.cells)
+        store, find = outgoing.entries.store, outgoing.entries.find
+        found, reply.cursor = store.scan(request.cursor, outgoing.cutoff)
+        cells = self._state.cells_of([stamp[0] for stamp in found])
         room, listed, sent = BATCH_BYTES if request.with_values else -1, [], {}
         for (key, _, _, size, kind), cell in zip(found, cells, strict=True):
             if is_copy_key(key) or not _is_taken(kind, request):
@@ -133,13 +145,8 @@ class Donor:
                 room -= size
         reply.keys.extend(listed)
         if sent:
-            kinds, _, _, versions, expiries, values = zip(*sent.values(), strict=True)
-            reply.entries.keys.extend(sent)
-            reply.entries.values.extend(values)
-            reply.entries.encodings = bytes(kinds)
-            reply.entries.versions.extend(versions)
-            reply.entries.ttls.extend([expires - now for expires in expiries])
-            reply.entries.warmths = self._entries.store.warmths(list(sent))
+            pack_entries(reply.entries, sent, now)
+            reply.entries.warmths = store.warmths(list(sent))
         return reply
 
     def _end_hand_off(self, call: Call) -> pb.Reply:
@@ -164,15 +171,16 @@ class Donor:
         return outgoing
 
     def _end(self, finished: Sequence[tuple[int, int]]) -> None:
-        for key in finished:
-            self._outgoing.pop(key, None)
-        self._entries.given_since = {
-            cell: since
-            for outgoing in self._outgoing.values()
-            for cell, since in outgoing.cells.items()
-        }
-        if finished:
-            self._entries.purge_moved_keys()
+        ended = [self._outgoing.pop(key) for key in finished if key in self._outgoing]
+        for entries in self._sources:
+            entries.given_since = {
+                cell: since
+                for outgoing in self._outgoing.values()
+                if outgoing.entries is entries
+                for cell, since in outgoing.cells.items()
+            }
+        for outgoing in ended:
+            outgoing.entries.purge_moved_keys()
 
 
 def _is_taken(kind: int, request: pb.Request) -> bool:

@@ -7,13 +7,21 @@ from collections.abc import Mapping
 
 from rjcache._core.operations import OPERATIONS, READ, WRITE, LooksAt
 from rjcache.v1 import node_pb2 as pb
-from rjcache.v1.cache_pb2 import ENCODING_BYTES
 from rjcache_node.core.handoff.recipient import HandOff, Recipient
-from rjcache_node.core.keys.home import MISS, Found, Home, Item, is_final
+from rjcache_node.core.keys.home import (
+    MISS,
+    NOT_HOME,
+    UNREACHABLE,
+    Found,
+    Home,
+    Item,
+    found_in,
+    is_final,
+)
 from rjcache_node.core.keys.operations import DECIDERS
-from rjcache_node.core.store.entry import POINTER, Entry, Pointer, collection_in
+from rjcache_node.core.keys.replica_reads import ReplicaReads
+from rjcache_node.core.store.entry import POINTER, Entry, Pointer
 
-NOT_HOME = pb.Result(outcome=pb.OUTCOME_NOT_HOME)
 _ANY_EPOCH = 0
 _NOTHING, _ENTRY = LooksAt.NOTHING, LooksAt.ENTRY
 
@@ -36,12 +44,14 @@ HolderAnswers = Mapping[Pointer, pb.Result]
 class Gate:
     """Decides operations on this node's keys. Call it only while the fence is open."""
 
-    def __init__(self, home: Home, recipient: Recipient) -> None:
+    def __init__(self, home: Home, recipient: Recipient, replica_reads: ReplicaReads) -> None:
         self._home = home
         self._state = home.state
         self._entries = home.entries
         self._copies = home.copies
         self._recipient = recipient
+        self._replica_reads = replica_reads
+        self._unconfirmed = home.copies.unconfirmed
 
     def apply(
         self, op: int, key: bytes, write: pb.Write, answers: HolderAnswers, now: float
@@ -55,7 +65,9 @@ class Gate:
             return NOT_HOME
         # Rule 4: the cell's last owner may not have stopped serving it yet.
         if since > state.open_through:
-            return AtBarrier()
+            return self._replica_reads.read_inherited(op, key, write, now) or AtBarrier()
+        if operation.effect is not READ and self._unconfirmed.refuses_writes(cell):
+            return UNREACHABLE
         if operation.effect is not READ and self._copies.is_out(key, now):
             return CopiesOut()
         if operation.effect is WRITE:
@@ -75,10 +87,9 @@ class Gate:
         entry = self._entries.find(key, since, now, is_use=operation.is_use)
         if entry is None:
             found = None
-        elif collection_in(entry.kind):
-            found = Found(entry, ENCODING_BYTES, b"")
+            self._note_expiry(key, now)
         elif entry.kind != POINTER or operation.looks_at is _ENTRY:
-            found = Found(entry, entry.kind, entry.payload)
+            found = found_in(entry)
         elif isinstance(behind := self._follow_pointer(key, entry, answers), Pointer):
             return behind
         else:
@@ -105,6 +116,15 @@ class Gate:
         # Writes here during the wait got versions between these two. An entry that was fetched
         # keeps its donor's version, which comes from another count.
         return entry is not None and version_before < entry.version < self.take_version()
+
+    def _note_expiry(self, key: bytes, now: float) -> None:
+        """Make an entry's expiry a change, for its replica to confirm. Otherwise:
+
+        1. The entry expires here, and a reader gets a miss.
+        2. A later reader gets a hit from the replica, whose clock is slower.
+        """
+        if self._unconfirmed.is_on:
+            self._entries.remove_if_expired(key, now)
 
     def _follow_pointer(
         self, key: bytes, entry: Entry, answers: HolderAnswers

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from rjcache._core.runtime import Runtime
 from rjcache.v1 import node_pb2 as pb
+from rjcache.v1.cache_pb2 import ENCODING_BYTES
 from rjcache_node.core.commands.context import Context, WallClock
 from rjcache_node.core.commands.refused import Refusals
 from rjcache_node.core.lending.remote_copies import RemoteCopies
@@ -19,6 +20,8 @@ DONE = pb.Result()
 MISS = pb.Result(outcome=pb.OUTCOME_MISS)
 DONE_OR_MISS = frozenset({pb.OUTCOME_DONE, pb.OUTCOME_MISS})
 TOO_LARGE = pb.Result(outcome=pb.OUTCOME_TOO_LARGE)
+NOT_HOME = pb.Result(outcome=pb.OUTCOME_NOT_HOME)
+UNREACHABLE = pb.Result(outcome=pb.OUTCOME_UNREACHABLE)
 
 
 class Found(NamedTuple):
@@ -31,6 +34,13 @@ class Found(NamedTuple):
     @property
     def collection(self) -> pb.Collection.ValueType:
         return collection_in(self.entry.kind)
+
+
+def found_in(entry: Entry) -> Found:
+    """A pointer is not followed."""
+    if collection_in(entry.kind):
+        return Found(entry, ENCODING_BYTES, b"")
+    return Found(entry, entry.kind, entry.payload)
 
 
 class Item:
@@ -103,6 +113,8 @@ class Home:
         elif entries.should_spill(key, kind, len(payload)) and not write.evict and now < expires:
             return pb.Result(outcome=pb.OUTCOME_FULL)
         if warmth:
+            # The store does not count what it adopts as a change.
+            self.copies.unconfirmed.note(key)
             entries.adopt([(key, kind, payload, version, expires, warmth)], now)
         else:
             entries.save(key, kind, payload, version or self.versions.take(), expires, now)
@@ -119,6 +131,7 @@ class Home:
         store, allowance = self.entries.store, self.state.allowance
         return (
             len(value) <= self.state.me.max_value
+            and not self.copies.unconfirmed.refuses_writes(self.state.cell_of(key))
             and not store.pressure(key, len(value))
             and store.items < (allowance.item_bound or math.inf)
             and store.used_bytes < (allowance.byte_bound or math.inf)

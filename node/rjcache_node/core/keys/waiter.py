@@ -9,14 +9,13 @@ from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.handoff.recipient import HandOff, Recipient
 from rjcache_node.core.keys.batch import Batch
 from rjcache_node.core.keys.gate import CopiesOut, Gate, Need
-from rjcache_node.core.keys.home import DONE
+from rjcache_node.core.keys.home import DONE, UNREACHABLE
 from rjcache_node.core.lending.remote_copies import RemoteCopies
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.peers import Peers
 from rjcache_node.core.state.timing import expiry
 from rjcache_node.core.store.entry import Pointer
 
-_UNREACHABLE = pb.Result(outcome=pb.OUTCOME_UNREACHABLE)
 # Seconds between probes of a peer that failed to answer.
 _PROBE_INTERVAL = 0.25
 # Seconds. A peer is not counted as silent for failing to answer in less.
@@ -172,5 +171,5 @@ def _do_without(batch: Batch, group: Sequence[int]) -> None:
 
 def _give_up(batch: Batch, group: Sequence[int]) -> None:
     for index in group:
-        batch.results[index] = _UNREACHABLE
+        batch.results[index] = UNREACHABLE
         del batch.needs[index]

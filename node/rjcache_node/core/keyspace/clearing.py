@@ -27,12 +27,14 @@ class Clearing:
     def _clear(self, call: Call, prefix: bytes) -> Response:
         if self._entries.deleted.is_full:
             return call.refuse(pb.STATUS_NOT_READY, "it is still purging many deleted prefixes")
+        out = self._copies.delete_under(prefix, call.now)
         self._recipient.clear(prefix)
         self._entries.clear(prefix)
-        out = self._copies.recall_under(prefix, call.now)
         return call.answer() if self._copies.are_back(out, call.now) else self._recall(call, out)
 
     async def _recall(self, call: Call, out: Outstanding) -> pb.Reply:
         if await self._copies.finish_recall(out, call.deadline):
             return call.answer()
-        return call.refuse(pb.STATUS_NOT_READY, "copies of its keys are still out")
+        return call.refuse(
+            pb.STATUS_NOT_READY, "copies of its keys are still out, or a replica is down"
+        )

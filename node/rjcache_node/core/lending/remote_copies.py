@@ -2,8 +2,9 @@
 
 Before a home says anything that such a copy would contradict (a write, a miss, a clear, or that a
 cell has moved) it recalls the copy, and waits for the answer or for the copy's time to run out.
-There are two kinds, borrowers' loans and near copies. Recall through this class, so that neither
-is forgotten. A spilled value is not such a copy: it is read only through its home.
+That goes for two kinds, borrowers' loans and near copies. The third kind, replicas, is not recalled
+but brought up to date, and the home waits for that. Go through this class, so that no kind is
+forgotten. A spilled value is not such a copy: it is read only through its home.
 """
 
 import math
@@ -14,6 +15,8 @@ from rjcache._core.runtime import Runtime
 from rjcache_node.core.lending.lender import Lender
 from rjcache_node.core.lending.near_lender import NearLender
 from rjcache_node.core.lending.near_recall import Recall
+from rjcache_node.core.replication.replicator import Replicator
+from rjcache_node.core.replication.unconfirmed import Shipment
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.peers import Peers
 from rjcache_node.core.store.store import Store
@@ -24,14 +27,20 @@ class Outstanding(NamedTuple):
 
     lent: list[bytes]
     near: Recall
+    # For a deleted prefix: what the replicas must confirm.
+    shipments: Sequence[Shipment] = ()
 
 
 class RemoteCopies:
-    def __init__(self, runtime: Runtime, state: NodeState, store: Store, peers: Peers) -> None:
+    def __init__(
+        self, runtime: Runtime, state: NodeState, store: Store, peers: Peers, replicator: Replicator
+    ) -> None:
         self._runtime = runtime
         self._state = state
         self.lender = Lender(runtime, state, peers)
         self.near = NearLender(runtime, state, store, self.lender)
+        self.replicator = replicator
+        self.unconfirmed = replicator.unconfirmed_changes
         self._near_from_lost_cells: list[Recall] = []
 
     def is_out(self, key: bytes, now: float) -> bool:
@@ -57,6 +66,11 @@ class RemoteCopies:
         lent = self.lender.keys_out(now, lambda key: key.startswith(prefix))
         return Outstanding(lent, self.near.recall_under(prefix))
 
+    def delete_under(self, prefix: bytes, now: float) -> Outstanding:
+        """As `recall_under`, and the replicas delete those keys."""
+        shipments = self.replicator.delete_under(prefix)
+        return self.recall_under(prefix, now)._replace(shipments=shipments)
+
     def recall_lost_cells(self, had: Sequence[int] | None, now: float) -> Outstanding:
         """Begin to recall the keys of the cells that a new ring took, as `recall_under` does.
 
@@ -74,12 +88,15 @@ class RemoteCopies:
 
     def are_back(self, copies: Outstanding, now: float) -> bool:
         is_lent = any(self.lender.is_out(key, now) for key in copies.lent)
-        return not is_lent and copies.near.is_over(now)
+        is_confirmed = all(shipment.is_confirmed for shipment in copies.shipments)
+        return is_confirmed and not is_lent and copies.near.is_over(now)
 
     async def finish_recall(self, copies: Outstanding, deadline: float = math.inf) -> bool:
         """Recall the loans too, and wait. False if some copy can still answer at the deadline."""
         await self.lender.recall(copies.lent, deadline)
         await self.near.wait_for(copies.near, deadline)
+        if copies.shipments:
+            await self.replicator.confirm(copies.shipments, deadline)
         return self.are_back(copies, self._runtime.now())
 
     async def close(self) -> None:

@@ -9,6 +9,7 @@ from rjcache._core.runtime import Runtime
 from rjcache_node.core.handoff.donor import Donor
 from rjcache_node.core.handoff.recipient import Recipient
 from rjcache_node.core.lending.remote_copies import Outstanding, RemoteCopies
+from rjcache_node.core.replication.replica import Replica
 from rjcache_node.core.state.entries import Entries
 from rjcache_node.core.state.node_state import NodeState
 
@@ -24,6 +25,7 @@ class RingFollower:
         donor: Donor,
         recipient: Recipient,
         copies: RemoteCopies,
+        replica: Replica,
     ) -> None:
         self._runtime = runtime
         self._state = state
@@ -31,6 +33,7 @@ class RingFollower:
         self._donor = donor
         self._recipient = recipient
         self._copies = copies
+        self._replica = replica
         # While the node is stranded: the cluster whose ring it found in etcd and would not take.
         self.refused_cluster = 0
         # The ids of the clusters that it has been in or was dismissed from. It returns to none.
@@ -117,7 +120,9 @@ class RingFollower:
             self._entries.drop_everything()
         state.adopt(ring, continuous=keeps_entries)
         self._donor.follow(ring, old_since, now)
+        self._replica.follow(ring, now, continuous=keeps_entries)
         self._recipient.follow(ring, continuous=keeps_entries)
+        self._copies.replicator.follow(ring, continuous=keeps_entries)
         out = self._copies.recall_lost_cells(old_since, now)
         if not self._copies.are_back(out, now):
             self._runtime.spawn(self._recall(out))

@@ -105,6 +105,7 @@ class Membership:
         is_waiting = state.at_barrier and not state.stranded
         if ring and is_waiting and _has_passed(ring, snapshot, is_whole=reads_all):
             state.open_through = state.epoch
+            self._copies.replicator.follow_barrier()
         if reads_all:
             self._read_all_at = sent
         if reads_all and state.leaving:
@@ -131,6 +132,7 @@ class Membership:
         member = replace(state.me, draining=state.leaving).to_message()
         obstacle = "" if state.in_ring else state.obstacle
         registration = pb.Registration(format=FORMAT, member=member, obstacle=obstacle)
+        registration.unreachable.extend(self._copies.replicator.unreachable)
         if state.stranded:
             registration.stranded, registration.cluster = True, self._follower.refused_cluster
         elif ring and not self._copies.any_from_lost_cells(now):

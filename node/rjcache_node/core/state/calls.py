@@ -22,6 +22,10 @@ _SHARE_OF_TIMEOUT = 0.8
 _LONGEST_WAIT = 30.0
 
 
+class NoAnswer(Exception):
+    """A write is in doubt, and its caller would take any reply to mean something else."""
+
+
 def longest_wait(request: pb.Request) -> float:
     timeout = request.timeout
     return min(timeout * _SHARE_OF_TIMEOUT, _LONGEST_WAIT) if timeout > 0 else 0

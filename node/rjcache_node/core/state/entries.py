@@ -7,7 +7,7 @@ absent, though it stays in the store until a purge in the background removes it.
 import logging
 import math
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from rjcache._core.cluster.loads import should_spill
 from rjcache._core.runtime import Runtime
@@ -103,6 +103,10 @@ class Entries(Watched):
         # Whether entries of lost cells still await a purge, and so overstate the node's load.
         self.has_moved_keys = False
         self._moved_since_purge_began = False
+        # Called when the store is emptied for no caller's sake.
+        self.on_emptied: Callable[[], None] = lambda: None
+        # Whether the removal of entries in the background should wait for others to keep up.
+        self.must_pause: Callable[[], bool] = lambda: False
 
     def find(self, key: bytes, since: int, now: float, *, is_use: bool = True) -> Entry | None:
         """The key's live entry. `since` is the epoch at which this node got its cell.
@@ -121,11 +125,14 @@ class Entries(Watched):
 
     def counts(self, stored: bytes, epoch: int, generation: int, since: int) -> bool:
         """Whether an entry was not cleared, and was stored since this node got its cell."""
-        if generation < self.surely_uncleared:
-            key = parse_copy_key(stored)[0] if is_copy_key(stored) else stored
-            if self.deleted.covers(key, generation):
-                return False
+        if generation < self.surely_uncleared and self._is_cleared(stored, generation):
+            return False
         return stored_since(epoch, since)
+
+    def remove_if_expired(self, key: bytes, now: float) -> None:
+        entry = self.store.peek(key)
+        if entry and entry.expires <= now:
+            self.store.remove(key)
 
     def save(
         self, key: bytes, kind: int, payload: bytes, version: int, expires: float, now: float
@@ -183,6 +190,10 @@ class Entries(Watched):
                 log.warning("no memory for a step of purging or expiry")
                 self._purge_wanted = True
 
+    def _is_cleared(self, stored: bytes, generation: int) -> bool:
+        key = parse_copy_key(stored)[0] if is_copy_key(stored) else stored
+        return self.deleted.covers(key, generation)
+
     def _delete_under(self, prefix: bytes) -> None:
         self.fills.cancel_under(prefix)
         if self.generation + 1 == LAST_GENERATION:
@@ -197,6 +208,7 @@ class Entries(Watched):
         It makes one long pause, but only once in four billion clears.
         """
         log.warning("emptying the store, as its count of clears has run out")
+        self.on_emptied()
         self.deleted.add(b"", LAST_GENERATION)
         self.surely_uncleared = LAST_GENERATION
         cursor: int | None = 0
@@ -222,6 +234,8 @@ class Entries(Watched):
         rested = self._runtime.now()
         while self.store.tidy(self._runtime.now()) and not self._is_purge_due():
             rested = await self._give_way(rested)
+            while self.must_pause():
+                await self._runtime.sleep(_REST)
 
     async def _give_way(self, rested: float) -> float:
         """Let waiting requests in, and rest after a stretch of work. Returns when it last did."""
@@ -265,9 +279,18 @@ class Entries(Watched):
                 return cursor
             since = 0 if is_copy_key(key) else self._kept_since(cell)
             if not self.counts(key, epoch, generation, since):
-                self.store.remove(key)
+                self._discard(key)
                 freed += size
         return following or None
+
+    def _discard(self, key: bytes) -> None:
+        """Remove an entry that no longer counts. That changes nothing, so nobody is told."""
+        store, on_change = self.store, self.store.on_change
+        store.on_change = None
+        try:
+            store.remove(key)
+        finally:
+            store.on_change = on_change
 
     def _kept_since(self, cell: int) -> int:
         """The epoch at which this node got a cell that it owns or is handing off.

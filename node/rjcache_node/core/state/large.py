@@ -30,6 +30,8 @@ class LargeCollections:
         # They lie in the heap, and the packed store does not. So what they free must go back to the
         # system before the store grows in their place.
         self.on_freed: Callable[[], None] = lambda: None
+        # Called with a key and its collection, just before another takes that one's place.
+        self.on_replace: Callable[[bytes, Collection], None] | None = None
         self._enough_freed = min(max(int(max_memory * _SHARE_FREED), _LEAST_FREED), _MOST_FREED)
         # Bytes: that they take, and the most that they have taken since that call.
         self._memory = self._peak = 0
@@ -37,6 +39,8 @@ class LargeCollections:
 
     def keep(self, key: bytes, collection: Collection) -> bytes:
         """Returns its stub, which must be stored at once."""
+        if self.on_replace is not None and key in self.by_key:
+            self.on_replace(key, self.by_key[key])
         memory = collection.memory()
         before, self._memory = self._memory, self._memory + memory
         self.forget(key)

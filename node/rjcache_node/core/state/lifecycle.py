@@ -32,8 +32,8 @@ class Facts(NamedTuple):
     is_stranded: bool
     is_in_ring: bool
     is_fence_open: bool
-    # It is past the barrier, and has no hand-off left. It has purged the cells that it lost or, if
-    # it is leaving, moved the values that had spilled to it.
+    # It is past the barrier, has no hand-off left, and its replicas are whole. It has purged the
+    # cells that it lost or, if it is leaving, moved the values that had spilled to it.
     is_settled: bool
 
 

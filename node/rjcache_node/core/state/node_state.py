@@ -56,6 +56,7 @@ class NodeState(Watched):
         """Take up a ring. `continuous` says that the entries stay good, so no ring was skipped."""
         assert not continuous or (self.ring and ring.follows(self.ring.id)), "a ring was skipped"
         mine = ring.by_incarnation.get(self.me.incarnation)
+        had_replicas = self.ring is not None and self.in_ring in self.ring.replicated
         self.ring, self.cluster, self.epoch = ring, ring.id.cluster, ring.id.epoch
         self.since = [
             since if owner is mine else 0
@@ -63,7 +64,8 @@ class NodeState(Watched):
         ]
         # A ring is published only after the barrier of the one before has passed.
         self.open_through = self.epoch - 1 if continuous else 0
-        if max(self.since) <= self.open_through:
+        # A home with replicas waits even if it has gained no cell, as it may have lost a replica.
+        if max(self.since) <= self.open_through and not (had_replicas and continuous):
             self.open_through = self.epoch
         self.stranded = False
         # The node's own router must not go on using an older ring.

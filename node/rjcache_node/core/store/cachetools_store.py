@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from rjcache._core.cluster.buckets import bucket_of
 from rjcache._core.cluster.loads import Pressure
@@ -18,7 +18,14 @@ from rjcache_node.core.store.entry import (
     size_in,
 )
 from rjcache_node.core.store.shards import EXPIRY, HEADER, SPLIT_ABOVE, Shard, Shards, fuller
-from rjcache_node.core.store.store import Cutoff, OnDropped, Stamp, starts_with_any
+from rjcache_node.core.store.store import (
+    SHRINKING_STEP,
+    Cutoff,
+    OnChange,
+    OnDropped,
+    Stamp,
+    starts_with_any,
+)
 
 # Bytes that cachetools and the allocator spend on an entry, in a shard with many overwrites.
 ENTRY_OVERHEAD = 420
@@ -59,11 +66,21 @@ class CachetoolsStore:
         self.used_bytes = 0
         self.evictions = 0
         self.expiries = 0
+        self.on_change: OnChange = None
+        self._byte_limit = max_memory
         self._item_limit = max_items or math.inf
         self._on_dropped = on_dropped
         self._shards = Shards()
         self._last_split = -math.inf
         self._tidy_cursor = 0
+
+    @property
+    def is_shrinking(self) -> bool:
+        return self._byte_limit > self.max_memory
+
+    def resize(self, max_memory: int) -> None:
+        self.max_memory = max_memory
+        self._byte_limit = max(max_memory, min(self.used_bytes, self._byte_limit))
 
     def get(self, key: bytes) -> Entry | None:
         packed = self._shards.at[bucket_of(key)].cache[key]
@@ -78,34 +95,39 @@ class CachetoolsStore:
 
     def pressure(self, key: bytes, value_size: int) -> Pressure:
         items, size = self.items + 1, self.used_bytes + cost(key, HEADER.size + value_size)
-        if items <= self._item_limit and size <= self.max_memory:
+        if items <= self._item_limit and size <= self._byte_limit:
             return Pressure.NONE
         if old := self._shards.at[bucket_of(key)].peek(key):
             items -= old[0] != POINTER
             size -= _charge(key, old)
         if items > self._item_limit:
             return Pressure.ITEMS
-        return Pressure.BYTES if size > self.max_memory else Pressure.NONE
+        return Pressure.BYTES if size > self._byte_limit else Pressure.NONE
 
     def has_room(self, keys: Sequence[bytes], values: Sequence[bytes]) -> bool:
         size = sum(cost(key, HEADER.size + len(v)) for key, v in zip(keys, values, strict=True))
-        fits = self.used_bytes + size <= self.max_memory
+        fits = self.used_bytes + size <= self._byte_limit
         return fits and self.items + len(keys) <= self._item_limit
 
     def put(self, key: bytes, entry: Fields, now: float) -> None:
+        if self.on_change:
+            self.on_change(key)
+        self._put(key, entry, now)
+
+    def _put(self, key: bytes, entry: Fields, now: float) -> None:
         shard, packed = self._shards.at[bucket_of(key)], HEADER.pack(*entry[:-1]) + entry[-1]
         if old := shard.peek(key):
             grown = self.used_bytes + len(packed) - len(old)
-            if grown <= self.max_memory and _is_like(old, packed):
+            if grown <= self._byte_limit and _is_like(old, packed):
                 shard.overwrite(key, packed)
                 self.used_bytes = grown
                 return
             self._make_way(shard, key, old, packed)
         is_item, size = packed[0] != POINTER, _charge(key, packed)
         while self.used_bytes and (
-            self.items + is_item > self._item_limit or self.used_bytes + size > self.max_memory
+            self.items + is_item > self._item_limit or self.used_bytes + size > self._byte_limit
         ):
-            needs_bytes = self.used_bytes + size > self.max_memory
+            needs_bytes = self.used_bytes + size > self._byte_limit
             self._evict_one(self._shards.next_to_evict(), now, needs_bytes=needs_bytes)
         shard.add(key, packed)
         self.items += is_item
@@ -123,13 +145,23 @@ class CachetoolsStore:
                 found[at] = math.ceil(HOTTEST * rank / shard.count)
         return bytes(found)
 
+    def set_warmths(self, warmths: Mapping[bytes, int]) -> None:
+        by_shard: dict[Shard, dict[bytes, int]] = {}
+        for key, warmth in warmths.items():
+            shard = self._shards.at[bucket_of(key)]
+            # This is a use, which puts the key where `rank_arrivals` looks for it.
+            if shard.cache[key] is not None:
+                by_shard.setdefault(shard, {})[key] = warmth
+        for shard, some in by_shard.items():
+            shard.rank_arrivals(some)
+
     def adopt(self, arrivals: Sequence[Arrival], now: float, is_awaited: bool = False) -> None:
         by_shard: dict[Shard, dict[bytes, Arrival]] = {}
         for arrival in arrivals:
             key, entry, _ = arrival
             if is_awaited:
                 # A caller is about to use this entry, so its old warmth does not matter.
-                self.put(key, entry, now)
+                self._put(key, entry, now)
             else:
                 by_shard.setdefault(self._shards.at[bucket_of(key)], {})[key] = arrival
         for shard, some in by_shard.items():
@@ -159,12 +191,21 @@ class CachetoolsStore:
         return found, shard.next_cursor
 
     def tidy(self, now: float) -> bool:
+        if self.is_shrinking:
+            self._shrink(now)
+            return True
         shards, cursor = self._shards, self._tidy_cursor
         self._expire(shards.at[cursor], now)
         if shards.merge_if_sparse(shards.at[cursor]):
             self._expire(shards.at[cursor], now)
         self._tidy_cursor = shards.at[cursor].next_cursor
         return self._tidy_cursor != 0
+
+    def _shrink(self, now: float) -> None:
+        used = min(self.used_bytes, self._byte_limit)
+        self._byte_limit = max(self.max_memory, used - SHRINKING_STEP)
+        while self.used_bytes > self._byte_limit:
+            self._evict_one(self._shards.next_to_evict(), now, needs_bytes=True)
 
     def _adopt_into(self, shard: Shard, arrivals: Sequence[Arrival], now: float) -> None:
         for key, entry, _ in arrivals:
@@ -178,11 +219,11 @@ class CachetoolsStore:
         # Evict from this shard while it is the fuller, since a hand-off fills one shard after
         # another. Its turns are limited, as it may have only pointers, which free no item.
         turns = shard.count
-        while self.items > self._item_limit or self.used_bytes > self.max_memory:
+        while self.items > self._item_limit or self.used_bytes > self._byte_limit:
             fullest = self._shards.next_to_evict()
             if turns:
                 fullest, turns = fuller(shard, fullest), turns - 1
-            self._evict_one(fullest, now, needs_bytes=self.used_bytes > self.max_memory)
+            self._evict_one(fullest, now, needs_bytes=self.used_bytes > self._byte_limit)
         if shard.count > SPLIT_ABOVE:
             self._split(shard, now)
 
@@ -220,5 +261,7 @@ class CachetoolsStore:
         shard.count -= 1
         self.used_bytes -= _charge(key, packed)
         self.items -= packed[0] != POINTER
+        if self.on_change:
+            self.on_change(key)
         if report and packed[0] >= STUB:
             self._on_dropped(key, _unpack(packed))

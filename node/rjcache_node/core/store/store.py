@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_right
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 from rjcache._core.cluster.loads import Pressure
@@ -17,6 +17,11 @@ Stamp = tuple[bytes, int, int, int, int]
 # Called for each pointer that leaves the store, unless the same pointer replaces it, and for each
 # stub, unless any stub does. It is also called for one that the store turns away.
 OnDropped = Callable[[bytes, Entry], None]
+# Called with a key as its entry is put, removed, evicted or swept. That is in the middle of an
+# operation, so it must not use the store.
+OnChange = Callable[[bytes], None] | None
+# Bytes by which one step of `tidy` shrinks a store that has been given a lower limit.
+SHRINKING_STEP = 2**17
 
 
 class Cutoff(NamedTuple):
@@ -37,6 +42,13 @@ class Cutoff(NamedTuple):
 EVERYTHING = Cutoff((LAST_EPOCH,))
 
 
+def in_cells(cells: Iterable[int], ring_size: int) -> Cutoff:
+    epochs = [0] * ring_size
+    for cell in cells:
+        epochs[cell] = LAST_EPOCH
+    return Cutoff(epochs)
+
+
 def under(prefix: bytes, now: float) -> Cutoff:
     return Cutoff((0,), LAST_GENERATION, (prefix,), now)
 
@@ -52,6 +64,7 @@ class Store(Protocol):
     max_memory: int
     max_items: int | None
     evictions: int
+    on_change: OnChange
 
     @property
     def items(self) -> int:
@@ -65,6 +78,12 @@ class Store(Protocol):
 
     @property
     def failed_allocations(self) -> int: ...
+
+    @property
+    def is_shrinking(self) -> bool: ...
+
+    def resize(self, max_memory: int) -> None:
+        """If it has more than this, it grows no further, and `tidy` evicts the excess."""
 
     def get(self, key: bytes) -> Entry | None:
         """An entry, perhaps expired. This counts as a use."""
@@ -80,6 +99,9 @@ class Store(Protocol):
 
     def warmths(self, keys: Sequence[bytes]) -> bytes:
         """A byte for each key, with its entry's warmth, or 0 if it has none. This is not a use."""
+
+    def set_warmths(self, warmths: Mapping[bytes, int]) -> None:
+        """By key. A key with no entry is passed over."""
 
     def adopt(self, arrivals: Sequence[Arrival], now: float, is_awaited: bool = False) -> None:
         """Take in entries of distinct keys, each as warm as it was in the store that it left.

@@ -22,6 +22,7 @@ cdef class Contents:
     cdef size_t expiries
     cdef double sweep_at
     cdef list dropped
+    cdef object on_change
     cdef size_t _largest_inline
     cdef unsigned int _compacting
 

@@ -35,6 +35,7 @@ from cython.cimports.rjcache_node.core.store.packed.records import (
 )
 
 from rjcache_node.core.store.entry import POINTER, STUB, STUB_SIZE, Entry
+from rjcache_node.core.store.store import OnChange
 
 # A payload larger than a block divided by this gets pages of its own.
 _INLINE_SHARE = 16
@@ -60,6 +61,7 @@ class Contents:
         self.sweep_at = INFINITY
         # Pointers and stubs that have left, and have yet to be reported.
         self.dropped: list[tuple[bytes, Entry]] = []
+        self.on_change: OnChange = None
         self._largest_inline: int = max(log.block_size // _INLINE_SHARE, 8)
         # The block that is being compacted.
         self._compacting = 0
@@ -152,6 +154,8 @@ class Contents:
     def drop(self, key: cython.pointer[Key], slot: cython.pointer[Slot]) -> cython.void:
         location: Location = location_in(slot[0])
         record: Record = record_at(self.log.blocks, location)
+        if self.on_change is not None:
+            self.on_change(key_bytes(record))
         if record.kind >= _STUB:
             self.dropped.append((key_bytes(record), entry_in(record)))
         self.index.remove(key, slot)

@@ -39,6 +39,7 @@ cdef class PackedStore:
     cdef void _make_room(self, size_t items, size_t size, double now)
     cdef void _evict_or_spare(self, bint needs_bytes, double now)
     cdef unsigned int _queue_to_evict_from(self, bint needs_bytes)
+    cdef void _shrink(self, double now)
     cdef void _shrink_limit(self, double now)
     cdef void _keep_within_limit(self, size_t added)
     cdef void _report_dropped(self)

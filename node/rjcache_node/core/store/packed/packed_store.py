@@ -9,7 +9,7 @@ Only live entries count against `max_memory`, so none is evicted for the sake of
 comes back by compaction, which moves a block's live records to the end of their queue.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import cython
 from cython import bint, double, size_t, uint
@@ -64,7 +64,7 @@ from cython.cimports.rjcache_node.core.store.packed.warmth import (
 from rjcache._core.cluster import buckets
 from rjcache._core.cluster.loads import Pressure
 from rjcache_node.core.store.entry import POINTER, Arrival, Entry, Fields
-from rjcache_node.core.store.store import Cutoff, OnDropped, Stamp
+from rjcache_node.core.store.store import SHRINKING_STEP, Cutoff, OnChange, OnDropped, Stamp
 
 # A block is `max_memory` divided by `BLOCKS`, but within these sizes in bytes.
 BLOCKS = 256
@@ -87,6 +87,7 @@ _MOST_SEARCHES = cython.declare(size_t, 8192)
 # How much one step in the background compacts, and how much it frees, in bytes.
 _COMPACTION_STEP = cython.declare(size_t, 2**19)
 _FREED_A_STEP = cython.declare(size_t, 2**23)
+_SHRINKING_STEP = cython.declare(size_t, SHRINKING_STEP)
 # After a failed allocation the store shrinks by this many bytes, for this many seconds.
 _RELIEF = cython.declare(size_t, 16 * 2**20)
 _RELIEF_LASTS = cython.declare(double, 60)
@@ -136,6 +137,25 @@ class PackedStore:
     def failed_allocations(self) -> int:
         return int(self.pages.failures)
 
+    @property
+    def on_change(self) -> OnChange:
+        on_change: OnChange = self.contents.on_change
+        return on_change
+
+    @on_change.setter
+    def on_change(self, on_change: OnChange) -> None:
+        self.contents.on_change = on_change
+
+    @property
+    def is_shrinking(self) -> bool:
+        return bool(self._limit.bytes > self.max_memory)
+
+    def resize(self, max_memory: int) -> None:
+        self.max_memory = max_memory
+        if self._limit_restored_at == INFINITY:
+            used: size_t = min(self.contents.total().bytes, self._limit.bytes)
+            self._limit.bytes = max(self.max_memory, used)
+
     def get(self, key: bytes) -> Entry | None:
         hashed: Key = self.contents.index.key(key, len(key))
         record: Record = self.contents.find(cython.address(hashed))
@@ -171,6 +191,14 @@ class PackedStore:
             slot = self.contents.index.find(cython.address(hashed))
             found.append(warmth_at(self.contents, location_in(slot[0]), -INFINITY) if slot else 0)
         return bytes(found)
+
+    def set_warmths(self, warmths: Mapping[bytes, int]) -> None:
+        key: bytes
+        for key, warmth in warmths.items():
+            hashed: Key = self.contents.index.key(key, len(key))
+            record: Record = self.contents.find(cython.address(hashed))
+            if record:
+                record.flags = record.flags & ~USES | uses_for(warmth)
 
     def adopt(self, arrivals: Sequence[Arrival], now: float, is_awaited: bool = False) -> None:
         header = cython.declare(Header)
@@ -239,7 +267,11 @@ class PackedStore:
 
     def tidy(self, now: float) -> bool:
         if now >= self._limit_restored_at:
-            self._limit.bytes, self._limit_restored_at = self.max_memory, INFINITY
+            self._limit_restored_at = INFINITY
+            self.resize(self.max_memory)
+        if self._limit.bytes > self.max_memory:
+            self._shrink(now)
+            return True
         if now >= self.contents.sweep_at:
             self.contents.sweep(now)
             self._report_dropped()
@@ -256,6 +288,8 @@ class PackedStore:
         self, key: cython.pointer[Key], header: Record, payload: Bytes, now: double
     ) -> cython.void:
         """As `put`. This sets the header's flags."""
+        if self.contents.on_change is not None:
+            self.contents.on_change(key.data[: key.size])
         header.flags = LARGE if self.contents.is_large(header.payload_size) else 0
         queue: uint = SMALL
         slot = self.contents.index.find(key)
@@ -450,6 +484,14 @@ class PackedStore:
             if self._pointers_turn >= self.contents.total().bytes:
                 queue, self._pointers_turn = POINTERS, 0
         return queue
+
+    @cython.cfunc
+    def _shrink(self, now: double) -> cython.void:
+        used: size_t = min(self.contents.total().bytes, self._limit.bytes)
+        self._limit.bytes = max(self.max_memory + _SHRINKING_STEP, used) - _SHRINKING_STEP
+        self._make_room(0, 0, now)
+        self.contents.log.free_spares(_FREED_A_STEP)
+        self._report_dropped()
 
     @cython.cfunc
     def _shrink_limit(self, now: double) -> cython.void:

@@ -1,0 +1,72 @@
+cimport cython
+
+cdef Py_ssize_t _OVERHEAD, _PREFIXES_COMPARED
+
+
+cdef class Backlog
+cdef class Unconfirmed
+
+
+cdef class Hold:
+    cdef readonly list shipments
+    cdef Py_ssize_t _awaited
+
+    @cython.locals(shipment=Shipment)
+    cpdef begin(self, list shipments)
+
+    cpdef count_off(self)
+
+    @cython.locals(shipment=Shipment, at=Py_ssize_t)
+    cpdef list doubts(self)
+
+    cpdef end(self)
+
+
+@cython.final
+cdef class Shipment:
+    cdef readonly Backlog backlog
+    cdef public list keys
+    cdef readonly list holds
+    cdef readonly bint is_confirmed
+
+    @cython.locals(hold=Hold, holds=list)
+    cpdef end_holds(self)
+
+
+cdef class Backlog:
+    cdef dict _by_key
+    cdef Unconfirmed _unconfirmed
+    cdef public Shipment gathering
+    cdef public dict prefixes
+    cdef public Py_ssize_t size
+    cdef public bint is_down
+
+    @cython.locals(shipment=Shipment)
+    cpdef add(self, bytes key)
+
+    cpdef forget(self, list keys, Shipment shipment)
+    cdef Shipment _open(self)
+
+
+cdef class Unconfirmed:
+    cdef object _is_present
+    cdef public bint is_on
+    cdef public list by_cell
+    cdef readonly dict by_key
+    cdef readonly set clearing
+    cdef public Py_ssize_t held_bytes, writes_in_doubt
+
+    @cython.locals(backlog=Backlog)
+    cpdef note(self, bytes key)
+
+    cpdef Backlog backlog_for(self, bytes key)
+
+    @cython.locals(backlog=Backlog)
+    cpdef bint refuses_writes(self, Py_ssize_t cell) except -1
+
+    cpdef bint is_empty(self) noexcept
+
+    @cython.locals(backlog=Backlog, shipment=Shipment, deletion=Shipment)
+    cpdef Shipment awaited_by(self, bytes key)
+
+    cpdef list awaited_by_all(self, object keys)
