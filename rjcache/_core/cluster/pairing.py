@@ -10,6 +10,7 @@ from rjcache._core.cluster.ring import Member, Ring
 
 # After so many jumps that found no room, a cell goes to the member that has the fewest.
 _JUMPS = 64
+_MOST_ROUNDS = 4
 
 # The incarnations of a home, and of a member that it cannot reach.
 Cut = tuple[int, int]
@@ -29,6 +30,13 @@ def choose_replicas(
         if may_move:
             pairing.improve()
     pairing.complete()
+    # Until nothing improves, or the leader would at once want another ring.
+    for _ in range(_MOST_ROUNDS if may_move else 0):
+        earlier = pairing.replicas[:]
+        pairing.improve()
+        pairing.complete()
+        if pairing.replicas == earlier:
+            break
     return pairing.replicas
 
 
