@@ -26,8 +26,8 @@ cdef class Hold:
 cdef class Shipment:
     cdef readonly Backlog backlog
     cdef public list keys
-    cdef readonly list holds
-    cdef readonly bint is_confirmed
+    cdef public list holds
+    cdef public bint is_confirmed
 
     @cython.locals(hold=Hold, holds=list)
     cpdef end_holds(self)
