@@ -378,20 +378,23 @@ class LocalCluster:
                 lambda: self._unsettled(client, self._awake_nodes(), alone=True), timeout, needs
             )
 
-    def _unsettled(self, client: Client, ids: Sequence[str], *, alone: bool) -> str:
-        """Why these nodes are not yet serving (and, if `alone`, the whole ring), or ""."""
+    def _unsettled(self, client: Client, ids: Sequence[str], *, alone: bool, epoch: int = 0) -> str:
+        """Why these nodes are not yet serving (and, if `alone`, the whole ring), or "".
+
+        They must have the ring of `epoch`, or a later one.
+        """
         try:
             status = client.status()
         except Unavailable as error:
             return str(error)
-        nodes = {node.id: node for node in status.nodes}
+        nodes, epoch = {node.id: node for node in status.nodes}, max(epoch, status.epoch)
         for id in ids:
             if id not in nodes:
                 return f"{id} is not in the ring"
             if nodes[id].state != "serving":
                 return f"{id} is {nodes[id].state}"
-            if nodes[id].epoch != status.epoch:
-                return f"{id} is at epoch {nodes[id].epoch}, not {status.epoch}"
+            if nodes[id].epoch != epoch:
+                return f"{id} is at epoch {nodes[id].epoch}, not {epoch}"
         if alone and (others := [id for id in nodes if id not in ids]):
             return f"{others[0]} is still in the ring"
         return self._unreplicated(status.nodes)

@@ -187,6 +187,7 @@ def test_a_node_killed_from_outside_is_no_longer_listed():
         {"lease_ttl": 1},
         {"etcd_members": 0},
         {"store": "disk"},
+        {"replicas": 2},
     ],
     ids=lambda option: next(iter(option)),
 )

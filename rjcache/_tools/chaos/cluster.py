@@ -3,10 +3,12 @@
 import logging
 from collections.abc import Mapping, Sequence
 
+from rjcache import Client
+from rjcache._core.cluster.pairing import choose_replicas
 from rjcache._core.cluster.ring import Ring
 from rjcache._tools.chaos.proxy import CLIENTS, Proxy, Route
 from rjcache._tools.chaos.proxy_process import ProxyProcess
-from rjcache.testing._cluster import _CLUSTER, Addresses, LocalCluster
+from rjcache.testing._cluster import _CLUSTER, _STATUS_TIMEOUT, Addresses, LocalCluster
 from rjcache.testing._etcd import is_healthy, is_leader
 
 log = logging.getLogger("rjcache.chaos")
@@ -77,6 +79,15 @@ class ProxiedCluster(LocalCluster):
 
         self._wait(still_there)
 
+    def wait_for_parting(self, home: str, replica: str) -> None:
+        def still_paired() -> str:
+            ring = self.ring()
+            pairs = zip(ring.owners, ring.replicas, strict=False)
+            is_paired = any(b and (a.id, b.id) == (home, replica) for a, b in pairs)
+            return f"{replica} still keeps replicas for {home}" if is_paired else ""
+
+        self._wait(still_paired)
+
     def wait_until_whole(self) -> None:
         """Stable, and not just on the members' word: etcd and a coordinator are at work too."""
 
@@ -92,6 +103,16 @@ class ProxiedCluster(LocalCluster):
         self._wait(unhealthy)
         self._leader()
         self._wait_stable(self._patience, needs=self.node_ids)
+        if self._replicas:
+            with Client(self.url, timeout=_STATUS_TIMEOUT) as client:
+                self._wait(lambda: self._replicas_in_flux(client), needs=self.node_ids)
+
+    def _replicas_in_flux(self, client: Client) -> str:
+        """A replica that moves starts empty, so the next fault must not meet a move."""
+        ring = self.ring()
+        if choose_replicas(ring, ring, self._epsilon, may_move=True) != list(ring.replicas):
+            return "the leader has yet to even out the replicas"
+        return self._unsettled(client, self.node_ids, alone=True, epoch=ring.id.epoch)
 
     def _new_proxy(self) -> Proxy | ProxyProcess:
         return Proxy()

@@ -6,7 +6,7 @@ They are for use one at a time, on a settled cluster: the promise does not cover
 import itertools
 import random
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 from rjcache._tools.chaos.cluster import ETCD, ProxiedCluster
 from rjcache._tools.chaos.proxy import CLIENTS
@@ -97,6 +97,15 @@ def cut_node_from_node(cluster: ProxiedCluster, node: str) -> Steps:
     yield f"{cluster.add_node()} joined"
 
 
+def cut_node_from_replica(cluster: ProxiedCluster, node: str) -> Steps:
+    other = next(id for id in cluster.node_ids if id != node)
+    cluster.proxy.cut(node, other)
+    yield f"cut {node} off from {other}"
+    cluster.wait_for_parting(node, other)
+    yield f"{other} keeps no replicas for {node}"
+    yield _mending(cluster)
+
+
 def isolate_node(cluster: ProxiedCluster, node: str) -> Steps:
     for other in (ETCD, *cluster.node_ids):
         cluster.proxy.cut(node, other)
@@ -138,11 +147,18 @@ FAULTS: tuple[Fault, ...] = (
     isolate_node,
     cut_ring_from_etcd,
 )
+# Each is several failures at once, which may lose entries even with replicas.
+_OVERLAPPING = (cut_node_from_node, cut_ring_from_etcd)
 
 
-def schedule(rng: random.Random) -> Iterator[Fault]:
+def with_replicas(*, overlap: bool) -> list[Fault]:
+    chosen = (fault for fault in FAULTS if overlap or fault not in _OVERLAPPING)
+    return [*chosen, cut_node_from_replica]
+
+
+def schedule(rng: random.Random, faults: Sequence[Fault] = FAULTS) -> Iterator[Fault]:
     """Without end, and every fault once before any comes again."""
-    return itertools.chain.from_iterable(rng.sample(FAULTS, len(FAULTS)) for _ in itertools.count())
+    return itertools.chain.from_iterable(rng.sample(faults, len(faults)) for _ in itertools.count())
 
 
 def _removal(cluster: ProxiedCluster, node: str) -> str:

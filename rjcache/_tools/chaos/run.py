@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 
 from rjcache._tools.chaos.cluster import ClusterForLoad, ProxiedCluster
-from rjcache._tools.chaos.faults import Steps, schedule
+from rjcache._tools.chaos.faults import FAULTS, Steps, schedule, with_replicas
 from rjcache._tools.chaos.load import Load
 from rjcache._tools.chaos.popular import Lending, popular_keys
 from rjcache._tools.chaos.recording import History
@@ -14,10 +14,19 @@ from rjcache._tools.chaos.redis_load import redis_callers
 _KEYS = 2000
 
 
-def cluster_for(keys: int) -> ProxiedCluster:
-    """One that can take every fault. It has room to spare, but so tight a bound that some spill."""
+def cluster_for(keys: int, replicas: int = 0) -> ProxiedCluster:
+    """One that can take every fault. It has room to spare, so nothing is evicted.
+
+    Its bound is so tight that some values spill, or with replicas that each crash moves more cells.
+    """
     return ClusterForLoad(
-        3, max_items=4 * keys, epsilon=0, lease_ttl=2, etcd_members=3, coordinators=2
+        3,
+        max_items=4 * keys,
+        epsilon=0,
+        lease_ttl=2,
+        etcd_members=3,
+        coordinators=2,
+        replicas=replicas,
     )
 
 
@@ -30,13 +39,19 @@ def with_recovery(steps: Steps, cluster: ProxiedCluster, load: Load) -> Steps:
 
 
 def run(
-    seconds: float, seed: int, on_step: Callable[[float, str, str], None]
+    seconds: float,
+    seed: int,
+    on_step: Callable[[float, str, str], None],
+    *,
+    replicas: int = 0,
+    overlap: bool = False,
 ) -> tuple[History, Lending]:
     """Starts no fault after `seconds`. `on_step` gets the time, the fault's name and the step."""
+    kinds = with_replicas(overlap=overlap) if replicas else FAULTS
     # Apart, so that the order of faults can be told from the seed alone.
-    faults, victims = schedule(random.Random(seed)), random.Random(f"{seed} victims")
+    faults, victims = schedule(random.Random(seed), kinds), random.Random(f"{seed} victims")
     with (
-        cluster_for(_KEYS) as cluster,
+        cluster_for(_KEYS, replicas) as cluster,
         Load(cluster, _KEYS, seed) as load,
         popular_keys(cluster, load) as lending,
         redis_callers(cluster, load, seed),

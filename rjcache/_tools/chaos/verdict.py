@@ -26,6 +26,8 @@ class Verdict:
     # The Redis callers' share, if there were any. Their nils are among the misses.
     redis: RedisCounts | None
     violations: list[Violation]
+    # The keys that were never stale, but lost an entry. None if that was allowed, and not judged.
+    losses: list[Violation] | None = None
 
     @property
     def reads(self) -> int:
@@ -40,6 +42,8 @@ class Verdict:
         """Why the run failed, or ""."""
         if self.violations:
             return f"stale: the history of {len(self.violations):,} of the keys cannot be explained"
+        if self.losses:
+            return f"lost: an entry of {len(self.losses):,} of the keys vanished"
         if self.hit_ratio < HIT_RATIO_FLOOR:
             return (
                 f"inconclusive: only {self.hit_ratio:.1%} of reads hit, "
@@ -53,7 +57,7 @@ class Verdict:
         return ""
 
 
-def judge(history: History) -> Verdict:
+def judge(history: History, *, may_vanish: bool = True) -> Verdict:
     calls = [part for call in history.calls for part in call.parts]
     reads = [call for call in calls if call.kind in READS]
     hits = sum(call.result is not None for call in reads)
@@ -61,6 +65,7 @@ def judge(history: History) -> Verdict:
     failed_writes = sum(len(error.keys) for error in write_errors)
     unknown_writes = sum(len(error.keys) for error in write_errors if error.maybe_applied)
     redis = RedisCounts(*map(sum, zip(*map(astuple, history.redis), strict=True)))
+    violations = check(history.calls)
     return Verdict(
         hits=hits,
         near_hits=sum(counters.near_hits for counters in history.counters),
@@ -71,5 +76,11 @@ def judge(history: History) -> Verdict:
         failed_writes=failed_writes,
         unknown_writes=unknown_writes,
         redis=redis if history.redis else None,
-        violations=check(history.calls),
+        violations=violations,
+        losses=None if may_vanish else _losses(history, violations),
     )
+
+
+def _losses(history: History, violations: list[Violation]) -> list[Violation]:
+    stale = {violation.call.key for violation in violations}
+    return check((call for call in history.calls if call.key not in stale), may_vanish=False)

@@ -11,7 +11,7 @@ from rjcache._tools.chaos.popular import Lending
 from rjcache._tools.chaos.recording import RedisCounts
 from rjcache._tools.chaos.run import run
 from rjcache._tools.chaos.verdict import Verdict, judge
-from rjcache._tools.cli.options import Json
+from rjcache._tools.cli.options import Json, Replicas
 from rjcache._tools.cli.output import print_json, tell
 
 _VIOLATIONS_SHOWN = 3
@@ -26,9 +26,19 @@ def chaos(
         int | None,
         typer.Option(min=0, help="Fixes the faults and their order.", show_default="random"),
     ] = None,
+    replicas: Replicas = 0,
+    overlap: Annotated[
+        bool,
+        typer.Option(
+            "--overlap", help="With replicas, add the faults that overlap, and allow for losses."
+        ),
+    ] = False,
     as_json: Json = False,
 ) -> None:
-    """Break a local cluster of its own under load, and check that no read was stale."""
+    """Break a local cluster of its own under load, and check that no read was stale.
+
+    With replicas, check too that no entry was lost.
+    """
     seed = random.randrange(10**6) if seed is None else seed
     timeline: list[dict[str, object]] = []
 
@@ -41,9 +51,9 @@ def chaos(
             print(line, flush=True)
 
     tell(f"Starting a local cluster, for {seconds} s of faults with --seed {seed}.")
-    history, lending = run(seconds, seed, on_step)
+    history, lending = run(seconds, seed, on_step, replicas=replicas, overlap=overlap)
     tell(f"Checking {len(history.calls):,} calls.")
-    verdict = judge(history)
+    verdict = judge(history, may_vanish=overlap or not replicas)
     if as_json:
         print_json({"seed": seed, "timeline": timeline, **_figures(verdict, lending)})
     else:
@@ -61,15 +71,20 @@ def _figures(verdict: Verdict, lending: Lending) -> dict[str, object]:
         "most_lent": lending.most_lent,
         "most_borrowed": lending.most_borrowed,
         "violations": list(map(str, verdict.violations)),
+        "losses": None if verdict.losses is None else list(map(str, verdict.losses)),
         "passed": not verdict.objection,
     }
 
 
 def _summary(verdict: Verdict, lending: Lending) -> str:
     redis = verdict.redis or RedisCounts()
+    unexplained = [*verdict.violations, *(verdict.losses or ())]
+    passed = "passed: no stale read" + (
+        " (entries were allowed to vanish)" if verdict.losses is None else ", and no entry lost"
+    )
     lines = [
         "",
-        *(f"{violation}\n" for violation in verdict.violations[:_VIOLATIONS_SHOWN]),
+        *(f"{violation}\n" for violation in unexplained[:_VIOLATIONS_SHOWN]),
         f"calls      {verdict.reads:,} reads, {verdict.writes:,} writes",
         f"hit ratio  {verdict.hit_ratio:.1%}",
         f"errors     {verdict.failed_reads:,} reads, {verdict.failed_writes:,} writes "
@@ -81,6 +96,6 @@ def _summary(verdict: Verdict, lending: Lending) -> str:
         f"({redis.increments:,} of them INCR), {redis.runs:,} atomic runs",
         f"           {redis.collections:,} operations on collections "
         f"({redis.large_collections:,} of them on large ones)",
-        f"verdict    {verdict.objection or 'passed: no stale read'}",
+        f"verdict    {verdict.objection or passed}",
     ]
     return "\n".join(lines)

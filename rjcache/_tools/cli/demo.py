@@ -6,7 +6,7 @@ import statistics
 import time
 import timeit
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 from rjcache import CacheError, Client, Unavailable
 from rjcache._tools.cli.options import TIMEOUT, Json
@@ -26,6 +26,10 @@ _READS_A_LOOK = 100
 _LENDING_PATIENCE = 10.0
 _NEAR_KEY = "settings"
 _NEAR_READS = 300
+# Few enough for the two nodes that are left at the end.
+_REPLICATED_KEYS = 400
+_COUNTER = "visits"
+_VISITS = 100
 
 Figures = dict[str, object]
 
@@ -47,6 +51,7 @@ def demo(as_json: Json = False) -> None:
             "hot": tour.lend(),
             "near": tour.keep_near(),
             "kill": tour.kill(),
+            "replicas": tour.kill_with_replicas(),
         }
     seconds = time.monotonic() - start
     if as_json:
@@ -180,6 +185,46 @@ class _Tour:
             "hits_after": hits_after,
         }
 
+    def kill_with_replicas(self) -> Figures:
+        client, cluster, keys = self._client, self._cluster, self._keys[:_REPLICATED_KEYS]
+        self._say("\n6. With replicas, a crash loses nothing")
+        client.delete_many(self._keys[_REPLICATED_KEYS:])
+        cluster._restart_coordinators(replicas=1)
+        cluster.wait_stable()
+        replicas = self._each_node("replica_items")
+        self._chart(
+            f"The coordinator restarted with --replicas 1. Replicas of {len(keys)} keys:", replicas
+        )
+        victim = client.locate(_COUNTER).home
+        held = self._items()[victim]
+        counted = max(client.incr(_COUNTER) for _ in range(_VISITS))
+        cluster.kill(victim)
+        killed_at = time.monotonic()
+        hits, counter = len(self._intact(keys)), client.get(_COUNTER)
+        self._say(
+            f"   kill -9 {victim}, which held {held} items and had just counted to {counted}. "
+            f"{hits} of {len(keys)} keys still hit, and the counter reads {counter}."
+        )
+        self._when_possible(lambda: client.touch(_COUNTER, None))
+        seconds = time.monotonic() - killed_at
+        counter_after, hits_after = client.incr(_COUNTER), len(self._intact(keys))
+        self._say(
+            f"   After {seconds:.1f} s its replicas had taken over. "
+            f"The counter went on to {counter_after}, and {hits_after} of {len(keys)} keys hit."
+        )
+        return {
+            "keys": len(keys),
+            "replica_items": replicas,
+            "node": victim,
+            "held": held,
+            "counted": counted,
+            "hits": hits,
+            "counter": counter,
+            "seconds_until_writable": round(seconds, 2),
+            "counter_after": counter_after,
+            "hits_after": hits_after,
+        }
+
     def _read_hot_key(self, times: int) -> list[object]:
         return [self._client.get(_HOT_KEY) for _ in range(times)]
 
@@ -190,10 +235,13 @@ class _Tour:
         return {id: count - before[id] for id, count in self._each_node("requests").items()}
 
     def _put_when_possible(self, key: str) -> None:
+        self._when_possible(lambda: self._client.put(key, _value_of(key)))
+
+    def _when_possible(self, write: Callable[[], object]) -> object:
         deadline = time.monotonic() + _REJOIN_PATIENCE
         while True:
             try:
-                return self._client.put(key, _value_of(key))
+                return write()
             except Unavailable:
                 if time.monotonic() > deadline:
                     raise

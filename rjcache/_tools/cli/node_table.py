@@ -20,16 +20,19 @@ _Figures = dict[str, Callable[[NodeStatus], str | None]]
 
 
 def node_table(nodes: Sequence[NodeStatus], screen: Console, *, bars: bool) -> RenderableType:
-    """Two tables, where one would be wider than the screen."""
-    load, activity = _load_figures(nodes), _activity_figures(nodes)
-    whole = _with_states(nodes, load | activity, bars)
+    """Several tables, where one would be wider than the screen."""
+    load, replicas = _load_figures(nodes), _replica_figures(nodes)
+    activity = _activity_figures(nodes)
+    whole = _with_states(nodes, load | replicas | activity, bars)
     unlimited = screen.options.update_width(UNLIMITED_WIDTH)
     if screen.measure(whole, options=unlimited).maximum <= screen.width:
         return whole
-    rest = _table([], activity)
-    for node in nodes:
-        rest.add_row(printable(node.id), *_cells(node, activity))
-    return Group(_with_states(nodes, load, bars), rest)
+    rest = (_without_states(nodes, figures) for figures in (replicas, activity) if figures)
+    return Group(_with_states(nodes, load, bars), *rest)
+
+
+def has_replicas(nodes: Sequence[NodeStatus]) -> bool:
+    return any(node.replicated is not None for node in nodes)
 
 
 def hit_ratio(*nodes: NodeStatus) -> float | None:
@@ -51,6 +54,16 @@ def _load_figures(nodes: Sequence[NodeStatus]) -> _Figures:
     return figures | {
         "memory/limit": lambda node: f"{format_size(node.bytes)}/{format_size(node.max_memory)}",
         "bound": lambda node: format_size(_bounds(node)[1] or 0),
+    }
+
+
+def _replica_figures(nodes: Sequence[NodeStatus]) -> _Figures:
+    if not has_replicas(nodes):
+        return {}
+    return {
+        "zone": lambda node: node.zone and printable(node.zone),
+        "replicated": lambda node: {True: "yes", False: "no", None: None}[node.replicated],
+        "replicas": lambda node: _count(node.replica_items),
     }
 
 
@@ -81,6 +94,13 @@ def _with_states(nodes: Sequence[NodeStatus], figures: _Figures, bars: bool) -> 
             state.append(", full", style="yellow")
         cells = _bar(node) if bars else [printable(node.address)]
         table.add_row(printable(node.id), *cells, state, *_cells(node, figures))
+    return table
+
+
+def _without_states(nodes: Sequence[NodeStatus], figures: _Figures) -> Table:
+    table = _table([], figures)
+    for node in nodes:
+        table.add_row(printable(node.id), *_cells(node, figures))
     return table
 
 

@@ -22,6 +22,12 @@ Timeout = Annotated[
     float, typer.Option("--timeout", metavar="SECONDS", help="How long one call may take.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Report as JSON.")]
+Replicas = Annotated[
+    int,
+    typer.Option(
+        "--replicas", min=0, max=1, help="1 keeps each entry on a second node, for a crash."
+    ),
+]
 
 # Longer than the library's, since a command has no origin to fall back on.
 TIMEOUT = 5.0

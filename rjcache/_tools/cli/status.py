@@ -3,7 +3,7 @@
 import dataclasses
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Annotated, Any, NamedTuple
 
 import typer
@@ -11,10 +11,10 @@ from rich.console import Console, Group, RenderableType
 from rich.live import Live
 from rich.text import Text
 
-from rjcache import Client, Status, Unavailable
+from rjcache import Client, NodeStatus, Status, Unavailable
 from rjcache._core.sizes import format_size
 from rjcache._net.clocks import run_blocking
-from rjcache._tools.cli.node_table import hit_ratio, node_table, percent
+from rjcache._tools.cli.node_table import has_replicas, hit_ratio, node_table, percent
 from rjcache._tools.cli.options import Json, Target, Timeout, with_target
 from rjcache._tools.cli.output import console, print_json, printable, tell
 from rjcache.v1.node_pb2 import ClusterState
@@ -81,6 +81,7 @@ def _as_json(reading: _Reading) -> dict[str, Any]:
     return {
         **dataclasses.asdict(status),
         "hit_ratio": hit_ratio(*status.nodes),
+        "replicated": not _unreplicated(status.nodes) if has_replicas(status.nodes) else None,
         "etcd": _etcd_health(cluster),
         "leader": (cluster and cluster.leader) or None,
         "waiting": [{"id": n.id, "address": n.address, "reason": n.reason} for n in waiting],
@@ -109,6 +110,25 @@ def _control_lines(cluster: ClusterState | None) -> Iterator[Text]:
         yield Text(printable(line), style="yellow")
 
 
+def _unreplicated(nodes: Sequence[NodeStatus]) -> list[str]:
+    """Those that do not say count too: a node that is down, or of an older release."""
+    return [node.id for node in nodes if not node.replicated]
+
+
+def _replica_lines(nodes: Sequence[NodeStatus]) -> Iterator[Text]:
+    if not has_replicas(nodes):
+        return
+    if lacking := _unreplicated(nodes):
+        more = len(lacking) - _MOST_SHOWN
+        names = ", ".join(lacking[:_MOST_SHOWN]) + (f" and {more} more" if more > 0 else "")
+        yield Text(printable(f"replicas are not whole for {names}"), style="yellow")
+    else:
+        zones = len({node.zone for node in nodes})
+        yield Text(
+            f"replicas are whole, {'all in one zone' if zones == 1 else f'in {zones} zones'}"
+        )
+
+
 def _refusal_lines(refused: Counter[str]) -> Iterator[Text]:
     if refused:
         counts = ", ".join(
@@ -132,4 +152,4 @@ def _render(
     )
     table = node_table(nodes, screen, bars=bars)
     notes = *_control_lines(reading.cluster), *_refusal_lines(reading.refused)
-    return Group(table, Text(summary), *notes)
+    return Group(table, Text(summary), *_replica_lines(nodes), *notes)

@@ -10,7 +10,7 @@ import typer
 from rjcache._core.sizes import check_max_value, parse_size
 from rjcache._core.stores import StoreKind
 from rjcache._errors import CacheError
-from rjcache._tools.cli.options import Json
+from rjcache._tools.cli.options import Json, Replicas
 from rjcache._tools.cli.output import print_json, tell
 from rjcache.testing._cluster import Addresses, LocalCluster
 from rjcache.testing._ports import HOST
@@ -89,6 +89,7 @@ def up(
         StoreKind,
         typer.Option(help="Where nodes keep entries. auto is packed, if it was compiled."),
     ] = StoreKind.AUTO,
+    replicas: Replicas = 0,
     as_json: Json = False,
 ) -> None:
     """Run a local cluster at the default URL, until Ctrl-C."""
@@ -99,6 +100,7 @@ def up(
         epsilon=epsilon,
         lease_ttl=lease_ttl,
         store=store,
+        replicas=replicas,
     )
     cluster.first_port = port
     cluster._max_value = check_max_value(parse_size(max_value))

@@ -34,6 +34,7 @@ def test_replay_stops_at_once_with_no_cluster(dead_url):
         (["get", "k", "--timeout", "-1"], "--timeout"),
         (["put", "k", "v", "--ttl", "soon"], "--ttl"),
         (["up", "--nodes", "0"], "--nodes"),
+        (["up", "--replicas", "2"], "--replicas"),
         (["up", "--max-memory", "plenty"], "'plenty' is not a size"),
         (["up", "--lease-ttl", "0.5"], "--lease-ttl must be at least 2"),
         (["up", "--max-value", "1GiB"], "--max-value"),

@@ -15,12 +15,13 @@ from tests.support import error_line, run_rjcache
 pytestmark = pytest.mark.cluster
 
 
+def seed_for(first, among=faults.FAULTS):
+    seeds = itertools.count()
+    return next(n for n in seeds if next(faults.schedule(random.Random(n), among)) is first)
+
+
 # The quickest fault comes first.
-SEED = next(
-    seed
-    for seed in itertools.count()
-    if next(faults.schedule(random.Random(seed))) is faults.drain_node
-)
+SEED = seed_for(faults.drain_node)
 ARGUMENTS = ["chaos", "--seconds", "1", "--seed", str(SEED)]
 
 # The real command, over a client that keeps returning the first value that it saw.
@@ -45,6 +46,7 @@ def test_a_sound_cluster_passes():
     assert done.returncode == 0, done.stderr
     report = json.loads(done.stdout)
     assert (report["seed"], report["passed"], report["violations"]) == (SEED, True, [])
+    assert report["losses"] is None
     assert report["timeline"][0]["fault"] == "drain_node"
     assert report["timeline"][-1]["step"] == "settled"
     assert report["hit_ratio"] == pytest.approx(report["hits"] / report["reads"], abs=1e-4)
@@ -54,6 +56,26 @@ def test_a_sound_cluster_passes():
     assert 0 < report["redis"]["increments"] < report["redis"]["writes"]
     assert report["redis"]["runs"] > 0
     assert 0 < report["redis"]["large_collections"] < report["redis"]["collections"]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("fault", [faults.kill_node, faults.cut_node_from_replica])
+def test_with_replicas_nothing_is_lost(fault):
+    seed = seed_for(fault, faults.with_replicas(overlap=False))
+    done = run_rjcache("chaos", "--replicas", 1, "--seconds", 1, "--seed", seed)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert done.stdout.endswith("passed: no stale read, and no entry lost\n")
+
+
+def test_a_lost_entry_fails_only_a_run_that_may_lose_none_and_is_not_called_stale():
+    calls = [RecordedCall("k", "put", 0, 1, value="v"), RecordedCall("k", "get", 2, 3, "v")]
+    assert judge(History(calls), may_vanish=False).losses == []
+    calls.append(RecordedCall("k", "get", 4, 5))
+    assert judge(History(calls)).objection == ""
+    assert judge(History(calls), may_vanish=False).objection.startswith("lost")
+    calls.append(RecordedCall("k", "get", 6, 7, "v"))
+    verdict = judge(History(calls), may_vanish=False)
+    assert verdict.objection.startswith("stale") and verdict.losses == []
 
 
 @pytest.mark.long
@@ -97,6 +119,6 @@ def test_nor_does_one_in_which_redis_clients_never_hit_or_never_count(counts):
     assert (verdict.objection, verdict.misses) == ("", 1)
 
 
-@pytest.mark.parametrize("option", ["--seconds=0", "--seconds=soon", "--seed=-1"])
+@pytest.mark.parametrize("option", ["--seconds=0", "--seconds=soon", "--seed=-1", "--replicas=2"])
 def test_a_bad_option_is_named(option):
     assert option.partition("=")[0] in error_line(run_rjcache("chaos", option))

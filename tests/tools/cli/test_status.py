@@ -10,7 +10,7 @@ import pytest
 from rjcache import Client
 from rjcache._core.sizes import format_size
 from rjcache.testing import LocalCluster
-from tests.support import command_line, wait_until
+from tests.support import command_line, run_rjcache, wait_until
 from tests.tools.cli.terminal import on_terminal
 
 pytestmark = pytest.mark.cluster
@@ -29,6 +29,7 @@ def test_status_lists_every_node_with_its_load(rjcache, cluster, client):
         node.id: node.items for node in expected.nodes
     }
     assert 0 < report["hit_ratio"] <= 1
+    assert report["replicated"] is None
 
     heading, *rows, summary, control = rjcache("status").stdout.splitlines()
     for row, node in zip(rows, expected.nodes, strict=True):
@@ -41,6 +42,35 @@ def test_status_lists_every_node_with_its_load(rjcache, cluster, client):
     assert (report["etcd"], report["leader"], report["waiting"]) == ("healthy", "coordinator-0", [])
     assert [row.split()[:2] for row in rows] == [[node.id, node.address] for node in expected.nodes]
     assert f"hit ratio {report['hit_ratio']:.1%}" in summary
+
+
+@pytest.mark.long
+def test_status_shows_replicas_and_whose_are_not_whole():
+    cluster = LocalCluster(2, replicas=1, lease_ttl=30)
+    cluster._zones = ["east", "west"]
+    with cluster, Client(cluster.url, timeout=5, strict=True) as client:
+        client.put_many({f"key:{number}": number for number in range(50)})
+        command = "status", "--url", cluster.url
+        report = json.loads(run_rjcache(*command, "--json").stdout)
+        one, other = report["nodes"]
+        assert report["replicated"] is one["replicated"] is other["replicated"] is True
+        assert (one["replica_items"], other["replica_items"]) == (other["items"], one["items"])
+
+        heading, row, _, _, line, _ = run_rjcache(*command).stdout.splitlines()
+        cells = dict(zip(heading.split(), re.split(r"  +", row.strip()), strict=True))
+        assert (cells["zone"], cells["replicated"]) == (one["zone"], "yes")
+        assert cells["replicas"] == str(other["items"])
+        assert cells["memory/limit"].endswith("/128 MiB")
+        assert line == "replicas are whole, in 2 zones"
+        narrow = on_terminal(*command, env={"NO_COLOR": "1", "COLUMNS": "80"}).decode()
+        assert "east" in narrow and "…" not in narrow
+
+        cluster.kill("node-1")
+        wait_until(lambda: "not whole for node-0, node-1" in run_rjcache(*command).stdout)
+        report = json.loads(run_rjcache(*command, "--json").stdout)
+        assert report["replicated"] is False
+        states = {node["zone"]: node["replicated"] for node in report["nodes"]}
+        assert states == {"east": False, "west": None}
 
 
 def test_a_narrow_terminal_loses_no_figure(cluster):

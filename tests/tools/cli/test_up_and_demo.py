@@ -33,13 +33,14 @@ def fetch(url):
 @pytest.mark.parametrize("stop", [signal.SIGINT, long(signal.SIGTERM)])
 def test_up_serves_on_its_port_until_told_to_stop(port, stop):
     command = command_line("up", "--nodes", 2, "--port", port, "--store", "cachetools", "--json")
-    command += ["--max-value", "20MiB"]
+    command += ["--max-value", "20MiB", "--replicas", "1"]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as up:
         try:
             announced = json.loads(up.stdout.readline())
             with Client(f"rjcache://127.0.0.1:{port}", timeout=5) as client:
                 client.put_many({"key": "value", "large": bytes(17 * 2**20)})
                 assert [node.store for node in client.status().nodes] == ["cachetools"] * 2
+                assert sum(node.replica_items for node in client.status().nodes) == 2
             got = run_rjcache("get", "key", "--url", f"rjcache+grpc://127.0.0.1:{port + 1}")
             assert got.stdout == "value\n"
             assert announced["redis_url"] == f"redis://127.0.0.1:{port + 3}"
@@ -85,3 +86,8 @@ def test_the_demo_shows_spreading_skipping_lending_and_recovery():
     assert len(kill["new_homes"]) == 3
     assert kill["node"] not in kill["new_homes"]
     assert kill["hits_after"] == spread["keys"]
+
+    safe = report["replicas"]
+    assert safe["held"] > 0
+    assert safe["hits"] == safe["hits_after"] == sum(safe["replica_items"].values()) == safe["keys"]
+    assert safe["counted"] == safe["counter"] == safe["counter_after"] - 1
