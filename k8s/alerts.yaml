@@ -64,6 +64,24 @@ groups:
         annotations:
           summary: "A hand-off on {{ $labels.instance }} moves no keys"
 
+      - alert: RjcacheReplicasMissing
+        # They are missing for a while after each change of ring.
+        expr: rjcache_node_replicated == 0 and rjcache_node_replicas_on == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has entries without a replica"
+
+      - alert: RjcacheReplicasEvicted
+        # A full cache loses entries all day. One that is not full is trusted to lose none.
+        expr: |
+          rate(rjcache_node_replica_evictions_total[10m]) > 0
+          unless on (namespace) rate(rjcache_node_evictions_total[10m]) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has no room for the replicas that it should keep"
+
       - alert: RjcacheEvictingAndMissing
         # A full cache evicts all day. That matters only if it also misses.
         expr: |

@@ -73,7 +73,7 @@ def read(node: Node, connections: int, redis: RedisFigures, room: Room) -> Itera
     yield "handoff_keys_total", "Keys fetched from donors.", node.recipient.keys_received
     yield "items", "Values held.", store.items
     yield "bytes", "Memory charged to entries.", store.used_bytes
-    yield "max_bytes", "The limit on that memory.", store.max_memory
+    yield "max_bytes", "The limit on that memory, replicas aside.", store.max_memory
     yield "load_ratio", "Load against the bound. 1 is full.", max(by_bytes, by_items)
     yield "full", "Whether the node is full.", state.full
     yield "lent_keys", "Hot keys that the node lends.", state.lent
@@ -105,3 +105,19 @@ def read(node: Node, connections: int, redis: RedisFigures, room: Room) -> Itera
     refused = node.refusals.counts.total()
     yield "redis_refused_total", "Commands that Redis would take, and rjcache does not.", refused
     yield "redis_cut_off_total", "Redis connections that were ended at a limit.", redis.cut_off
+    yield from _replicas(node)
+
+
+def _replicas(node: Node) -> Iterator[Reading]:
+    sent, kept = node.replicator, node.replica
+    is_replicated = sent.is_replicated
+    yield "replicas_on", "Whether its ring has replicas.", is_replicated is not None
+    yield "replicated", "Whether all its own entries have a replica.", bool(is_replicated)
+    yield "replica_streams_down", "Replicas that do not confirm its changes.", sent.streams_down
+    yield "unconfirmed_keys", "Keys whose change a replica has yet to confirm.", sent.unconfirmed
+    yield "replication_bytes_total", "Bytes sent to replicas.", sent.bytes_sent
+    yield "writes_in_doubt_total", "Writes applied and not confirmed in time.", sent.writes_in_doubt
+    yield "replica_items", "Entries kept as other nodes' replica.", kept.items
+    yield "replica_bytes", "Memory charged to those.", kept.used_bytes
+    yield "replica_evictions_total", "Replicas evicted to make room.", kept.evictions
+    yield "replica_hits_total", "Reads answered as a replica.", kept.hits

@@ -165,6 +165,52 @@ tests:
             exp_annotations:
               summary: A hand-off on a moves no keys
 
+  - name: replicas that are off, or are soon whole again, are not reported
+    interval: 1m
+    input_series:
+      - series: rjcache_node_replicas_on{instance="a"}
+        values: 1x15
+      - series: rjcache_node_replicated{instance="a"}
+        values: 0x15
+      - series: rjcache_node_replicas_on{instance="b"}
+        values: 1x15
+      - series: rjcache_node_replicated{instance="b"}
+        values: 0x3 1x11
+      - series: rjcache_node_replicas_on{instance="c"}
+        values: 0x15
+      - series: rjcache_node_replicated{instance="c"}
+        values: 0x15
+    alert_rule_test:
+      - {alertname: RjcacheReplicasMissing, eval_time: 9m}
+      - alertname: RjcacheReplicasMissing
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations:
+              summary: a has entries without a replica
+
+  - name: replicas that are evicted once, or in a full cluster, are not reported
+    interval: 1m
+    input_series:
+      - series: rjcache_node_replica_evictions_total{namespace="roomy",instance="a"}
+        values: 0+5x20
+      - series: rjcache_node_replica_evictions_total{namespace="roomy",instance="b"}
+        values: 0 9x19
+      - series: rjcache_node_evictions_total{namespace="roomy",instance="a"}
+        values: 7x20
+      - series: rjcache_node_replica_evictions_total{namespace="full",instance="c"}
+        values: 0+5x20
+      - series: rjcache_node_evictions_total{namespace="full",instance="d"}
+        values: 0+5x20
+    alert_rule_test:
+      - {alertname: RjcacheReplicasEvicted, eval_time: 14m}
+      - alertname: RjcacheReplicasEvicted
+        eval_time: 18m
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: roomy, instance: a}
+            exp_annotations:
+              summary: a has no room for the replicas that it should keep
+
   - name: misses or evictions alone are not reported
     interval: 1m
     input_series:

@@ -10,12 +10,13 @@ import grpc
 import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
-from rjcache import Client
+from rjcache import Client, Unavailable
 from rjcache._core.sizes import format_size
 from rjcache._net.addresses import split_address
 from tests.daemons.test_alerts import DASHBOARD, RULES
 from tests.daemons.watched import COORDINATOR, MAX_ITEMS, NODE, NOT_READY, READY, Watched
 from tests.support import ROOT, wait_until
+from tests.support.clusters import LONG_LEASE_TTL, Cluster
 
 pytestmark = pytest.mark.cluster
 
@@ -142,6 +143,36 @@ def test_a_full_node_and_its_spills_are_counted():
             cache.put(key, "value")
         spilled = sum(cache.locate(key).holder != NODE for key in later)
         assert cluster.metrics(NODE)["spills_total"] - before["spills_total"] == spilled > 0
+
+
+@pytest.mark.long
+def test_replicas_and_a_frozen_one_show_in_the_metrics(cluster):
+    cluster.wait_for(NODE, replicas_on=0, replicated=0, replica_items=0)
+    other, values = "node-1", {f"key:{number}": bytes(1000) for number in range(40)}
+    with (
+        Cluster(2, replicas=1, lease_ttl=LONG_LEASE_TTL) as pair,
+        Client(pair.url, timeout=3, strict=True) as cache,
+    ):
+        cache.put_many(values)
+        keys = {cache.locate(key).home: key for key in values}
+        home, replica = pair.metrics(NODE), pair.metrics(other)
+        assert (home["replicas_on"], home["replicated"], home["unconfirmed_keys"]) == (1, 1, 0)
+        assert home["max_bytes"] == 128 * 2**20
+        assert replica["replica_items"] == home["items"] > 0
+        for size in (replica["replica_bytes"], home["replication_bytes_total"]):
+            assert size > 1000 * home["items"]
+
+        pair.freeze(other)
+        with pytest.raises(Unavailable):
+            cache.put(keys[NODE], "in doubt")
+        assert cache.get(keys[other]) == values[keys[other]]
+        after = pair.metrics(NODE)
+        assert (after["replicated"], after["replica_streams_down"]) == (0, 1)
+        assert after["replica_hits_total"] == 1
+        assert after["unconfirmed_keys"] == after["writes_in_doubt_total"] == 1
+
+        pair.thaw(other)
+        wait_until(lambda: pair.metrics(NODE)["replicated"], 30, "the replica to answer")
 
 
 def test_a_nodes_first_line_names_its_cluster_store_and_memory(cluster, cache):
