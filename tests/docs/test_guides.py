@@ -41,6 +41,12 @@ def test_caching_values():
             assert cache.get("stock") == 9
 
 
+@pytest.mark.long
+def test_replicas():
+    (example,) = blocks("replicas.md", "python")
+    subprocess.run([sys.executable, "-c", example], check=True, timeout=120)
+
+
 def test_three_hosts_form_a_cluster_that_outlives_one_of_them():
     # Addresses of this run's own, since the ports are the guide's.
     network = f"127.{os.getpid() % 250 + 1}.{os.getpid() // 250 % 250}."
