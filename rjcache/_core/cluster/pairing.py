@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from fractions import Fraction
 
 from rjcache._core.cluster.placement import place
@@ -26,7 +26,7 @@ def choose_replicas(
     """
     pairing = _Pairing(ring, epsilon, cuts)
     if before is not None and before.has_replicas:
-        pairing.keep(before.replicas)
+        pairing.keep(before)
         if may_move:
             pairing.improve()
     pairing.complete()
@@ -51,11 +51,14 @@ class _Pairing:
         self._candidates: dict[Member, dict[Member, None]] = {}
         self.replicas: list[Member | None] = [None] * ring.cells
 
-    def keep(self, earlier: Iterable[Member | None]) -> None:
+    def keep(self, before: Ring) -> None:
+        """Not for a cell with a new home, whose replica would start empty anyway."""
         ring = self._ring
-        for cell, (home, old) in enumerate(zip(ring.owners, earlier, strict=True)):
-            replica = ring.by_incarnation.get(old.incarnation) if old else None
-            if replica and home.takes_replicas and self._may_pair(home, replica):
+        for cell in self._cells:
+            home, old = ring.owners[cell], before.replicas[cell]
+            is_same_home = before.owners[cell].incarnation == home.incarnation
+            replica = ring.by_incarnation.get(old.incarnation) if old and is_same_home else None
+            if replica and self._may_pair(home, replica):
                 self._assign(cell, replica)
 
     def improve(self) -> None:
