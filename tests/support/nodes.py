@@ -52,11 +52,21 @@ def serving_node(
     store=StoreKind.PACKED,
     network=None,
     name="a",
+    to_replicas=None,
 ):
     """One node, in a settled ring of these members."""
     limits = Limits(max_memory, max_items, store=store)
     me = member(name, max_value=MAX_VALUE)
-    node = Node(runtime, network, Registry(None, "still"), None, me, limits, runs_scripts=True)
+    node = Node(
+        runtime,
+        network,
+        Registry(None, "still"),
+        None,
+        me,
+        limits,
+        runs_scripts=True,
+        to_replicas=to_replicas,
+    )
     state = node.state
     state.fence.lease_holds(runtime.now() + 10**6, runtime.now())
     state.adopt(Ring.first(CLUSTER, members(names), CELLS), continuous=False)

@@ -72,7 +72,7 @@ class RunningHome(Home):
     def follow(self, names):
         """Take up a ring of these members."""
         node, state = self.node, self.node.state
-        parts = node.entries, node._donor, node.recipient, node.copies
+        parts = node.entries, node._donor, node.recipient, node.copies, node.replica
         follower = RingFollower(self.runtime, state, *parts)
         ring = state.ring.successor(members(names), nonce=1)
 

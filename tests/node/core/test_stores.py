@@ -292,3 +292,53 @@ def test_an_arrival_finds_room_among_many_pointers(make):
     store.adopt(arrivals(b"pointer", 5000, 1, pointer(1)), 1)
     store.adopt(arrivals(b"value", 20, 100), 2)
     assert (store.items, len(keys_in(store))) == (1, 5001)
+
+
+def test_a_store_reports_each_entry_that_is_put_removed_evicted_or_swept(make):
+    store, changed = make(max_items=3), []
+    store.on_change = changed.append
+    for key in (b"a", b"b", b"a"):
+        store.put(key, value(b"1"), 0)
+    store.put(b"brief", value(b"1", 1), 0)
+    store.remove(b"a")
+    store.remove(b"absent")
+    tidy(store, 2)
+    assert changed == [b"a", b"b", b"a", b"brief", b"a", b"brief"]
+
+    changed.clear()
+    store.adopt([(b"%d" % number, value(b"1"), 255) for number in range(3)], 2)
+    assert changed == [b"b"]
+
+
+def test_a_store_with_a_lower_limit_shrinks_in_steps_and_keeps_what_is_used(make):
+    store = make(max_memory=2**22)
+    keys = [b"%d" % number for number in range(2500)]
+    for key in keys:
+        store.put(key, value(bytes(1000)), 0)
+    for key in keys[:100]:
+        store.use(key)
+    full = store.used_bytes
+    store.resize(2**20)
+    store.put(b"new", value(bytes(1000)), 0)
+    assert store.is_shrinking
+    assert full - 2**13 < store.used_bytes <= full
+    store.tidy(0)
+    assert full - 2**18 < store.used_bytes < full - 2**16
+    tidy(store, 0)
+    assert not store.is_shrinking
+    assert 2**20 - 2**13 < store.used_bytes <= 2**20
+    assert set(keys[:100]) <= set(keys_in(store))
+
+    store.resize(2**22)
+    assert not store.pressure(b"large", 2**20)
+
+
+def test_warmths_can_be_set_from_another_stores(make):
+    store = make()
+    keys = [b"%d" % number for number in range(100)]
+    for key in keys:
+        store.put(key, value(b"1"), 0)
+    store.set_warmths({keys[0]: 250, b"absent": 250, keys[99]: 1})
+    hot, cold = store.warmths([keys[0], keys[99]])
+    assert cold < 20 < 200 < hot
+    assert store.items == 100

@@ -1,5 +1,6 @@
 """A replica's side: taking the changes of other homes, and handing them off when one has gone."""
 
+import math
 from collections.abc import Iterator
 
 from rjcache._core.cluster.ring import Ring
@@ -15,7 +16,7 @@ from rjcache_node.core.state.chores import start_chore
 from rjcache_node.core.state.entries import Entries
 from rjcache_node.core.state.node_state import NodeState
 from rjcache_node.core.state.settings import Limits
-from rjcache_node.core.store.entry import POINTER, STUB
+from rjcache_node.core.store.entry import POINTER, POINTER_SIZE, STUB
 
 _COLLECTIONS = frozenset(filter(None, pb.Collection.values()))
 _KINDS = frozenset({*Encoding.values(), *_COLLECTIONS, POINTER})
@@ -116,6 +117,8 @@ class Replica:
         self, entries: ReplicaEntries, changes: pb.Changes, receipt: pb.Receipt, now: float
     ) -> None:
         home, time = changes.home, changes.time
+        if not math.isfinite(time):
+            raise _Malformed("the time must be a finite number")
         if home in self._sources:
             for prefix in changes.prefixes:
                 entries.clear_of(home, prefix)
@@ -164,6 +167,13 @@ def _rows_in(columns: pb.Entries) -> Iterator[tuple[bytes, int, bytes, int, floa
         raise _Malformed("the columns of the entries differ in length")
     if not _KINDS.issuperset(kinds):
         raise _Malformed("an encoding is unknown to this release")
+    if POINTER in kinds and any(
+        kind == POINTER and len(value) != POINTER_SIZE
+        for kind, value in zip(kinds, values, strict=True)
+    ):
+        raise _Malformed("a pointer is malformed")
+    if any(map(math.isnan, ttls)):
+        raise _Malformed("a TTL cannot be NaN")
     return zip(keys, kinds, values, versions, ttls, strict=True)
 
 

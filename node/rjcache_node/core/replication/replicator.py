@@ -184,14 +184,17 @@ class Replicator:
     async def _keep_ticking(self) -> None:
         while True:
             await self._runtime.sleep(TICK)
-            for stream in list(self._streams.values()):
-                stream.tick()
-                if stream.is_down and stream.size > self._most_for_keys:
-                    stream.start_afresh(self._is_present)
-                    self._packer.bases.clear()
-                if not (stream.is_down or stream in self._in_use):
-                    self._streams.pop(stream.replica.incarnation).end()
-            self._note_unreachable()
+            self._tick()
+
+    def _tick(self) -> None:
+        for stream in list(self._streams.values()):
+            stream.tick()
+            if stream.is_down and stream.size > self._most_for_keys:
+                stream.start_afresh(self._is_present)
+                self._packer.bases.clear()
+            if not (stream.is_down or stream in self._in_use):
+                self._streams.pop(stream.replica.incarnation).end()
+        self._note_unreachable()
 
     def _note_unreachable(self) -> None:
         long_ago = self._runtime.now() - self._state.me.lease_ttl

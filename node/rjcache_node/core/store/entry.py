@@ -17,6 +17,7 @@ FIRST_COLLECTION = min(filter(None, Collection.values()))
 STUB_SIZE = 8
 
 _POINTER = struct.Struct("<QQ")
+POINTER_SIZE = _POINTER.size
 
 
 def collection_in(kind: int) -> Collection.ValueType:
