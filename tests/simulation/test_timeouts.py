@@ -47,3 +47,26 @@ def test_a_call_to_a_silent_home_fails_after_its_timeout(
         process.spawn(time_the_call(), then=took.append)
         assert cluster.kernel.run_until(lambda: took, within=10)
         assert took[0] == pytest.approx(TIMEOUT, rel=0.05)
+
+
+@pytest.mark.parametrize("is_present", [False, True], ids=["absent", "present"])
+def test_replicas_take_none_of_a_slow_homes_time(is_present):
+    """The read turns to the replica early. That must not count against a home that is in time."""
+    with started(seed=0, replicas=1) as cluster:
+        process, answers = Process(cluster.kernel, "caller"), []
+        cache = cluster.connect(process, timeout=1.0)
+        call(cluster, lambda other: other.put("key", "value", None))
+        home = call(cluster, lambda other: other.locate("key")).home
+        if not is_present:
+            call(cluster, lambda other: other.delete("key"))
+        (slow,) = [node.process for node in cluster.nodes if node.process.name == home]
+
+        async def read_and_write():
+            await cache.get("key", None)
+            slow.freeze()
+            cluster.kernel.after(0.7, process, slow.thaw)
+            return await cache.get("key", None), await cache.delete("key")
+
+        process.spawn(read_and_write(), then=answers.append)
+        assert cluster.kernel.run_until(lambda: answers, within=10)
+        assert answers == [("value", True) if is_present else (None, False)]

@@ -1,5 +1,6 @@
 """Getting each key's operation to its home, at most once if it is a write."""
 
+import math
 from collections.abc import Callable, Collection, Sequence
 from contextvars import ContextVar
 from typing import NamedTuple
@@ -57,9 +58,17 @@ def unconfirmed_by_replica(home: Member) -> Unavailable:
     return in_doubt(f"node {home.id} has had no answer from the key's replica")
 
 
+def _cannot_reach(home: Member) -> str:
+    return f"node {home.id} cannot reach the key's holder, donor or replica"
+
+
+def turns_to_replicas(op: int, ring: Ring) -> bool:
+    return ring.has_replicas and op in FOR_REPLICAS
+
+
 def wait_for_home(op: int, ring: Ring, timeout: float) -> float:
     """Seconds for the first try. It must leave time to turn to a replica."""
-    return timeout * _HOME_SHARE if ring.has_replicas and op in FOR_REPLICAS else timeout
+    return timeout * _HOME_SHARE if turns_to_replicas(op, ring) else timeout
 
 
 def plain_writes(values: Sequence[bytes], encodings: bytes, ttl: float | None) -> list[pb.Write]:
@@ -137,8 +146,9 @@ class Delivery:
         # Why each key that is known not to have been applied is still waiting.
         self._again: dict[int, str] = {}
         self._deferred = False
-        # The incarnations of the homes that have not served a try.
+        # The incarnations of the homes that have not served a try, and of those that have had one.
         self._failed: set[int] = set()
+        self._tried: set[int] = set()
 
     async def finish(self, tries: Sequence[Try] = ()) -> dict[int, Answer]:
         """Answers by index: for every key, or only for those of the tries already made."""
@@ -169,7 +179,7 @@ class Delivery:
         groups: dict[Member, list[int]] = {}
         for index in indexes:
             groups.setdefault(ring.home(keys[index]), []).append(index)
-        if ring.has_replicas and (view.suspects or self._failed) and self._op in FOR_REPLICAS:
+        if (view.suspects or self._failed) and turns_to_replicas(self._op, ring):
             await self._turn_to_replicas(ring, groups)
         elif view.suspects:
             await self._set_aside_suspects(ring, groups)
@@ -181,7 +191,7 @@ class Delivery:
             if wait <= 0:
                 self._fail(groups.pop(member), f"node {member.id}: no time was left to ask")
                 continue
-            is_first = member.incarnation not in self._failed
+            is_first = member.incarnation not in self._tried
             share = wait_for_home(self._op, ring, wait) if is_first else wait
             calls.append((member, self._request(ring, member, group, share)))
         replies = await sender.network.call_all(calls)
@@ -261,7 +271,11 @@ class Delivery:
                     self._again.update(dict.fromkeys(group, cause))
 
     def _take(self, member: Member, group: Sequence[int], reply: pb.Reply | Failure) -> None:
-        if cause := self._sender.view.learn(member, reply):
+        ring, is_first = self._sender.view.ring, member.incarnation not in self._tried
+        was_short = is_first and ring is not None and turns_to_replicas(self._op, ring)
+        self._tried.add(member.incarnation)
+        grace_ends = self._deadline if was_short and self._has_waited() else -math.inf
+        if cause := self._sender.view.learn(member, reply, grace_ends):
             self._failed.add(member.incarnation)
         if isinstance(reply, Failure):
             if reply.maybe_applied and self._op not in READS:
@@ -278,8 +292,15 @@ class Delivery:
             for index, result in zip(group, reply.results, strict=True):
                 if result.outcome < pb.OUTCOME_NOT_HOME:
                     self._accept(index, result)
+                elif was_short and result.outcome == pb.OUTCOME_UNREACHABLE:
+                    self._again[index] = _cannot_reach(member)
                 else:
                     self._put_off(member, index, result.outcome)
+
+    def _has_waited(self) -> bool:
+        """Whether a first try has taken about all its time, as opposed to being refused."""
+        left = self._deadline - self._sender.clock.now()
+        return left < self._sender.timeout * (1 - _HOME_SHARE / 2)
 
     def _accept(self, index: int, result: pb.Result) -> None:
         self._answers[index] = result
@@ -288,7 +309,7 @@ class Delivery:
 
     def _put_off(self, member: Member, index: int, outcome: pb.Outcome.ValueType) -> None:
         if outcome == pb.OUTCOME_UNREACHABLE:
-            self._fail([index], f"node {member.id} cannot reach the key's holder, donor or replica")
+            self._fail([index], _cannot_reach(member))
         elif outcome == pb.OUTCOME_IN_DOUBT:
             self._answers[index] = unconfirmed_by_replica(member)
         else:

@@ -36,6 +36,8 @@ class _Suspicion(NamedTuple):
     next_probe: float
     # A probe has failed too, and no other member had a ring without it.
     is_down: bool = False
+    # It has missed only a try that was cut short, so calls still go to it until this time.
+    grace_ends: float = -math.inf
 
 
 Spawn = Callable[[Coroutine[Any, Any, None]], None]
@@ -73,15 +75,22 @@ class View:
             request.takes_doubt = True
         return request
 
-    def learn(self, member: Member, reply: pb.Reply | Failure) -> str:
-        """Take in what an answer shows. Returns why the request was not served, or ""."""
+    def learn(
+        self, member: Member, reply: pb.Reply | Failure, grace_ends: float = -math.inf
+    ) -> str:
+        """Take in what an answer shows. Returns why the request was not served, or "".
+
+        For a try that was cut short, `grace_ends` is when a whole one would have timed out.
+        """
         if isinstance(reply, Failure):
             if reply.is_busy:
                 return f"node {member.id}: {reply.cause}"
-            return self._suspect(member, reply.cause)
+            return self._suspect(member, reply.cause, grace_ends)
         if reply.HasField("view"):
             self._update(reply.view)
         if reply.status == pb.STATUS_OK:
+            if self.suspects and self._has_grace(member):
+                self.suspects.pop(member.incarnation, None)
             return ""
         if reply.status in (pb.STATUS_FENCED, pb.STATUS_MISDIRECTED):
             return self._suspect(member, reply.error)
@@ -142,7 +151,7 @@ class View:
         """Why a member should not be called now, or "". The ring may be newer afterwards."""
         suspicion = self.suspects.get(member.incarnation)
         now = self._clock.now()
-        if suspicion is None or not self.is_suspect(member):
+        if suspicion is None or not self.is_suspect(member) or self._has_grace(member):
             return ""
         if now < suspicion.next_probe:
             return suspicion.cause
@@ -257,11 +266,16 @@ class View:
             self._seeds.identity.meet(view.cluster_name)
             self.adopt(Ring.decode(view.ring))
 
-    def _suspect(self, member: Member, cause: str) -> str:
+    def _has_grace(self, member: Member) -> bool:
+        suspicion = self.suspects.get(member.incarnation)
+        return suspicion is not None and self._clock.now() < suspicion.grace_ends
+
+    def _suspect(self, member: Member, cause: str, grace_ends: float = -math.inf) -> str:
         cause = f"node {member.id}: {cause}"
         now = self._clock.now()
         if self.ring is not None and member.incarnation in self.ring.by_incarnation:
-            self.suspects.setdefault(member.incarnation, _Suspicion(cause, now, now))
+            suspicion = _Suspicion(cause, now, now, grace_ends=grace_ends)
+            self.suspects.setdefault(member.incarnation, suspicion)
         return cause
 
     def _in_turn(self, members: Sequence[Member]) -> list[Member]:
