@@ -4,6 +4,7 @@ Every third seed has near caches, and with NEAR=1 in the environment, every seed
 seeds have replicas, and with REPLICAS=1 or REPLICAS=0, all or none. JOBS limits the cores.
 """
 
+import gc
 import multiprocessing
 import os
 import sys
@@ -31,6 +32,9 @@ def run(seed):
 
 def main(seeds, first=0):
     total = Counter()
+    # The collector need not look at the modules again and again.
+    gc.freeze()
+    gc.set_threshold(50_000)
     with multiprocessing.Pool(int(os.environ.get("JOBS", 0)) or None) as pool:
         results = pool.imap(run, range(first, first + seeds), chunksize=10)
         for finished, (counts, report) in enumerate(results, start=1):

@@ -225,14 +225,17 @@ class Cluster:
         return (
             self.ring is not None
             and incarnations == set(self.ring.by_incarnation)
-            and all(each.daemon.describe().state == "serving" for each in self.nodes)
-            and all(each.daemon.state.ring.id == self.ring.id for each in self.nodes)
             and self.ring.has_replicas == self.replicas
-            and (not self.replicas or len(self.nodes) == 1 or self.is_replicated())
+            and all(
+                each.daemon.state.ring and each.daemon.state.ring.id == self.ring.id
+                for each in self.nodes
+            )
+            and (not self.replicas or len(incarnations) == 1 or self.is_replicated())
+            and all(each.daemon.describe().state == "serving" for each in self.nodes)
         )
 
     def is_replicated(self):
-        return all(each.daemon.describe().replicated for each in self.nodes)
+        return all(each.daemon.replicator.is_replicated for each in self.nodes)
 
     def are_all_registered(self):
         """A node that has just lost its lease may not know yet that it is about to be removed."""

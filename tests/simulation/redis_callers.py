@@ -1,6 +1,8 @@
 """Redis clients, each on a connection that runs the product's pipeline at a simulated node."""
 
+import contextlib
 import functools
+import io
 
 from rjcache._core.limits import max_frame
 from rjcache._daemon.guard import Guard
@@ -8,7 +10,7 @@ from rjcache._tools.chaos import redis_commands as redis
 from rjcache._tools.chaos.recording import History
 from rjcache._tools.chaos.redis_ledger import RedisLedger
 from rjcache._tools.chaos.redis_requests import lines_of
-from rjcache._tools.chaos.redis_wire import encoded, replies_in
+from rjcache._tools.chaos.redis_wire import encoded, read_reply
 from rjcache_node.core.resp.parser import Parser
 from rjcache_node.redis.choice import new_shortcut
 from rjcache_node.redis.cluster import Cluster, FailedReads
@@ -77,7 +79,7 @@ class Connection:
 
     async def exchange(self, lines, timeout):
         """As many of the replies as came in time."""
-        self._written, self._received = b"", []
+        self._unread, self._written, self._received = b"", [], []
         self._wanted, self._answered = len(lines), Future()
         data = b"".join(map(encoded, lines))
         self._wires.send(self._caller, self._node, self._pipeline.receive, data)
@@ -89,9 +91,14 @@ class Connection:
 
     def write(self, replies):
         assert b"the node failed" not in replies
+        stream = io.BytesIO(self._unread + replies)
+        with contextlib.suppress(ConnectionError):
+            while True:
+                begins = stream.tell()
+                self._written.append(read_reply(stream))
+        self._unread = stream.getvalue()[begins:]
         # All of them each time, since this network can reorder what TCP would not.
-        self._written += replies
-        self._wires.send(self._node, self._caller, self._receive, self._answered, self._written)
+        self._wires.send(self._node, self._caller, self._receive, self._answered, self._written[:])
 
     send = write
 
@@ -101,8 +108,8 @@ class Connection:
     def review(self):
         pass
 
-    def _receive(self, answered, written):
-        if not answered.is_set and len(replies := replies_in(written)) > len(self._received):
+    def _receive(self, answered, replies):
+        if not answered.is_set and len(replies) > len(self._received):
             assert len(replies) <= self._wanted
             self._received = replies
             if len(replies) == self._wanted:

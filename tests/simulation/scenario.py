@@ -17,6 +17,7 @@ from rjcache_node.core.lending import hot_keys, near_clients, near_lender, near_
 from rjcache_node.core.membership import membership
 from rjcache_node.core.state import calls, entries, sorted_keys
 from rjcache_node.core.store import cachetools_store, shards
+from tests.simulation.audit import differences
 from tests.simulation.cluster import FAST, SLOW, TTL, Cluster
 from tests.simulation.faults import Faults
 from tests.simulation.readers import ReplicaReader, SettledReader
@@ -159,6 +160,7 @@ def _overlapping_faults(seed, kinds, hot, near, replicas):
         cluster.kernel.run_for(1.0)
         workload.finish()
         violations = check(workload.history, clock_error=1 / SLOW - 1)
+        violations += differences(cluster) if replicas else []
         return _result(seed, cluster, workload, violations, replicas)
 
 
@@ -198,7 +200,8 @@ def one_failure_at_a_time(seed, kinds=None, hot=None, near=False, replicas=True)
         cluster.kernel.run_for(0.5)
         workload.finish()
         violations = check(workload.history, clock_error=FAST - 1, may_vanish=False)
-        return _result(seed, cluster, workload, violations + settled.failures[:3], True, True)
+        violations += settled.failures[:3] + differences(cluster)
+        return _result(seed, cluster, workload, violations, replicas, is_strict=True)
 
 
 def _result(seed, cluster, workload, violations, replicas, is_strict=False):

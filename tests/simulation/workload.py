@@ -17,7 +17,7 @@ REGISTERS = [f"r{number}" for number in range(12)]
 COUNTERS = [f"c{number}" for number in range(3)]
 # Redis clients make collections of these. Other clients read, overwrite and delete them.
 COLLECTIONS = [f"k{number}" for number in range(4)]
-_KEYS = REGISTERS + COUNTERS + COLLECTIONS
+KEYS = REGISTERS + COUNTERS + COLLECTIONS
 _WEIGHTS = {
     "get": 36, "put": 20, "get_many": 8, "put_many": 5, "incr": 8, "replace": 5, "add": 4,
     "delete": 5, "delete_many": 1, "touch": 3, "clear": 0.5, "get_or_compute": 8,
@@ -160,7 +160,7 @@ class SimulatedClient:
 
     async def _keep_rereading(self):
         """As another thread would, also while this client's other calls wait."""
-        keys = [REGISTERS[0], *self._rng.sample(_KEYS, 3)]
+        keys = [REGISTERS[0], *self._rng.sample(KEYS, 3)]
         pace = self._rng.choice([0.05, 0.1, 0.4])
         while not self._workload.is_over:
             key = self._rng.choice(keys)
@@ -272,14 +272,14 @@ class SimulatedClient:
     async def clear(self):
         start = self._kernel.time
         _, error = await self._attempt(self._cache.clear())
-        for key in _KEYS:
+        for key in KEYS:
             self._record("clear", key, start, UNKNOWN if error else None)
 
     async def delete_prefix(self):
         prefix = self._rng.choice(["r", "r1", "r1", "c0", "k0", *REGISTERS[:6]])
         start = self._kernel.time
         _, error = await self._attempt(self._cache.delete_prefix(prefix))
-        for key in _KEYS:
+        for key in KEYS:
             if key.startswith(prefix):
                 self._record("clear", key, start, UNKNOWN if error else None)
 

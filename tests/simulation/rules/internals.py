@@ -17,6 +17,7 @@ from rjcache._core.cluster.ring import Ring
 from rjcache._core.near import lease
 from rjcache._core.near.lease import NearLease
 from rjcache._core.near.reads import NearRead
+from rjcache._core.operations import READS
 from rjcache._core.recalls import RecallLog
 from rjcache._core.routing.broadcast import Broadcast
 from rjcache._core.routing.delivery import Delivery
@@ -30,7 +31,11 @@ from rjcache_node.core.handler import Handler
 from rjcache_node.core.handoff.donor import Donor
 from rjcache_node.core.handoff.recipient import HandOff, Recipient
 from rjcache_node.core.keys import holder
+from rjcache_node.core.keys.batch import Batch
 from rjcache_node.core.keys.gate import Gate
+from rjcache_node.core.keys.home import MISS, NOT_HOME
+from rjcache_node.core.keys.home_calls import HomeCalls
+from rjcache_node.core.keys.replica_reads import ReplicaReads
 from rjcache_node.core.lending import lender, near_clients, near_lender, near_records, steps
 from rjcache_node.core.lending.borrower import Borrower
 from rjcache_node.core.lending.lender import Lender
@@ -42,6 +47,11 @@ from rjcache_node.core.membership import following, membership, vouching
 from rjcache_node.core.membership.following import RingFollower
 from rjcache_node.core.membership.vouching import Vouching
 from rjcache_node.core.membership.witness import Pauses
+from rjcache_node.core.replication.entries import ReplicaEntries
+from rjcache_node.core.replication.filling import Filler
+from rjcache_node.core.replication.replica import Replica
+from rjcache_node.core.replication.replicator import Replicator
+from rjcache_node.core.replication.stream import Stream
 from rjcache_node.core.state import entries
 from rjcache_node.core.state.deleted import DeletedPrefixes
 from rjcache_node.core.state.entries import Entries
@@ -132,6 +142,11 @@ def vouch_as_the_first_release(node):
 
     handler = node.running.daemon.handler
     real, handler.handle = handler.handle, handle
+
+
+def use_up_generations(node):
+    """Its next deletion of a prefix empties its own store."""
+    node.running.daemon.entries.generation = LAST_GENERATION - 1
 
 
 # Entries
@@ -559,3 +574,136 @@ def trusting_a_ring_found_after_a_gap(patch):
 
 def forgetting_a_gap_at_once(patch):
     _returns(patch, following, "_may_date_from_the_gap", False)
+
+
+# Replicas
+
+
+def _not_holding(patch, is_let_through):
+    """`is_let_through` is given an operation and its outcome."""
+
+    def note(real, batch, index):
+        if not is_let_through(batch.op, batch.results[index].outcome):
+            real(batch, index)
+
+    _wrap(patch, Batch, "_note_awaited", note)
+
+
+def answering_writes_at_once(patch):
+    _not_holding(patch, lambda op, _: op not in READS)
+
+
+def answering_gets_at_once(patch):
+    _not_holding(patch, lambda op, _: op in (pb.OP_GET, pb.OP_GET_PLAIN))
+
+
+def answering_misses_at_once(patch):
+    _not_holding(patch, lambda _, outcome: outcome == pb.OUTCOME_MISS)
+
+
+def lending_what_is_unconfirmed(patch):
+    _not_holding(patch, lambda op, _: op == pb.OP_BORROW)
+
+
+def giving_near_copies_of_what_is_unconfirmed(patch):
+    _not_holding(patch, lambda op, _: op == pb.OP_GET_NEAR)
+
+
+def leaving_expiry_to_each_clock(patch):
+    _returns(patch, Gate, "_note_expiry", None)
+
+
+def answering_a_clear_at_once(patch):
+    def delete_under(real, *given):
+        return real(*given)._replace(shipments=())
+
+    _wrap(patch, RemoteCopies, "delete_under", delete_under)
+
+
+def clearing_only_at_the_home(patch):
+    _returns(patch, ReplicaEntries, "clear_of", None)
+
+
+def changing_replicas_before_the_barrier(patch):
+    patch.setattr(Replicator, "follow_barrier", lambda it: it._next and it._pair_by(it._next))
+
+
+def with_no_barrier_for_a_home_that_gains_no_cell(patch):
+    def with_no_replicas(inside):
+        inside.setattr(Ring, "replicated", property(lambda _: set()))
+
+    _during(patch, NodeState, "adopt", with_no_replicas)
+
+
+def with_no_fence_for_a_replica(patch):
+    _during(
+        patch, HomeCalls, "_serve", without_the_fence, lambda _, call: call.request.from_replica
+    )
+
+
+def with_misses_from_a_replica(patch):
+    def apply(real, *given):
+        result = real(*given)
+        return MISS if result is NOT_HOME else result
+
+    _wrap(patch, ReplicaReads, "apply", apply)
+
+
+def with_misses_before_the_barrier(patch):
+    _wrap(patch, ReplicaReads, "read_inherited", lambda real, *given: real(*given) or MISS)
+
+
+def taking_changes_for_any_ring(patch):
+    def why_not(real, replica, request):
+        request.cluster, request.epoch, request.nonce = replica._state.ring.id
+        return real(replica, request)
+
+    _wrap(patch, Replica, "_why_not", why_not)
+
+
+def taking_changes_in_any_order(patch):
+    _after(patch, Replica, "_take", lambda replica, _call: replica._sequences.clear())
+
+
+def keeping_the_entries_of_former_cells(patch):
+    def follow(real, kept, *given, **named):
+        real(kept, *given, **named)
+        kept.since = [min(since, 1) for since in kept.since]
+
+    _wrap(patch, ReplicaEntries, "follow", follow)
+    _returns(patch, ReplicaEntries, "_kept_since", 1)
+
+
+def with_new_streams_that_empty_nothing(patch):
+    _during(
+        patch, Stream, "__init__", lambda inside: _returns(inside, Stream, "delete_under", None)
+    )
+
+
+def emptying_a_store_unannounced(patch):
+    _returns(patch, Replicator, "_start_all_afresh", None)
+
+
+def without_tenures(patch):
+    _returns(patch, Replica, "_begin_tenure", None)
+
+
+def filling_during_a_hand_off(patch):
+    def fillable(real, filler):
+        unaware = copy.copy(filler)
+        unaware._recipient = SimpleNamespace(hand_offs=[])
+        return real(unaware)
+
+    _wrap(patch, Filler, "_fillable", fillable)
+
+
+def inheriting_nothing(patch):
+    _returns(patch, Donor, "inherit", None)
+
+
+def counting_a_replicas_ttl_from_its_arrival(patch):
+    def take(real, replica, call):
+        call.request.changes.time = call.now
+        return real(replica, call)
+
+    _wrap(patch, Replica, "_take", take)

@@ -23,16 +23,18 @@ from tests.simulation.cluster import TTL, Cluster
 from tests.simulation.etcd import EMPTY
 from tests.simulation.kernel import Process
 from tests.simulation.network import BROKEN, Socket
+from tests.simulation.readers import ask_replica
 
 # Long enough for a few round trips, and for nothing to time out.
 MOMENT = 0.02
 _NODE_NAMES = "abcdefgh"
 
 
-def needs(*ways_out, given=()):
+def needs(*ways_out, given=(), replicas=False, or_loses=False):
     """Makes a test of a scenario, which each of these ways of taking a rule out must make stale.
 
-    `given` are changes of size or pace, which apply with the rule and without it.
+    `given` are changes of size or pace, which apply with the rule and without it. With
+    `or_loses` no entry may vanish, and taking the rule out must give a miss, not a stale read.
     """
     kept = [pytest.param(None, store, id=f"kept-{store}") for store in ("auto", "cachetools")]
     # No patch reaches the compiled fast path, which only the other store has.
@@ -43,10 +45,11 @@ def needs(*ways_out, given=()):
         def test(take_out, store, monkeypatch):
             for change in [*given, take_out] if take_out else given:
                 change(monkeypatch)
-            with contextlib.closing(Stage(StoreKind(store))) as stage:
+            with contextlib.closing(Stage(StoreKind(store), replicas)) as stage:
                 scenario(stage)
-                stale = [as_text(violation.call) for violation in stage.violations()]
-            assert stale == (["get old"] if take_out else []), stage.story()
+                wrong = [as_text(each.call) for each in stage.violations(may_vanish=not or_loses)]
+            expected = "get None" if or_loses else "get old"
+            assert wrong == ([expected] if take_out else []), stage.story()
 
         return test
 
@@ -75,10 +78,10 @@ class _NoChance:
 
 
 class _ScriptedCluster(Cluster):
-    def __init__(self, store):
+    def __init__(self, store, replicas):
         # By the name of a process.
         self.clock_rates = {}
-        super().__init__(_NoChance(), store=store)
+        super().__init__(_NoChance(), store=store, replicas=replicas)
         # Unlike a seed, a scenario is spared nothing.
         self.left_open.spare = lambda _before: None
 
@@ -89,9 +92,9 @@ class _ScriptedCluster(Cluster):
 class Stage:
     """A cluster with one coordinator, and no node yet."""
 
-    def __init__(self, store):
+    def __init__(self, store, replicas=False):
         logging.disable()
-        self.cluster = _ScriptedCluster(store)
+        self.cluster = _ScriptedCluster(store, replicas)
         self.etcd = self.cluster.etcd
         self.history = []
         self._nodes = []
@@ -102,8 +105,9 @@ class Stage:
         self.cluster.kernel.close()
         logging.disable(logging.NOTSET)
 
-    def violations(self):
-        return check(self.history, 1 / min([1, *self.cluster.clock_rates.values()]) - 1)
+    def violations(self, may_vanish=True):
+        clock_error = 1 / min([1, *self.cluster.clock_rates.values()]) - 1
+        return check(self.history, clock_error, may_vanish=may_vanish)
 
     def story(self):
         calls = [f"{call.end:.4f} {call.key}: {call}" for call in self.history]
@@ -237,6 +241,15 @@ class Stage:
                 return key
         raise AssertionError("there is no such key")
 
+    def home_and_replica(self, key):
+        """By the ring in etcd."""
+        ring, nodes = self.cluster.ring, {node.process.name: node for node in self._nodes}
+        pair = ring.home(_on_the_wire(key)), ring.replica_of(_on_the_wire(key))
+        return tuple(member and nodes[member.id] for member in pair)
+
+    def wait_until_replicated(self):
+        self.wait_until(self.cluster.is_stable)
+
     def client(self, name, via, *, near=False):
         """One that keeps its ring between calls, and with `near`, copies too."""
         return Client(self, name, via, near)
@@ -310,8 +323,8 @@ class _Calls:
     def delete(self, key):
         return self._call("delete", key, lambda cache: cache.delete(key))
 
-    def append(self, key):
-        return self._call("append", key, lambda cache: workload.append(cache, key), SUFFIX)
+    def append(self, key, **how):
+        return self._call("append", key, lambda cache: workload.append(cache, key), SUFFIX, **how)
 
     def put_keeping_ttl(self, key, value):
         return self._call("keep_ttl", key, lambda c: workload.keep_ttl(c, key, value), value)
@@ -367,7 +380,7 @@ class Node(_Calls):
 
     def has_ring_of(self, *members):
         ring = self.running.daemon.state.ring
-        names = [member.process.name for member in members]
+        names = sorted(member.process.name for member in members)
         return ring is not None and sorted(member.id for member in ring.members) == names
 
     def lend(self, key):
@@ -395,6 +408,20 @@ class Node(_Calls):
             return result.value or None
 
         return self._call("get", key, ask, **how)
+
+    def get_as_replica(self, key):
+        """As a client does that has this node's ring, and has turned away from the key's home."""
+
+        async def ask(_cache):
+            state, socket = (
+                self.running.daemon.state,
+                Socket(self._stage.cluster.wires, self.process),
+            )
+            if found := await ask_replica(socket, state.ring, state.me, [key]):
+                return found[key]
+            raise Unavailable("it says to ask the home")
+
+        return self._call("get", key, ask)
 
     def borrow(self, key):
         self.get_as_borrower(key)
