@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from rjcache import Client
 from rjcache._core.cluster.pairing import choose_replicas
-from rjcache._core.cluster.ring import Ring
+from rjcache._core.cluster.ring import Ring, RingId
 from rjcache._tools.chaos.proxy import CLIENTS, Proxy, Route
 from rjcache._tools.chaos.proxy_process import ProxyProcess
 from rjcache.testing._cluster import _CLUSTER, _STATUS_TIMEOUT, Addresses, LocalCluster
@@ -104,15 +104,24 @@ class ProxiedCluster(LocalCluster):
         self._leader()
         self._wait_stable(self._patience, needs=self.node_ids)
         if self._replicas:
-            with Client(self.url, timeout=_STATUS_TIMEOUT) as client:
-                self._wait(lambda: self._replicas_in_flux(client), needs=self.node_ids)
+            self._wait_for_final_replicas()
 
-    def _replicas_in_flux(self, client: Client) -> str:
+    def _wait_for_final_replicas(self) -> None:
         """A replica that moves starts empty, so the next fault must not meet a move."""
-        ring = self.ring()
-        if choose_replicas(ring, ring, self._epsilon, may_move=True) != list(ring.replicas):
-            return "the leader has yet to even out the replicas"
-        return self._unsettled(client, self.node_ids, alone=True, epoch=ring.id.epoch)
+        # Choosing looks at every cell, which at each poll would starve the load's threads.
+        is_final: dict[RingId, bool] = {}
+
+        def in_flux() -> str:
+            ring = self.ring()
+            if ring.id not in is_final:
+                chosen = choose_replicas(ring, ring, self._epsilon, may_move=True)
+                is_final[ring.id] = chosen == list(ring.replicas)
+            if not is_final[ring.id]:
+                return "the leader has yet to even out the replicas"
+            return self._unsettled(client, self.node_ids, alone=True, epoch=ring.id.epoch)
+
+        with Client(self.url, timeout=_STATUS_TIMEOUT) as client:
+            self._wait(in_flux, needs=self.node_ids)
 
     def _new_proxy(self) -> Proxy | ProxyProcess:
         return Proxy()
