@@ -127,7 +127,17 @@ class _OpEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Op.ValueType], _bu
     """
     OP_FORGET_SCRIPTS: _Op.ValueType  # 42
     OP_REPLICATE: _Op.ValueType  # 43
-    """From a home to a replica that has the very same ring: apply `changes`, and give a `receipt`."""
+    """From a home to a replica that has the very same ring: what some keys hold now. A replica may
+    miss a message, since the home repeats all that has had no receipt. Besides any `changes`, it
+    has one of `values`, with a head and then a row for each key. Numbers there are little-endian.
+      head: the ring's nonce, the home's incarnation and a sequence number, each a u64; and an f64,
+        a time on the replica's clock that had passed when this was sent. TTLs count from that.
+      row: a u64 version, an f64 TTL, the value's size as a u32 and the key's as a u16, a byte with
+        the Encoding or Collection (255 is a pointer, 254 no entry), the key and the value.
+    The reply's one value is the receipt: the replica's clock as an f64, a u64 that changes when it
+    has dropped all that it kept, and a byte that is 1 while it is making room and should not be
+    filled. The reply's `keys` are those of patches whose base it lacks.
+    """
 
 class Op(_Op, metaclass=_OpEnumTypeWrapper): ...
 
@@ -229,7 +239,17 @@ with a 1 in `encodings` for each that was loaded. With no digest, they are all t
 """
 OP_FORGET_SCRIPTS: Op.ValueType  # 42
 OP_REPLICATE: Op.ValueType  # 43
-"""From a home to a replica that has the very same ring: apply `changes`, and give a `receipt`."""
+"""From a home to a replica that has the very same ring: what some keys hold now. A replica may
+miss a message, since the home repeats all that has had no receipt. Besides any `changes`, it
+has one of `values`, with a head and then a row for each key. Numbers there are little-endian.
+  head: the ring's nonce, the home's incarnation and a sequence number, each a u64; and an f64,
+    a time on the replica's clock that had passed when this was sent. TTLs count from that.
+  row: a u64 version, an f64 TTL, the value's size as a u32 and the key's as a u16, a byte with
+    the Encoding or Collection (255 is a pointer, 254 no entry), the key and the value.
+The reply's one value is the receipt: the replica's clock as an f64, a u64 that changes when it
+has dropped all that it kept, and a byte that is 1 while it is making room and should not be
+filled. The reply's `keys` are those of patches whose base it lacks.
+"""
 Global___Op: _TypeAlias = Op  # noqa: Y015
 
 class _Condition:
@@ -476,7 +496,7 @@ class Request(_message.Message):
     namespace: _builtins.bytes
     """OP_CLEAR, OP_DELETE_PREFIX and OP_LIST."""
     nonce: _builtins.int
-    """OP_VOUCH, OP_REPLICATE and a roll call: the nonce of the caller's ring."""
+    """OP_VOUCH and a roll call: the nonce of the caller's ring."""
     recipient: _builtins.int
     """Hand-offs: the caller's incarnation, and the epoch at which it gained the cells."""
     since: _builtins.int
@@ -1100,7 +1120,7 @@ class Entries(_message.Message):
     @_builtins.property
     def ttls(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """Seconds left, or infinity. Count them from when the request was sent, or in `Changes` from
-        its `time`.
+        the time in its head.
         """
 
     def __init__(
@@ -1123,41 +1143,22 @@ Global___Entries: _TypeAlias = Entries  # noqa: Y015
 
 @_typing.final
 class Changes(_message.Message):
-    """What some of a home's keys hold now. A replica applies the fields in this order. It may miss a
-    message, since the home repeats all that has had no receipt.
-    """
+    """The rarer parts of OP_REPLICATE. A replica applies `prefixes`, then the rows, and then the rest."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
-    HOME_FIELD_NUMBER: _builtins.int
-    SEQUENCE_FIELD_NUMBER: _builtins.int
-    TIME_FIELD_NUMBER: _builtins.int
     PREFIXES_FIELD_NUMBER: _builtins.int
-    REMOVED_FIELD_NUMBER: _builtins.int
-    WRITTEN_FIELD_NUMBER: _builtins.int
     FILLED_FIELD_NUMBER: _builtins.int
     PATCHES_FIELD_NUMBER: _builtins.int
     WARMED_FIELD_NUMBER: _builtins.int
-    home: _builtins.int
-    """The home's incarnation."""
-    sequence: _builtins.int
-    """It grows with each message. A replica refuses one that a later one has overtaken."""
-    time: _builtins.float
-    """A time on the replica's clock that had passed when this was sent."""
     @_builtins.property
     def prefixes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]:
         """Delete all of this home's entries under these. The empty prefix starts the replica afresh."""
 
     @_builtins.property
-    def removed(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]: ...
-    @_builtins.property
-    def written(self) -> Global___Entries:
-        """In these two, an encoding of 255 marks a pointer. The second has entries that did not change,
-        and that the replica has yet to get.
-        """
+    def filled(self) -> Global___Entries:
+        """Entries that did not change, and that the replica has yet to get. 255 marks a pointer."""
 
-    @_builtins.property
-    def filled(self) -> Global___Entries: ...
     @_builtins.property
     def patches(self) -> _containers.RepeatedCompositeFieldContainer[Global___Patch]: ...
     @_builtins.property
@@ -1167,19 +1168,14 @@ class Changes(_message.Message):
     def __init__(
         self,
         *,
-        home: _builtins.int = ...,
-        sequence: _builtins.int = ...,
-        time: _builtins.float = ...,
         prefixes: _abc.Iterable[_builtins.bytes] | None = ...,
-        removed: _abc.Iterable[_builtins.bytes] | None = ...,
-        written: Global___Entries | None = ...,
         filled: Global___Entries | None = ...,
         patches: _abc.Iterable[Global___Patch] | None = ...,
         warmed: Global___Entries | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["filled", b"filled", "warmed", b"warmed", "written", b"written"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["filled", b"filled", "warmed", b"warmed"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["filled", b"filled", "home", b"home", "patches", b"patches", "prefixes", b"prefixes", "removed", b"removed", "sequence", b"sequence", "time", b"time", "warmed", b"warmed", "written", b"written"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["filled", b"filled", "patches", b"patches", "prefixes", b"prefixes", "warmed", b"warmed"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1254,42 +1250,6 @@ class Patch(_message.Message):
 Global___Patch: _TypeAlias = Patch  # noqa: Y015
 
 @_typing.final
-class Receipt(_message.Message):
-    """A replica's answer to `Changes`."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    TIME_FIELD_NUMBER: _builtins.int
-    TENURE_FIELD_NUMBER: _builtins.int
-    LACKING_FIELD_NUMBER: _builtins.int
-    IS_MAKING_ROOM_FIELD_NUMBER: _builtins.int
-    time: _builtins.float
-    """Its clock."""
-    tenure: _builtins.int
-    """Random. It changes whenever the replica has dropped all that it kept."""
-    is_making_room: _builtins.bool
-    """It is still making room, so `filled` should wait."""
-    @_builtins.property
-    def lacking(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]:
-        """The keys of patches whose base it lacks. It now has no entry for them."""
-
-    def __init__(
-        self,
-        *,
-        time: _builtins.float = ...,
-        tenure: _builtins.int = ...,
-        lacking: _abc.Iterable[_builtins.bytes] | None = ...,
-        is_making_room: _builtins.bool = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["is_making_room", b"is_making_room", "lacking", b"lacking", "tenure", b"tenure", "time", b"time"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Receipt: _TypeAlias = Receipt  # noqa: Y015
-
-@_typing.final
 class Recalls(_message.Message):
     """All the copies that a near cache has been told to drop, and has not yet acknowledged."""
 
@@ -1348,7 +1308,6 @@ class Reply(_message.Message):
     CLUSTER_FIELD_NUMBER: _builtins.int
     SURVEY_FIELD_NUMBER: _builtins.int
     IS_FILTERED_FIELD_NUMBER: _builtins.int
-    RECEIPT_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     status: Global___Status.ValueType
     error: _builtins.str
@@ -1408,10 +1367,6 @@ class Reply(_message.Message):
     def survey(self) -> Global___Survey:
         """OP_SURVEY."""
 
-    @_builtins.property
-    def receipt(self) -> Global___Receipt:
-        """OP_REPLICATE."""
-
     def __init__(
         self,
         *,
@@ -1436,11 +1391,10 @@ class Reply(_message.Message):
         cluster: Global___ClusterState | None = ...,
         survey: Global___Survey | None = ...,
         is_filtered: _builtins.bool = ...,
-        receipt: Global___Receipt | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_paused_ago", b"_paused_ago", "cluster", b"cluster", "entries", b"entries", "paused_ago", b"paused_ago", "recalls", b"recalls", "receipt", b"receipt", "standing", b"standing", "state", b"state", "survey", b"survey", "view", b"view"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_paused_ago", b"_paused_ago", "cluster", b"cluster", "entries", b"entries", "paused_ago", b"paused_ago", "recalls", b"recalls", "standing", b"standing", "state", b"state", "survey", b"survey", "view", b"view"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_paused_ago", b"_paused_ago", "cluster", b"cluster", "cursor", b"cursor", "encodings", b"encodings", "entries", b"entries", "error", b"error", "id", b"id", "is_filtered", b"is_filtered", "keys", b"keys", "lease", b"lease", "paused_ago", b"paused_ago", "recalls", b"recalls", "receipt", b"receipt", "results", b"results", "standing", b"standing", "state", b"state", "status", b"status", "stored", b"stored", "survey", b"survey", "ttls", b"ttls", "values", b"values", "view", b"view", "word", b"word"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_paused_ago", b"_paused_ago", "cluster", b"cluster", "cursor", b"cursor", "encodings", b"encodings", "entries", b"entries", "error", b"error", "id", b"id", "is_filtered", b"is_filtered", "keys", b"keys", "lease", b"lease", "paused_ago", b"paused_ago", "recalls", b"recalls", "results", b"results", "standing", b"standing", "state", b"state", "status", b"status", "stored", b"stored", "survey", b"survey", "ttls", b"ttls", "values", b"values", "view", b"view", "word", b"word"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__paused_ago: _TypeAlias = _typing.Literal["paused_ago"]  # noqa: Y015
     _WhichOneofArgType__paused_ago: _TypeAlias = _typing.Literal["_paused_ago", b"_paused_ago"]  # noqa: Y015

@@ -12,11 +12,13 @@ from rjcache._net.framing import LENGTH_SIZE, frame
 from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.control_pb2 import Allowance
 from rjcache_node.core.commands import runs
+from rjcache_node.core.replication import wire
 from rjcache_node.core.store.entry import POINTER, Pointer
 from tests.fuzz.tape import Tape
 from tests.support.nodes import MAX_VALUE, StillRuntime, header_for, receive, serving_node
+from tests.support.pairs import Pair
 from tests.support.resp import encode
-from tests.support.rings import member, members
+from tests.support.rings import CLUSTER, member, members
 from tests.support.stores import contents, keys_in
 
 _KEYS = [prefix + b"%d" % number for prefix in (b"\0", b"\1n") for number in range(6)]
@@ -70,6 +72,30 @@ def check_parser(data):
         if encoded := node.fast_path.answer(header_for(node, pb.OP_RUN) + fields):
             reply = pb.Reply.FromString(encoded)
             assert reply.stored or len(reply.values) == len(reply.encodings)
+    _check_rows(data)
+
+
+def _check_rows(data):
+    """As the rows of a home's message to its replica."""
+    fast, general = (pair.replica for pair in _pairs_for_rows())
+    home, outcomes = member("a").incarnation, []
+    for node in (fast, general):
+        node.replica.sources.add(home)
+        head = wire.HEAD.pack(CLUSTER, home, node.replica.sequences[home] + 1, 1000)
+        message = header_for(node, pb.OP_REPLICATE)
+        message += pb.Request(values=[head + data]).SerializeToString()
+        encoded = node is fast and node.fast_path.answer(message)
+        reply = pb.Reply.FromString(encoded) if encoded else _in_general(node, message)
+        store = node.replica.entries.store
+        outcomes.append((reply, contents(store)))
+        for key in keys_in(store):
+            store.remove(key)
+    assert outcomes[0] == outcomes[1]
+
+
+@functools.cache
+def _pairs_for_rows():
+    return Pair(), Pair()
 
 
 @functools.cache
@@ -84,6 +110,7 @@ def _twins_for_parsing():
 
 
 PARSER_SEEDS = [
+    b"".join(wire.ROW.pack(7, 60, 1, 2, kind) + b"\0kv" for kind in (0, wire.REMOVED, 65)),
     b"\4" + encode("SET", "k", "1", "NX", "EX", 9) + encode("INCRBY", "k", -3) + encode("GET", "k"),
     plain_messages.write_put(b"", _KEYS[:2], [b"12", b"text"], b"\2\1", 60),
     plain_messages.with_id(plain_messages.write_get(b"", _KEYS[:3]), 300),

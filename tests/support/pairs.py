@@ -21,6 +21,7 @@ class Pair:
     def __init__(self, store=StoreKind.PACKED, replica_max_value=MAX_VALUE, **limits):
         self.runtime = runtime = StillRuntime()
         self._due, self.messages = deque(), deque()
+        self.compiled_receipts = 0
         self.home = serving_node(runtime, store=store, to_replicas=self, **limits)
         self.replica = serving_node(runtime, store=store, name="b")
         a, b = member("a", max_value=MAX_VALUE), member("b", max_value=replica_max_value)
@@ -49,9 +50,16 @@ class Pair:
         if not self.messages:
             return None
         request, on_reply = self.messages.popleft()
-        reply = self.replica.handler.handle(request) if arrives else LOST
+        reply = self.answer(request) if arrives else LOST
         on_reply(reply if is_answered else LOST)
         return request
+
+    def answer(self, request):
+        """By the path that the replica's server would give it."""
+        if encoded := self.replica.fast_path.answer(request.SerializeToString()):
+            self.compiled_receipts += 1
+            return pb.Reply.FromString(encoded)
+        return self.replica.handler.handle(request)
 
     def catch_up(self):
         """Returns the messages that it took."""

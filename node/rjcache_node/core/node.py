@@ -102,7 +102,7 @@ class Node:
         self._home_calls = HomeCalls(runtime, state, gate, waiter, copies, replica_reads)
         self._holder = Holder(state, entries, peers)
         clearing = Clearing(state, entries, recipient, copies)
-        self.fast_path, self.fast_runs = new_fast_path(runtime.now, home, recipient)
+        self.fast_path, self.fast_runs = new_fast_path(runtime.now, home, recipient, replica)
 
         follower = RingFollower(runtime, state, entries, donor, recipient, copies, replica)
         self._vouching = vouching = Vouching(runtime, state, peers, follower.give_up_ring)

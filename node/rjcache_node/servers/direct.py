@@ -121,7 +121,7 @@ class _Connection(Link):
         self._receiver = new_receiver(
             self._fast_path, server.commons, self._take_in, self._send_framed, server.latency.record
         )
-        self._receiver.send_later = self._send_held
+        self._receiver.on_held_reply = self._send_held
         super().__init__(server.requests, server.turns, self._receiver.data_received)
         self._reader = FrameReader(MAX_HELLO)
         # The requests that have to wait, and the size of each.
@@ -314,7 +314,6 @@ class _Connection(Link):
             self._has_withheld_a_reply = True
 
     def _send_held(self, reply: bytes) -> None:
-        self._receiver.held -= 1
         self.send(frame(reply))
         if self._last_words is not None and self._has_answered_all():
             self._hang_up(self._last_words)

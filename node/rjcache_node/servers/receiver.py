@@ -20,6 +20,7 @@ from cython.cimports.rjcache_node.servers.socket_writer import SocketWriter
 from cython.cimports.rjcache_node.sharing.c_time import clock_gettime
 
 from rjcache._net import clocks
+from rjcache._net.framing import pack_length
 from rjcache_node import metrics
 from rjcache_node.core.fast_path.interface import SendLater
 from rjcache_node.sharing.commons import Commons
@@ -50,7 +51,8 @@ class Receiver:
         """`send_large` gets a request, its framed reply, and how much of that has been written."""
         self.is_clear = False
         self.held = 0
-        self.send_later: SendLater = None
+        self.send_later: SendLater = self._send_held
+        self.on_held_reply: SendLater = None
         self._fast_path = fast_path
         self._room = commons.room
         self._on_large = commons.turns.check_time_for
@@ -65,7 +67,7 @@ class Receiver:
 
     def connection_lost(self) -> None:
         self.is_clear = False
-        self.send_later = None
+        self.send_later = self.on_held_reply = None
         self._in_general = self._send_large = None  # type: ignore[assignment]
 
     def data_received(self, data: bytes) -> None:
@@ -112,6 +114,19 @@ class Receiver:
                 self._on_timed(self._time() - now)
         if used < size:
             self._in_general(data[used:])
+
+    def _send_held(self, reply: bytes) -> None:
+        self.held -= 1
+        if self.is_clear and len(reply) <= _FREE:
+            self._write_small(pack_length(len(reply)) + reply)
+        elif self.on_held_reply is not None:
+            self.on_held_reply(reply)
+
+    @cython.cfunc
+    def _write_small(self, data: bytes) -> cython.void:
+        taken: Py_ssize_t = self._writer.offer(data)
+        if taken < len(data):
+            self.write(data[taken:])
 
     @cython.ccall
     def write(self, data: bytes | memoryview) -> cython.void:

@@ -15,6 +15,8 @@ class Receiver(Protocol):
     # How many replies the fast path holds for this connection, and how it is to send them.
     held: int
     send_later: SendLater
+    # It is given each of those that cannot simply be written.
+    on_held_reply: SendLater
 
     def connection_made(self, transport: asyncio.Transport) -> None: ...
 
@@ -53,6 +55,7 @@ class _PassingOn:
     is_clear = False
     held = 0
     send_later: SendLater = None
+    on_held_reply: SendLater = None
 
     def __init__(self, in_general: Callable[[bytes], None]) -> None:
         self._in_general = in_general
@@ -62,7 +65,7 @@ class _PassingOn:
 
     def connection_lost(self) -> None:
         del self._in_general
-        self.send_later = None
+        self.on_held_reply = None
 
     def data_received(self, data: bytes) -> None:
         self._in_general(data)

@@ -49,6 +49,8 @@ class _Pairing:
         self._bounds = _bounds(able, len(self._cells), epsilon)
         self._counts = Counter[Member]()
         self._candidates: dict[Member, dict[Member, None]] = {}
+        # The homes of whose candidates none has room. Their cells would make every jump in vain.
+        self._crowded: set[Member] = set()
         self.replicas: list[Member | None] = [None] * ring.cells
 
     def keep(self, before: Ring) -> None:
@@ -68,8 +70,9 @@ class _Pairing:
             replica, candidates = self.replicas[cell], self._candidates_for(cell)
             if replica is None:
                 continue
-            first = place(_key(cell), self._ring.owners, candidates.__contains__, _JUMPS)
-            if first in newcomers and first is not None and self._has_room(first):
+            jumps = _JUMPS if newcomers else 0
+            first = place(_key(cell), self._ring.owners, candidates.__contains__, jumps)
+            if first and first in newcomers and self._has_room(first):
                 self._assign(cell, first)
             elif replica not in candidates:
                 self._assign(cell, None)
@@ -85,14 +88,17 @@ class _Pairing:
                 self._assign(cell, self._choose(cell))
 
     def _choose(self, cell: int) -> Member | None:
-        candidates = self._candidates_for(cell)
+        home, candidates = self._ring.owners[cell], self._candidates_for(cell)
         chosen = place(
             _key(cell),
             self._ring.owners,
             lambda member: member in candidates and self._has_room(member),
-            _JUMPS if candidates else 0,
+            0 if home in self._crowded else _JUMPS,
         )
-        return chosen or min(candidates, key=self._fullness, default=None)
+        chosen = chosen or min(candidates, key=self._fullness, default=None)
+        if chosen is None or not self._has_room(chosen):
+            self._crowded.add(home)
+        return chosen
 
     def _candidates_for(self, cell: int) -> dict[Member, None]:
         """The members in other zones than the cell's home, or if there are none, in its own."""
@@ -116,6 +122,8 @@ class _Pairing:
     def _assign(self, cell: int, replica: Member | None) -> None:
         if old := self.replicas[cell]:
             self._counts[old] -= 1
+            if self._has_room(old):
+                self._crowded.clear()
         if replica:
             self._counts[replica] += 1
         self.replicas[cell] = replica

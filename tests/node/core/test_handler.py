@@ -1,6 +1,7 @@
 from rjcache._core.stores import StoreKind
 from rjcache._net.clocks import run_blocking
 from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.replication import wire
 from tests.support.nodes import StillRuntime, header_for, serving_node
 from tests.support.rings import CLUSTER
 
@@ -11,7 +12,7 @@ class Hurried(StillRuntime):
 
 
 ARGUMENTS = {
-    pb.OP_REPLICATE: {"nonce": CLUSTER, "changes": pb.Changes(sequence=1)},
+    pb.OP_REPLICATE: {"values": [wire.HEAD.pack(CLUSTER, 1, 1, 0)]},
     pb.OP_DELETE_PREFIX: {"prefix": b"a"},
     pb.OP_LIST: {"until": 1},
     pb.OP_SURVEY: {"ttl": 0.1},

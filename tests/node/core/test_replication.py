@@ -1,5 +1,6 @@
 """A home's stream to its replica, one message at a time."""
 
+import itertools
 import math
 import random
 
@@ -10,6 +11,7 @@ from rjcache._core.stores import StoreKind
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.commands import runs
 from rjcache_node.core.fast_path.interface import HELD
+from rjcache_node.core.replication import wire
 from rjcache_node.core.state.calls import NoAnswer
 from tests.support import long
 from tests.support.nodes import header_for
@@ -110,9 +112,11 @@ def test_a_write_and_reads_of_its_key_wait_for_the_receipt_and_no_other_key_does
 @needs_compiled
 def test_writes_stay_on_the_fast_path_and_share_a_message():
     pair = Pair()
+    put(pair, b"\0first")
+    pair.catch_up()
     writes = [put(pair, b"\0%d" % number) for number in range(20)] + [run(pair, KEY, b"INCR k")]
     assert all(write.is_compiled for write in writes)
-    assert len(pair.catch_up()) == 1
+    assert len(pair.catch_up()) == pair.compiled_receipts == 1
     assert all(write.reply for write in writes)
     assert get(pair, KEY).is_compiled
 
@@ -237,38 +241,60 @@ def test_no_answer_is_given_that_the_replica_would_contradict(store, seed):
     assert not pair.home.replicator._packer.bases
 
 
-def _entries(**changes):
-    columns = {"keys": [KEY], "values": [b"v"], "encodings": b"\0", "versions": [1], "ttls": [1]}
-    return pb.Entries(**columns | changes)
+def _row(key=KEY, kind=0, ttl=1.0):
+    return wire.ROW.pack(1, ttl, 1, len(key), kind) + key + b"v"
 
 
-def _patch(**fields):
+def _patch(collection=pb.COLLECTION_SET, **fields):
     splice = pb.Patch.Splice(**fields)
-    return pb.Patch(key=KEY, collection=pb.COLLECTION_SET, ttl=math.inf, splices=[splice])
+    return pb.Changes(
+        patches=[pb.Patch(key=KEY, collection=collection, ttl=math.inf, splices=[splice])]
+    )
 
 
 @pytest.mark.parametrize(
-    ("changes", "cause"),
+    ("malformed", "cause"),
     [
-        (pb.Changes(removed=[b""]), "a key is malformed"),
-        (pb.Changes(written=_entries(values=[])), "differ in length"),
-        (pb.Changes(written=_entries(encodings=b"\xc1")), "an encoding is unknown"),
-        (pb.Changes(written=_entries(encodings=b"\xff")), "a pointer is malformed"),
-        (pb.Changes(written=_entries(ttls=[math.nan])), "NaN"),
-        (pb.Changes(filled=_entries()), "needs a warmth"),
-        (pb.Changes(patches=[pb.Patch(key=KEY)]), "a collection is unknown"),
-        (pb.Changes(patches=[_patch(tree=1)]), "does not fit"),
-        (pb.Changes(patches=[_patch(stop=2**63)]), "does not fit"),
-        (pb.Changes(patches=[_patch(rows=b"\x09a")]), "does not fit"),
+        (_row(key=b""), "a key is malformed"),
+        (_row()[:-1], "cut short"),
+        (_row() + b"!", "cut short"),
+        (_row(kind=193), "an encoding is unknown"),
+        (_row(kind=255), "a pointer is malformed"),
+        (_row(ttl=math.nan), "NaN"),
+        (pb.Changes(filled=pb.Entries(keys=[KEY])), "do not agree"),
+        (_patch(pb.COLLECTION_NONE), "a collection is unknown"),
+        (_patch(tree=1), "does not fit"),
+        (_patch(stop=2**63), "does not fit"),
+        (_patch(rows=b"\x09a"), "does not fit"),
     ],
+    ids=itertools.count(),
 )
-def test_malformed_changes_are_refused_with_their_cause(changes, cause):
+def test_malformed_changes_are_refused_with_their_cause(malformed, cause):
     pair = Pair(StoreKind.AUTO)
     put(pair, KEY)
     (request,) = pair.catch_up()
-    before = pair.at_replica()
-    changes.home, changes.sequence = request.changes.home, request.changes.sequence + 1
-    request.changes.CopyFrom(changes)
-    reply = pair.replica.handler.handle(request)
+    before, (head, _) = pair.at_replica(), wire.read(request)
+    request.values[0] = wire.HEAD.pack(*head._replace(sequence=head.sequence + 1))
+    if isinstance(malformed, bytes):
+        request.values[0] += malformed
+    else:
+        request.changes.CopyFrom(malformed)
+    reply = pair.answer(request)
     assert (reply.status, cause in reply.error) == (pb.STATUS_INVALID, True), reply.error
     assert pair.at_replica() == before
+
+
+def test_a_replica_refuses_a_message_that_is_overtaken_or_for_another_ring(store):
+    pair = Pair(store)
+    put(pair, KEY, value=b"first")
+    pair.catch_up()
+    put(pair, KEY, value=b"old")
+    old = pair.deliver(arrives=False)
+    put(pair, KEY, value=b"new")
+    pair.catch_up()
+    (head, _), rows = wire.read(old), old.values[0][wire.HEAD.size :]
+    later = head._replace(sequence=1000)
+    for its_head, epoch in [(head, 1), (later._replace(nonce=1), 1), (later, 0)]:
+        old.values[0], old.epoch = wire.HEAD.pack(*its_head) + rows, epoch
+        assert pair.answer(old).status == pb.STATUS_NOT_READY
+    assert pair.at_replica() == pair.at_home()

@@ -654,15 +654,15 @@ def with_misses_before_the_barrier(patch):
 
 
 def taking_changes_for_any_ring(patch):
-    def why_not(real, replica, request):
-        request.cluster, request.epoch, request.nonce = replica._state.ring.id
-        return real(replica, request)
+    def why_not(real, replica, request, head):
+        request.cluster, request.epoch, nonce = replica._state.ring.id
+        return real(replica, request, head._replace(nonce=nonce))
 
     _wrap(patch, Replica, "_why_not", why_not)
 
 
 def taking_changes_in_any_order(patch):
-    _after(patch, Replica, "_take", lambda replica, _call: replica._sequences.clear())
+    _after(patch, Replica, "_take", lambda replica, _call: replica.sequences.clear())
 
 
 def keeping_the_entries_of_former_cells(patch):
@@ -675,9 +675,7 @@ def keeping_the_entries_of_former_cells(patch):
 
 
 def with_new_streams_that_empty_nothing(patch):
-    _during(
-        patch, Stream, "__init__", lambda inside: _returns(inside, Stream, "delete_under", None)
-    )
+    patch.setattr(Replicator, "_new_stream", lambda it, replica: Stream(it._link, replica))
 
 
 def emptying_a_store_unannounced(patch):
@@ -702,8 +700,7 @@ def inheriting_nothing(patch):
 
 
 def counting_a_replicas_ttl_from_its_arrival(patch):
-    def take(real, replica, call):
-        call.request.changes.time = call.now
-        return real(replica, call)
+    def apply(real, replica, kept, head, rows, changes, now):
+        return real(replica, kept, head._replace(time=now), rows, changes, now)
 
-    _wrap(patch, Replica, "_take", take)
+    _wrap(patch, Replica, "_apply", apply)

@@ -4,12 +4,14 @@ from rjcache_node.core.fast_path.plain_messages cimport Request, Span
 from rjcache_node.core.lending.near_records cimport Records
 from rjcache_node.core.replication.unconfirmed cimport Unconfirmed
 from rjcache_node.core.state.versions cimport Versions
+from rjcache_node.core.store.packed.index cimport Key
 from rjcache_node.core.store.packed.packed_store cimport PackedStore
 from rjcache_node.core.store.packed.records cimport Record
 
 # What a request needs to know of the node, as of its last change.
 cdef struct CachedState:
     unsigned long long cluster
+    unsigned long long nonce
     unsigned int epoch
     unsigned int loads
     double open_until
@@ -25,7 +27,7 @@ cdef class CompiledFastPath:
     cdef readonly size_t requests
     cdef readonly size_t hits
     cdef readonly size_t misses
-    cdef public object on_runs
+    cdef public object on_runs, on_changes
     cdef object _now
     cdef object _state
     cdef object _entries
@@ -70,6 +72,7 @@ cdef class CompiledFastPath:
     cdef bint _owns(self, size_t cell) noexcept
     cdef bint _is_from_before(self, Record record, size_t at)
     cdef bint _is_serving(self, double now)
+    cdef bint _has_current_ring(self)
     cdef bint _has_current_view(self)
     cdef bint _are_at_home(self)
     cdef void _hash_keys(self) noexcept
@@ -93,3 +96,6 @@ cdef class CompiledFastPath:
     )
     cdef void _count(self, bint are_reads)
     cdef bytes _key_at(self, size_t at)
+
+
+cdef bint is_well_formed(Key* key) noexcept

@@ -53,6 +53,7 @@ _GET_NEAR = cython.declare(uint, pb.OP_GET_NEAR)
 _PUT = cython.declare(uint, pb.OP_PUT_PLAIN)
 _RUN = cython.declare(uint, pb.OP_RUN)
 _READ_RUN = cython.declare(uint, pb.OP_READ_RUN)
+_REPLICATE = cython.declare(uint, pb.OP_REPLICATE)
 _FIRST_COLLECTION = cython.declare(uchar, FIRST_COLLECTION)
 _INTEGER = cython.declare(uchar, ENCODING_INTEGER)
 _DECLINED = cython.declare(object, Declined.DECLINED)
@@ -101,6 +102,8 @@ class CompiledFastPath:
         self.requests = self.hits = self.misses = 0
         # `RunRequests.reply`, which has to be made after this.
         self.on_runs: Callable[[bool, float, bool], bytes] = cast(Any, None)
+        # Likewise `UsualChanges.reply`.
+        self.on_changes: Callable[[float, bool], bytes | None] = cast(Any, None)
         self._knows_state = False
         for part in (state, state.fence, entries, entries.fills, recipient, copies.lender):
             part.watch(self._forget_state)
@@ -117,9 +120,12 @@ class CompiledFastPath:
         self, message: Span, now: double, framed: bint, on_large: OnLarge, send_later: SendLater
     ) -> bytes | None:
         request = cython.address(self._request)
-        if not parse(message, request) or not request.key_count:
+        if not parse(message, request):
             return None
-        if request.op not in (_GET, _PUT, _GET_NEAR, _RUN, _READ_RUN):
+        if request.op == _REPLICATE and not request.key_count:
+            is_usual: bint = self._is_serving(now) and self._has_current_ring()
+            return self.on_changes(now, framed) if is_usual else None
+        if not request.key_count or request.op not in (_GET, _PUT, _GET_NEAR, _RUN, _READ_RUN):
             return None
         if not (self._is_serving(now) and self._has_current_view() and self._are_at_home()):
             return None
@@ -252,6 +258,7 @@ class CompiledFastPath:
         state, entries = self._state, self._entries
         self._cached = CachedState(
             cluster=state.cluster,
+            nonce=state.ring.id.nonce if state.ring else 0,
             epoch=state.epoch,
             loads=state.loads.version,
             open_until=state.fence.open_until,
@@ -308,14 +315,18 @@ class CompiledFastPath:
         return is_open
 
     @cython.cfunc
-    def _has_current_view(self) -> bint:
+    def _has_current_ring(self) -> bint:
         request = cython.address(self._request)
         is_current: bint = (
             request.member == self._incarnation
             and request.cluster == self._cached.cluster
             and request.epoch == self._cached.epoch
-            and request.loads == self._cached.loads
         )
+        return is_current
+
+    @cython.cfunc
+    def _has_current_view(self) -> bint:
+        is_current: bint = self._has_current_ring() and self._request.loads == self._cached.loads
         return is_current
 
     @cython.cfunc
@@ -327,7 +338,7 @@ class CompiledFastPath:
         at: size_t
         for at in range(self._request.key_count):
             item = cython.address(self._request.items[at])
-            if not _is_well_formed(cython.address(item.key)):
+            if not is_well_formed(cython.address(item.key)):
                 return False
             item.key = self._store.contents.index.key(item.key.data, item.key.size)
             cell: size_t = self._cell_of(at)
@@ -523,8 +534,8 @@ class CompiledFastPath:
 
 
 @cython.cfunc
-@cython.inline
-def _is_well_formed(key: cython.pointer[Key]) -> bint:
+@cython.exceptval(check=False)
+def is_well_formed(key: cython.pointer[Key]) -> bint:
     """As `keys.is_well_formed`."""
     if not key.size:
         return False

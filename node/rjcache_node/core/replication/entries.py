@@ -28,29 +28,32 @@ class ReplicaEntries(Entries):
         self._ring: Ring | None = None
         # By cell: the epoch at which this node became its home's replica, or 0 if it is not that.
         self.since = [0]
-        # By cell: the home that its entries came from.
-        self._homes = [b""]
+        # By cell: the incarnation whose replica it is, or 0.
+        self.homes = [0]
+        # By cell: the name of the home that its entries came from, even if that one has gone.
+        self._names = [b""]
         self._fit_beside_own()
 
     def follow(self, ring: Ring, *, continuous: bool) -> None:
         """Keep a cell's entries only while its home stays the same, and this node its replica."""
         me, old = self._state.in_ring, self._ring if continuous else None
         had, self._ring, self.since = self.since, ring, [0] * ring.cells
+        self.homes = [0] * ring.cells
         if old is None:
             self.drop_everything()
-            self._homes = [b""] * ring.cells
+            self._names = [b""] * ring.cells
         for cell, replica in enumerate(ring.replicas):
             if replica is me and me is not None:
                 home = ring.owners[cell].incarnation
                 is_same = old is not None and had[cell] and old.owners[cell].incarnation == home
                 self.since[cell] = had[cell] if is_same else ring.id.epoch
-                self._homes[cell] = home.to_bytes(_HOME_SIZE)
+                self.homes[cell], self._names[cell] = home, home.to_bytes(_HOME_SIZE)
         if old and any(since and since != self.since[cell] for cell, since in enumerate(had)):
             self.purge_moved_keys()
 
     def is_kept_for(self, home: int, key: bytes) -> bool:
-        cell = self._state.cell_of(key)
-        return self.since[cell] > 0 and self._homes[cell] == home.to_bytes(_HOME_SIZE)
+        """Until a ring's barrier has passed, a home still sends cells that have gone elsewhere."""
+        return self.homes[self._state.cell_of(key)] == home
 
     def find_kept(self, key: bytes, now: float) -> Entry | None:
         return self.find(key, self.since[self._state.cell_of(key)], now, is_use=False)
@@ -59,7 +62,7 @@ class ReplicaEntries(Entries):
         self.clear(home.to_bytes(_HOME_SIZE) + prefix)
 
     def _is_cleared(self, stored: bytes, generation: int) -> bool:
-        return self.deleted.covers(self._homes[self._state.cell_of(stored)] + stored, generation)
+        return self.deleted.covers(self._names[self._state.cell_of(stored)] + stored, generation)
 
     def _deleted_so_far(self, epochs: Sequence[int]) -> Cutoff:
         of_any_home = DeletedPrefixes()

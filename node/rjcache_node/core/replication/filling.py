@@ -91,7 +91,7 @@ class Filler:
 
     def _is_ready(self, stream: Stream) -> bool:
         is_current = stream.epoch == self._state.epoch
-        return is_current and not (stream.is_down or stream.receipt.is_making_room)
+        return is_current and not (stream.is_down or stream.is_making_room)
 
     async def _fill(self) -> None:
         cells, cursor = self._under_way, None

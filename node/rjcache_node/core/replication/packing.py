@@ -1,21 +1,24 @@
-"""A home's entries, as the fields of `Changes`."""
+# cython: annotation_typing=False
+"""Making a home's entries into a message for a replica. This is compiled if it can be."""
 
-from collections.abc import Collection as Keys
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
-from rjcache._core.limits import BATCH_BYTES
+from rjcache._core import limits
+from rjcache._core.routing.plain_messages import VALUE_FIELDS
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.collections.collection import Collection
 from rjcache_node.core.collections.patches import splices_between
-from rjcache_node.core.replication.unconfirmed import Unconfirmed
+from rjcache_node.core.replication import wire
+from rjcache_node.core.replication.unconfirmed import Backlog, Unconfirmed
 from rjcache_node.core.state.columns import pack_entries
 from rjcache_node.core.state.entries import Entries
 from rjcache_node.core.state.node_state import NodeState
-from rjcache_node.core.store.entry import POINTER, STUB, Entry
+from rjcache_node.core.store import entry as entry_kinds
+from rjcache_node.core.store.entry import Entry
 
-if TYPE_CHECKING:
-    from rjcache_node.core.replication.stream import Stream
+# The header makes C variables of these.
+_BATCH_BYTES, _STUB, _POINTER = limits.BATCH_BYTES, entry_kinds.STUB, entry_kinds.POINTER
+_REMOVED, _ROW_SIZE, _pack_row = wire.REMOVED, wire.ROW.size, wire.ROW.pack
 
 
 class _Base(NamedTuple):
@@ -24,96 +27,132 @@ class _Base(NamedTuple):
 
 
 class Packer:
+    """Call `begin`, then any of the methods that add, and then `finish`."""
+
     def __init__(self, state: NodeState, entries: Entries, unconfirmed: Unconfirmed) -> None:
         self._state = state
         self._entries = entries
+        self._peek, self._large = entries.store.peek, entries.large.by_key
         self._unconfirmed = unconfirmed
         # By key: a large collection as it was last sent. It shares most pages with the one now.
         self.bases: dict[bytes, _Base] = {}
-        self._taken = 0
 
     def note_base(self, key: bytes, old: Collection) -> None:
         """A large collection is about to be replaced."""
-        if key not in self.bases and self._unconfirmed.backlog_for(key):
-            stub = self._entries.store.peek(key)
+        if key not in self.bases and self._unconfirmed.backlog_for(key) is not None:
+            stub = self._peek(key)
             assert stub is not None, "a large collection has no stub"
             self.bases[key] = _Base(old, stub.version)
 
-    def pack_changed(
-        self,
-        changes: pb.Changes,
-        keys: Sequence[bytes],
-        stream: "Stream",
-        lacking: Keys[bytes],
-        now: float,
-    ) -> int:
-        """Pack the first of these keys, and say how many there was room for."""
-        plain: dict[bytes, Entry] = {}
-        found = self._find(keys, stream, now)
-        for key, entry in found.items():
+    def begin(self, backlog: Backlog, max_value: int, now: float) -> None:
+        """For the replica that has this backlog, and takes values up to this size."""
+        self._backlog, self._max_value, self._now = backlog, max_value, now
+        self._since, self._room = self._state.since, _BATCH_BYTES
+        # The first three are places for the request's header, its value's and the head.
+        self._parts, self._size = [b"", b"", b""], 0
+        self._changes: Any = None
+
+    def finish(self, header: bytes, head: bytes) -> bytes:
+        parts, changes, self._parts, self._changes = self._parts, self._changes, [], None
+        parts[0], parts[1], parts[2] = header, VALUE_FIELDS[len(head) + self._size], head
+        if changes is not None:
+            parts.append(pb.Request(changes=changes).SerializeToString())
+        return b"".join(parts)
+
+    def changes(self) -> pb.Changes:
+        """The fields that few messages have."""
+        if self._changes is None:
+            self._changes = pb.Changes()
+        changes: pb.Changes = self._changes
+        return changes
+
+    def add_changed(self, keys: list[bytes], start: int, stop: int, lacking: set[bytes]) -> int:
+        """Add the keys from `start` on, and say where the message became full."""
+        while start < stop and self._room >= 0:
+            key, start = keys[start], start + 1
             base = self.bases.pop(key, None) if self.bases else None
-            if entry is None:
-                changes.removed.append(key)
-            elif STUB <= entry.kind < POINTER:
-                # With no base only its expiry has changed, or else the replica will say so.
-                base = base or _Base(self._entries.large.by_key[key], entry.version)
-                self._pack_patch(changes, key, entry, None if key in lacking else base, now)
-            else:
-                plain[key] = entry
-        if plain:
-            pack_entries(changes.written, plain, now)
-        return self._taken
-
-    def pack_filled(
-        self, changes: pb.Changes, keys: Sequence[bytes], stream: "Stream", now: float
-    ) -> int:
-        """As `pack_changed`, for a replica that has nothing under these keys."""
-        plain: dict[bytes, Entry] = {}
-        for key, entry in self._find(keys, stream, now).items():
-            if entry and entry.is_stub:
-                self._pack_patch(changes, key, entry, None, now)
-            elif entry:
-                plain[key] = entry
-        if plain:
-            pack_entries(changes.filled, plain, now)
-            changes.filled.warmths = self._entries.store.warmths(list(plain))
-        return self._taken
-
-    def pack_warmths(self, changes: pb.Changes, keys: Sequence[bytes]) -> None:
-        changes.warmed.keys.extend(keys)
-        changes.warmed.warmths = self._entries.store.warmths(keys)
-
-    def _find(
-        self, keys: Sequence[bytes], stream: "Stream", now: float
-    ) -> dict[bytes, Entry | None]:
-        """The entries of as many keys as fit a message. `_taken` says how many that is."""
-        since, by_cell, find = self._state.since, self._unconfirmed.by_cell, self._entries.find
-        found: dict[bytes, Entry | None] = {}
-        room, largest, self._taken = BATCH_BYTES, stream.replica.max_value, 0
-        for key, cell in zip(keys, self._state.cells_of(keys), strict=True):
-            if room < 0:
-                break
-            self._taken += 1
-            # A cell can leave this stream and come back. Meanwhile its replica hears of no change,
-            # so it must get no entry either.
-            if by_cell[cell] is not stream or not since[cell]:
+            since = self._since_for(key)
+            if not since:
                 continue
-            entry, size = find(key, since[cell], now, is_use=False), 0
-            if entry:
-                is_large = STUB <= entry.kind < POINTER
-                size = self._entries.large.by_key[key].tree.size if is_large else len(entry.payload)
-            found[key] = entry if size <= largest else None
-            room -= len(key) + size
-        return found
+            entry = self._find(key, since)
+            if entry is None:
+                self._add_row(key, _REMOVED, b"", 0, 0)
+            elif _is_stub(entry):
+                # With no base only its expiry has changed, or else the replica will say so.
+                base = base or _Base(self._large[key], entry.version)
+                self._add_patch(key, entry, None if key in lacking else base)
+            else:
+                kind, _, _, version, expires, payload = entry
+                self._add_row(key, kind, payload, version, expires - self._now)
+        return start
 
-    def _pack_patch(
-        self, changes: pb.Changes, key: bytes, stub: Entry, base: _Base | None, now: float
-    ) -> None:
-        large = self._entries.large.by_key[key]
-        patch = changes.patches.add(key=key, version=stub.version, ttl=stub.expires - now)
-        patch.collection = pb.Collection.ValueType(large.type)
-        if base and base.collection.type != large.type:
+    def add_filled(self, keys: list[bytes], stop: int) -> int:
+        """As `add_changed`, for a replica that has nothing under these keys."""
+        plain: dict[bytes, Entry] = {}
+        at = 0
+        while at < stop and self._room >= 0:
+            key, at = keys[at], at + 1
+            since = self._since_for(key)
+            entry = self._find(key, since) if since else None
+            if entry is not None and _is_stub(entry):
+                self._add_patch(key, entry, None)
+            elif entry is not None:
+                plain[key] = entry
+                self._room -= len(key) + len(entry[-1])
+        if plain:
+            pack_entries(self.changes().filled, plain, self._now)
+            self.changes().filled.warmths = self._entries.store.warmths(list(plain))
+        return at
+
+    def add_warmths(self, keys: list[bytes]) -> None:
+        self.changes().warmed.keys.extend(keys)
+        self.changes().warmed.warmths = self._entries.store.warmths(keys)
+
+    def _since_for(self, key: bytes) -> int:
+        """As `NodeState.since`, but 0 if the key's changes now go to another replica.
+
+        Its cell may yet come back to this one, which must then find no entry that has missed them.
+        """
+        cell = self._unconfirmed.cell_of(key)
+        is_ours = self._unconfirmed.by_cell[cell] is self._backlog and cell < len(self._since)
+        return self._since[cell] if is_ours else 0
+
+    def _find(self, key: bytes, since: int) -> Entry | None:
+        """None for one that is too large for the replica, too."""
+        entry = self._peek(key)
+        if entry is None:
+            return None
+        _, epoch, generation, _, expires, payload = entry
+        # Most entries are too new for `counts` to doubt them.
+        is_new = epoch >= since and generation >= self._entries.surely_uncleared
+        if expires <= self._now or not (
+            is_new or self._entries.counts(key, epoch, generation, since)
+        ):
+            return None
+        size = self._large[key].tree.size if _is_stub(entry) else len(payload)
+        return entry if size <= self._max_value else None
+
+    def _add_row(self, key: bytes, kind: int, payload: bytes, version: int, ttl: float) -> None:
+        self._parts.append(_pack_row(version, ttl, len(payload), len(key), kind))
+        self._parts.append(key)
+        self._parts.append(payload)
+        size = _ROW_SIZE + len(key) + len(payload)
+        self._size += size
+        self._room -= size
+
+    def _add_patch(self, key: bytes, stub: Entry, base: _Base | None) -> None:
+        large = self._large[key]
+        if base is not None and base.collection.type != large.type:
             base = None
+        patch = self.changes().patches.add(key=key, version=stub.version)
+        patch.collection, patch.ttl = pb.Collection.ValueType(large.type), stub.expires - self._now
         patch.base = base.version if base else 0
+        self._room -= len(key)
         for tree, start, stop, rows in splices_between(base.collection if base else None, large):
             patch.splices.add(tree=tree, start=start, stop=stop, rows=rows)
+            self._room -= len(rows)
+
+
+def _is_stub(entry: Entry) -> bool:
+    kind = entry[0]
+    return _STUB <= kind < _POINTER

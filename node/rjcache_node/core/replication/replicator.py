@@ -168,11 +168,17 @@ class Replicator:
 
     def _stream_to(self, replica: Member) -> Stream:
         if replica.incarnation not in self._streams:
-            self._streams[replica.incarnation] = Stream(self._link, replica)
+            self._streams[replica.incarnation] = self._new_stream(replica)
         return self._streams[replica.incarnation]
 
+    def _new_stream(self, replica: Member) -> Stream:
+        stream = Stream(self._link, replica)
+        # The replica may have entries that this node has since dropped.
+        stream.delete_under(b"")
+        return stream
+
     def _end_all(self, ring: Ring) -> None:
-        """The node has dropped its entries. Each new stream begins by telling its replica so."""
+        """The node has dropped its entries."""
         streams, self._streams = self._streams, {}
         self._filler.forget(range(len(self.unconfirmed_changes.by_cell)))
         self._use([None] * ring.cells)

@@ -1,4 +1,5 @@
-"""A home's messages to one replica.
+# cython: annotation_typing=False
+"""A home's messages to one replica. This is compiled where there is a compiler.
 
 One is under way at a time, and all that changes meanwhile shares the next. Each says what its keys
 hold as it is sent, and not what was done to them. So a message that fails is simply made again, and
@@ -9,16 +10,16 @@ import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
+from typing import Any
 
-from rjcache._core.cluster.ring import Member
-from rjcache._core.leases import trusted_until
+from rjcache._core import leases
+from rjcache._core.cluster.ring import Member, Ring
 from rjcache._core.limits import BATCH_KEYS
 from rjcache._core.routing.network import Failure
-from rjcache._core.routing.plain_messages import Encoded
+from rjcache._core.routing.plain_messages import Encoded, header
 from rjcache._core.runtime import Clock
 from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.replication import wire
 from rjcache_node.core.replication.packing import Packer
 from rjcache_node.core.replication.unconfirmed import Backlog, Shipment, Unconfirmed
 from rjcache_node.core.state.node_state import NodeState
@@ -34,7 +35,11 @@ _PATIENCE, _HEARTBEAT = 5, 10
 _TIMEOUT = 1.0
 # A large message gets more time: a second for so many bytes.
 _BYTES_A_SECOND = 16 * 2**20
+_BYTES_A_TICK = _BYTES_A_SECOND * TICK
 _KEYS_A_MESSAGE = 2 * BATCH_KEYS
+# The header makes C variables of these.
+_REPLICATE, _TRUSTED_SHARE = pb.OP_REPLICATE, leases.TRUSTED_SHARE
+_pack_head, _unpack_receipt = wire.HEAD.pack, wire.RECEIPT.unpack
 
 
 @dataclass
@@ -54,19 +59,14 @@ class Link:
     bytes_sent: int = 0
 
 
-class _Cargo(NamedTuple):
-    """How many a message has from the front of each list. The stream may have others by its end."""
-
-    prefixes: tuple[list[bytes], int]
-    filled: tuple[list[bytes], int]
-    changed: tuple[Shipment | None, int]
-
-
 class Stream(Backlog):
     def __init__(self, link: Link, replica: Member) -> None:
         super().__init__(link.unconfirmed)
         self._link = link
-        self.replica = replica
+        self._state, self._post, self._packer = link.state, link.post, link.packer
+        self._now = link.clock.now
+        self.replica, self._max_value = replica, replica.max_value
+        self._ring: Any = None
         self._unsent_prefixes: list[bytes] = []
         # The shipment that is on its way, and how many of its keys have arrived.
         self._sending: Shipment | None = None
@@ -81,16 +81,19 @@ class Stream(Backlog):
         self._is_in_touch = False
         self._ticks = self._failures = 0
         self.down_since = math.inf
-        # The last receipt, when it came, and the epoch at which it was given.
-        self.receipt = pb.Receipt()
-        self._receipt_at = 0.0
+        # What the message under way has from the front of each. They may be replaced meanwhile.
+        self._prefixes_sent_from: list[bytes] = []
+        self._filled_from: list[bytes] = []
+        self._shipped: Shipment | None = None
+        self._prefix_count = self._fill_count = self._shipped_until = 0
+        # From the last receipt: when it came, what it said, and the epoch at which it was given.
+        self._receipt_at = self._its_time = 0.0
+        self._tenure, self.is_making_room = 0, False
         self.epoch = 0
-        # It may have entries that this home has since dropped.
-        self.delete_under(b"")
 
     def wake(self) -> None:
         if not self._is_busy:
-            self._link.post.soon(self._send)
+            self._post.soon(self._send)
             self._is_busy = True
             if self._is_in_touch and not self._failures:
                 self._ticks = 0
@@ -105,7 +108,7 @@ class Stream(Backlog):
             if self._ticks >= _PATIENCE:
                 self._go_down("it does not answer")
             self.wake()
-        elif self._ticks >= _HEARTBEAT or self.receipt.is_making_room or self._has_work():
+        elif self._ticks >= _HEARTBEAT or self.is_making_room or self._has_work():
             self.wake()
 
     def start_afresh(self, is_present: Callable[[bytes], bool]) -> None:
@@ -133,7 +136,8 @@ class Stream(Backlog):
         self._end_holds()
 
     def _has_work(self) -> bool:
-        return bool(self._sending or self.gathering or self.to_fill or self.to_warm)
+        has_changes = self._sending is not None or self.gathering is not None
+        return has_changes or len(self.to_fill) > 0 or len(self.to_warm) > 0
 
     def _send(self) -> None:
         if self._has_ended:
@@ -146,99 +150,105 @@ class Stream(Backlog):
             log.warning("no memory for a message to the replica %s", self.replica.id)
 
     def _send_next(self) -> None:
-        link, state = self._link, self._link.state
-        assert state.ring is not None, "replicas are known only from a ring"
-        cluster, epoch, nonce = state.ring.id
-        request = pb.Request(
-            op=pb.OP_REPLICATE,
-            member=self.replica.incarnation,
-            cluster=cluster,
-            epoch=epoch,
-            nonce=nonce,
-            timeout=_TIMEOUT,
-        )
-        link.sequence += 1
-        changes = request.changes
-        changes.home, changes.sequence = state.me.incarnation, link.sequence
-        cargo = self._load(changes) if self._is_in_touch else None
-        message = request.SerializeToString()
-        link.bytes_sent += len(message)
-        extra = len(message) / _BYTES_A_SECOND
-        self._ticks -= 0 if self._failures else int(extra / TICK)
-        on_reply = partial(self._on_reply, epoch, cargo)
-        link.post.send(self.replica, Encoded(pb.OP_REPLICATE, _TIMEOUT + extra, message), on_reply)
-
-    def _load(self, changes: pb.Changes) -> _Cargo:
-        packer, now = self._link.packer, self._link.clock.now()
+        link, now = self._link, self._now()
+        if self._ring is not self._state.ring:
+            self._address_by(self._state.ring)
+        self._packer.begin(self, self._max_value, now)
+        self._is_probe = not self._is_in_touch
+        if self._is_probe:
+            # This takes it to the general path, which sees to a new connection.
+            self._packer.changes()
+        else:
+            self._load()
         # The replica counts TTLs from this. If it counted from when the message came, however late:
         # 1. The home stores an entry for a second, and the message about it takes two.
         # 2. The replica answers a read with an entry that has expired.
-        changes.time = trusted_until(self.receipt.time, now - self._receipt_at)
+        time = self._its_time + (now - self._receipt_at) * _TRUSTED_SHARE
+        link.sequence += 1
+        head = _pack_head(self._ring.id[-1], self._state.me.incarnation, link.sequence, time)
+        message = self._packer.finish(self._header, head)
+        link.bytes_sent += len(message)
+        self._ticks -= 0 if self._failures else int(len(message) / _BYTES_A_TICK)
+        request = Encoded(_REPLICATE, _TIMEOUT + len(message) / _BYTES_A_SECOND, message)
+        self._post.send(self.replica, request, self._on_reply)
+
+    def _address_by(self, ring: Ring | None) -> None:
+        assert ring is not None, "replicas are known only from a ring"
+        self._header = header(_REPLICATE, self.replica.incarnation, ring.id, 0, _TIMEOUT)
+        self._ring, self._sent_epoch = ring, ring.id.epoch
+
+    def _load(self) -> None:
         # Prefixes never wait their turn, since the entries below may have been written after them.
-        prefixes, changed, filled = self._unsent_prefixes, 0, 0
-        if prefixes:
-            changes.prefixes.extend(prefixes)
+        self._prefixes_sent_from = self._unsent_prefixes
+        self._prefix_count = len(self._unsent_prefixes)
+        if self._unsent_prefixes:
+            self._packer.changes().prefixes.extend(self._unsent_prefixes)
         if self._sending is None:
             self._sending, self._arrived, self.gathering = self.gathering, 0, None
+        self._shipped = self._sending
         if self._sending is not None:
-            keys = self._sending.keys[self._arrived : self._arrived + _KEYS_A_MESSAGE]
-            changed = packer.pack_changed(changes, keys, self, self._lacking, now)
+            keys = self._sending.keys
+            stop = min(self._arrived + _KEYS_A_MESSAGE, len(keys))
+            self._shipped_until = self._packer.add_changed(keys, self._arrived, stop, self._lacking)
+        self._filled_from, self._fill_count = self.to_fill, 0
         if self.to_fill:
-            filled = packer.pack_filled(changes, self.to_fill[:_KEYS_A_MESSAGE], self, now)
+            stop = min(_KEYS_A_MESSAGE, len(self.to_fill))
+            self._fill_count = self._packer.add_filled(self.to_fill, stop)
         if self.to_warm:
-            packer.pack_warmths(changes, self.to_warm)
+            self._packer.add_warmths(self.to_warm)
             self.to_warm = []
-        return _Cargo((prefixes, len(prefixes)), (self.to_fill, filled), (self._sending, changed))
 
-    def _on_reply(self, epoch: int, cargo: _Cargo | None, reply: pb.Reply | Failure) -> None:
+    def _on_reply(self, reply: pb.Reply | Failure) -> None:
         self._is_busy = False
         if self._has_ended:
             return
-        if isinstance(reply, Failure) or reply.status != pb.STATUS_OK:
-            self._take_failure(epoch, reply)
+        if isinstance(reply, Failure) or reply.status:
+            self._take_failure(reply)
             return
-        self._take_receipt(epoch, reply.receipt)
-        if cargo is not None:
-            self._take_off(cargo, reply.receipt)
-        has_work = self._has_work()
+        self._take_receipt(reply.values[0])
+        if not self._is_probe:
+            self._take_off(reply)
         # An empty message does not show that a full one would get through.
-        if cargo is not None or not has_work:
+        if not (self._is_probe and self._has_work()):
             self._note_success()
-        if has_work:
+        if self._has_work():
             self.wake()
 
-    def _take_receipt(self, epoch: int, receipt: pb.Receipt) -> None:
-        link, last = self._link, self.receipt
-        self.receipt, self._receipt_at, self._is_in_touch = receipt, link.clock.now(), True
-        if receipt.tenure != last.tenure:
-            link.on_emptied(self)
-        if epoch != self.epoch or receipt.is_making_room != last.is_making_room:
-            self.epoch = epoch
-            link.on_news()
-
-    def _take_off(self, cargo: _Cargo, receipt: pb.Receipt) -> None:
-        for sent, count in (cargo.prefixes, cargo.filled):
-            del sent[:count]
-        if cargo.filled[1] and not self.to_fill:
+    def _take_receipt(self, receipt: bytes) -> None:
+        self._its_time, tenure, is_making_room = _unpack_receipt(receipt)
+        self._receipt_at, self._is_in_touch = self._now(), True
+        if tenure != self._tenure:
+            self._tenure = tenure
+            self._link.on_emptied(self)
+        if self.epoch != self._sent_epoch or self.is_making_room != is_making_room:
+            self.epoch, self.is_making_room = self._sent_epoch, is_making_room
             self._link.on_news()
-        shipment, count = cargo.changed
+
+    def _take_off(self, reply: pb.Reply) -> None:
+        if self._prefix_count:
+            del self._prefixes_sent_from[: self._prefix_count]
+        if self._fill_count:
+            del self._filled_from[: self._fill_count]
+            if not self.to_fill:
+                self._link.on_news()
+        shipment, self._shipped = self._shipped, None
         if shipment is None or shipment is not self._sending:
             return
-        if lacking := receipt.lacking:
-            self._lacking.update(lacking)
-            shipment.keys.extend(lacking)
-        self._arrived += count
+        if reply.keys:
+            self._lacking.update(reply.keys)
+            shipment.keys.extend(reply.keys)
+        self._arrived = self._shipped_until
         if self._arrived == len(shipment.keys):
             self._sending = None
             self._lacking.clear()
             self.confirm(shipment)
 
-    def _take_failure(self, epoch: int, reply: pb.Reply | Failure) -> None:
+    def _take_failure(self, reply: pb.Reply | Failure) -> None:
         self._is_in_touch = False
         self._failures += 1
         # That is usually a difference of rings, which lasts for milliseconds.
         is_put_off = not isinstance(reply, Failure) and reply.status == pb.STATUS_NOT_READY
-        if self._failures == 1 or epoch != self._link.state.epoch:
+        if self._failures == 1 or self._ring is not self._state.ring:
             self.wake()
         elif not is_put_off:
             self._go_down(reply.cause if isinstance(reply, Failure) else reply.error)
@@ -253,7 +263,7 @@ class Stream(Backlog):
     def _go_down(self, cause: str) -> None:
         if not self.is_down:
             log.warning("refusing writes whose replica is %s: %s", self.replica.id, cause)
-            self.is_down, self.down_since = True, self._link.clock.now()
+            self.is_down, self.down_since = True, self._now()
             self._end_holds()
             self._link.on_news()
 

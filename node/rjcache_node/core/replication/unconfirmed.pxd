@@ -1,6 +1,6 @@
 cimport cython
 
-cdef Py_ssize_t _OVERHEAD, _PREFIXES_COMPARED
+cdef Py_ssize_t _OVERHEAD, _PREFIXES_COMPARED, _COPY_MARK
 
 
 cdef class Backlog
@@ -41,15 +41,18 @@ cdef class Backlog:
     cdef public Py_ssize_t size
     cdef public bint is_down
 
+    cpdef wake(self)
+
     @cython.locals(shipment=Shipment)
     cpdef add(self, bytes key)
 
+    cpdef confirm(self, Shipment shipment)
     cpdef forget(self, list keys, Shipment shipment)
     cdef Shipment _open(self)
 
 
 cdef class Unconfirmed:
-    cdef object _is_present
+    cdef object _is_present, _home_cell
     cdef public bint is_on
     cdef public list by_cell
     cdef readonly dict by_key
@@ -60,6 +63,7 @@ cdef class Unconfirmed:
     cpdef note(self, bytes key)
 
     cpdef Backlog backlog_for(self, bytes key)
+    cpdef Py_ssize_t cell_of(self, bytes key) except -1
 
     @cython.locals(backlog=Backlog)
     cpdef bint refuses_writes(self, Py_ssize_t cell) except -1

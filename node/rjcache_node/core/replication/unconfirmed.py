@@ -11,13 +11,15 @@ An answer is worked out at once, and only its sending waits. If it did not wait:
 
 from collections.abc import Callable, Sequence
 
-from rjcache._core.cluster.placement import home_cell
-from rjcache_node.core.state.entries import is_copy_key
+from rjcache_node.core.state.entries import COPY_MARK
+from rjcache_node.core.store.choice import quickest_home_cell
 
 # Bytes that a key or a prefix takes here besides its own.
 _OVERHEAD = 128
 # With more prefixes than this, a miss waits for them without looking at whether it is under one.
 _PREFIXES_COMPARED = 16
+# The header makes a C variable of this.
+_COPY_MARK = COPY_MARK[0]
 
 
 class Hold:
@@ -101,9 +103,7 @@ class Backlog:
     def confirm(self, shipment: Shipment) -> None:
         self.forget(shipment.keys, shipment)
         if self.prefixes:
-            self.prefixes = {
-                prefix: other for prefix, other in self.prefixes.items() if other is not shipment
-            }
+            self.prefixes = _without(self.prefixes, shipment)
             if not self.prefixes:
                 self._unconfirmed.clearing.discard(self)
         shipment.is_confirmed = True
@@ -125,6 +125,7 @@ class Backlog:
 class Unconfirmed:
     def __init__(self, is_present: Callable[[bytes], bool]) -> None:
         self._is_present = is_present
+        self._home_cell = quickest_home_cell()
         # Whether any cell has a replica. If not, nothing here need be asked.
         self.is_on = False
         # By cell: where its changes go.
@@ -140,11 +141,14 @@ class Unconfirmed:
     def note(self, key: bytes) -> None:
         """The key's entry is being written or removed. This must not touch the store."""
         backlog = self.backlog_for(key)
-        if backlog is not None and not is_copy_key(key):
+        if backlog is not None and key[0] != _COPY_MARK:
             backlog.add(key)
 
     def backlog_for(self, key: bytes) -> Backlog | None:
-        return self.by_cell[home_cell(key, len(self.by_cell))]
+        return self.by_cell[self.cell_of(key)]
+
+    def cell_of(self, key: bytes) -> int:
+        return self._home_cell(key, len(self.by_cell))
 
     def refuses_writes(self, cell: int) -> bool:
         backlog = self.by_cell[cell] if self.is_on else None
@@ -169,6 +173,10 @@ class Unconfirmed:
 
     def awaited_by_all(self, keys: Sequence[bytes]) -> list[Shipment | None]:
         return [self.awaited_by(key) for key in keys]
+
+
+def _without(prefixes: dict[bytes, Shipment], shipment: Shipment) -> dict[bytes, Shipment]:
+    return {prefix: other for prefix, other in prefixes.items() if other is not shipment}
 
 
 def _last_under(key: bytes, prefixes: dict[bytes, Shipment]) -> Shipment | None:

@@ -27,7 +27,7 @@ log = logging.getLogger("rjcache.node")
 
 # Starts the stored key of each spilled copy. Any other key starts with its namespace's length,
 # which is never 255, so the two cannot collide.
-_COPY_MARK = b"\xff"
+COPY_MARK = b"\xff"
 _TOKEN_SIZE = 8
 _MOST_RELEASES_QUEUED = 100_000
 # Seconds: between rounds of tidying, of a rest within a round, and of work between two rests.
@@ -48,11 +48,11 @@ Incoming = tuple[bytes, int, bytes | Collection, int, float, int]
 
 def copy_key(key: bytes, token: int) -> bytes:
     """Rule 1: a spilled copy is stored by its copy token, so no pointer finds another write's."""
-    return _COPY_MARK + key + token.to_bytes(_TOKEN_SIZE)
+    return COPY_MARK + key + token.to_bytes(_TOKEN_SIZE)
 
 
 def is_copy_key(stored: bytes) -> bool:
-    return stored[0] == _COPY_MARK[0]
+    return stored[0] == COPY_MARK[0]
 
 
 def parse_copy_key(stored: bytes) -> tuple[bytes, int]:
@@ -218,9 +218,9 @@ class Entries(Watched):
 
     def _deleted_so_far(self, epochs: Sequence[int]) -> Cutoff:
         prefixes = self.deleted.outermost
-        # The joined list is still sorted, as `_COPY_MARK` sorts after every key. The empty prefix
+        # The joined list is still sorted, as `COPY_MARK` sorts after every key. The empty prefix
         # needs no marked twin, since it covers spilled copies too.
-        of_copies = [_COPY_MARK + prefix for prefix in prefixes if prefix]
+        of_copies = [COPY_MARK + prefix for prefix in prefixes if prefix]
         return Cutoff(epochs, self.surely_uncleared, prefixes + of_copies)
 
     def _is_purge_due(self) -> bool:

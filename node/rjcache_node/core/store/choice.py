@@ -1,8 +1,10 @@
 """Which store a node runs."""
 
+from collections.abc import Callable
 from importlib.machinery import ExtensionFileLoader
 from importlib.util import find_spec
 
+from rjcache._core.cluster.placement import home_cell
 from rjcache._core.stores import StoreKind
 from rjcache_node.core.store.cachetools_store import CachetoolsStore
 from rjcache_node.core.store.store import OnDropped, Store
@@ -18,6 +20,14 @@ def is_compiled() -> bool:
     """The packed store's sources are always installed, but they run only as extension modules."""
     spec = find_spec("rjcache_node.core.store.packed.packed_store")
     return spec is not None and isinstance(spec.loader, ExtensionFileLoader)
+
+
+def quickest_home_cell() -> Callable[[bytes, int], int]:
+    if not is_compiled():
+        return home_cell
+    from rjcache_node.core.store.packed.hashing import cell_of
+
+    return cell_of
 
 
 def check_available(kind: StoreKind) -> None:

@@ -115,3 +115,8 @@ def _rotate64(word: ulonglong, bits: uint) -> ulonglong:
 def digests(data: bytes, low: int, high: int) -> tuple[int, int]:
     """Both hashes, to compare with other implementations."""
     return murmur3(data, len(data)), siphash(data, len(data), low, high)
+
+
+def cell_of(key: bytes, cells: size_t) -> int:
+    """`placement.home_cell`, for compiled callers that have no hash at hand."""
+    return murmur3(key, len(key)) % cells
