@@ -228,14 +228,17 @@ class Delivery:
         sender, view = self._sender, self._sender.view
         groups: dict[Member, list[int]] = {}
         for index in indexes:
-            if (replica := ring.replica_of(self._keys[index])) and not view.is_down(replica):
+            if replica := ring.replica_of(self._keys[index]):
                 groups.setdefault(replica, []).append(index)
         wait = (self._deadline - sender.clock.now()) * _REPLICA_SHARE
         if not groups or wait <= 0:
             return []
-        calls = [(each, self._request(ring, each, group, wait)) for each, group in groups.items()]
-        for _, request in calls:
-            request.from_replica = True
+        calls = []
+        for replica, group in groups.items():
+            # One that was down may be back since its last probe, and gets as long as that would.
+            its_wait = min(wait, sender.timeout / 10) if view.is_down(replica) else wait
+            calls.append((replica, self._request(ring, replica, group, its_wait)))
+            calls[-1][1].from_replica = True
         deferred = []
         for (replica, group), reply in zip(
             groups.items(), await sender.network.call_all(calls), strict=True

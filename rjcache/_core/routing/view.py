@@ -28,6 +28,9 @@ _LONGEST_PROBE_INTERVAL = 1.0
 # lapses after this long, and the member gets an ordinary request again.
 _SUSPICION_LASTS = 10.0
 _MEMBERS_ASKED = 3
+# With replicas, writes can go on as soon as a ring drops a member. So between its probes, which are
+# slow and rare, a member that does answer is asked for the ring this often.
+_RING_INTERVAL = 0.1
 
 
 class _Suspicion(NamedTuple):
@@ -67,6 +70,7 @@ class View:
         self.suspects: dict[int, _Suspicion] = {}
         self.hints = Hints(clock.random_id() % 2**16)
         self._turn = 0
+        self._next_look = -math.inf
         self._lost: _Suspicion | None = None
 
     def request(self, ring: Ring, member: Member, op: pb.Op.ValueType, wait: float) -> pb.Request:
@@ -154,6 +158,8 @@ class View:
         if suspicion is None or not self.is_suspect(member) or self._has_grace(member):
             return ""
         if now < suspicion.next_probe:
+            if ring.has_replicas and now >= self._next_look and not self._spawn:
+                await self._look_for_a_ring(ring, deadline)
             return suspicion.cause
         if suspicion.is_down:
             # So that other callers do not wait for probes of their own meanwhile.
@@ -164,12 +170,22 @@ class View:
 
     async def refresh(self, ring: Ring, deadline: float) -> None:
         """Ask some other member for a newer ring, or failing that, the URL's hosts."""
-        others = [member for member in ring.members if member.incarnation not in self.suspects]
-        for member in self._in_turn(others)[:_MEMBERS_ASKED]:
+        for member in self._healthy_in_turn(ring)[:_MEMBERS_ASKED]:
             wait = min(deadline - self._clock.now(), self._timeout / 5)
             if self.ring is not ring or await self._ping(ring, member, wait):
                 return
         await self._try_seeds(deadline)
+
+    async def _look_for_a_ring(self, ring: Ring, deadline: float) -> None:
+        now = self._clock.now()
+        self._next_look = now + _RING_INTERVAL
+        for member in self._healthy_in_turn(ring)[:1]:
+            await self._ping(ring, member, min(deadline - now, self._timeout / 5))
+
+    def _healthy_in_turn(self, ring: Ring) -> list[Member]:
+        return self._in_turn(
+            [each for each in ring.members if each.incarnation not in self.suspects]
+        )
 
     async def _probe(self, ring: Ring, member: Member, wait: float, deadline: float) -> bool:
         """Whether a suspect serves again. If not, the others are asked for a ring without it."""
