@@ -3,7 +3,8 @@ cimport cython
 from rjcache_node.sharing.clock cimport now
 
 cdef unsigned long long _FIRST_ID
-cdef int _ID_SIZE
+cdef int _ID_SIZE, _LENGTH_SIZE
+cdef object _parse
 cdef unsigned char _ID_TAG
 
 
@@ -17,3 +18,8 @@ cdef class Posted:
 
     @cython.locals(id_field=bytearray, at=int, message=bytes, began=double, timeout=double)
     cpdef send(self, object request, object on_reply)
+
+    @cython.locals(size=Py_ssize_t, at=int)
+    cpdef bint is_whole_reply(self, bytes data) except -1
+
+    cpdef take(self, object reply)

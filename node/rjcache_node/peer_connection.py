@@ -9,14 +9,14 @@ from typing import Any
 from rjcache._core.routing.network import Failure
 from rjcache._core.routing.plain_messages import ID, Encoded
 from rjcache._net.direct_async import TIMED_OUT, Connection
-from rjcache._net.framing import pack_length
+from rjcache._net.framing import LENGTH_SIZE, pack_length
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.core.state.post import OnReply
 from rjcache_node.sharing.clock import now
 
 # Their ids are far above those of `Connection.call`, and all take this many bytes.
 _FIRST_ID, _ID_SIZE = 2**56, 9
-_ID_TAG = ID
+_ID_TAG, _LENGTH_SIZE, _parse = ID, LENGTH_SIZE, pb.Reply.FromString
 
 
 class Posted:
@@ -46,6 +46,19 @@ class Posted:
         self._write(b"".join((pack_length(len(message) + len(id_field)), message, id_field)))
         if began + timeout < self._timer_at:
             self._set_timer(began + timeout)
+
+    def is_whole_reply(self, data: bytes) -> bool:
+        """Whether this is one frame, which begins with an id as long as those given out here."""
+        size = len(data) - _LENGTH_SIZE
+        if size <= _ID_SIZE or data[_LENGTH_SIZE] != _ID_TAG:
+            return False
+        for at in range(1, _ID_SIZE):
+            if data[_LENGTH_SIZE + at] < 0x80:
+                return False
+        return data.startswith(pack_length(size))
+
+    def take_frame(self, data: bytes) -> None:
+        self.take(_parse(data[_LENGTH_SIZE:]))
 
     def take(self, reply: pb.Reply) -> None:
         waiter = self.waiting.pop(reply.id, None)
@@ -77,7 +90,20 @@ class Posted:
 class PeerConnection(Connection):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.posted = Posted(self, transport.write)  # type: ignore[attr-defined]
+        self._is_between_frames = True
         super().connection_made(transport)
+
+    def data_received(self, data: bytes) -> None:
+        """Most reads are one reply to a posted request, and need no buffer."""
+        if not (self._is_between_frames and self.is_open and self.posted.is_whole_reply(data)):
+            super().data_received(data)
+            self._is_between_frames = not self._reader.buffered
+            return
+        self._heard_at = now()
+        try:
+            self.posted.take_frame(data)
+        except Exception as error:
+            self._break(error)
 
     def may_post(self, idle_limit: float) -> bool:
         is_fresh = now() - self.used_at <= idle_limit

@@ -69,16 +69,13 @@ class BlockingDirect:
             connection = idle.pop()
         except LookupError:
             return self._exchange_in_steps(address, message, timeout, now)
-        if (
-            now - connection.used_at > IDLE_CHECK
-            or now > pool.next_trim
-            or timeout != connection.timeout
-            or pool.pid != getpid()
-        ):
+        if now - connection.used_at > IDLE_CHECK or now > pool.next_trim or pool.pid != getpid():
             pool.give_back(connection, connection.used_at)
             return self._exchange_in_steps(address, message, timeout, now)
         framed, sent, data = pack_length(len(message)) + message, False, None
         try:
+            if timeout != connection.timeout:
+                connection.wait_at_most(timeout)
             if (taken := connection.send_some(framed)) < len(framed):
                 connection.socket.sendall(memoryview(framed)[taken:])
             else:
