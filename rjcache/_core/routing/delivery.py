@@ -146,9 +146,10 @@ class Delivery:
         # Why each key that is known not to have been applied is still waiting.
         self._again: dict[int, str] = {}
         self._deferred = False
-        # The incarnations of the homes that have not served a try, and of those that have had one.
+        # The incarnations of the homes that have not served a try, and of those that are to get all
+        # of the time that is left, since a short try was not enough.
         self._failed: set[int] = set()
-        self._tried: set[int] = set()
+        self._slow: set[int] = set()
 
     async def finish(self, tries: Sequence[Try] = ()) -> dict[int, Answer]:
         """Answers by index: for every key, or only for those of the tries already made."""
@@ -191,8 +192,9 @@ class Delivery:
             if wait <= 0:
                 self._fail(groups.pop(member), f"node {member.id}: no time was left to ask")
                 continue
-            is_first = member.incarnation not in self._tried
-            share = wait_for_home(self._op, ring, wait) if is_first else wait
+            share = (
+                wait if member.incarnation in self._slow else wait_for_home(self._op, ring, wait)
+            )
             calls.append((member, self._request(ring, member, group, share)))
         replies = await sender.network.call_all(calls)
         for (member, group), reply in zip(groups.items(), replies, strict=True):
@@ -274,12 +276,12 @@ class Delivery:
                     self._again.update(dict.fromkeys(group, cause))
 
     def _take(self, member: Member, group: Sequence[int], reply: pb.Reply | Failure) -> None:
-        ring, is_first = self._sender.view.ring, member.incarnation not in self._tried
-        was_short = is_first and ring is not None and turns_to_replicas(self._op, ring)
-        self._tried.add(member.incarnation)
+        ring, is_slow = self._sender.view.ring, member.incarnation in self._slow
+        was_short = not is_slow and ring is not None and turns_to_replicas(self._op, ring)
         grace_ends = self._deadline if was_short and self._has_waited() else -math.inf
         if cause := self._sender.view.learn(member, reply, grace_ends):
             self._failed.add(member.incarnation)
+            self._slow.add(member.incarnation)
         if isinstance(reply, Failure):
             if reply.maybe_applied and self._op not in READS:
                 self._answers.update(dict.fromkeys(group, in_doubt(cause)))
@@ -296,6 +298,7 @@ class Delivery:
                 if result.outcome < pb.OUTCOME_NOT_HOME:
                     self._accept(index, result)
                 elif was_short and result.outcome == pb.OUTCOME_UNREACHABLE:
+                    self._slow.add(member.incarnation)
                     self._again[index] = _cannot_reach(member)
                 else:
                     self._put_off(member, index, result.outcome)

@@ -43,6 +43,12 @@ class _Suspicion(NamedTuple):
     grace_ends: float = -math.inf
 
 
+def _due_for_a_probe(suspicion: _Suspicion) -> _Suspicion:
+    """A new ring may have given its cells empty replicas, and it may be back by now."""
+    is_probed_in_the_background = suspicion.next_probe == math.inf
+    return suspicion if is_probed_in_the_background else suspicion._replace(next_probe=-math.inf)
+
+
 Spawn = Callable[[Coroutine[Any, Any, None]], None]
 
 
@@ -107,7 +113,7 @@ class View:
                 return known
         # A member that was down stays so, or each new ring would cost a caller another timeout.
         self.suspects = {
-            incarnation: suspicion
+            incarnation: _due_for_a_probe(suspicion) if ring.has_replicas else suspicion
             for incarnation, suspicion in self.suspects.copy().items()
             if suspicion.is_down and incarnation in ring.by_incarnation
         }
