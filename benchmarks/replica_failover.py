@@ -24,6 +24,7 @@ _KEYS = 4
 _FAILURES = (Unavailable, redis.RedisError, RedisClusterException)
 # Seconds from the loss of the link to the crash.
 _UNLINKED = 1.0
+_CASES = (("kill -9", False), ("kill -9 after a dropped link", True))
 
 
 class _Subject(NamedTuple):
@@ -44,7 +45,7 @@ class _Result(NamedTuple):
 
 
 def measure(effort: Effort) -> Iterator[Figure]:
-    for case, drops_link in (("kill -9", False), ("kill -9 after a dropped link", True)):
+    for case, drops_link in _CASES[1:] if is_quick(effort) else _CASES:
         with _ours(effort) as subject:
             ours = _fail_over(subject, drops_link)
         with _redis_cluster(effort) as subject:

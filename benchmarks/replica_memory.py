@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 
 from benchmarks import limit, servers
-from benchmarks.figures import TTL, Effort, Figure
+from benchmarks.figures import TTL, Effort, Figure, is_quick
 from benchmarks.replica_cluster import NODES, PATIENCE, current_ring, pair_of, replicated
 from rjcache import Client, Unavailable
 from rjcache.testing import LocalCluster
@@ -17,7 +17,7 @@ _SIZES = ("large", "mixed", "small, then large, then small")
 
 
 def measure(effort: Effort) -> Iterator[Figure]:
-    for name in _SIZES:
+    for name in _SIZES[:1] if is_quick(effort) else _SIZES:
         yield from _peaks(effort, name, limit.value_sizes(effort.max_memory)[name])
 
 

@@ -9,7 +9,7 @@ from benchmarks.replica_cluster import current_ring, pair_of, replicated
 from rjcache.testing import LocalCluster
 
 _ADDS = 100
-_SENT = "replication_sent_bytes_total"
+_SENT = "replication_bytes_total"
 
 
 def measure(effort: Effort) -> Iterator[Figure]:
@@ -19,14 +19,14 @@ def measure(effort: Effort) -> Iterator[Figure]:
         with connected(servers.redis_side(cluster)) as redis:
             for kind in KINDS:
                 home, _ = pair_of(ring, kind.name)
-                members[kind] = fill(redis, kind, kind.name, size)
+                members[kind.name] = fill(redis, kind, kind.name, size)
                 before = servers.node_metric(cluster, _SENT, home)
                 for number in range(size, size + _ADDS):
-                    members[kind].append(member(number))
+                    members[kind.name].append(member(number))
                     added = call(redis, *kind.adding(kind.name, [member(number)]))
                     check(added, kind.added(1, number))
                 sent = (servers.node_metric(cluster, _SENT, home) - before) / _ADDS
-                whole = sum(map(len, kind.adding(kind.name, members[kind])))
+                whole = sum(map(len, kind.adding(kind.name, members[kind.name])))
                 name = f"sent to the replica for an add to a {kind.name} of {size:,}"
                 yield Figure(name, sent, "B")
                 yield Figure(f"{name}, over all its members", 100 * sent / whole, "%", at_most=1)
@@ -35,4 +35,4 @@ def measure(effort: Effort) -> Iterator[Figure]:
         cluster.kill(pair_of(ring, KINDS[0].name)[0])
         with connected(servers.redis_side(cluster)) as redis:
             for kind in KINDS:
-                check_whole(kind, call(redis, *kind.reading(kind.name)), members[kind])
+                check_whole(kind, call(redis, *kind.reading(kind.name)), members[kind.name])

@@ -5,7 +5,7 @@ import zlib
 
 import pytest
 
-from rjcache import AsyncClient
+from rjcache import AsyncClient, Unavailable
 from tests.support.clusters import PATIENCE, Cluster, connect
 from tests.support.replica_cluster import NODES, key_for_each_pair
 
@@ -21,26 +21,42 @@ def largest(key, round):
     return zlib.crc32(f"{key} {round}".encode()).to_bytes(4) * (LARGEST // 4)
 
 
+async def acknowledged(call, *arguments):
+    """Its result, and how often it may have been applied.
+
+    A home refuses writes while a replica is slow, as one can be under so much on a busy host.
+    """
+    applied = 1
+    while True:
+        try:
+            return await call(*arguments), applied
+        except Unavailable as error:
+            assert "replica" in str(error)
+            applied += error.maybe_applied
+            await asyncio.sleep(0.2)
+
+
 async def strain(url, large_keys):
     """Every stream carries the largest value at once, beside small writes. Returns the counts."""
 
     async def overwrite(key):
         async with AsyncClient(url, strict=True, timeout=PATIENCE) as cache:
             for round in range(ROUNDS):
-                await cache.put(key, largest(key, round))
+                await acknowledged(cache.put, key, largest(key, round))
 
     async def count(cache, key):
         counts[key] = 0
         while not (counts[key] and overwriting.done()):
-            counts[key] += 1
-            assert await cache.incr(key) == counts[key]
+            found, applied = await acknowledged(cache.incr, key)
+            assert counts[key] < found <= counts[key] + applied
+            counts[key] = found
 
     counts = {}
     clients = [AsyncClient(url, strict=True, timeout=PATIENCE) for _ in range(CLIENTS)]
     overwriting = asyncio.gather(*map(overwrite, large_keys))
     try:
         counting = (count(clients[n % CLIENTS], f"counter:{n}") for n in range(CALLERS))
-        await asyncio.gather(overwriting, *counting)
+        await asyncio.wait_for(asyncio.gather(overwriting, *counting), 2 * PATIENCE)
     finally:
         for cache in clients:
             await cache.close()
@@ -52,6 +68,7 @@ def test_the_largest_values_beside_hundreds_of_callers_all_reach_their_replicas(
         ring = cluster.ring()
         large_keys = key_for_each_pair(ring, "large")
         counts = asyncio.run(strain(cluster.url, large_keys))
+        # A stream that had stuck would have been paired otherwise.
         assert cluster.ring().id == ring.id
 
         cluster.kill(cluster.node_ids[-1])
