@@ -27,6 +27,8 @@ def differences(cluster):
             continue
         original = home.entries.find(key, home.state.since_of(key), here.now(), is_use=False)
         copy = replica.replica.entries.find_kept(key, there.now())
+        if copy is None and name in cluster.evicted_at_replicas:
+            continue
         ends = [
             entry.expires - at.now() for entry, at in ((original, here), (copy, there)) if entry
         ]

@@ -71,6 +71,7 @@ class Cluster:
         self._counters = []
         self.near_caches = []
         self._promotions = 0
+        self.evicted_at_replicas = set()
         self._numbers = itertools.count()
 
     def note(self, text):

@@ -2,9 +2,11 @@
 
 import functools
 
+from rjcache._core.keys import prefix_for, qualify
 from tests.simulation.cluster import TTL
 from tests.simulation.etcd import EMPTY
 from tests.simulation.kernel import Process
+from tests.simulation.workload import COLLECTIONS, KEYS
 
 
 class Faults:
@@ -15,7 +17,7 @@ class Faults:
     )  # fmt: skip
     # These matter only to clients with near caches.
     OF_CLIENTS = ("freeze_client", "cut_client")
-    OF_REPLICAS = ("switch_replicas", "older_leader", "cut_members", "crash_zone")
+    OF_REPLICAS = ("switch_replicas", "older_leader", "cut_members", "crash_zone", "crowd_replicas")
     # With replicas, none of these alone loses an entry.
     SINGLE = (
         "crash", "crash", "restart", "freeze", "isolate", "cut_from_etcd", "cut_members",
@@ -220,6 +222,18 @@ class Faults:
         for process in doomed:
             process.kill()
         return f"{[process.name for process in doomed]}"
+
+    def crowd_replicas(self):
+        """Their stores are too large to fill, so this evicts in their place, many times over."""
+        for _ in range(20):
+            self._later(self._evict_at_replicas, 2 * TTL * self._rng.random())
+
+    def _evict_at_replicas(self):
+        name = self._rng.choice(KEYS + COLLECTIONS * 4)
+        self._cluster.evicted_at_replicas.add(name)
+        for _, node in self._cluster.nodes:
+            if node.replica.entries:
+                node.replica.entries.store.remove(qualify(prefix_for(b""), name))
 
     def _a_node(self):
         """The newest is the likeliest, as it may be in the middle of a hand-off."""

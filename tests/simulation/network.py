@@ -33,6 +33,8 @@ class Wires:
         # The requests of several keys, by their op and whether some key was there twice.
         self.batches = collections.Counter()
         self.replication = collections.Counter()
+        # The names of the callers that, as a release before replicas, never set `takes_doubt`.
+        self.older_callers = set()
 
     def is_cut(self, source, target):
         return any(source in senders and target in receivers for senders, receivers in self.cuts)
@@ -82,6 +84,8 @@ class Socket:
 
     def _send(self, member, request):
         wires, source, data = self._wires, self._process, request.SerializeToString()
+        if source.name in wires.older_callers:
+            data = _as_an_older_caller_sends(data)
         target, node = wires.listeners[member.address]
         answer = source.timer(request.timeout, Future(), _TIMED_OUT)
         link = source.name, member.incarnation
@@ -94,9 +98,13 @@ class Socket:
             if not (answer.is_set or reply is BROKEN or reply.status == pb.STATUS_MISDIRECTED):
                 wires.answered[link] = wires.kernel.time
                 wires.unanswered_since.pop(link, None)
+            if request.op == pb.OP_REPLICATE and reply is not BROKEN:
+                wires.replication["lacking_bases"] += len(reply.keys)
             answer.set(reply)
 
         def send_back(reply):
+            if any(result.outcome == pb.OUTCOME_IN_DOUBT for result in reply.results):
+                assert pb.Request.FromString(data).takes_doubt, "its caller would send it again"
             if wires.donor_delay and request.op in (pb.OP_SCAN, pb.OP_FETCH):
                 delay = wires.kernel.rng.random() * wires.donor_delay
                 wires.kernel.after(delay, target, wires.send, target, source, receive, reply)
@@ -123,3 +131,11 @@ class Socket:
 
         wires.send(source, target, arrive, asks=request.op)
         return answer
+
+
+def _as_an_older_caller_sends(data):
+    request = pb.Request.FromString(data)
+    if not request.takes_doubt:
+        return data
+    request.takes_doubt = False
+    return request.SerializeToString()

@@ -72,6 +72,9 @@ class SettledReader:
         assert cluster.kernel.run_until(lambda: written, within=1)
         process.spawn(self._run())
 
+    def knows_of_replicas(self):
+        return self._cache._router.view.ring.has_replicas
+
     def _connect(self):
         merging = self._cluster.rng.random() < 0.5
         return self._cluster.connect(self._process, merging=merging, namespace="settled")

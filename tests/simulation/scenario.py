@@ -146,6 +146,7 @@ def _overlapping_faults(seed, kinds, hot, near, replicas):
         faults = Faults(cluster, workload)
         if replicas:
             ReplicaReader(workload, cluster)
+            cluster.wires.older_callers.add(rng.choice(workload.clients).process.name)
         cluster.kernel.run_for(0.5)
         for _ in range(rng.randint(3, 7)):
             faults.inject(rng.choice(kinds))
@@ -196,6 +197,8 @@ def one_failure_at_a_time(seed, kinds=None, hot=None, near=False, replicas=True)
             elif rng.random() < 0.15:
                 go_through("set_replicas", False)
                 go_through("set_replicas", replicas)
+                # A client hears that there are replicas only with the answer to its next call.
+                cluster.kernel.run_until(settled.knows_of_replicas, within=5)
             go_through(rng.choice(kinds or Faults.SINGLE))
         cluster.kernel.run_for(0.5)
         workload.finish()

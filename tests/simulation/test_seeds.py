@@ -104,7 +104,25 @@ def _with_runs_that_end_no_fill(patch):
 )
 def test_the_seeds_find_a_run_that_breaks_a_rule(take_out, monkeypatch):
     take_out(monkeypatch)
-    assert any(simulate(seed, hot=True, near=True).violations for seed in range(400))
+    assert any(
+        simulate(seed, hot=True, near=True, replicas=False).violations for seed in range(400)
+    )
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("take_out", "fault"),
+    [
+        (internals.answering_writes_at_once, "cut_members"),
+        (internals.with_no_fence_for_a_replica, "isolate"),
+        (internals.taking_changes_for_any_ring, "cut_from_etcd"),
+        # Only the comparison at the end of a seed shows this one.
+        (internals.filling_during_a_hand_off, "join"),
+    ],
+)
+def test_the_seeds_find_a_replica_that_breaks_a_rule(take_out, fault, monkeypatch):
+    take_out(monkeypatch)
+    assert any(simulate(seed, [fault], replicas=True).violations for seed in range(200))
 
 
 @pytest.mark.long
@@ -114,7 +132,7 @@ def test_the_seeds_find_a_large_collection_that_is_handed_off_in_part(monkeypatc
         return real(fetcher, key, first, *rest)
 
     monkeypatch.setattr(PartFetcher, "fetch", fetch)
-    assert any(simulate(seed, ["join", "drain"]).violations for seed in range(200))
+    assert any(simulate(seed, ["join", "drain"], replicas=False).violations for seed in range(200))
 
 
 @pytest.mark.long
@@ -123,7 +141,7 @@ def test_the_seeds_send_batches_of_each_kind_and_with_a_key_twice():
     unseen |= {(op, False) for op in (pb.OP_SET, pb.OP_EDIT, pb.OP_EXPIRE)}
     unseen |= {(op, True) for op in (pb.OP_INCR, pb.OP_ADD, pb.OP_GET_PLAIN, pb.OP_DELETE)}
     for seed in range(_EACH, 500):
-        if not (unseen := unseen - simulate(seed).batches.keys()):
+        if not (unseen := unseen - simulate(seed, replicas=False).batches.keys()):
             break
     assert unseen == set()
 
@@ -137,7 +155,7 @@ def test_a_long_run_fails_if_too_many_seeds_were_spared(spared, share, status, c
 def test_a_seed_replays_exactly_in_another_process():
     script = (
         "from tests.simulation.scenario import simulate\n"
-        "for run in map(simulate, range(5)): print(run.report(), *run.history)"
+        "for run in map(simulate, [0, 1, 2, 3, 14]): print(run.report(), *run.history)"
     )
     first, second = (
         subprocess.check_output(
