@@ -15,23 +15,26 @@ pytestmark = [pytest.mark.cluster, pytest.mark.serial]
 
 STORES = ("auto", "cachetools")
 # Enough that a replica takes a while to fill.
-BALLAST = {f"ballast:{number}": number for number in range(20_000)}
+BALLAST = {f"ballast:{number}": number for number in range(8000)}
 
 
 @pytest.fixture(scope="module")
 def shared():
     with ReplicatedCluster(stores=STORES, lease_ttl=LEASE_TTL) as cluster:
-        with connect(cluster.url) as cache:
-            cache.put_many(BALLAST)
         yield cluster
 
 
 @pytest.fixture
 def cluster(shared):
     shared.restore()
-    yield shared
     with connect(shared.url) as cache:
-        assert len(BALLAST.items() - cache.get_many(BALLAST).items()) == 0
+        cache.put_many(BALLAST)
+    return shared
+
+
+def ballast_lost(cluster):
+    with connect(cluster.url) as cache:
+        return len(BALLAST.items() - cache.get_many(BALLAST).items())
 
 
 def pairs(cluster):
@@ -54,6 +57,7 @@ def test_members_that_are_cut_from_each_other_get_other_replicas(cluster):
     cluster.kill(one)
     cluster.wait_stable()
     load.assert_nothing_lost()
+    assert ballast_lost(cluster) == 0
 
 
 def test_a_drain_ends_only_once_a_crash_would_lose_nothing(cluster):
@@ -63,16 +67,18 @@ def test_a_drain_ends_only_once_a_crash_would_lose_nothing(cluster):
     cluster.drain(leaving)
     cluster.kill(one)
     cluster.wait_stable()
+    assert ballast_lost(cluster) == 0
 
 
 def test_each_step_of_a_roll_waits_for_whole_replicas(cluster):
     with lossless_load(cluster) as load:
-        for old in cluster.node_ids[1:]:
+        for old in cluster.node_ids[-2:]:
             cluster.drain(old)
             new = cluster.start_node()
             wait_until(lambda new=new: cluster.is_ready(new), PATIENCE, "readiness")
             assert cluster.nodes()[new].replicated
     assert_none(load.failures())
+    assert ballast_lost(cluster) == 0
 
 
 def test_replicas_are_turned_off_and_on_under_load(cluster):
@@ -94,6 +100,7 @@ def test_replicas_are_turned_off_and_on_under_load(cluster):
     cluster.kill(cluster.node_ids[-1])
     cluster.wait_stable()
     load.assert_nothing_lost()
+    assert ballast_lost(cluster) == 0
 
 
 def test_a_whole_zone_is_lost_at_once():

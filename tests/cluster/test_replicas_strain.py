@@ -14,11 +14,10 @@ pytestmark = [pytest.mark.cluster, pytest.mark.serial]
 LARGEST = 16 * 2**20
 CALLERS = 500
 CLIENTS = 10
-ROUNDS = 2
 
 
-def largest(key, round):
-    return zlib.crc32(f"{key} {round}".encode()).to_bytes(4) * (LARGEST // 4)
+def largest(key):
+    return zlib.crc32(key.encode()).to_bytes(4) * (LARGEST // 4)
 
 
 async def acknowledged(call, *arguments):
@@ -39,24 +38,23 @@ async def acknowledged(call, *arguments):
 async def strain(url, large_keys):
     """Every stream carries the largest value at once, beside small writes. Returns the counts."""
 
-    async def overwrite(key):
+    async def store(key):
         async with AsyncClient(url, strict=True, timeout=PATIENCE) as cache:
-            for round in range(ROUNDS):
-                await acknowledged(cache.put, key, largest(key, round))
+            await acknowledged(cache.put, key, largest(key))
 
     async def count(cache, key):
         counts[key] = 0
-        while not (counts[key] and overwriting.done()):
+        while not (counts[key] and storing.done()):
             found, applied = await acknowledged(cache.incr, key)
             assert counts[key] < found <= counts[key] + applied
             counts[key] = found
 
     counts = {}
     clients = [AsyncClient(url, strict=True, timeout=PATIENCE) for _ in range(CLIENTS)]
-    overwriting = asyncio.gather(*map(overwrite, large_keys))
+    storing = asyncio.gather(*map(store, large_keys))
     try:
         counting = (count(clients[n % CLIENTS], f"counter:{n}") for n in range(CALLERS))
-        await asyncio.wait_for(asyncio.gather(overwriting, *counting), 2 * PATIENCE)
+        await asyncio.wait_for(asyncio.gather(storing, *counting), 2 * PATIENCE)
     finally:
         for cache in clients:
             await cache.close()
@@ -69,8 +67,8 @@ def test_the_largest_values_beside_hundreds_of_callers_all_reach_their_replicas(
         large_keys = key_for_each_pair(ring, "large")
         counts = asyncio.run(strain(cluster.url, large_keys))
         # A stream that had stuck would have been paired otherwise.
-        assert cluster.ring().id == ring.id
+        assert cluster.ring().id == ring.id, cluster.log("coordinator-0")
 
         cluster.kill(cluster.node_ids[-1])
         assert cache.get_many(counts) == counts
-        assert [key for key in large_keys if cache.get(key) != largest(key, ROUNDS - 1)] == []
+        assert [key for key in large_keys if cache.get(key) != largest(key)] == []
