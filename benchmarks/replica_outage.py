@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 
 from benchmarks import replica_counting as counting
-from benchmarks.figures import Effort, Figure
+from benchmarks.figures import Effort, Figure, is_quick
 from benchmarks.replica_cluster import PATIENCE, current_ring, keys_where, replicated
 from rjcache import Client, Unavailable
 from rjcache._tools.chaos.cluster import ETCD, ClusterForLoad
@@ -22,6 +22,8 @@ _TIMEOUT = 1.0
 def measure(effort: Effort) -> Iterator[Figure]:
     with replicated(LocalCluster, effort) as cluster:
         yield from _outage(cluster, "SIGSTOP", cluster.freeze)
+        if is_quick(effort):
+            return
         cluster.thaw(cluster.node_ids[-1])
         cluster.wait_stable(PATIENCE)
         yield from _outage(cluster, "kill -9", cluster.kill)
