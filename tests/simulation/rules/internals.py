@@ -695,6 +695,10 @@ def filling_during_a_hand_off(patch):
     _wrap(patch, Filler, "_fillable", fillable)
 
 
+def replicating_unconfirmed_entries(patch):
+    patch.setattr(NodeState, "has_confirmed_entries", property(lambda _: True))
+
+
 def inheriting_nothing(patch):
     _returns(patch, Donor, "inherit", None)
 

@@ -383,6 +383,9 @@ class Node(_Calls):
         names = sorted(member.process.name for member in members)
         return ring is not None and sorted(member.id for member in ring.members) == names
 
+    def has_replica_entries(self):
+        return self.running.daemon.describe().replica_items > 0
+
     def lend(self, key):
         """Reads the key until it is hot enough to be lent."""
         process, cache = self._connect()

@@ -213,6 +213,27 @@ def test_a_replica_that_takes_over_gives_no_miss_before_the_barrier(stage):
     assert home.get(key) == "old"
 
 
+@needs(internals.replicating_unconfirmed_entries)
+def test_a_home_that_slept_fills_no_replica_until_it_has_a_witness(stage):
+    a, b = stage.start(2)
+    keys, backup = [stage.key(home=a) for _ in range(12)], stage.back_up()
+    for key in keys:
+        a.put(key, "old")
+    stage.freeze(a, b)
+    heir = stage.replace_ring()
+    for key in keys:
+        heir.put(key, "new")
+    stage.crash(heir, stage.leader)
+    stage.restore(backup)
+    newcomer, leader = stage.start_node(), stage.start_coordinator()
+    stage.wait_until(lambda: stage.leader == leader)
+    stage.thaw(a, b)
+    stage.wait_until(lambda: newcomer.has_ring_of(a, b, newcomer))
+    key = next(key for key in keys if stage.home_and_replica(key) == (a, newcomer))
+    stage.wait(TTL / 4)
+    newcomer.get_as_replica(key)
+
+
 @needs(internals.taking_changes_in_any_order)
 def test_a_message_that_was_overtaken_is_refused(stage):
     home, replica = stage.start(2)
@@ -220,7 +241,7 @@ def test_a_message_that_was_overtaken_is_refused(stage):
     home.put(key, "old", in_background=True)
     late.wait_for_one()
     # The home gives up on that message, and makes another.
-    stage.wait_until(lambda: replica.running.daemon.describe().replica_items)
+    stage.wait_until(replica.has_replica_entries)
     stage.wait_until_replicated()
     assert home.get(key) == "old"
     home.put(key, "new")
