@@ -23,7 +23,7 @@ class ReplicaEntries(Entries):
     def __init__(self, runtime: Runtime, state: NodeState, limits: Limits, own: Entries) -> None:
         super().__init__(runtime, state, replace(limits, max_items=None))
         self._own = own
-        self._max_memory = limits.max_memory
+        self._max_memory = limits.memory_for_two_stores
         self.large.on_freed = lambda: own.large.on_freed()
         self._ring: Ring | None = None
         # By cell: the epoch at which this node became its home's replica, or 0 if it is not that.

@@ -61,7 +61,8 @@ class Replica:
             start_chore(self._runtime, self.entries.keep_tidy)
             continuous = False
         self.may_be_making_room = True
-        self._own.store.resize(self._limits.max_memory // (2 if ring.has_replicas else 1))
+        half = self._limits.memory_for_two_stores // 2
+        self._own.store.resize(half if ring.has_replicas else self._limits.max_memory)
         if continuous:
             self._donor.inherit(ring, self.entries, self.entries.since, now)
         else:

@@ -10,6 +10,9 @@ from rjcache._core.stores import StoreKind
 # Bytes set aside for the process itself, besides its entries.
 _PROCESS = 100 * 2**20
 _LEAST_MEMORY = 32 * 2**10
+# A store takes about so many bytes more than it counts, whatever its size. That is set aside for a
+# second one, but no more than this share of the memory.
+_STORE_SLACK, _MOST_SLACK = 6 * 2**20, 1 / 12
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,11 @@ class Limits:
         if self.max_items is not None and not 1 <= self.max_items < 2**63:
             raise ValueError("--max-items must be at least 1")
         check_max_value(self.max_value)
+
+    @property
+    def memory_for_two_stores(self) -> int:
+        """With replicas: for its own entries together with those that it keeps for others."""
+        return self.max_memory - min(_STORE_SLACK, int(self.max_memory * _MOST_SLACK))
 
     @property
     def largest_value(self) -> int:
