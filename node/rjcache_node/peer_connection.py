@@ -37,13 +37,13 @@ class Posted:
         self._last_id += 1
         self._connection.used_at = began = now()
         timeout = request.timeout
-        self.waiting[self._last_id] = on_reply, began, timeout
         id_field = bytearray(1 + _ID_SIZE)
         id_field[0] = _ID_TAG
         for at in range(_ID_SIZE):
             id_field[1 + at] = self._last_id >> 7 * at & 0x7F | (0x80 if at + 1 < _ID_SIZE else 0)
         message = request.message
         self._write(b"".join((pack_length(len(message) + len(id_field)), message, id_field)))
+        self.waiting[self._last_id] = on_reply, began, timeout
         if began + timeout < self._timer_at:
             self._set_timer(began + timeout)
 

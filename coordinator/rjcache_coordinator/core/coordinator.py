@@ -13,6 +13,7 @@ from rjcache.v1 import control_pb2 as pb
 from rjcache_coordinator.core import planning
 from rjcache_coordinator.core.absences import Absences
 from rjcache_coordinator.core.admission import Admission, Transports
+from rjcache_coordinator.core.isolation import Isolation
 from rjcache_coordinator.core.replicas import Need, Replicas
 from rjcache_coordinator.core.reports import Reports
 from rjcache_coordinator.core.roll_call import RollCall
@@ -56,6 +57,7 @@ class Coordinator:
         self._unchanged_since = math.inf
         self._absences = Absences(self.reports, self.roll_call)
         self._replicas = Replicas(settings)
+        self._isolation = Isolation(self.reports)
         self._holdouts: Sequence[Member] = ()
 
     @property
@@ -123,6 +125,9 @@ class Coordinator:
         absences.note(ring, lapsed, now)
         if snapshot.passed != ring.id:
             return await self._await_barrier(ring, snapshot, admitted)
+        if ring.has_replicas and self._is_term_mature(ring):
+            self._isolation.note(ring, snapshot)
+        admitted = self._isolation.screen(admitted)
         members = planning.next_members(ring, admitted)
         need = Need.NONE if lapsed else self._replicas.need(ring, admitted)
         if members is None and need is Need.NONE:

@@ -34,7 +34,7 @@ class Replicas:
     def need(self, ring: Ring, snapshot: Snapshot) -> Need:
         if not (self._are_on or ring.has_replicas or ring.is_uneven):
             return Need.NONE
-        return self._need(ring, _cuts(ring, snapshot), planning.may_move_cells(ring, snapshot))
+        return self._need(ring, cuts_in(ring, snapshot), planning.may_move_cells(ring, snapshot))
 
     def successor(
         self, ring: Ring, members: Sequence[Member], snapshot: Snapshot, nonce: int
@@ -45,7 +45,7 @@ class Replicas:
         else:
             following = ring.promotion(members, nonce)
             following = replace(following, is_uneven=self._is_uneven(following))
-        return self.paired(following, ring, _cuts(ring, snapshot), may_move=may_move)
+        return self.paired(following, ring, cuts_in(ring, snapshot), may_move=may_move)
 
     def paired(
         self,
@@ -81,7 +81,7 @@ class Replicas:
         )
 
 
-def _cuts(ring: Ring, snapshot: Snapshot) -> frozenset[Cut]:
+def cuts_in(ring: Ring, snapshot: Snapshot) -> frozenset[Cut]:
     return frozenset(
         (member.incarnation, other)
         for member in ring.members

@@ -11,11 +11,12 @@ cdef class _Batch:
     cdef object op, home
     cdef list runs, parts
     cdef Py_ssize_t size
+    cdef double deadline
 
 
 @cython.final
 cdef class Forwarder:
-    cdef object _view, _timeout, _loop, _post, _gets, _delivery, _ring
+    cdef object _view, _timeout, _loop, _post, _gets, _delivery, _sender, _ring
     cdef dict _reads, _writes, _headers, _lent
     cdef list _unsent, _members
     cdef unsigned short[::1] _owners
@@ -38,7 +39,7 @@ cdef class Forwarder:
     @cython.locals(run=Run)
     cdef _take_in_full(self, _Batch batch, object reply)
 
-    @cython.locals(at=Py_ssize_t, is_done=bint)
+    @cython.locals(at=Py_ssize_t, run=Run)
     cdef _take_results(self, _Batch batch, list results)
 
     cdef _settle(self, Run run, bytes replies)

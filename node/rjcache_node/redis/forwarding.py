@@ -6,6 +6,7 @@ home waits for nothing on their account, so that none holds up the others. Any t
 goes the longer way: GETs as a shared get, and the rest to `RunDelivery`.
 """
 
+import math
 from array import array
 from functools import partial
 from typing import Any
@@ -34,13 +35,15 @@ class _Batch:
         # Of the message. The first is the place for its header.
         self.parts = [b""]
         self.size = 0
+        # If it has only a part of the timeout: when the whole of that would end.
+        self.deadline = -math.inf
 
 
 class Forwarder:
     def __init__(self, router: Router, commons: Commons, delivery: RunDelivery) -> None:
         self._view, self._timeout = router.view, router.sender.timeout
         self._loop, self._post, self._gets = commons.loop, commons.post, commons.gets
-        self._delivery = delivery
+        self._delivery, self._sender = delivery, router.sender
         # By home: the batches that still take runs.
         self._reads: dict[Member, _Batch] = {}
         self._writes: dict[Member, _Batch] = {}
@@ -117,6 +120,8 @@ class Forwarder:
             headers = self._headers[batch.op] = Headers(batch.op, view.ring, view.loads, 0)
         batch.parts[0] = headers[home]
         wait = wait_for_home(batch.op, view.ring, self._timeout)
+        if wait < self._timeout:
+            batch.deadline = self._loop.now() + self._timeout
         request, batch.parts = Encoded(batch.op, wait, b"".join(batch.parts)), []
         self._post.send(home, request, partial(self._on_reply, batch))
 
@@ -131,7 +136,7 @@ class Forwarder:
             self._settle(batch.runs[at], None if marks[at] == _NOT_RUN else values[at])
 
     def _take_in_full(self, batch: _Batch, reply: pb.Reply | Failure) -> None:
-        cause = self._view.learn(batch.home, reply)
+        cause = self._view.learn(batch.home, reply, self._sender.grace_after(batch.deadline))
         if not isinstance(reply, Failure):
             if lacks(batch.home, batch.op, reply):
                 self._delivery.note_lack_of_runs(batch.home)

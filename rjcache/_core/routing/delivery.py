@@ -278,7 +278,7 @@ class Delivery:
     def _take(self, member: Member, group: Sequence[int], reply: pb.Reply | Failure) -> None:
         ring, is_slow = self._sender.view.ring, member.incarnation in self._slow
         was_short = not is_slow and ring is not None and turns_to_replicas(self._op, ring)
-        grace_ends = self._deadline if was_short and self._has_waited() else -math.inf
+        grace_ends = self._sender.grace_after(self._deadline) if was_short else -math.inf
         if cause := self._sender.view.learn(member, reply, grace_ends):
             self._failed.add(member.incarnation)
             self._slow.add(member.incarnation)
@@ -302,11 +302,6 @@ class Delivery:
                     self._again[index] = _cannot_reach(member)
                 else:
                     self._put_off(member, index, result.outcome)
-
-    def _has_waited(self) -> bool:
-        """Whether a first try has taken about all its time, as opposed to being refused."""
-        left = self._deadline - self._sender.clock.now()
-        return left < self._sender.timeout * (1 - _HOME_SHARE / 2)
 
     def _accept(self, index: int, result: pb.Result) -> None:
         self._answers[index] = result
@@ -349,6 +344,11 @@ class Sender:
         """
         can_outlast_it = self._is_patient and self.timeout >= member.lease_ttl
         return self.view.is_down(member) and not can_outlast_it
+
+    def grace_after(self, deadline: float) -> float:
+        """For `View.learn`, after a read's short try. A home that refused it gets no grace."""
+        has_waited = deadline - self.clock.now() < self.timeout * (1 - _HOME_SHARE / 2)
+        return deadline if has_waited else -math.inf
 
     async def deliver(self, batch: KeyBatch, budget: Budget | None = None) -> list[Answer]:
         answers = await Delivery(self, batch, budget).finish()

@@ -147,6 +147,64 @@ def test_a_caller_that_would_send_a_doubtful_write_again_gets_no_reply(store):
         _ = write.reply
 
 
+def test_the_reply_to_a_message_that_was_given_up_confirms_nothing(store):
+    pair = Pair(store)
+    send = pair.send
+
+    def send_and_fail(*given):
+        send(*given)
+        pair.send = send
+        raise MemoryError
+
+    pair.send = send_and_fail
+    first = put(pair, KEY, value=b"first")
+    pair.turn()
+    request, on_reply = pair.messages.popleft()
+    late = pair.answer(request)
+    pair.tick()
+    pair.catch_up()
+    second = put(pair, KEY, value=b"second")
+    pair.turn()
+    on_reply(late)
+    assert (first.reply.stored, second.reply) == (True, None)
+
+
+def test_a_receipt_that_is_read_late_takes_little_off_later_ttls(store):
+    pair = Pair(store)
+    put(pair, b"\0other")
+    pair.turn()
+    request, on_reply = pair.messages.popleft()
+    receipt = pair.answer(request)
+    pair.runtime.time += 3
+    on_reply(receipt)
+    put(pair, KEY, ttl=10)
+    pair.catch_up()
+    kept = pair.replica.replica.entries.find_kept(KEY, pair.runtime.now())
+    assert kept.expires - pair.runtime.now() == pytest.approx(10 - 0.3)
+
+
+def test_changes_that_fill_a_message_leave_room_for_a_fill(store):
+    pair = Pair(store, max_memory=2**25)
+    pair.home.entries.adopt([(KEY, 0, b"value", 1, math.inf, 1)], pair.runtime.now())
+    (stream,) = pair.home.replicator._streams.values()
+    stream.to_fill.append(KEY)
+    put(pair, *[b"\0%d" % number for number in range(500)], value=bytes(5000))
+    assert pair.deliver().changes.filled.keys == [KEY]
+
+
+def test_a_replica_answers_a_read_and_leaves_a_watch_to_the_home(store):
+    pair = Pair(store)
+    put(pair, KEY)
+    pair.catch_up()
+    request = pb.Request.FromString(header_for(pair.replica, pb.OP_READ_RUN))
+    request.from_replica = True
+    for command in (b"STRLEN", b"k"), (b"BEGIN-WATCH",):
+        request.keys.append(KEY)
+        request.values.append(runs.encode(0, [list(command)]))
+    read, watch = pair.replica.handler.handle(request).results
+    assert (read.value, watch.outcome) == (b":5\r\n", pb.OUTCOME_NOT_HOME)
+
+
 def test_an_idle_replica_is_not_taken_for_silent(store):
     pair = Pair(store)
     pair.tick(SILENCE + 2)
@@ -192,10 +250,13 @@ def test_a_large_collection_goes_as_a_patch_or_whole_if_the_replica_lacks_its_ba
     assert patch.ByteSize() < 150 < 2000 < whole
     assert pair.at_replica() == pair.at_home()
 
-    pair.replica.replica.entries.store.remove(KEY)
+    before = pair.at_replica()
     write = run(pair, KEY, b"SADD k another")
-    pair.deliver()
+    pair.deliver(arrives=False)
+    while not pair.deliver().changes.patches:
+        pass
     assert write.reply is None
+    assert pair.at_replica() == before
     pair.catch_up()
     assert write.reply is not None
     assert pair.at_replica() == pair.at_home()

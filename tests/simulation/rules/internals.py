@@ -25,6 +25,7 @@ from rjcache._core.routing.network import Failure
 from rjcache.v1 import node_pb2 as pb
 from rjcache_coordinator.core import coordinator, roll_call
 from rjcache_coordinator.core.coordinator import Coordinator
+from rjcache_coordinator.core.isolation import Isolation
 from rjcache_coordinator.core.reports import Reports
 from rjcache_coordinator.core.succession import Succession, Way
 from rjcache_node.core.handler import Handler
@@ -697,6 +698,10 @@ def filling_during_a_hand_off(patch):
 
 def replicating_unconfirmed_entries(patch):
     patch.setattr(NodeState, "has_confirmed_entries", property(lambda _: True))
+
+
+def keeping_isolated_members(patch):
+    _returns(patch, Isolation, "note", None)
 
 
 def inheriting_nothing(patch):

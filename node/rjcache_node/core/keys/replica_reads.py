@@ -54,6 +54,10 @@ class ReplicaReads:
         if entry is None or entry.kind == POINTER:
             return None
         self._home = self._home or self._new_home(entries)
-        self._replica.hits += 1
         decide = DECIDERS[pb.OP_GET if op == pb.OP_GET_NEAR else op]
-        return decide(self._home, Item(key, write, found_in(entry), now))
+        result = decide(self._home, Item(key, write, found_in(entry), now))
+        # Only a home sees every change, and so can answer for a WATCH.
+        if entries.watches.by_key.pop(key, None):
+            return None
+        self._replica.hits += 1
+        return result

@@ -34,7 +34,7 @@ def when_it_woke(vouch: pb.Reply, state: NodeState, now: float) -> float:
         return trusted_since(now, vouch.paused_ago)
     # An older node does not say. Count it as awake, as its own release does, unless the ring
     # changed while this node was fenced: that release would then have dropped the entries.
-    return -math.inf if state.confirmed_epoch == state.epoch else math.inf
+    return -math.inf if state.has_confirmed_entries else math.inf
 
 
 def is_witnessed(state: NodeState, woke_at: Mapping[int, float], now: float) -> bool:
@@ -53,6 +53,6 @@ def is_witnessed(state: NodeState, woke_at: Mapping[int, float], now: float) -> 
         return False
     if not allowance.interval:
         # An older leader, which sets no interval, gives no such word. Its release needed none.
-        return state.confirmed_epoch == state.epoch
+        return state.has_confirmed_entries
     unchanged_since = trusted_since(now, allowance.unchanged_for)
     return allowance.nonce == ring.id.nonce and unchanged_since <= closed_at

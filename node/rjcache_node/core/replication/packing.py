@@ -89,7 +89,8 @@ class Packer:
     def add_filled(self, keys: list[bytes], stop: int) -> int:
         """As `add_changed`, for a replica that has nothing under these keys."""
         plain: dict[bytes, Entry] = {}
-        at = 0
+        # Or changes that fill every message would put the fill off for ever.
+        at, self._room = 0, max(self._room, _BATCH_BYTES // 4)
         while at < stop and self._room >= 0:
             key, at = keys[at], at + 1
             since = self._since_for(key)

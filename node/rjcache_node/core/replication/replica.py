@@ -145,7 +145,7 @@ class Replica:
 
 
 def _patch(entries: ReplicaEntries, patch: pb.Patch, time: float, now: float) -> bool:
-    """False if its base is not here. The key then has no entry."""
+    """False if its base is not here. The old entry then stays, in case the home dies meanwhile."""
     key, kind, base = patch.key, patch.collection | STUB, None
     if patch.collection not in wire.COLLECTIONS:
         raise Malformed("a collection is unknown to this release")
@@ -153,7 +153,6 @@ def _patch(entries: ReplicaEntries, patch: pb.Patch, time: float, now: float) ->
     if patch.base:
         stub = entries.find_kept(key, now)
         if stub is None or (stub.kind, stub.version) != (kind, patch.base):
-            entries.store.remove(key)
             return False
         base = entries.large.by_key[key]
     splices = [(each.tree, each.start, each.stop, each.rows) for each in patch.splices]

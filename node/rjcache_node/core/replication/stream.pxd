@@ -14,7 +14,7 @@ cdef class Stream(Backlog):
     cdef readonly double down_since
     cdef readonly Py_ssize_t epoch
     cdef readonly bint is_making_room
-    cdef object _link, _state, _post, _now, _ring, _tenure
+    cdef object _link, _state, _post, _now, _ring, _tenure, _awaited
     cdef bytes _header
     cdef Packer _packer
     cdef list _unsent_prefixes, _prefixes_sent_from, _filled_from
@@ -34,6 +34,7 @@ cdef class Stream(Backlog):
     @cython.locals(keys=list)
     cdef _load(self)
 
+    cdef double _its_time_at(self, double now) noexcept
     cdef _take_receipt(self, bytes receipt)
 
     @cython.locals(shipment=Shipment)

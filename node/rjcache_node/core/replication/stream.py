@@ -10,6 +10,7 @@ import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from rjcache._core import leases
@@ -77,6 +78,8 @@ class Stream(Backlog):
         self.to_fill: list[bytes] = []
         self.to_warm: list[bytes] = []
         self._is_busy = self._has_ended = False
+        # The sequence number of the message under way.
+        self._awaited = 0
         # The last message had a receipt. If not, the next is an empty one.
         self._is_in_touch = False
         self._ticks = self._failures = 0
@@ -87,7 +90,7 @@ class Stream(Backlog):
         self._shipped: Shipment | None = None
         self._prefix_count = self._fill_count = self._shipped_until = 0
         # From the last receipt: when it came, what it said, and the epoch at which it was given.
-        self._receipt_at = self._its_time = 0.0
+        self._receipt_at, self._its_time = 0.0, -math.inf
         self._tenure, self.is_making_room = 0, False
         self.epoch = 0
 
@@ -103,6 +106,8 @@ class Stream(Backlog):
         return self.add_prefix(prefix)
 
     def tick(self) -> None:
+        if not self._state.has_confirmed_entries:
+            return
         self._ticks += 1
         if self._is_busy or not self._is_in_touch:
             if self._ticks >= _PATIENCE:
@@ -140,13 +145,20 @@ class Stream(Backlog):
         return has_changes or len(self.to_fill) > 0 or len(self.to_warm) > 0
 
     def _send(self) -> None:
-        if self._has_ended:
+        # A home whose ring changed while it was fenced sends nothing until it serves. Otherwise:
+        # 1. Its ring is replaced unknown to it, and its keys are rewritten.
+        # 2. etcd is restored to the old ring, and the next ring makes a newcomer its replica.
+        # 3. The newcomer, whose fence is open, answers reads with the old entries.
+        if self._has_ended or not self._state.has_confirmed_entries:
+            self._is_busy = False
             return
         try:
             self._send_next()
-        except MemoryError:
+        except Exception as error:
             self._is_busy = self._is_in_touch = False
-            self._failures += 1
+            self._failures, self._awaited = self._failures + 1, 0
+            if not isinstance(error, MemoryError):
+                raise
             log.warning("no memory for a message to the replica %s", self.replica.id)
 
     def _send_next(self) -> None:
@@ -163,14 +175,18 @@ class Stream(Backlog):
         # The replica counts TTLs from this. If it counted from when the message came, however late:
         # 1. The home stores an entry for a second, and the message about it takes two.
         # 2. The replica answers a read with an entry that has expired.
-        time = self._its_time + (now - self._receipt_at) * _TRUSTED_SHARE
-        link.sequence += 1
-        head = _pack_head(self._ring.id[-1], self._state.me.incarnation, link.sequence, time)
+        time = 0.0 if self._is_probe else self._its_time_at(now)
+        self._awaited = link.sequence = link.sequence + 1
+        head = _pack_head(self._ring.id[-1], self._state.me.incarnation, self._awaited, time)
         message = self._packer.finish(self._header, head)
         link.bytes_sent += len(message)
         self._ticks -= 0 if self._failures else int(len(message) / _BYTES_A_TICK)
         request = Encoded(_REPLICATE, _TIMEOUT + len(message) / _BYTES_A_SECOND, message)
-        self._post.send(self.replica, request, self._on_reply)
+        self._post.send(self.replica, request, partial(self._on_reply, self._awaited))
+
+    def _its_time_at(self, now: float) -> float:
+        """A time that has surely passed on the replica's clock."""
+        return self._its_time + (now - self._receipt_at) * _TRUSTED_SHARE
 
     def _address_by(self, ring: Ring | None) -> None:
         assert ring is not None, "replicas are known only from a ring"
@@ -198,7 +214,9 @@ class Stream(Backlog):
             self._packer.add_warmths(self.to_warm)
             self.to_warm = []
 
-    def _on_reply(self, reply: pb.Reply | Failure) -> None:
+    def _on_reply(self, sequence: int, reply: pb.Reply | Failure) -> None:
+        if sequence != self._awaited:
+            return
         self._is_busy = False
         if self._has_ended:
             return
@@ -215,8 +233,10 @@ class Stream(Backlog):
             self.wake()
 
     def _take_receipt(self, receipt: bytes) -> None:
-        self._its_time, tenure, is_making_room = _unpack_receipt(receipt)
-        self._receipt_at, self._is_in_touch = self._now(), True
+        (time, tenure, is_making_room), now = _unpack_receipt(receipt), self._now()
+        # A receipt that was read late says less than the one before.
+        self._its_time = max(time, self._its_time_at(now))
+        self._receipt_at, self._is_in_touch = now, True
         if tenure != self._tenure:
             self._tenure = tenure
             self._link.on_emptied(self)

@@ -104,6 +104,10 @@ class NodeState(Watched):
     def at_barrier(self) -> bool:
         return self.open_through < self.epoch
 
+    @property
+    def has_confirmed_entries(self) -> bool:
+        return self.confirmed_epoch == self.epoch
+
     def takes_spills(self, incarnation: int) -> bool:
         member = self.member(incarnation)
         return member is not None and not member.draining
