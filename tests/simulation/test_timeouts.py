@@ -5,6 +5,7 @@ import pytest
 from rjcache import Unavailable
 from rjcache._core.limits import LONG_IDLE
 from tests.simulation.kernel import Process
+from tests.simulation.redis_callers import Connection
 from tests.simulation.scenario import started
 from tests.simulation.test_warmth import call
 
@@ -70,3 +71,21 @@ def test_replicas_take_none_of_a_slow_homes_time(is_present):
         process.spawn(read_and_write(), then=answers.append)
         assert cluster.kernel.run_until(lambda: answers, within=10)
         assert answers == [("value", True) if is_present else (None, False)]
+
+
+def test_nor_do_they_for_a_redis_client():
+    with started(seed=0, replicas=1, runs_scripts=True) as cluster:
+        process, answers = Process(cluster.kernel, "caller"), []
+        home = call(cluster, lambda other: other.locate("key")).home
+        slow, front = sorted(cluster.nodes, key=lambda node: node.process.name != home)[:2]
+        connection = Connection(cluster.wires, process, cluster.redis_listener(front))
+
+        async def read_and_write():
+            slow.process.freeze()
+            # A node gives its callers' commands two seconds.
+            cluster.kernel.after(1.3, process, slow.process.thaw)
+            return [await connection.exchange([[name, "key"]], 5) for name in ("GET", "DEL")]
+
+        process.spawn(read_and_write(), then=answers.append)
+        assert cluster.kernel.run_until(lambda: answers, within=10)
+        assert answers == [[[None], [0]]]

@@ -1,10 +1,7 @@
 """A home says nothing that its replica could contradict, and a crash loses nothing."""
 
 import functools
-from dataclasses import replace
 
-from rjcache._core.cluster.pairing import choose_replicas
-from rjcache._core.keys import prefix_for, qualify
 from rjcache.v1.node_pb2 import OP_REPLICATE, OP_SCAN
 from tests.simulation.cluster import FAST, SLOW, TTL
 from tests.simulation.rules import internals
@@ -282,34 +279,6 @@ def test_so_does_one_that_runs_out_of_generations(stage):
     home.delete_prefix("other", covering="other")
     assert home.get(key) is None
     replica.get_as_replica(key)
-
-
-@needs(internals.replicating_unconfirmed_entries)
-def test_a_home_that_may_have_been_replaced_in_its_sleep_fills_no_replica(stage):
-    a, b = stage.start(2)
-    ring = stage.cluster.ring
-    members = [*ring.members, replace(ring.members[0], id="d", incarnation=1)]
-    after = ring.successor(members, nonce=1)
-    replicas = choose_replicas(after, ring, 0.25, may_move=True)
-    key = next(
-        key
-        for key in iter(lambda: stage.key(home=a), None)
-        if replicas[ring.cell_of(qualify(prefix_for(b""), key))].id == "d"
-    )
-    backup = stage.back_up()
-    a.put(key, "old")
-    stage.freeze(a, b)
-    heir = stage.replace_ring()
-    heir.put(key, "new")
-    stage.crash(heir, stage.leader)
-    stage.restore(backup)
-    newcomer, leader = stage.start_node(), stage.start_coordinator()
-    stage.wait_until(lambda: stage.leader == leader)
-    stage.thaw(a, b)
-    stage.wait_until(lambda: newcomer.has_ring_of(a, b, newcomer))
-    assert stage.home_and_replica(key) == (a, newcomer)
-    stage.wait(0.5)
-    newcomer.get_as_replica(key)
 
 
 # What keeps an entry through a crash

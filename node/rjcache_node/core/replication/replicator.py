@@ -156,6 +156,7 @@ class Replicator:
                     stream.is_down and ring.has_replicas and incarnation in ring.by_incarnation
                 ):
                     self._streams.pop(incarnation).end()
+        self._note_unreachable()
         self._take_news()
 
     def _use(self, by_cell: list[Backlog | None]) -> None:
@@ -186,6 +187,7 @@ class Replicator:
         self.unconfirmed_changes.clearing.clear()
         for stream in streams.values():
             stream.end()
+        self._note_unreachable()
 
     async def _keep_ticking(self) -> None:
         while True:
@@ -203,6 +205,7 @@ class Replicator:
         self._note_unreachable()
 
     def _note_unreachable(self) -> None:
+        """Also as soon as a stream ends, or the leader could act on old news under a new ring."""
         long_ago = self._runtime.now() - self._state.me.lease_ttl
         found = sorted(key for key, stream in self._streams.items() if stream.down_since < long_ago)
         if found != self.unreachable:
