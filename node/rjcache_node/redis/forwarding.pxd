@@ -16,7 +16,7 @@ cdef class _Batch:
 
 @cython.final
 cdef class Forwarder:
-    cdef object _view, _timeout, _loop, _post, _gets, _delivery, _sender, _ring
+    cdef object _view, _timeout, _loop, _post, _gets, _delivery, _ring
     cdef dict _reads, _writes, _headers, _lent
     cdef list _unsent, _members
     cdef unsigned short[::1] _owners

@@ -13,10 +13,11 @@ from typing import Any
 
 from rjcache._core import limits
 from rjcache._core.cluster.ring import Member
-from rjcache._core.routing.delivery import in_doubt, unconfirmed_by_replica, wait_for_home
+from rjcache._core.routing.delivery import in_doubt, unconfirmed_by_replica
 from rjcache._core.routing.network import Failure, lacks
 from rjcache._core.routing.plain_calls import Headers
 from rjcache._core.routing.plain_messages import KEY_FIELDS, VALUE_FIELDS, Encoded
+from rjcache._core.routing.replicas import grace_after, wait_for_home
 from rjcache._core.routing.router import Router
 from rjcache.v1 import node_pb2 as pb
 from rjcache_node.redis.delivery import RunDelivery
@@ -43,7 +44,7 @@ class Forwarder:
     def __init__(self, router: Router, commons: Commons, delivery: RunDelivery) -> None:
         self._view, self._timeout = router.view, router.sender.timeout
         self._loop, self._post, self._gets = commons.loop, commons.post, commons.gets
-        self._delivery, self._sender = delivery, router.sender
+        self._delivery = delivery
         # By home: the batches that still take runs.
         self._reads: dict[Member, _Batch] = {}
         self._writes: dict[Member, _Batch] = {}
@@ -136,7 +137,8 @@ class Forwarder:
             self._settle(batch.runs[at], None if marks[at] == _NOT_RUN else values[at])
 
     def _take_in_full(self, batch: _Batch, reply: pb.Reply | Failure) -> None:
-        cause = self._view.learn(batch.home, reply, self._sender.grace_after(batch.deadline))
+        grace_ends = grace_after(batch.deadline, self._loop.now(), self._timeout)
+        cause = self._view.learn(batch.home, reply, grace_ends)
         if not isinstance(reply, Failure):
             if lacks(batch.home, batch.op, reply):
                 self._delivery.note_lack_of_runs(batch.home)

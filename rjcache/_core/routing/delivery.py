@@ -3,12 +3,20 @@
 import math
 from collections.abc import Callable, Collection, Sequence
 from contextvars import ContextVar
+from functools import partial
 from typing import NamedTuple
 
 from rjcache._core.cluster.ring import Member, Ring
 from rjcache._core.collections import NotAValue
-from rjcache._core.operations import FOR_REPLICAS, READS, RUNS
+from rjcache._core.operations import READS, RUNS
 from rjcache._core.routing.network import Failure, Network, check_valid, lacks, too_old
+from rjcache._core.routing.replicas import (
+    REPLICA_SHARE,
+    ask_replicas,
+    grace_after,
+    turns_to_replicas,
+    wait_for_home,
+)
 from rjcache._core.routing.view import View
 from rjcache._core.runtime import Clock
 from rjcache._errors import CacheError, Unavailable
@@ -25,9 +33,6 @@ _FIRST_PAUSE = 0.002
 _LONGEST_PAUSE = 0.05
 # A share of the timeout. With less left, a retry would only time out with its outcome unknown.
 _LEAST_SHARE_LEFT = 0.05
-# With replicas: the share of a read's time that its home gets at first, and the share of the rest
-# that its replica then gets. What is left is for the home again.
-_HOME_SHARE, _REPLICA_SHARE = 1 / 3, 2 / 3
 
 # Set by a task that sends merged calls. It gives the `id` of each key whose caller has been
 # cancelled, and those keys are not sent. Otherwise:
@@ -60,15 +65,6 @@ def unconfirmed_by_replica(home: Member) -> Unavailable:
 
 def _cannot_reach(home: Member) -> str:
     return f"node {home.id} cannot reach the key's holder, donor or replica"
-
-
-def turns_to_replicas(op: int, ring: Ring) -> bool:
-    return ring.has_replicas and op in FOR_REPLICAS
-
-
-def wait_for_home(op: int, ring: Ring, timeout: float) -> float:
-    """Seconds for the first try. It must leave time to turn to a replica."""
-    return timeout * _HOME_SHARE if turns_to_replicas(op, ring) else timeout
 
 
 def plain_writes(values: Sequence[bytes], encodings: bytes, ttl: float | None) -> list[pb.Write]:
@@ -150,10 +146,14 @@ class Delivery:
         # of the time that is left, since a short try was not enough.
         self._failed: set[int] = set()
         self._slow: set[int] = set()
+        # By the ring that the last tries were made with. A reply may since have brought another.
+        self._cuts_tries_short = False
 
     async def finish(self, tries: Sequence[Try] = ()) -> dict[int, Answer]:
         """Answers by index: for every key, or only for those of the tries already made."""
         sender = self._sender
+        ring = sender.view.ring
+        self._cuts_tries_short = ring is not None and turns_to_replicas(self._op, ring)
         for made in tries:
             self._take(*made)
         if not tries:
@@ -177,10 +177,11 @@ class Delivery:
         sender, view, keys = self._sender, self._sender.view, self._keys
         assert self._answers.keys().isdisjoint(indexes), "a write could be applied twice"
         ring = await view.connect(self._deadline)
+        self._cuts_tries_short = turns_to_replicas(self._op, ring)
         groups: dict[Member, list[int]] = {}
         for index in indexes:
             groups.setdefault(ring.home(keys[index]), []).append(index)
-        if (view.suspects or self._failed) and turns_to_replicas(self._op, ring):
+        if self._cuts_tries_short and (view.suspects or self._failed):
             await self._turn_to_replicas(ring, groups)
         elif view.suspects:
             await self._set_aside_suspects(ring, groups)
@@ -227,32 +228,15 @@ class Delivery:
 
     async def _ask_replicas(self, ring: Ring, indexes: Sequence[int]) -> list[int]:
         """Take their hits. Returns the indexes that a reply had no room for."""
-        sender, view = self._sender, self._sender.view
-        groups: dict[Member, list[int]] = {}
-        for index in indexes:
-            if replica := ring.replica_of(self._keys[index]):
-                groups.setdefault(replica, []).append(index)
-        wait = (self._deadline - sender.clock.now()) * _REPLICA_SHARE
-        if not groups or wait <= 0:
+        sender, keys = self._sender, {index: self._keys[index] for index in indexes}
+        if (wait := (self._deadline - sender.clock.now()) * REPLICA_SHARE) <= 0:
             return []
-        calls = []
-        for replica, group in groups.items():
-            # One that was down may be back since its last probe, and gets as long as that would.
-            its_wait = min(wait, sender.timeout / 10) if view.is_down(replica) else wait
-            calls.append((replica, self._request(ring, replica, group, its_wait)))
-            calls[-1][1].from_replica = True
-        deferred = []
-        for (replica, group), reply in zip(
-            groups.items(), await sender.network.call_all(calls), strict=True
-        ):
-            if view.learn(replica, reply) or isinstance(reply, Failure):
-                continue
-            for index, result in zip(group, reply.results, strict=True):
-                if result.outcome < pb.OUTCOME_NOT_HOME:
-                    self._accept(index, result)
-                elif result.outcome == pb.OUTCOME_DEFERRED:
-                    deferred.append(index)
-        if deferred:
+        request_for = partial(self._request, ring, wait=wait)
+        results = await ask_replicas(sender.network, sender.view, ring, keys, request_for)
+        for index, result in results.items():
+            if result.outcome < pb.OUTCOME_NOT_HOME:
+                self._accept(index, result)
+        if deferred := [at for at, each in results.items() if each.outcome == pb.OUTCOME_DEFERRED]:
             self._deadline = max(self._deadline, sender.clock.now() + sender.timeout)
         return deferred
 
@@ -276,9 +260,9 @@ class Delivery:
                     self._again.update(dict.fromkeys(group, cause))
 
     def _take(self, member: Member, group: Sequence[int], reply: pb.Reply | Failure) -> None:
-        ring, is_slow = self._sender.view.ring, member.incarnation in self._slow
-        was_short = not is_slow and ring is not None and turns_to_replicas(self._op, ring)
-        grace_ends = self._sender.grace_after(self._deadline) if was_short else -math.inf
+        was_short = self._cuts_tries_short and member.incarnation not in self._slow
+        now, timeout = self._sender.clock.now(), self._sender.timeout
+        grace_ends = grace_after(self._deadline, now, timeout) if was_short else -math.inf
         if cause := self._sender.view.learn(member, reply, grace_ends):
             self._failed.add(member.incarnation)
             self._slow.add(member.incarnation)
@@ -344,11 +328,6 @@ class Sender:
         """
         can_outlast_it = self._is_patient and self.timeout >= member.lease_ttl
         return self.view.is_down(member) and not can_outlast_it
-
-    def grace_after(self, deadline: float) -> float:
-        """For `View.learn`, after a read's short try. A home that refused it gets no grace."""
-        has_waited = deadline - self.clock.now() < self.timeout * (1 - _HOME_SHARE / 2)
-        return deadline if has_waited else -math.inf
 
     async def deliver(self, batch: KeyBatch, budget: Budget | None = None) -> list[Answer]:
         answers = await Delivery(self, batch, budget).finish()

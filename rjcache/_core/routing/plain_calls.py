@@ -11,7 +11,8 @@ from rjcache._core.cluster.loads import LoadTable
 from rjcache._core.cluster.ring import Member, Ring
 from rjcache._core.limits import BATCH_BYTES, BATCH_KEYS
 from rjcache._core.routing import plain_messages
-from rjcache._core.routing.delivery import Sender, wait_for_home
+from rjcache._core.routing.delivery import Sender
+from rjcache._core.routing.replicas import wait_for_home
 from rjcache._core.routing.requests import may_meet_doubt
 from rjcache.v1 import node_pb2 as pb
 

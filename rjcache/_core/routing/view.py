@@ -68,6 +68,7 @@ class View:
         self._network = network
         self._seeds = seeds
         self._timeout = timeout
+        self.probe_timeout = timeout / 10
         self._long_idle = long_idle
         self._used_at = -math.inf
         self.ring: Ring | None = None
@@ -171,7 +172,7 @@ class View:
             # So that other callers do not wait for probes of their own meanwhile.
             next_probe = now + _PROBE_INTERVAL
             self.suspects[member.incarnation] = suspicion._replace(next_probe=next_probe)
-        is_back = await self._probe(ring, member, self._timeout / 10, deadline)
+        is_back = await self._probe(ring, member, self.probe_timeout, deadline)
         return "" if is_back else suspicion.cause
 
     async def refresh(self, ring: Ring, deadline: float) -> None:
