@@ -114,7 +114,11 @@ def _replicas(node: Node) -> Iterator[Reading]:
     yield "replicas_on", "Whether its ring has replicas.", is_replicated is not None
     yield "replicated", "Whether all its own entries have a replica.", bool(is_replicated)
     yield "replica_streams_down", "Replicas that do not confirm its changes.", sent.streams_down
-    yield "unconfirmed_keys", "Keys whose change a replica has yet to confirm.", sent.unconfirmed
+    yield (
+        "unconfirmed_keys",
+        "Keys whose change a replica has yet to confirm.",
+        sent.unconfirmed_keys,
+    )
     yield "replication_bytes_total", "Bytes sent to replicas.", sent.bytes_sent
     yield "writes_in_doubt_total", "Writes applied and not confirmed in time.", sent.writes_in_doubt
     yield "replica_items", "Entries kept as other nodes' replica.", kept.items

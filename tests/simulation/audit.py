@@ -23,7 +23,7 @@ def differences(cluster):
         key = qualify(prefix_for(b""), name)
         here, home = nodes[cluster.ring.home(key).incarnation]
         there, replica = nodes[cluster.ring.replica_of(key).incarnation]
-        if home.replicator.unconfirmed_changes.awaited_by(key):
+        if home.replicator.unconfirmed.awaited_by(key):
             continue
         original = home.entries.find(key, home.state.since_of(key), here.now(), is_use=False)
         copy = replica.replica.entries.find_kept(key, there.now())

@@ -224,7 +224,7 @@ def test_a_replica_that_is_down_costs_a_bounded_number_of_keys(store):
     for key in keys:
         pair.home.entries.store.remove(key)
     pair.tick()
-    assert pair.home.replicator.unconfirmed == 1
+    assert pair.home.replicator.unconfirmed_keys == 1
     assert get(pair, keys[0]).outcomes == [pb.OUTCOME_UNREACHABLE]
     pair.catch_up()
     assert pair.at_replica().keys() <= {KEY}
@@ -298,7 +298,7 @@ def test_no_answer_is_given_that_the_replica_would_contradict(store, seed):
     pair.runtime.time += 2
     assert answered > 50
     assert pair.at_replica() == pair.at_home()
-    assert pair.home.replicator.unconfirmed == pair.home.copies.unconfirmed.held_bytes == 0
+    assert pair.home.replicator.unconfirmed_keys == pair.home.copies.unconfirmed.held_bytes == 0
     assert not pair.home.replicator._packer.bases
 
 

@@ -676,7 +676,7 @@ def keeping_the_entries_of_former_cells(patch):
 
 
 def with_new_streams_that_empty_nothing(patch):
-    patch.setattr(Replicator, "_new_stream", lambda it, replica: Stream(it._link, replica))
+    patch.setattr(Replicator, "_new_stream", lambda it, replica: Stream(it._shared, replica))
 
 
 def emptying_a_store_unannounced(patch):

@@ -40,7 +40,7 @@ class RemoteCopies:
         self.lender = Lender(runtime, state, peers)
         self.near = NearLender(runtime, state, store, self.lender)
         self.replicator = replicator
-        self.unconfirmed = replicator.unconfirmed_changes
+        self.unconfirmed = replicator.unconfirmed
         self._near_from_lost_cells: list[Recall] = []
 
     def is_out(self, key: bytes, now: float) -> bool:

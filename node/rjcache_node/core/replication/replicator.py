@@ -8,7 +8,7 @@ from rjcache._core.runtime import Runtime, Signal
 from rjcache_node.core.handoff.recipient import Recipient
 from rjcache_node.core.replication.filling import Filler
 from rjcache_node.core.replication.packing import Packer
-from rjcache_node.core.replication.stream import TICK, Link, Stream
+from rjcache_node.core.replication.stream import TICK, Shared, Stream
 from rjcache_node.core.replication.unconfirmed import Backlog, Hold, Shipment, Unconfirmed
 from rjcache_node.core.state.chores import start_chore
 from rjcache_node.core.state.entries import Entries
@@ -45,10 +45,10 @@ class Replicator:
         self._state = state
         self._entries = entries
         self._count_requests = count_requests
-        self.unconfirmed_changes = changes = Unconfirmed(self._is_present)
+        self.unconfirmed = changes = Unconfirmed(self._is_present)
         self._filler = Filler(runtime, state, entries, recipient, changes, self._take_news)
         self._packer = packer = Packer(state, entries, changes)
-        self._link = Link(runtime, state, post, changes, packer, self._take_news, self._refill)
+        self._shared = Shared(runtime, state, post, changes, packer, self._take_news, self._refill)
         # By incarnation. One that is down is kept with no cell, to find out when it is back.
         self._streams: dict[int, Stream] = {}
         self._in_use: set[Stream] = set()
@@ -81,16 +81,16 @@ class Replicator:
         return sum(stream.is_down for stream in self._in_use)
 
     @property
-    def unconfirmed(self) -> int:
-        return len(self.unconfirmed_changes.by_key)
+    def unconfirmed_keys(self) -> int:
+        return len(self.unconfirmed.by_key)
 
     @property
     def bytes_sent(self) -> int:
-        return self._link.bytes_sent
+        return self._shared.bytes_sent
 
     @property
     def writes_in_doubt(self) -> int:
-        return self.unconfirmed_changes.writes_in_doubt
+        return self.unconfirmed.writes_in_doubt
 
     def follow(self, ring: Ring, *, continuous: bool) -> None:
         """The node has taken up a new ring. `continuous` says that it has kept its entries."""
@@ -137,7 +137,7 @@ class Replicator:
         return hold.doubts()
 
     def _pair_by(self, ring: Ring) -> None:
-        me, changes = ring.by_incarnation.get(self._state.me.incarnation), self.unconfirmed_changes
+        me, changes = ring.by_incarnation.get(self._state.me.incarnation), self.unconfirmed
         replicas = ring.replicas or [None] * ring.cells
         mine = [cell for cell, home in enumerate(ring.owners) if home is me]
         before, by_cell = changes.by_cell, list[Backlog | None]([None] * ring.cells)
@@ -152,15 +152,14 @@ class Replicator:
         for incarnation, stream in list(self._streams.items()):
             if stream not in self._in_use:
                 stream.release()
-                if not (
-                    stream.is_down and ring.has_replicas and incarnation in ring.by_incarnation
-                ):
+                may_pair_again = ring.has_replicas and incarnation in ring.by_incarnation
+                if not (stream.is_down and may_pair_again):
                     self._streams.pop(incarnation).end()
         self._note_unreachable()
         self._take_news()
 
     def _use(self, by_cell: list[Backlog | None]) -> None:
-        changes, entries = self.unconfirmed_changes, self._entries
+        changes, entries = self.unconfirmed, self._entries
         self._in_use = set(self._streams.values()).intersection(by_cell)
         changes.by_cell, changes.is_on = by_cell, bool(self._in_use)
         entries.store.on_change = changes.note if changes.is_on else None
@@ -173,7 +172,7 @@ class Replicator:
         return self._streams[replica.incarnation]
 
     def _new_stream(self, replica: Member) -> Stream:
-        stream = Stream(self._link, replica)
+        stream = Stream(self._shared, replica)
         # The replica may have entries that this node has since dropped.
         stream.delete_under(b"")
         return stream
@@ -181,10 +180,10 @@ class Replicator:
     def _end_all(self, ring: Ring) -> None:
         """The node has dropped its entries."""
         streams, self._streams = self._streams, {}
-        self._filler.forget(range(len(self.unconfirmed_changes.by_cell)))
+        self._filler.forget(range(len(self.unconfirmed.by_cell)))
         self._use([None] * ring.cells)
-        self.unconfirmed_changes.by_key.clear()
-        self.unconfirmed_changes.clearing.clear()
+        self.unconfirmed.by_key.clear()
+        self.unconfirmed.clearing.clear()
         for stream in streams.values():
             stream.end()
         self._note_unreachable()
@@ -219,7 +218,7 @@ class Replicator:
             self._state.on_progress()
 
     def _refill(self, stream: Stream) -> None:
-        by_cell = self.unconfirmed_changes.by_cell
+        by_cell = self.unconfirmed.by_cell
         self._filler.want(cell for cell, each in enumerate(by_cell) if each is stream)
         self._take_news()
 

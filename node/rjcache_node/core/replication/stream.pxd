@@ -14,7 +14,7 @@ cdef class Stream(Backlog):
     cdef readonly double down_since
     cdef readonly Py_ssize_t epoch
     cdef readonly bint is_making_room
-    cdef object _link, _state, _post, _now, _ring, _tenure, _awaited
+    cdef object _shared, _state, _post, _now, _ring, _tenure, _awaited
     cdef bytes _header
     cdef Packer _packer
     cdef list _unsent_prefixes, _prefixes_sent_from, _filled_from

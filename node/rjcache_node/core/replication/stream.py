@@ -44,7 +44,7 @@ _pack_head, _unpack_receipt = wire.HEAD.pack, wire.RECEIPT.unpack
 
 
 @dataclass
-class Link:
+class Shared:
     """What all of a home's streams share."""
 
     clock: Clock
@@ -61,13 +61,15 @@ class Link:
 
 
 class Stream(Backlog):
-    def __init__(self, link: Link, replica: Member) -> None:
-        super().__init__(link.unconfirmed)
-        self._link = link
-        self._state, self._post, self._packer = link.state, link.post, link.packer
-        self._now = link.clock.now
+    def __init__(self, shared: Shared, replica: Member) -> None:
+        super().__init__(shared.unconfirmed)
+        self._shared = shared
+        self._state, self._post, self._packer = shared.state, shared.post, shared.packer
+        self._now = shared.clock.now
         self.replica, self._max_value = replica, replica.max_value
+        # The ring that messages are addressed by, its epoch, and how they begin.
         self._ring: Any = None
+        self._sent_epoch, self._header = 0, b""
         self._unsent_prefixes: list[bytes] = []
         # The shipment that is on its way, and how many of its keys have arrived.
         self._sending: Shipment | None = None
@@ -80,8 +82,8 @@ class Stream(Backlog):
         self._is_busy = self._has_ended = False
         # The sequence number of the message under way.
         self._awaited = 0
-        # The last message had a receipt. If not, the next is an empty one.
-        self._is_in_touch = False
+        # The last message had a receipt. If not, the next is a probe, which is empty.
+        self._is_in_touch = self._is_probe = False
         self._ticks = self._failures = 0
         self.down_since = math.inf
         # What the message under way has from the front of each. They may be replaced meanwhile.
@@ -124,7 +126,7 @@ class Stream(Backlog):
         self._unsent_prefixes, self.prefixes = [], {}
         self.delete_under(b"")
         self.size = 0
-        self._link.on_emptied(self)
+        self._shared.on_emptied(self)
 
     def release(self) -> None:
         """The replica has no cell of this home's any more, so it can contradict nothing."""
@@ -162,7 +164,7 @@ class Stream(Backlog):
             log.warning("no memory for a message to the replica %s", self.replica.id)
 
     def _send_next(self) -> None:
-        link, now = self._link, self._now()
+        shared, now = self._shared, self._now()
         if self._ring is not self._state.ring:
             self._address_by(self._state.ring)
         self._packer.begin(self, self._max_value, now)
@@ -176,10 +178,10 @@ class Stream(Backlog):
         # 1. The home stores an entry for a second, and the message about it takes two.
         # 2. The replica answers a read with an entry that has expired.
         time = 0.0 if self._is_probe else self._its_time_at(now)
-        self._awaited = link.sequence = link.sequence + 1
-        head = _pack_head(self._ring.id[-1], self._state.me.incarnation, self._awaited, time)
+        self._awaited = shared.sequence = shared.sequence + 1
+        head = _pack_head(self._ring.id.nonce, self._state.me.incarnation, self._awaited, time)
         message = self._packer.finish(self._header, head)
-        link.bytes_sent += len(message)
+        shared.bytes_sent += len(message)
         self._ticks -= 0 if self._failures else int(len(message) / _BYTES_A_TICK)
         request = Encoded(_REPLICATE, _TIMEOUT + len(message) / _BYTES_A_SECOND, message)
         self._post.send(self.replica, request, partial(self._on_reply, self._awaited))
@@ -226,7 +228,7 @@ class Stream(Backlog):
         self._take_receipt(reply.values[0])
         if not self._is_probe:
             self._take_off(reply)
-        # An empty message does not show that a full one would get through.
+        # A probe does not show that a full message would get through.
         if not (self._is_probe and self._has_work()):
             self._note_success()
         if self._has_work():
@@ -239,10 +241,10 @@ class Stream(Backlog):
         self._receipt_at, self._is_in_touch = now, True
         if tenure != self._tenure:
             self._tenure = tenure
-            self._link.on_emptied(self)
+            self._shared.on_emptied(self)
         if self.epoch != self._sent_epoch or self.is_making_room != is_making_room:
             self.epoch, self.is_making_room = self._sent_epoch, is_making_room
-            self._link.on_news()
+            self._shared.on_news()
 
     def _take_off(self, reply: pb.Reply) -> None:
         if self._prefix_count:
@@ -250,7 +252,7 @@ class Stream(Backlog):
         if self._fill_count:
             del self._filled_from[: self._fill_count]
             if not self.to_fill:
-                self._link.on_news()
+                self._shared.on_news()
         shipment, self._shipped = self._shipped, None
         if shipment is None or shipment is not self._sending:
             return
@@ -278,14 +280,14 @@ class Stream(Backlog):
         if self.is_down:
             log.info("the replica %s answers again", self.replica.id)
             self.is_down, self.down_since = False, math.inf
-            self._link.on_news()
+            self._shared.on_news()
 
     def _go_down(self, cause: str) -> None:
         if not self.is_down:
             log.warning("refusing writes whose replica is %s: %s", self.replica.id, cause)
             self.is_down, self.down_since = True, self._now()
             self._end_holds()
-            self._link.on_news()
+            self._shared.on_news()
 
     def _end_holds(self) -> None:
         for shipment in filter(None, (self._sending, self.gathering)):

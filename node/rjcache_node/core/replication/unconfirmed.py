@@ -1,6 +1,5 @@
 # cython: annotation_typing=False
-"""Changes that a replica has yet to confirm, and the answers that wait for them. Compiled if it can
-be.
+"""Changes that a replica has yet to confirm, and answers that wait. Compiled if it can be.
 
 An answer is worked out at once, and only its sending waits. If it did not wait:
 
