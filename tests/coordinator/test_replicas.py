@@ -1,5 +1,6 @@
 """When replicas call for a new ring, and what that ring is."""
 
+import itertools
 from collections import Counter
 
 import pytest
@@ -68,6 +69,30 @@ def test_an_uneven_promotion_is_dealt_again_once_it_has_settled():
     assert list(Counter(dealt.owners).values()) == [120, 120]
     assert not dealt.is_uneven
     assert ON.need(dealt, snapshot(dealt)) is Need.NONE
+
+
+def test_a_promotion_says_so_if_any_ring_is_to_follow_it():
+    """Nodes would otherwise say that they are replicated just before their replicas moved."""
+    followed = 0
+    for count, zones, cells in itertools.product(range(3, 8), range(1, 4), (24, 60)):
+        members = [able(number, zone=f"z{number % zones}") for number in range(count)]
+        ring = ON.paired(Ring.first(CLUSTER, members, cells))
+        for dead in ring.members:
+            rest = [member for member in ring.members if member is not dead]
+            promoted = following(ON, ring, snapshot(ring, rest))
+            assert promoted.is_uneven or ON.need(promoted, snapshot(promoted)) is Need.NONE
+            followed += promoted.is_uneven and not ON._has_overloaded(promoted)
+    assert followed
+
+
+def test_a_ring_that_is_only_for_replicas_moves_no_cell():
+    ring = paired_ring(MEMBERS)
+    promoted = following(ON, ring, snapshot(ring, ring.members[1:]))
+    assert len(set(Counter(promoted.owners).values())) > 1
+    cut = {"unreachable": [promoted.members[1].incarnation]}
+    parted = following(ON, promoted, snapshot(promoted, **cut))
+    assert ids(parted.replicas) != ids(promoted.replicas)
+    assert parted.since == promoted.since
 
 
 def test_a_join_waits_for_the_ring_after_a_crash():

@@ -5,6 +5,7 @@ first would lose its entries for nothing, in a ring that the others cannot even 
 """
 
 import math
+from collections.abc import Collection
 
 from rjcache._core.cluster.ring import Member, Ring
 from rjcache_coordinator.core.reports import Reports
@@ -29,10 +30,15 @@ class Absences:
         if lapsed or self._reports.any_overdue(ring):
             self._any_absent_at = now
 
-    def may_remove(self, ring: Ring, lapsed: list[Member], now: float) -> bool:
+    def may_remove(
+        self, ring: Ring, lapsed: list[Member], now: float, unreachable: Collection[int] = ()
+    ) -> bool:
+        """`unreachable` are the incarnations that some member has long failed to reach."""
         spread = ring.lease_ttl * _SPREAD
         if now - self._all_absent_at < spread:
             return False
+        if any(member.incarnation in unreachable for member in lapsed):
+            return True
         # A member that serves on vouches has lost only etcd. Its keys lose nothing while the leader
         # waits to see whether the others follow.
         is_early = now - self._first_lapse_at < spread

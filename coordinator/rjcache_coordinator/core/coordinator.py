@@ -14,7 +14,7 @@ from rjcache_coordinator.core import planning
 from rjcache_coordinator.core.absences import Absences
 from rjcache_coordinator.core.admission import Admission, Transports
 from rjcache_coordinator.core.isolation import Isolation
-from rjcache_coordinator.core.replicas import Need, Replicas
+from rjcache_coordinator.core.replicas import Need, Replicas, cuts_in
 from rjcache_coordinator.core.reports import Reports
 from rjcache_coordinator.core.roll_call import RollCall
 from rjcache_coordinator.core.settings import Settings
@@ -140,7 +140,10 @@ class Coordinator:
             return _LOOK_AGAIN
         if not any(member.incarnation in ring.by_incarnation for member in members):
             return await self._replace_all(snapshot, members)
-        if not is_roll_taken or (lapsed and not absences.may_remove(ring, lapsed, now)):
+        unreachable = {replica for _, replica in cuts_in(ring, snapshot)}
+        if not is_roll_taken or (
+            lapsed and not absences.may_remove(ring, lapsed, now, unreachable)
+        ):
             return _LOOK_AGAIN
         successor = self._replicas.successor(ring, members, admitted, self._runtime.random_id())
         return await self._publish(snapshot, successor, drops_lapsed=bool(lapsed))

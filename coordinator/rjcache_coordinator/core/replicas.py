@@ -39,13 +39,16 @@ class Replicas:
     def successor(
         self, ring: Ring, members: Sequence[Member], snapshot: Snapshot, nonce: int
     ) -> Ring:
-        may_move = planning.may_move_cells(ring, snapshot)
-        if may_move or not ring.has_replicas:
-            following = ring.successor(members, nonce)
-        else:
-            following = ring.promotion(members, nonce)
-            following = replace(following, is_uneven=self._is_uneven(following))
-        return self.paired(following, ring, cuts_in(ring, snapshot), may_move=may_move)
+        may_move, cuts = planning.may_move_cells(ring, snapshot), cuts_in(ring, snapshot)
+        needs_dealing = ring.is_uneven or not planning.keeps_roles(ring, members)
+        if not ring.has_replicas or (may_move and needs_dealing):
+            return self.paired(ring.successor(members, nonce), ring, cuts, may_move=may_move)
+        following = self.paired(ring.promotion(members, nonce), ring, cuts, may_move=may_move)
+        if may_move:
+            return following
+        # Nodes must not say that they are replicated while a ring that empties replicas is to come.
+        is_uneven = self._has_overloaded(following) or self._would_pair_otherwise(following, cuts)
+        return replace(following, is_uneven=is_uneven)
 
     def paired(
         self,
@@ -70,10 +73,13 @@ class Replicas:
             return Need.NONE
         if ring.is_uneven:
             return Need.URGENT
-        wanted = self.paired(ring, ring, cuts).replicas if self._are_on else ()
-        return Need.NONE if list(wanted) == list(ring.replicas) else Need.SOME
+        return Need.SOME if self._would_pair_otherwise(ring, cuts) else Need.NONE
 
-    def _is_uneven(self, ring: Ring) -> bool:
+    def _would_pair_otherwise(self, ring: Ring, cuts: frozenset[Cut]) -> bool:
+        wanted = self.paired(ring, ring, cuts).replicas if self._are_on else ()
+        return list(wanted) != list(ring.replicas)
+
+    def _has_overloaded(self, ring: Ring) -> bool:
         total = sum(member.weight for member in ring.members if not member.draining)
         return any(
             count > bound(ring.cells, Fraction(member.weight, total), self._epsilon)
