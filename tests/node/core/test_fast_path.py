@@ -32,7 +32,7 @@ def test_it_does_what_the_general_path_does(first):
 
 
 @pytest.mark.parametrize(
-    "seed", fast_path.PARSER_SEEDS, ids=["run", "put", "get", "near get", "frame"]
+    "seed", fast_path.PARSER_SEEDS, ids=["rows", "run", "put", "get", "near get", "frame"]
 )
 def test_it_reads_a_message_that_is_cut_or_altered_as_protobuf_does(seed):
     for at in range(len(seed)):
