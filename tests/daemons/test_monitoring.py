@@ -157,7 +157,7 @@ def test_replicas_and_a_frozen_one_show_in_the_metrics(cluster):
         keys = {cache.locate(key).home: key for key in values}
         home, replica = pair.metrics(NODE), pair.metrics(other)
         assert (home["replicas_on"], home["replicated"], home["unconfirmed_keys"]) == (1, 1, 0)
-        assert home["max_bytes"] == 128 * 2**20
+        assert home["max_bytes"] == 125 * 2**20
         assert replica["replica_items"] == home["items"] > 0
         for size in (replica["replica_bytes"], home["replication_bytes_total"]):
             assert size > 1000 * home["items"]

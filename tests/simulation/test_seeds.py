@@ -52,9 +52,12 @@ def test_no_seed_gives_a_stale_read(first):
 
 @pytest.mark.long
 def test_a_strict_seed_fails_without_replicas():
-    run = one_failure_at_a_time(0, ["crash"], replicas=False)
-    assert any(isinstance(each, Violation) for each in run.violations), "no entry was lost"
-    assert any("settled keys" in str(each) for each in run.violations), "no read failed"
+    runs = [one_failure_at_a_time(seed, ["crash"], replicas=False) for seed in range(6)]
+    for run in runs:
+        assert any("settled keys" in str(each) for each in run.violations), "no read failed"
+    # A write of unknown outcome can explain a busy key's miss, so not every seed shows this.
+    violations = [each for run in runs for each in run.violations]
+    assert any(isinstance(each, Violation) for each in violations), "no entry was lost"
 
 
 @pytest.mark.long

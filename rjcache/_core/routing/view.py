@@ -43,6 +43,11 @@ class _Suspicion(NamedTuple):
     grace_ends: float = -math.inf
 
 
+def _has_rejoined(member: Member, ring: Ring, known: Ring | None) -> bool:
+    """If so it is back, and its cells' replicas are still empty and cannot stand in for it."""
+    return ring.has_replicas and known is not None and member.joined > known.id.epoch
+
+
 def _due_for_a_probe(suspicion: _Suspicion) -> _Suspicion:
     """A new ring may have given its cells empty replicas, and it may be back by now."""
     is_probed_in_the_background = suspicion.next_probe == math.inf
@@ -116,7 +121,9 @@ class View:
         self.suspects = {
             incarnation: _due_for_a_probe(suspicion) if ring.has_replicas else suspicion
             for incarnation, suspicion in self.suspects.copy().items()
-            if suspicion.is_down and incarnation in ring.by_incarnation
+            if suspicion.is_down
+            and incarnation in ring.by_incarnation
+            and not _has_rejoined(ring.by_incarnation[incarnation], ring, known)
         }
         self.ring = ring
         return ring

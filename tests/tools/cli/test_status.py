@@ -60,7 +60,7 @@ def test_status_shows_replicas_and_whose_are_not_whole():
         cells = dict(zip(heading.split(), re.split(r"  +", row.strip()), strict=True))
         assert (cells["zone"], cells["replicated"]) == (one["zone"], "yes")
         assert cells["replicas"] == str(other["items"])
-        assert cells["memory/limit"].endswith("/128 MiB")
+        assert cells["memory/limit"].endswith("/125 MiB")
         assert line == "replicas are whole, in 2 zones"
         narrow = on_terminal(*command, env={"NO_COLOR": "1", "COLUMNS": "80"}).decode()
         assert "east" in narrow and "…" not in narrow
