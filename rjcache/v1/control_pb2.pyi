@@ -172,7 +172,7 @@ class Ring(_message.Message):
     serving. Each member waits that long before it acknowledges this ring.
     """
     is_uneven: _builtins.bool
-    """A failure has left cells or replicas uneven, and the leader will share them out again."""
+    """A crash or a cut has left cells or replicas uneven, and the leader will share them out again."""
     @_builtins.property
     def id(self) -> Global___RingId: ...
     @_builtins.property

@@ -861,7 +861,9 @@ class NodeState(_message.Message):
     """The entries that it keeps as other homes' replica."""
     replica_bytes: _builtins.int
     replicated: _builtins.bool
-    """Each of its own cells has a replica that is whole and answers. Unset with replicas off."""
+    """Each of its own cells has a replica that is whole, answers and is to stay, and the node reaches
+    etcd. Unset with replicas off.
+    """
     @_builtins.property
     def load(self) -> _control_pb2.Load: ...
     @_builtins.property

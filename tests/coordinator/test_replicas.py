@@ -117,6 +117,34 @@ def test_a_cut_pair_is_parted_at_once_though_the_ring_cannot_settle():
     assert ON.need(parted, snapshot(parted, **cut)) is Need.NONE
 
 
+def test_a_ring_that_works_round_a_cut_is_uneven_until_that_is_mended():
+    """Nodes would otherwise say that they are replicated while a zone held both copies."""
+    ring = paired_ring(MEMBERS[:3])
+    cut = {"unreachable": [ring.members[1].incarnation]}
+    parted = following(ON, ring, snapshot(ring, **cut))
+    assert parted.is_uneven
+    assert ON.need(parted, snapshot(parted, **cut)) is Need.NONE
+    assert ON.need(parted, snapshot(parted)) is Need.URGENT
+
+    mended = following(ON, parted, snapshot(parted))
+    assert ids(mended.replicas) != ids(parted.replicas)
+    assert mended.since == ring.since
+    assert not mended.is_uneven
+    assert ON.need(mended, snapshot(mended)) is Need.NONE
+
+
+def test_it_is_uneven_only_if_the_mend_would_move_a_replica():
+    found = set()
+    for count, zones in itertools.product(range(2, 8), range(1, 4)):
+        ring = paired_ring([able(number, zone=f"z{number % zones}") for number in range(count)])
+        cut = snapshot(ring, unreachable=[ring.members[1].incarnation])
+        parted = following(ON, ring, cut)
+        mended = following(ON, parted, snapshot(parted))
+        assert parted.is_uneven == (ids(mended.replicas) != ids(parted.replicas))
+        found.add(parted.is_uneven)
+    assert found == {False, True}
+
+
 @pytest.mark.parametrize("count", [-1, 2])
 def test_only_none_or_one_is_allowed(count):
     with pytest.raises(ValueError, match="--replicas must be 0 or 1"):

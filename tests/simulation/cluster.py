@@ -53,7 +53,7 @@ class Cluster:
         self.rng = rng
         # What the coordinators that start from now on are told.
         self.replicas = replicas
-        self._zones = [f"zone-{number}" for number in range(zones)]
+        self.zones = [f"zone-{number}" for number in range(zones)]
         self._runs_scripts = runs_scripts
         self._redis_listeners = {}
         self.store = store
@@ -142,7 +142,7 @@ class Cluster:
 
     def _emptiest_zone(self):
         taken = [node.state.me.zone for _, node in self.nodes]
-        return min(self._zones, key=taken.count, default="")
+        return min(self.zones, key=taken.count, default="")
 
     def start_coordinator(self, is_older=False):
         """With `is_older`, as one of a release that knows nothing of replicas."""

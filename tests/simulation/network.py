@@ -77,7 +77,7 @@ class Socket:
         def arrive():
             target.spawn(coordinator.report(load), then=send_back)
 
-        self._wires.send(self._process, target, arrive)
+        self._wires.send(self._process, target, arrive, asks="report")
         if (allowance := await answer) is None:
             raise Unavailable("timed out")
         return allowance

@@ -40,15 +40,14 @@ class Replicas:
         self, ring: Ring, members: Sequence[Member], snapshot: Snapshot, nonce: int
     ) -> Ring:
         may_move, cuts = planning.may_move_cells(ring, snapshot), cuts_in(ring, snapshot)
-        needs_dealing = ring.is_uneven or not planning.keeps_roles(ring, members)
-        if not ring.has_replicas or (may_move and needs_dealing):
-            return self.paired(ring.successor(members, nonce), ring, cuts, may_move=may_move)
-        following = self.paired(ring.promotion(members, nonce), ring, cuts, may_move=may_move)
-        if may_move:
+        is_overloaded = ring.is_uneven and self._has_overloaded(ring)
+        needs_dealing = is_overloaded or not planning.keeps_roles(ring, members)
+        is_dealt = not ring.has_replicas or (may_move and needs_dealing)
+        following = (ring.successor if is_dealt else ring.promotion)(members, nonce)
+        following = self.paired(following, ring, cuts, may_move=may_move)
+        if not cuts and (is_dealt or may_move):
             return following
-        # Nodes must not say that they are replicated while a ring that empties replicas is to come.
-        is_uneven = self._has_overloaded(following) or self._would_pair_otherwise(following, cuts)
-        return replace(following, is_uneven=is_uneven)
+        return replace(following, is_uneven=self._will_be_followed(following, cuts))
 
     def paired(
         self,
@@ -71,9 +70,20 @@ class Replicas:
             return Need.URGENT
         if not may_move:
             return Need.NONE
-        if ring.is_uneven:
-            return Need.URGENT
-        return Need.SOME if self._would_pair_otherwise(ring, cuts) else Need.NONE
+        if self._would_pair_otherwise(ring, cuts):
+            return Need.URGENT if ring.is_uneven else Need.SOME
+        # What a cut has left uneven stays so until the cut is mended.
+        is_due = ring.is_uneven and (not cuts or self._has_overloaded(ring))
+        return Need.URGENT if is_due else Need.NONE
+
+    def _will_be_followed(self, ring: Ring, cuts: frozenset[Cut]) -> bool:
+        """Whether another ring will move replicas, once this has settled or the cuts are mended.
+
+        Those start empty, so until then no node may say that it is replicated.
+        """
+        return self._has_overloaded(ring) or any(
+            self._would_pair_otherwise(ring, each) for each in {cuts, frozenset[Cut]()}
+        )
 
     def _would_pair_otherwise(self, ring: Ring, cuts: frozenset[Cut]) -> bool:
         wanted = self.paired(ring, ring, cuts).replicas if self._are_on else ()

@@ -14,18 +14,22 @@ from rjcache._core import leases
 from rjcache._core.cluster.etcd import Expected
 from rjcache._core.cluster.registry import Registry
 from rjcache._core.cluster.ring import Ring
+from rjcache._core.cluster.session import Session
 from rjcache._core.near import lease
 from rjcache._core.near.lease import NearLease
 from rjcache._core.near.reads import NearRead
 from rjcache._core.operations import READS
 from rjcache._core.recalls import RecallLog
+from rjcache._core.routing import view
 from rjcache._core.routing.broadcast import Broadcast
 from rjcache._core.routing.delivery import Delivery
 from rjcache._core.routing.network import Failure
 from rjcache.v1 import node_pb2 as pb
 from rjcache_coordinator.core import coordinator, roll_call
+from rjcache_coordinator.core.absences import Absences
 from rjcache_coordinator.core.coordinator import Coordinator
 from rjcache_coordinator.core.isolation import Isolation
+from rjcache_coordinator.core.replicas import Replicas
 from rjcache_coordinator.core.reports import Reports
 from rjcache_coordinator.core.succession import Succession, Way
 from rjcache_node.core.handler import Handler
@@ -48,6 +52,7 @@ from rjcache_node.core.membership import following, membership, vouching
 from rjcache_node.core.membership.following import RingFollower
 from rjcache_node.core.membership.vouching import Vouching
 from rjcache_node.core.membership.witness import Pauses
+from rjcache_node.core.replication import replicator
 from rjcache_node.core.replication.entries import ReplicaEntries
 from rjcache_node.core.replication.filling import Filler
 from rjcache_node.core.replication.replica import Replica
@@ -101,6 +106,10 @@ def _after(patch, owner, name, action):
 
 def no_store_is_small(patch):
     patch.setattr(entries, "_SMALL_STORE", 0)
+
+
+def streams_are_seldom_looked_at(patch):
+    patch.setattr(replicator, "TICK", 0.25)
 
 
 def two_generations_left(patch):
@@ -702,6 +711,34 @@ def replicating_unconfirmed_entries(patch):
 
 def keeping_isolated_members(patch):
     _returns(patch, Isolation, "note", None)
+
+
+def with_complaints_that_outlast_their_streams(patch):
+    for name in ("_pair_by", "_end_all"):
+        _during(
+            patch, Replicator, name, lambda it: _returns(it, Replicator, "_note_unreachable", None)
+        )
+
+
+def replicated_without_etcd(patch):
+    def is_replicated(replicator, real=Replicator.is_replicated.fget):
+        with pytest.MonkeyPatch.context() as meanwhile:
+            _returns(meanwhile, Session, "is_steady_for", True)
+            return real(replicator)
+
+    patch.setattr(Replicator, "is_replicated", property(is_replicated))
+
+
+def replicated_round_a_cut(patch):
+    _returns(patch, Replicas, "_will_be_followed", False)
+
+
+def waiting_on_an_unreachable_member(patch):
+    _wrap(patch, Absences, "may_remove", lambda real, *given: real(*given[:-1]))
+
+
+def suspecting_a_member_that_has_rejoined(patch):
+    _returns(patch, view, "_has_rejoined", False)
 
 
 def inheriting_nothing(patch):

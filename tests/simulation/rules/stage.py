@@ -8,6 +8,7 @@ import contextlib
 import itertools
 import logging
 from dataclasses import replace
+from enum import Enum
 
 import pytest
 
@@ -30,11 +31,18 @@ MOMENT = 0.02
 _NODE_NAMES = "abcdefgh"
 
 
-def needs(*ways_out, given=(), replicas=False, or_loses=False):
-    """Makes a test of a scenario, which each of these ways of taking a rule out must make stale.
+class Harm(Enum):
+    """What a scenario must come to once its rule is out."""
 
-    `given` are changes of size or pace, which apply with the rule and without it. With
-    `or_loses` no entry may vanish, and taking the rule out must give a miss, not a stale read.
+    STALE_READ = "get old"
+    LOST_ENTRY = "get None"
+    FAILED_CALL = "the last call fails"
+
+
+def needs(*ways_out, given=(), replicas=False, against=Harm.STALE_READ):
+    """Makes a test of a scenario, in which each of these ways of taking a rule out must do harm.
+
+    `given` are changes of size or pace, which apply with the rule and without it.
     """
     kept = [pytest.param(None, store, id=f"kept-{store}") for store in ("auto", "cachetools")]
     # No patch reaches the compiled fast path, which only the other store has.
@@ -47,9 +55,8 @@ def needs(*ways_out, given=(), replicas=False, or_loses=False):
                 change(monkeypatch)
             with contextlib.closing(Stage(StoreKind(store), replicas)) as stage:
                 scenario(stage)
-                wrong = [as_text(each.call) for each in stage.violations(may_vanish=not or_loses)]
-            expected = "get None" if or_loses else "get old"
-            assert wrong == ([expected] if take_out else []), stage.story()
+                harm = stage.harm_done(against)
+            assert harm == ([against.value] if take_out else []), stage.story()
 
         return test
 
@@ -97,6 +104,7 @@ class Stage:
         self.cluster = _ScriptedCluster(store, replicas)
         self.etcd = self.cluster.etcd
         self.history = []
+        self.last_call_failed = False
         self._nodes = []
         self._keys = (f"k{number}" for number in range(1000))
         self.start_coordinator()
@@ -109,6 +117,12 @@ class Stage:
         clock_error = 1 / min([1, *self.cluster.clock_rates.values()]) - 1
         return check(self.history, clock_error, may_vanish=may_vanish)
 
+    def harm_done(self, looked_for):
+        """A stale read always counts. A lost entry or a failed call counts only if looked for."""
+        violations = self.violations(may_vanish=looked_for is not Harm.LOST_ENTRY)
+        has_failed = looked_for is Harm.FAILED_CALL and self.last_call_failed
+        return [as_text(each.call) for each in violations] + [looked_for.value] * has_failed
+
     def story(self):
         calls = [f"{call.end:.4f} {call.key}: {call}" for call in self.history]
         return "\n".join(sorted(self.cluster.timeline + calls, key=lambda x: float(x.split()[0])))
@@ -118,6 +132,10 @@ class Stage:
     def set_clocks(self, **rates):
         """For the nodes and near clients that start under these names."""
         self.cluster.clock_rates.update(rates)
+
+    def set_zones(self, *zones):
+        """Nodes that start from now on take them in turn."""
+        self.cluster.zones = zones
 
     def start(self, count, max_items=None):
         """A ring of nodes named a, b, c..., under a leader that has led for long enough to act."""
@@ -205,7 +223,7 @@ class Stage:
         self.cluster.wires.cuts.clear()
 
     def hold_requests(self, op, to, by=None):
-        """They are lost, unless they are released. `op` is a `pb.Op`, or a method of etcd."""
+        """They are lost, unless they are released. `op` is a `pb.Op`, "report" or etcd's method."""
         return Hold(self, to, by, asks=op)
 
     def hold_replies(self, op, to):
@@ -352,10 +370,12 @@ class _Calls:
         stage, start, (process, cache) = self._stage, self._stage.now, self._connect()
 
         async def call():
+            stage.last_call_failed = False
             try:
                 result = as_recorded(await operation(cache))
             except Unavailable as error:
                 stage.cluster.note(f"{key}: {process.name} {kind} fails: {error}")
+                stage.last_call_failed = True
                 if not error.maybe_applied:
                     return None
                 result = UNKNOWN

@@ -70,10 +70,12 @@ class Replicator:
 
     @property
     def is_replicated(self) -> bool | None:
-        ring = self._state.ring
+        """Whether a failure would now lose none of this node's entries. None with replicas off."""
+        state, ring = self._state, self._state.ring
         if ring is None or not ring.has_replicas:
             return None
-        is_member = self._state.is_serving(self._runtime.now())
+        # One that has lost etcd serves on vouches, but would not hear that it is to take over.
+        is_member = state.is_serving(self._runtime.now()) and state.session.is_steady_for(0)
         return is_member and self.is_whole and self._are_all_paired and not ring.is_uneven
 
     @property
