@@ -250,7 +250,8 @@ class Delivery:
     async def _set_aside_suspects(self, ring: Ring, groups: dict[Member, list[int]]) -> None:
         view = self._sender.view
         for member in list(groups):
-            if cause := await view.check_on(ring, member, self._deadline):
+            is_alone = view.is_suspect(member) and self._has_lost_a_replica(ring, groups[member])
+            if cause := await view.check_on(ring, member, self._deadline, is_last_resort=is_alone):
                 group = groups.pop(member)
                 is_hopeless = self._op in READS or self._sender.gives_up_on(member)
                 if is_hopeless and view.ring is ring:
@@ -258,6 +259,12 @@ class Delivery:
                 else:
                     # A write never goes elsewhere on a guess. It waits for its home or a new ring.
                     self._again.update(dict.fromkeys(group, cause))
+
+    def _has_lost_a_replica(self, ring: Ring, group: Sequence[int]) -> bool:
+        if not turns_to_replicas(self._op, ring):
+            return False
+        replicas = {ring.replica_of(self._keys[index]) for index in group}
+        return any(replica and self._sender.view.is_suspect(replica) for replica in replicas)
 
     def _take(self, member: Member, group: Sequence[int], reply: pb.Reply | Failure) -> None:
         was_short = self._cuts_tries_short and member.incarnation not in self._slow

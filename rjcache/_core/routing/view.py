@@ -165,13 +165,22 @@ class View:
         suspicion = self.suspects.get(member.incarnation)
         return suspicion is not None and suspicion.is_down
 
-    async def check_on(self, ring: Ring, member: Member, deadline: float) -> str:
-        """Why a member should not be called now, or "". The ring may be newer afterwards."""
+    async def check_on(
+        self, ring: Ring, member: Member, deadline: float, *, is_last_resort: bool = False
+    ) -> str:
+        """Why a member should not be called now, or "". The ring may be newer afterwards.
+
+        A last resort is probed even if no probe is due, since it may be back by now.
+        """
         suspicion = self.suspects.get(member.incarnation)
         now = self._clock.now()
         if suspicion is None or not self.is_suspect(member) or self._has_grace(member):
             return ""
         if now < suspicion.next_probe:
+            wait = min(self.probe_timeout, deadline - now)
+            if is_last_resort and await self._ping(ring, member, wait):
+                self.suspects.pop(member.incarnation, None)
+                return ""
             if ring.has_replicas and now >= self._next_look and not self._spawn:
                 await self._look_for_a_ring(ring, deadline)
             return suspicion.cause

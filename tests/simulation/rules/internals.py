@@ -737,6 +737,10 @@ def waiting_on_an_unreachable_member(patch):
     _wrap(patch, Absences, "may_remove", lambda real, *given: real(*given[:-1]))
 
 
+def probing_a_last_resort_only_when_due(patch):
+    _returns(patch, Delivery, "_has_lost_a_replica", False)
+
+
 def suspecting_a_member_that_has_rejoined(patch):
     _returns(patch, view, "_has_rejoined", False)
 

@@ -421,3 +421,14 @@ def test_a_client_that_missed_a_members_removal_trusts_it_once_it_has_rejoined(s
     # Its replica is empty, and a probe of it would be slow.
     stage.hold_requests(OP_VIEW, to=a, by=reader)
     reader.get(key)
+
+
+@needs(internals.probing_a_last_resort_only_when_due, against=Harm.FAILED_CALL)
+def test_a_home_that_was_down_is_asked_again_once_its_replica_fails(stage):
+    home, replica, key = with_a_replica(stage)
+    reader = stage.client("reader", via=replica)
+    stage.cut(home, reader)
+    reader.keep_getting(key, 0.75 * TTL)
+    stage.mend()
+    stage.crash(replica)
+    reader.get(key)
