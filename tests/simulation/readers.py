@@ -67,13 +67,16 @@ class SettledReader:
         self._process = process = cluster.new_process("settled-reader")
         self._cache = self._connect()
         self.failures = []
+        self._rings_of_reads = []
         written = []
         process.spawn(self._cache.put_many(_SETTLED, None), then=written.append)
         assert cluster.kernel.run_until(lambda: written, within=1)
         process.spawn(self._run())
 
     def knows_of_replicas(self):
-        return self._cache._router.view.ring.has_replicas
+        """Of one for each key, both now and as each read that is under way began."""
+        rings = [self._cache._router.view.ring, *self._rings_of_reads]
+        return all(ring.has_replicas and all(ring.replicas) for ring in rings)
 
     def _connect(self):
         merging = self._cluster.rng.random() < 0.5
@@ -87,7 +90,8 @@ class SettledReader:
 
     async def _read(self, keys):
         kernel = self._cluster.kernel
-        start = kernel.time
+        start, ring = kernel.time, self._cache._router.view.ring
+        self._rings_of_reads.append(ring)
         try:
             if len(keys) > 1:
                 found = await self._cache.get_many(keys)
@@ -95,5 +99,6 @@ class SettledReader:
                 found = {keys[0]: await self._cache.get(keys[0], None)}
         except Unavailable as error:
             found = error
+        self._rings_of_reads.remove(ring)
         if found != {key: _SETTLED[key] for key in keys}:
             self.failures.append(f"{start:.4f}..{kernel.time:.4f} settled keys {keys}: {found}")

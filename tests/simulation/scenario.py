@@ -197,10 +197,8 @@ def one_failure_at_a_time(seed, kinds=None, hot=None, near=False, replicas=True)
             elif rng.random() < 0.15:
                 go_through("set_replicas", False)
                 go_through("set_replicas", replicas)
-                # A client hears that there are replicas only with the answer to its next call.
-                cluster.kernel.run_until(settled.knows_of_replicas, within=5)
-                # For the reads that it began before that.
-                cluster.kernel.run_for(0.05)
+            # A client hears that cells have replicas only with the answer to its next call.
+            assert not replicas or cluster.kernel.run_until(settled.knows_of_replicas, within=5)
             go_through(rng.choice(kinds or Faults.SINGLE))
         cluster.kernel.run_for(0.5)
         workload.finish()
