@@ -184,7 +184,7 @@ class Delivery:
         if self._cuts_tries_short and (view.suspects or self._failed):
             await self._turn_to_replicas(ring, groups)
         elif view.suspects:
-            await self._set_aside_suspects(ring, groups)
+            await self._set_aside_suspects(ring, groups, among=list(groups))
         if unwanted := abandoned.get()():
             self._leave_out(unwanted, groups)
         wait = self._deadline - sender.clock.now()
@@ -220,8 +220,9 @@ class Delivery:
         for home in failing:
             groups[home] = [index for index in groups[home] if index not in self._answers]
         if view.ring is ring:
-            # Even if no key is left, since it takes a probe to find that a home is back.
-            await self._set_aside_suspects(ring, groups)
+            # Even if no key is left, since it takes a probe to find that a home is back. But not a
+            # home that has become a suspect meanwhile, whose replicas have yet to be asked.
+            await self._set_aside_suspects(ring, groups, among=failing)
         for home, group in list(groups.items()):
             if not group or view.ring is not ring:
                 self._again.update(dict.fromkeys(groups.pop(home), "the ring has changed"))
@@ -247,9 +248,11 @@ class Delivery:
             if not group:
                 del groups[member]
 
-    async def _set_aside_suspects(self, ring: Ring, groups: dict[Member, list[int]]) -> None:
+    async def _set_aside_suspects(
+        self, ring: Ring, groups: dict[Member, list[int]], *, among: Sequence[Member]
+    ) -> None:
         view = self._sender.view
-        for member in list(groups):
+        for member in among:
             is_alone = view.is_suspect(member) and self._has_lost_a_replica(ring, groups[member])
             if cause := await view.check_on(ring, member, self._deadline, is_last_resort=is_alone):
                 group = groups.pop(member)

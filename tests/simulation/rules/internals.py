@@ -35,7 +35,7 @@ from rjcache_coordinator.core.succession import Succession, Way
 from rjcache_node.core.handler import Handler
 from rjcache_node.core.handoff.donor import Donor
 from rjcache_node.core.handoff.recipient import HandOff, Recipient
-from rjcache_node.core.keys import holder
+from rjcache_node.core.keys import batch, holder
 from rjcache_node.core.keys.batch import Batch
 from rjcache_node.core.keys.gate import Gate
 from rjcache_node.core.keys.home import MISS, NOT_HOME
@@ -106,6 +106,10 @@ def _after(patch, owner, name, action):
 
 def no_store_is_small(patch):
     patch.setattr(entries, "_SMALL_STORE", 0)
+
+
+def one_value_to_a_reply(patch):
+    patch.setattr(batch, "BATCH_BYTES", 1)
 
 
 def streams_are_seldom_looked_at(patch):
@@ -739,6 +743,13 @@ def waiting_on_an_unreachable_member(patch):
 
 def probing_a_last_resort_only_when_due(patch):
     _returns(patch, Delivery, "_has_lost_a_replica", False)
+
+
+def failing_a_new_suspects_keys_at_once(patch):
+    def set_aside(real, delivery, ring, groups, **_):
+        return real(delivery, ring, groups, among=list(groups))
+
+    _wrap(patch, Delivery, "_set_aside_suspects", set_aside)
 
 
 def suspecting_a_member_that_has_rejoined(patch):

@@ -326,6 +326,14 @@ class _Calls:
     def get(self, key, **how):
         return self._call("get", key, lambda cache: cache.get(key, None), **how)
 
+    def get_last_of(self, keys, **how):
+        """Reads them in one batch, and records the last."""
+
+        async def get_many(cache):
+            return (await cache.get_many(keys)).get(keys[-1])
+
+        return self._call("get", keys[-1], get_many, **how)
+
     def keep_getting(self, key, seconds):
         ends = self._stage.now + seconds
         while self._stage.now < ends:

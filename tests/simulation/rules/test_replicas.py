@@ -432,3 +432,21 @@ def test_a_home_that_was_down_is_asked_again_once_its_replica_fails(stage):
     stage.mend()
     stage.crash(replica)
     reader.get(key)
+
+
+@needs(
+    internals.failing_a_new_suspects_keys_at_once,
+    given=[internals.one_value_to_a_reply],
+    against=Harm.FAILED_CALL,
+)
+def test_a_home_that_dies_during_a_batch_has_its_replicas_asked(stage):
+    a, b, c, keys = with_keys_on_three_nodes(stage)
+    by_pair = {stage.home_and_replica(key): key for key in keys}
+    reader = stage.client("reader", via=c)
+    stage.cut(a, reader)
+    batch = [by_pair[a, b], by_pair[b, a], by_pair[b, c]]
+    has_ended = reader.get_last_of(batch, in_background=True)
+    stage.mend()
+    # It still owes the last key. The reader learns of the crash when it asks b as a's replica.
+    stage.crash(b)
+    stage.wait_until(has_ended)
