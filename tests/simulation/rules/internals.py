@@ -41,6 +41,7 @@ from rjcache_node.core.keys.gate import Gate
 from rjcache_node.core.keys.home import MISS, NOT_HOME
 from rjcache_node.core.keys.home_calls import HomeCalls
 from rjcache_node.core.keys.replica_reads import ReplicaReads
+from rjcache_node.core.keys.waiter import Waiter
 from rjcache_node.core.lending import lender, near_clients, near_lender, near_records, steps
 from rjcache_node.core.lending.borrower import Borrower
 from rjcache_node.core.lending.lender import Lender
@@ -754,6 +755,10 @@ def failing_a_new_suspects_keys_at_once(patch):
 
 def suspecting_a_member_that_has_rejoined(patch):
     _returns(patch, view, "_has_rejoined", False)
+
+
+def deleting_without_waiting_for_what_is_inherited(patch):
+    _returns(patch, Waiter, "_is_inherited", False)
 
 
 def inheriting_nothing(patch):

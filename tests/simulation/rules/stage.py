@@ -36,6 +36,7 @@ class Harm(Enum):
 
     STALE_READ = "get old"
     LOST_ENTRY = "get None"
+    DENIED_ENTRY = "delete False"
     FAILED_CALL = "the last call fails"
 
 
@@ -119,7 +120,8 @@ class Stage:
 
     def harm_done(self, looked_for):
         """A stale read always counts. A lost entry or a failed call counts only if looked for."""
-        violations = self.violations(may_vanish=looked_for is not Harm.LOST_ENTRY)
+        may_vanish = looked_for not in (Harm.LOST_ENTRY, Harm.DENIED_ENTRY)
+        violations = self.violations(may_vanish)
         has_failed = looked_for is Harm.FAILED_CALL and self.last_call_failed
         return [as_text(each.call) for each in violations] + [looked_for.value] * has_failed
 

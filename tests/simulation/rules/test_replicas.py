@@ -2,7 +2,7 @@
 
 import functools
 
-from rjcache.v1.node_pb2 import OP_REPLICATE, OP_SCAN, OP_VIEW
+from rjcache.v1.node_pb2 import OP_FETCH, OP_REPLICATE, OP_SCAN, OP_VIEW
 from tests.simulation.cluster import FAST, SLOW, TTL
 from tests.simulation.rules import internals
 from tests.simulation.rules.stage import Harm
@@ -310,6 +310,16 @@ def crash_and_read(stage, home, replica, key):
 @needs(internals.inheriting_nothing, against=Harm.LOST_ENTRY)
 def test_a_replica_takes_over_with_its_entries(stage):
     crash_and_read(stage, *with_a_replica(stage))
+
+
+@needs(internals.deleting_without_waiting_for_what_is_inherited, against=Harm.DENIED_ENTRY)
+def test_a_delete_waits_for_the_entries_that_a_replica_takes_over(stage):
+    home, replica, key = with_a_replica(stage)
+    stage.hold_requests(OP_SCAN, to=replica)
+    stage.hold_requests(OP_FETCH, to=replica)
+    stage.crash(home)
+    stage.wait_until(lambda: replica.has_ring_of(replica))
+    replica.delete(key)
 
 
 @needs(internals.keeping_isolated_members, against=Harm.LOST_ENTRY)

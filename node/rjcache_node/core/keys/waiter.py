@@ -85,21 +85,23 @@ class Waiter:
         - A peer that was lately silent for as long as this caller can wait is not asked.
         - If other keys need something else, the peer gets half of the time left. If it is slow, it
           is asked once more, after the others.
-        - A delete also waits only half, and then goes ahead without an answer.
+        - A delete also waits only half, and then goes ahead without an answer. That would say that
+          the key was absent, so it is not for a promotion's hand-off, whose donor is this node.
         - Otherwise, with no answer, its keys fail as unreachable.
         """
         peer = _peer_for(need)
         group = [index for index, other in batch.needs.items() if _go_together(need, other)]
-        is_only_need, is_delete = len(group) == len(batch.needs), batch.op == pb.OP_DELETE
-        share = wait if is_only_need and not is_delete else wait / 2
+        is_only_need = len(group) == len(batch.needs)
+        goes_ahead = batch.op == pb.OP_DELETE and not self._is_inherited(need)
+        share = wait if is_only_need and not goes_ahead else wait / 2
         if share > self._silent.get(peer, 0.0) * _MORE_PATIENT:
             if await self._ask(batch, need, group, share):
                 return
-            if not (is_only_need or is_delete or peer in batch.slow_peers):
+            if not (is_only_need or goes_ahead or peer in batch.slow_peers):
                 batch.slow_peers[peer] = share
                 return
             self._note_silence(peer, share + batch.slow_peers.get(peer, 0.0))
-        if is_delete:
+        if goes_ahead:
             _do_without(batch, group)
         elif self._is_still_needed(need):
             _give_up(batch, group)
@@ -125,6 +127,9 @@ class Waiter:
             if result.outcome != pb.OUTCOME_DEFERRED:
                 batch.holder_answers[pointer] = result
         return True
+
+    def _is_inherited(self, need: HandOff | Pointer) -> bool:
+        return isinstance(need, HandOff) and _peer_for(need) == self._state.me.incarnation
 
     def _is_still_needed(self, need: HandOff | Pointer) -> bool:
         if isinstance(need, HandOff):
