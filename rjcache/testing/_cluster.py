@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple, Self
 
-from rjcache import Client, NodeStatus
+from rjcache import Client
 from rjcache._core.sizes import parse_size
 from rjcache._core.stores import StoreKind
 from rjcache._errors import CacheError, Unavailable
@@ -19,6 +19,7 @@ from rjcache._messages import Message, Term
 from rjcache.testing._etcd import EtcdMember, etcd_command, find_etcd, is_healthy
 from rjcache.testing._ports import Ports
 from rjcache.testing._processes import Processes
+from rjcache.testing._readiness import unreplicated, unsettled
 
 _CLUSTER = "default"
 _POLL_INTERVAL = 0.03
@@ -379,39 +380,12 @@ class LocalCluster:
             )
 
     def _unsettled(self, client: Client, ids: Sequence[str], *, alone: bool, epoch: int = 0) -> str:
-        """Why these nodes are not yet serving (and, if `alone`, the whole ring), or "".
-
-        They must have the ring of `epoch`, or a later one.
-        """
         try:
             status = client.status()
         except Unavailable as error:
             return str(error)
-        nodes, epoch = {node.id: node for node in status.nodes}, max(epoch, status.epoch)
-        for id in ids:
-            if id not in nodes:
-                return f"{id} is not in the ring"
-            if nodes[id].state != "serving":
-                return f"{id} is {nodes[id].state}"
-            if nodes[id].epoch != epoch:
-                return f"{id} is at epoch {nodes[id].epoch}, not {epoch}"
-        if alone and (others := [id for id in nodes if id not in ids]):
-            return f"{others[0]} is still in the ring"
-        return self._unreplicated(status.nodes)
-
-    def _unreplicated(self, nodes: Sequence[NodeStatus]) -> str:
-        """Why the nodes' replicas are not yet as the coordinators would have them, or ""."""
         asked = {self._replicas_of.get(id) for id in self._processes.running("coordinator-")}
-        # An older node has no zone, and neither has nor keeps replicas.
-        able = [node for node in nodes if node.zone and node.state != "unreachable"]
-        for node in able:
-            if asked == {0} and node.replicated is not None:
-                return f"{node.id} still has replicas on"
-            if asked == {1} and node.replicated is None:
-                return f"{node.id} does not have replicas on yet"
-            if node.replicated is False and len(able) > 1:
-                return f"{node.id} has entries without a replica"
-        return ""
+        return unsettled(status, ids, alone=alone, epoch=epoch) or unreplicated(status.nodes, asked)
 
     def _wait(
         self, obstacle: Obstacle, timeout: float | None = None, needs: Sequence[str] = ()
