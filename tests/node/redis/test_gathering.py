@@ -38,7 +38,13 @@ def send_all(callers, commands):
 
 
 def wait_for_commands(cluster, count):
-    wait_until(lambda: cluster.figure("commands_total") >= count, PATIENCE, interval=0.001)
+    """Returns how many the node has then taken."""
+
+    def taken_once_enough():
+        taken = cluster.figure("commands_total")
+        return taken >= count and taken
+
+    return wait_until(taken_once_enough, PATIENCE, interval=0.001)
 
 
 def all_receive(callers, replies):
@@ -91,11 +97,12 @@ VALUE = bytes(16_000)
 def growth_from_a_crowd(cluster, keep, commands, expected):
     """All send these commands while a home is frozen, and must then get these replies."""
     callers, growth = [keep(cluster.caller()) for _ in range(100)], cluster.watch_memory()
+    taken = cluster.figure("commands_total")
     cluster.freeze(FROZEN)
+    # One look at the metrics for each, since the first caller's commands time out in two seconds.
     for caller in callers:
-        taken = cluster.figure("commands_total")
         send_all([caller], commands)
-        wait_for_commands(cluster, taken + 1)
+        taken = wait_for_commands(cluster, taken + 1)
     cluster.thaw(FROZEN)
     assert all_receive(callers, expected)
     return growth()
