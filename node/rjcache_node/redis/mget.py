@@ -25,11 +25,11 @@ class Mget:
         pieces = [array_header(len(self.parts))]
         for part in self.parts:
             piece = part if isinstance(part, bytes) else bulk(part.got[0])
-            if piece == replies.WRONG_TYPE:
-                piece = replies.NIL[self._protocol]
-            # A client would take an error within an array for a value, so it stands for the whole.
             if piece.startswith(b"-"):
-                return piece
+                # A client would take an error within an array for a value, so it stands for all.
+                if piece != replies.WRONG_TYPE:
+                    return piece
+                piece = replies.NIL[self._protocol]
             pieces.append(piece)
         return b"".join(pieces)
 
