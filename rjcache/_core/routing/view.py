@@ -178,8 +178,7 @@ class View:
             return ""
         if now < suspicion.next_probe:
             wait = min(self.probe_timeout, deadline - now)
-            if is_last_resort and await self._ping(ring, member, wait):
-                self.suspects.pop(member.incarnation, None)
+            if is_last_resort and await self._clear_if_serving(ring, member, wait):
                 return ""
             if ring.has_replicas and now >= self._next_look and not self._spawn:
                 await self._look_for_a_ring(ring, deadline)
@@ -250,8 +249,7 @@ class View:
             suspicion = self.suspects[member.incarnation]
             self.suspects[member.incarnation] = suspicion._replace(since=self._clock.now())
             with contextlib.suppress(CacheError):
-                if await self._ping(self.ring, member, self._timeout):
-                    self.suspects.pop(member.incarnation, None)
+                if await self._clear_if_serving(self.ring, member, self._timeout):
                     return
                 await self.refresh(self.ring, self._clock.now() + self._timeout)
             await self._clock.sleep(_PROBE_INTERVAL)
@@ -280,6 +278,11 @@ class View:
     async def _try_seeds(self, deadline: float) -> None:
         with contextlib.suppress(Unavailable):
             await self._ask_seeds(min(deadline, self._clock.now() + self._timeout / 4))
+
+    async def _clear_if_serving(self, ring: Ring, suspect: Member, wait: float) -> bool:
+        if is_serving := await self._ping(ring, suspect, wait):
+            self.suspects.pop(suspect.incarnation, None)
+        return is_serving
 
     async def _ping(self, ring: Ring, member: Member, wait: float) -> bool:
         if wait <= 0:

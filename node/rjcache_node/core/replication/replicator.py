@@ -70,7 +70,10 @@ class Replicator:
 
     @property
     def is_replicated(self) -> bool | None:
-        """Whether a failure would now lose none of this node's entries. None with replicas off."""
+        """Whether each of this node's cells has a replica that is filled. None with replicas off.
+
+        A replica may still lack an entry that it evicted, or that was over its `max_value`.
+        """
         state, ring = self._state, self._state.ring
         if ring is None or not ring.has_replicas:
             return None
