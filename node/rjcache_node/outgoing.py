@@ -1,6 +1,7 @@
 """The node's outgoing connections: to other nodes, and to the leading coordinator."""
 
 import asyncio
+from functools import partial
 from typing import Any
 
 import grpc
@@ -12,7 +13,6 @@ from rjcache._errors import CacheError, Unauthorized, Unavailable
 from rjcache._net.access import Access
 from rjcache._net.channels import async_channel, metadata_for, reraise_if_task_cancelled
 from rjcache._net.direct_async import AsyncDirect
-from rjcache._net.failures import TRUSTED_IDLE
 from rjcache._net.runtime import AsyncLoop
 from rjcache.v1 import control_pb2
 from rjcache.v1 import node_pb2 as pb
@@ -20,7 +20,7 @@ from rjcache.v1.control_pb2_grpc import CoordinatorStub
 from rjcache_node.core.node import Node
 from rjcache_node.core.state.calls import NoAnswer
 from rjcache_node.core.state.post import OnReply
-from rjcache_node.peer_connection import PeerConnection
+from rjcache_node.peer_connection import PeerConnection, post
 from rjcache_node.sharing.post import PostByTasks
 from rjcache_node.sharing.turns import Turns
 
@@ -37,16 +37,14 @@ class PeerNetwork(AsyncDirect):
     def __init__(self, access: Access, me: Member, turns: Turns) -> None:
         super().__init__(access)
         self.soon = asyncio.get_running_loop().call_soon
+        self.send = partial(post, self)
         self._by_tasks = PostByTasks(AsyncLoop(), self)
         self._me = me
         self.node: Node | None = None
         self._turns = turns
 
-    def send(self, member: Member, request: Encoded, on_reply: OnReply) -> None:
-        connection: Any = self._connections.get(member.address)
-        if connection is not None and connection.may_post(TRUSTED_IDLE):
-            connection.posted.send(request, on_reply)
-        elif not self._is_answered_here(member, request, on_reply):
+    def send_another_way(self, member: Member, request: Encoded, on_reply: OnReply) -> None:
+        if not self._is_answered_here(member, request, on_reply):
             self._by_tasks.send(member, request, on_reply)
 
     def _is_answered_here(self, member: Member, request: Encoded, on_reply: OnReply) -> bool:

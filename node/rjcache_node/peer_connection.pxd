@@ -3,7 +3,9 @@ cimport cython
 from rjcache_node.sharing.clock cimport now
 
 cdef unsigned long long _FIRST_ID
-cdef int _ID_SIZE, _LENGTH_SIZE
+cdef int _ID_SIZE, _LENGTH_SIZE, _RECEIPT_SIZE
+cdef bytes _RECEIPT_START
+cdef double _TRUSTED_IDLE
 cdef object _parse
 cdef unsigned char _ID_TAG
 
@@ -22,4 +24,11 @@ cdef class Posted:
     @cython.locals(size=Py_ssize_t, at=int)
     cpdef bint is_whole_reply(self, bytes data) except -1
 
-    cpdef take(self, object reply)
+    @cython.locals(start=int, at=int, id_=cython.ulonglong)
+    cpdef take_frame(self, bytes data)
+
+    cpdef take(self, object id_, object reply)
+
+
+@cython.locals(is_fresh=bint, posted=Posted)
+cpdef post(object network, object member, object request, object on_reply)

@@ -6,17 +6,22 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from rjcache._core.cluster.ring import Member
 from rjcache._core.routing.network import Failure
 from rjcache._core.routing.plain_messages import ID, Encoded
 from rjcache._net.direct_async import TIMED_OUT, Connection
+from rjcache._net.failures import TRUSTED_IDLE
 from rjcache._net.framing import LENGTH_SIZE, pack_length
 from rjcache.v1 import node_pb2 as pb
+from rjcache_node.core.replication import wire
 from rjcache_node.core.state.post import OnReply
 from rjcache_node.sharing.clock import now
 
 # Their ids are far above those of `Connection.call`, and all take this many bytes.
 _FIRST_ID, _ID_SIZE = 2**56, 9
 _ID_TAG, _LENGTH_SIZE, _parse = ID, LENGTH_SIZE, pb.Reply.FromString
+_RECEIPT_START, _TRUSTED_IDLE = wire.BARE_RECEIPT_START, TRUSTED_IDLE
+_RECEIPT_SIZE = len(_RECEIPT_START) + wire.RECEIPT.size
 
 
 class Posted:
@@ -58,10 +63,19 @@ class Posted:
         return data.startswith(pack_length(size))
 
     def take_frame(self, data: bytes) -> None:
-        self.take(_parse(data[_LENGTH_SIZE:]))
+        """Each write waits for a receipt, so one is read without the cost of a message object."""
+        start = _LENGTH_SIZE + 1 + _ID_SIZE
+        if len(data) != start + _RECEIPT_SIZE or not data.startswith(_RECEIPT_START, start):
+            reply = _parse(data[_LENGTH_SIZE:])
+            self.take(reply.id, reply)
+            return
+        id_ = 0
+        for at in range(start - 1, _LENGTH_SIZE, -1):
+            id_ = id_ << 7 | data[at] & 0x7F
+        self.take(id_, data[start + len(_RECEIPT_START) :])
 
-    def take(self, reply: pb.Reply) -> None:
-        waiter = self.waiting.pop(reply.id, None)
+    def take(self, id_: int, reply: Any) -> None:
+        waiter = self.waiting.pop(id_, None)
         if waiter is not None:
             waiter[0](reply)
 
@@ -87,6 +101,17 @@ class Posted:
             self._set_timer(soonest)
 
 
+def post(network: Any, member: Member, request: Encoded, on_reply: OnReply) -> None:
+    """`PeerNetwork.send`. It is here so that the usual case runs no interpreted code."""
+    connection = network._connections.get(member.address)
+    is_fresh = connection is not None and now() - connection.used_at <= _TRUSTED_IDLE
+    if is_fresh and connection.is_open and not connection._transport.is_closing():
+        posted = connection.posted
+        posted.send(request, on_reply)
+    else:
+        network.send_another_way(member, request, on_reply)
+
+
 class PeerConnection(Connection):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.posted = Posted(self, transport.write)  # type: ignore[attr-defined]
@@ -105,10 +130,6 @@ class PeerConnection(Connection):
         except Exception as error:
             self._break(error)
 
-    def may_post(self, idle_limit: float) -> bool:
-        is_fresh = now() - self.used_at <= idle_limit
-        return is_fresh and self.is_open and not self._transport.is_closing()
-
     def is_awaited(self) -> bool:
         return super().is_awaited() or bool(self.posted.waiting)
 
@@ -116,7 +137,7 @@ class PeerConnection(Connection):
         if reply.id < _FIRST_ID:
             super()._take(reply)
             return
-        self.posted.take(reply)
+        self.posted.take(reply.id, reply)
         if not self.is_open:
             self.retire()
 

@@ -5,7 +5,7 @@ from rjcache_node.core.replication.unconfirmed cimport Backlog, Shipment
 
 cdef double _TIMEOUT, _TRUSTED_SHARE, _BYTES_A_SECOND, _BYTES_A_TICK
 cdef Py_ssize_t _KEYS_A_MESSAGE
-cdef object _pack_head, _unpack_receipt, _REPLICATE
+cdef object _pack_head, _unpack_receipt, _new_request, _REPLICATE
 
 
 cdef class Stream(Backlog):
@@ -14,7 +14,7 @@ cdef class Stream(Backlog):
     cdef readonly double down_since
     cdef readonly Py_ssize_t epoch
     cdef readonly bint is_making_room
-    cdef object _shared, _state, _post, _now, _ring, _tenure, _awaited
+    cdef object _shared, _state, _post, _now, _ring, _nonce, _home, _tenure, _awaited
     cdef bytes _header
     cdef Packer _packer
     cdef list _unsent_prefixes, _prefixes_sent_from, _filled_from
@@ -38,6 +38,6 @@ cdef class Stream(Backlog):
     cdef _take_receipt(self, bytes receipt)
 
     @cython.locals(shipment=Shipment)
-    cdef _take_off(self, object reply)
+    cdef _take_off(self, object lacking)
 
     cdef _note_success(self)

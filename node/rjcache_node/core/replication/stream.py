@@ -8,7 +8,7 @@ a replica that falls behind costs its home only keys.
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -41,9 +41,11 @@ _KEYS_A_MESSAGE = 2 * BATCH_KEYS
 # The header makes C variables of these.
 _REPLICATE, _TRUSTED_SHARE = pb.OP_REPLICATE, leases.TRUSTED_SHARE
 _pack_head, _unpack_receipt = wire.HEAD.pack, wire.RECEIPT.unpack
+# A named tuple's own constructor is interpreted, which is slow in a process that has just woken.
+_new_request = partial(tuple.__new__, Encoded)
 
 
-@dataclass
+@dataclass(slots=True)
 class Shared:
     """What all of a home's streams share."""
 
@@ -67,9 +69,10 @@ class Stream(Backlog):
         self._state, self._post, self._packer = shared.state, shared.post, shared.packer
         self._now = shared.clock.now
         self.replica, self._max_value = replica, replica.max_value
-        # The ring that messages are addressed by, its epoch, and how they begin.
+        self._home = shared.state.me.incarnation
+        # The ring that messages are addressed by, its epoch and nonce, and how they begin.
         self._ring: Any = None
-        self._sent_epoch, self._header = 0, b""
+        self._sent_epoch, self._nonce, self._header = 0, 0, b""
         self._unsent_prefixes: list[bytes] = []
         # The shipment that is on its way, and how many of its keys have arrived.
         self._sending: Shipment | None = None
@@ -179,11 +182,11 @@ class Stream(Backlog):
         # 2. The replica answers a read with an entry that has expired.
         time = 0.0 if self._is_probe else self._its_time_at(now)
         self._awaited = shared.sequence = shared.sequence + 1
-        head = _pack_head(self._ring.id.nonce, self._state.me.incarnation, self._awaited, time)
+        head = _pack_head(self._nonce, self._home, self._awaited, time)
         message = self._packer.finish(self._header, head)
         shared.bytes_sent += len(message)
         self._ticks -= 0 if self._failures else int(len(message) / _BYTES_A_TICK)
-        request = Encoded(_REPLICATE, _TIMEOUT + len(message) / _BYTES_A_SECOND, message)
+        request = _new_request((_REPLICATE, _TIMEOUT + len(message) / _BYTES_A_SECOND, message))
         self._post.send(self.replica, request, partial(self._on_reply, self._awaited))
 
     def _its_time_at(self, now: float) -> float:
@@ -193,7 +196,7 @@ class Stream(Backlog):
     def _address_by(self, ring: Ring | None) -> None:
         assert ring is not None, "replicas are known only from a ring"
         self._header = header(_REPLICATE, self.replica.incarnation, ring.id, 0, _TIMEOUT)
-        self._ring, self._sent_epoch = ring, ring.id.epoch
+        self._ring, self._sent_epoch, self._nonce = ring, ring.id.epoch, ring.id.nonce
 
     def _load(self) -> None:
         # Prefixes never wait their turn, since the entries below may have been written after them.
@@ -216,18 +219,18 @@ class Stream(Backlog):
             self._packer.add_warmths(self.to_warm)
             self.to_warm = []
 
-    def _on_reply(self, sequence: int, reply: pb.Reply | Failure) -> None:
+    def _on_reply(self, sequence: int, reply: pb.Reply | Failure | bytes) -> None:
         if sequence != self._awaited:
             return
         self._is_busy = False
         if self._has_ended:
             return
-        if isinstance(reply, Failure) or reply.status:
+        if not isinstance(reply, bytes) and (isinstance(reply, Failure) or reply.status):
             self._take_failure(reply)
             return
-        self._take_receipt(reply.values[0])
+        self._take_receipt(reply if isinstance(reply, bytes) else reply.values[0])
         if not self._is_probe:
-            self._take_off(reply)
+            self._take_off(() if isinstance(reply, bytes) else reply.keys)
         # A probe does not show that a full message would get through.
         if not (self._is_probe and self._has_work()):
             self._note_success()
@@ -246,7 +249,7 @@ class Stream(Backlog):
             self.epoch, self.is_making_room = self._sent_epoch, is_making_room
             self._shared.on_news()
 
-    def _take_off(self, reply: pb.Reply) -> None:
+    def _take_off(self, lacking: Sequence[bytes]) -> None:
         if self._prefix_count:
             del self._prefixes_sent_from[: self._prefix_count]
         if self._fill_count:
@@ -256,9 +259,9 @@ class Stream(Backlog):
         shipment, self._shipped = self._shipped, None
         if shipment is None or shipment is not self._sending:
             return
-        if reply.keys:
-            self._lacking.update(reply.keys)
-            shipment.keys.extend(reply.keys)
+        if lacking:
+            self._lacking.update(lacking)
+            shipment.keys.extend(lacking)
         self._arrived = self._shipped_until
         if self._arrived == len(shipment.keys):
             self._sending = None

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from rjcache._core.keys import is_well_formed
+from rjcache._core.routing.plain_messages import FOUND_ENCODINGS, FOUND_VALUE
 from rjcache.v1 import node_pb2 as pb
 from rjcache.v1.cache_pb2 import Encoding
 from rjcache_node.core.store.entry import POINTER, POINTER_SIZE
@@ -21,6 +22,8 @@ ROW = struct.Struct("<QdIHB")
 REMOVED = 254
 # The replica's clock, its tenure, and whether it is still making room.
 RECEIPT = struct.Struct("<dQ?")
+# What the fast path puts between a reply's id and a receipt: no encodings, and a padded length.
+BARE_RECEIPT_START = bytes([FOUND_ENCODINGS, 0, FOUND_VALUE, RECEIPT.size | 0x80, 0x80, 0x80, 0])
 
 COLLECTIONS = frozenset(filter(None, pb.Collection.values()))
 _KINDS = frozenset({*Encoding.values(), *COLLECTIONS, POINTER, REMOVED})

@@ -17,7 +17,10 @@ class Post(Protocol):
         """Call it on the loop's next turn."""
 
     def send(self, member: Member, request: Encoded, on_reply: OnReply, /) -> None:
-        """As `Network.call`. `on_reply` is called once, on a later turn."""
+        """As `Network.call`. `on_reply` is called once, on a later turn.
+
+        A reply that has nothing but a replica's receipt may come as the receipt's bytes.
+        """
 
 
 class PlainPost:
